@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from reference import Process, finite_differences, made_up_frame, pairs
 
 import jaxcov
-from jaxcov.inference.estimate import linearize, pose
+from jaxcov.inference.estimate import pose
+from jaxcov.inference.jacobian import Jacobian
 from jaxcov.models.presets import PRESETS
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning")
@@ -23,10 +24,10 @@ def test_covariance_and_jacobian_match_a_construction_from_shocks(name):
     problem = pose(preset(name), entry_design())
     bound, table = problem.bound, entry_design().to_frame()
     x = bound.coordinates(draw_truth(bound.names, seed=1))
-    fitted, jacobian = linearize(problem.solver.distance, x)
+    fitted, jacobian = Jacobian(problem.solver.distance, x).at(None)
     truth = dict(zip(bound.names, bound.to_parameters(x), strict=True))
     np.testing.assert_allclose(fitted, from_shocks(name, truth, table), rtol=1e-12)
-    numeric = finite_differences(lambda at: linearize(problem.solver.distance, at)[0], x)
+    numeric = finite_differences(lambda at: Jacobian(problem.solver.distance, at).at(None)[0], x)
     scale = np.abs(numeric).max(axis=0)
     np.testing.assert_allclose(jacobian / scale, numeric / scale, atol=1e-6)
 
@@ -37,7 +38,7 @@ def test_covariance_and_jacobian_match_a_construction_from_shocks(name):
 def test_recovers_its_own_parameters_with_no_starts(name, seed):
     problem = pose(preset(name), entry_design())
     truth = draw_truth(problem.bound.names, seed)
-    exact, _ = linearize(problem.solver.distance, problem.bound.coordinates(truth))
+    exact, _ = Jacobian(problem.solver.distance, problem.bound.coordinates(truth)).at(None)
     result = jaxcov.fit(preset(name), with_values(entry_design(), exact), se=None)
     assert result.converged
     np.testing.assert_allclose(result.params[list(truth)], list(truth.values()), rtol=1e-5)

@@ -47,7 +47,7 @@ def test_the_fit_and_the_bootstrap_lower_for_cuda(model, waves, by, weights, con
     x = np.ones(size)
     job = make_job(Estimate(problem, x, None, None, 0, problem.target.values, np.eye(size), x), 0)
     assert_lowers_for_cuda(job.task, job.data, np.arange(4, dtype=np.uint32), np.array(4))
-    assert_lowers_for_cuda(Distance.linearize, distance, x)
+    assert_lowers_for_cuda(Distance.linearize, distance, x, np.arange(5))
     assert_lowers_for_cuda(_with_slopes, distance.kernel, x, distance.cell_map)
 
 

@@ -1,15 +1,16 @@
 """The weighted distance between moments and a model, as a least-squares problem."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov.inference.sketch import Sketch
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import CellMap, Kernel
+from jaxcov.models.products import Mixing, covariance_by_products
 from jaxcov.runtime import compiling
 from jaxcov.solve.marquardt import Evaluation
 from jaxcov.solve.queue import LeastSquares
@@ -29,6 +30,13 @@ class Target(NamedTuple):
     cell_averages: Any = None
 
 
+class Sketch(NamedTuple):
+    """A sample that stands for all the moments in `J'J`; `inference.sketch` says why."""
+
+    moments: AnyArray
+    root: AnyArray  # of each one's weight: how many moments it stands for
+
+
 def whiten(root: AnyArray, array: AnyArray) -> AnyArray:
     """`root @ array`, for NumPy and JAX alike."""
     if root.ndim == 2:
@@ -38,73 +46,51 @@ def whiten(root: AnyArray, array: AnyArray) -> AnyArray:
 
 class Distance(LeastSquares):
     kernel: Kernel
-    cell_map: CellMap
+    mixing: Mixing | None
+    cell_map: CellMap  # of blends, if there is a mixing
     sketch: Sketch | None = None
 
-    def for_target(self, target: Target) -> CellMap:
-        cells, weights = self.cell_map.cells, self.cell_map.weights
-        if target.cell_averages is not None:
-            cells = replace(cells, _averages=target.cell_averages)
-        return CellMap(cells, weights if target.cell_weights is None else target.cell_weights)
+    @property
+    def entries(self) -> int:
+        """Of the Jacobian before pooling: a measure of the work in one iteration."""
+        cells = self.cell_map.cells.s if self.mixing is None else self.mixing.shares
+        return int(cells.size) * self.kernel.size
 
     def evaluate(self, x: Array, data: Target) -> Evaluation:
+        derivatives = self._table_derivatives(x, data.cell_weights)
+        columns = (self._for_target(data), data.values, data.root)
         if self.sketch is None:
-            return self._evaluate_exactly(x, data)
-        chosen, root = self.sketch
-        cell_map, values, own_root = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf)[..., chosen] if leaf.ndim else leaf,
-            (self.for_target(data), data.values, data.root),
-        )
-        sampled = Distance(self.kernel, cell_map).evaluate(x, Target(values, own_root * root))
-        return self.evaluate_gradient(x, data)._replace(hessian=sampled.hessian)
-
-    def _evaluate_exactly(self, x: Array, data: Target) -> Evaluation:
-        derivatives, cell_map = self.kernel.table_derivatives(x), self.for_target(data)
-        magnitude = _squared_length(whiten(data.root, data.values))
-
-        def sums(some: CellMap, values: Array, root: Array) -> tuple[Array, Array, Array]:
-            # With the residuals as one more row, a single product gives r'r, J'r and J'J.
-            fitted, slopes = self.kernel.jacobian(derivatives, some)
-            rows = jnp.concatenate([slopes, (fitted - values)[None]])
-            rows = rows @ root.T if root.ndim == 2 else rows * root
-            products = rows @ rows.T
-            return products[-1, -1], products[-1, :-1], products[:-1, :-1]
-
-        total, size = len(data.values), self._block_size()
-        if size >= total or data.root.ndim == 2:
-            return Evaluation(*sums(cell_map, data.values, data.root), magnitude)
-
-        def add(block: Array, totals: tuple) -> tuple:
-            # The last block is moved back to fit, and what it repeats gets no weight.
-            first = jnp.minimum(block * size, total - size)
-            some, values, root = _columns((cell_map, data.values, data.root), first, size)
-            root = jnp.where(first + jnp.arange(size) >= block * size, root, 0)
-            return jax.tree.map(jnp.add, totals, sums(some, values, root))
-
-        zeros = (jnp.zeros(()), jnp.zeros_like(x), jnp.zeros((len(x), len(x))))
-        objective, gradient, hessian = jax.lax.fori_loop(0, -(-total // size), add, zeros)
-        return Evaluation(objective, gradient, hessian, magnitude)
+            return Evaluation(*self._products(derivatives, *columns), _magnitude(data))
+        cell_map, values, root = _chosen(columns, self.sketch.moments)
+        *_, hessian = self._products(derivatives, cell_map, values, root * self.sketch.root)
+        return self.evaluate_gradient(x, data)._replace(hessian=hessian)
 
     def evaluate_gradient(self, x: Array, data: Target) -> Evaluation:
+        kernel, cell_map = self.kernel, self._for_target(data)
+
         def objective(at: Array) -> Array:
-            fitted = self.kernel.moments(at, self.for_target(data))
-            return _squared_length(whiten(data.root, fitted - data.values))
+            if self.mixing is None:
+                cells = covariance_by_products(kernel, kernel.tables(at), cell_map.cells)
+            else:
+                mixed = self.mixing(kernel.tables(at), data.cell_weights)
+                cells = kernel.covariance(mixed, cell_map.cells)
+            return _squared_length(whiten(data.root, cell_map.pool(cells) - data.values))
 
         value, gradient = jax.value_and_grad(objective)(x)
-        magnitude = _squared_length(whiten(data.root, data.values))
-        return Evaluation(value, gradient / 2, jnp.zeros((len(x), len(x))), magnitude)
+        return Evaluation(value, gradient / 2, jnp.zeros((len(x), len(x))), _magnitude(data))
 
     @compiling.kernel
-    def linearize(self, x: AnyArray) -> tuple[Array, Array]:
-        """The fitted moments and their whole Jacobian, transposed."""
-        derivatives, size = self.kernel.table_derivatives(x), self._block_size()
-        total = self.cell_map.cells.s.shape[1]
+    def linearize(self, x: AnyArray, moments: AnyArray) -> tuple[Array, Array]:
+        """These `moments`, or all if None, as fitted, and their Jacobian, transposed."""
+        cell_map = self.cell_map if moments is None else _chosen(self.cell_map, moments)
+        derivatives, size = self._table_derivatives(x, None), self._block_size(cell_map)
+        total = cell_map.cells.s.shape[1]
         if size >= total:
-            return self.kernel.jacobian(derivatives, self.cell_map)
+            return self.kernel.jacobian(derivatives, cell_map)
 
         def fill(block: Array, whole: tuple[Array, Array]) -> tuple[Array, Array]:
             first = jnp.minimum(block * size, total - size)
-            parts = self.kernel.jacobian(derivatives, _columns(self.cell_map, first, size))
+            parts = self.kernel.jacobian(derivatives, _columns(cell_map, first, size))
             return jax.tree.map(
                 lambda all_, part: jax.lax.dynamic_update_slice_in_dim(all_, part, first, -1),
                 whole,
@@ -114,14 +100,65 @@ class Distance(LeastSquares):
         empty = (jnp.zeros(total), jnp.zeros((len(x), total)))
         return jax.lax.fori_loop(0, -(-total // size), fill, empty)
 
-    def _block_size(self) -> int:
-        depth, total = self.cell_map.cells.s.shape
+    def _for_target(self, target: Target) -> CellMap:
+        cells, weights = self.cell_map.cells, self.cell_map.weights
+        if target.cell_averages is not None:
+            cells = replace(cells, _averages=target.cell_averages)
+        if target.cell_weights is not None and self.mixing is None:
+            weights = target.cell_weights
+        return CellMap(cells, weights)
+
+    def _table_derivatives(self, x: Array, cell_weights: AnyArray) -> list[tuple[Any, Any]]:
+        derivatives = self.kernel.table_derivatives(x)
+        if self.mixing is None:
+            return derivatives
+        mix = partial(self.mixing, shares=cell_weights)
+        return [(mix(tables), jax.vmap(mix)(slopes)) for tables, slopes in derivatives]
+
+    def _products(
+        self, derivatives: Any, cell_map: CellMap, values: Array, root: Array
+    ) -> tuple[Array, Array, Array]:
+        """`r'r`, `J'r` and `J'J` for these moments."""
+
+        def sums(some: CellMap, values: Array, root: Array) -> tuple[Array, Array, Array]:
+            # With the residuals as one more row, a single product gives all three.
+            fitted, slopes = self.kernel.jacobian(derivatives, some)
+            rows = jnp.concatenate([slopes, (fitted - values)[None]])
+            rows = rows @ root.T if root.ndim == 2 else rows * root
+            products = rows @ rows.T
+            return products[-1, -1], products[-1, :-1], products[:-1, :-1]
+
+        total, size = len(values), self._block_size(cell_map)
+        if size >= total or root.ndim == 2:
+            return sums(cell_map, values, root)
+
+        def add(block: Array, totals: tuple) -> tuple:
+            # The last block is moved back to fit, and what it repeats gets no weight.
+            first = jnp.minimum(block * size, total - size)
+            *some, own_root = _columns((cell_map, values, root), first, size)
+            own_root = jnp.where(first + jnp.arange(size) >= block * size, own_root, 0)
+            return jax.tree.map(jnp.add, totals, sums(*some, own_root))  # type: ignore[call-arg]
+
+        n_coordinates = self.kernel.size
+        zeros = (jnp.zeros(()), jnp.zeros(n_coordinates), jnp.zeros((n_coordinates,) * 2))
+        return jax.lax.fori_loop(0, -(-total // size), add, zeros)
+
+    def _block_size(self, cell_map: CellMap) -> int:
+        depth, total = cell_map.cells.s.shape
         n_blocks = -(-total * depth * self.kernel.size // _BLOCK_ENTRIES)
         return -(-total // n_blocks)
 
 
 def _squared_length(vector: Array) -> Array:
     return (vector * vector).sum()
+
+
+def _magnitude(target: Target) -> Array:
+    return _squared_length(whiten(target.root, target.values))
+
+
+def _chosen(tree: Any, moments: AnyArray) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., moments] if leaf.ndim else leaf, tree)
 
 
 def _columns(tree: Any, first: Array, size: int) -> Any:

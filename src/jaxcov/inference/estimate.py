@@ -14,9 +14,9 @@ from jaxcov.inference.identification import (
     analyse,
     generic_point,
     snap_to_bounds,
-    triangular_factor,
 )
-from jaxcov.inference.sketch import draw_sketch
+from jaxcov.inference.jacobian import Jacobian
+from jaxcov.inference.sketch import survey
 from jaxcov.inference.solver import MAX_ITERATIONS, Solver, make_solver
 from jaxcov.inference.starts import find_starts
 from jaxcov.inference.weights import typical_variance, weigh
@@ -26,6 +26,7 @@ from jaxcov.models.cells import AnyArray
 from jaxcov.models.invertible import make_invertible
 from jaxcov.models.kernel import CellMap
 from jaxcov.models.model import Model
+from jaxcov.models.products import split_mixing
 from jaxcov.moments.moments import Moments
 from jaxcov.runtime.memory import require_memory
 from jaxcov.runtime.precision import in_float64
@@ -106,7 +107,7 @@ class Estimate:
 
     def jacobian(self) -> np.ndarray:
         """Computed anew, because it may be far larger than all else here."""
-        return linearize(self.problem.solver.distance, self.x)[1]
+        return Jacobian(self.problem.solver.distance, self.x).whole()
 
     def sensitivity(self) -> np.ndarray:
         """Moments x coordinates: the derivative of the estimate by each moment."""
@@ -142,16 +143,10 @@ def pose(
         "Use fewer moments (--max-lag) or a smaller model",
     )
     target = _own_target(moments, bound, cell_map, root)
-    anywhere = generic_point(bound, typical_variance(moments))
-    _, jacobian = linearize(Distance(bound.kernel, cell_map), anywhere)
-    if not np.isfinite(jacobian.sum()):
-        raise JaxcovError(
-            "The model's covariance or its derivative is not finite near the starting values. "
-            "Check the starts and bounds of your own components, and any fixed values."
-        )
-    structure = analyse(triangular_factor(root, jacobian), np.zeros((0, size)))
-    sketch = draw_sketch(root, jacobian, structure)
-    solver = make_solver(bound, cell_map, target, max_iterations, sketch)
+    distance = Distance(bound.kernel, *split_mixing(bound.kernel, cell_map))
+    anywhere = Jacobian(distance, generic_point(bound, typical_variance(moments)))
+    structure, sketch = survey(anywhere, root, moments._t - moments._s)
+    solver = make_solver(bound, replace(distance, sketch=sketch), target, max_iterations)
     return Problem(model, moments, weights, bound, target, solver, structure)
 
 
@@ -182,9 +177,7 @@ def minimize(problem: Problem, starts: np.ndarray | None = None) -> Estimate:
     x = snap_to_bounds(
         bound, make_invertible(bound, np.asarray(attempts.x[best])), problem.variance
     )
-    fitted, jacobian = linearize(solver.distance, x)
-    factor = triangular_factor(target.root, jacobian)
-    gradient = whiten(target.root.T, whiten(target.root, target.values - fitted)) @ jacobian
+    fitted, factor, gradient = Jacobian(solver.distance, x).normal_equations(target)
     return Estimate(problem, x, starts, attempts, best, fitted, factor, gradient)
 
 
@@ -200,9 +193,3 @@ def best_attempt(attempts: Solution, target: Target, xp: Any) -> AnyArray:
 
 def tie_margin(objective: AnyArray, target: Target) -> AnyArray:
     return 1e-7 * objective + 1e-22 * (whiten(target.root, target.values) ** 2).sum()
-
-
-@in_float64
-def linearize(distance: Distance, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    fitted, jacobian = Distance(distance.kernel, distance.cell_map).linearize(x)
-    return np.asarray(fitted), np.asarray(jacobian).T

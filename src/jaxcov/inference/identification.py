@@ -1,6 +1,6 @@
 """Which directions the moments pin down: the rank of the column-scaled Jacobian."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,33 +29,20 @@ class Geometry:
         return self.inverse_root.shape[1]
 
 
-def whitened_blocks(root: np.ndarray, jacobian: np.ndarray) -> Iterator[np.ndarray]:
-    if root.ndim == 2:
-        yield root @ jacobian
-        return
-    weighted = (root != 1).any()
-    for first in range(0, len(root), 4096):
-        block = jacobian[first : first + 4096]
-        yield root[first : first + 4096, None] * block if weighted else block
-
-
-def triangular_factor(root: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-    """`R` with `R'R = G'WG`, as accurate as a QR of the whole Jacobian, and far faster.
+def triangular_factor(gram: np.ndarray, gram_in: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """`R` with `R'R = gram = G'WG`, as accurate as a QR of the whole Jacobian, and far faster.
 
     Forming `G'WG` loses half the digits of the small singular values, which decide the rank. So if
-    there are any, it serves to find a basis in which `G` is nearly orthogonal, and is formed
-    again there.
+    there are any, it serves to find a basis in which `G` is nearly orthogonal, and `gram_in` forms
+    it again for `G @ basis`.
     """
-    gram = np.sum([block.T @ block for block in whitened_blocks(root, jacobian)], axis=0)
     used = np.diag(gram) > 0
     lengths = np.sqrt(np.where(used, np.diag(gram), 1))
     squares, directions = np.linalg.eigh(gram / lengths / lengths[:, None])
     sizes = np.sqrt(np.maximum(squares, 1e-12))
     factor = (directions * sizes).T
     if squares[0] < 1e-9:
-        to_basis = directions / sizes / lengths[:, None]
-        rotated = (block @ to_basis for block in whitened_blocks(root, jacobian))
-        squares, turns = np.linalg.eigh(np.sum([block.T @ block for block in rotated], axis=0))
+        squares, turns = np.linalg.eigh(gram_in(directions / sizes / lengths[:, None]))
         factor = (turns * np.sqrt(np.maximum(squares, 0))).T @ factor
     return np.asarray(np.linalg.qr(factor * lengths * used, mode="r"))
 

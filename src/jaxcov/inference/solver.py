@@ -12,10 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov.inference.distance import Distance, Target
-from jaxcov.inference.sketch import Sketch
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
-from jaxcov.models.kernel import CellMap
 from jaxcov.runtime import compiling
 from jaxcov.runtime.devices import place
 from jaxcov.runtime.memory import how_many
@@ -71,15 +69,10 @@ def _repeat(point: AnyArray, shape: tuple[int, int]) -> AnyArray:
 
 
 def make_solver(
-    bound: BoundModel,
-    cell_map: CellMap,
-    target: Target,
-    max_iterations: int = MAX_ITERATIONS,
-    sketch: Sketch | None = None,
+    bound: BoundModel, distance: Distance, target: Target, max_iterations: int
 ) -> Solver:
     """For targets shaped like `target`."""
-    size, on_cpu = len(bound.free), current_device().platform == "cpu"
-    entries = cell_map.cells.s.size * size
+    size, on_cpu, entries = len(bound.free), current_device().platform == "cpu", distance.entries
     target_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(target))
     inequalities, no_hessian = bound.inequalities, np.full((size, size), np.nan)
     if on_cpu:
@@ -92,7 +85,7 @@ def make_solver(
         lanes = how_many(8 * entries, within=2**28, most=1024)
         capacity = how_many(target_bytes, within=2**28, most=4 * lanes)
     return Solver(
-        Distance(bound.kernel, cell_map, sketch),
+        distance,
         Settings(inequalities.matrix, inequalities.floor, np.array(max_iterations), no_hessian),
         bound.lower,
         bound.upper,

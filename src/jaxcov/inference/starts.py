@@ -62,8 +62,7 @@ def _best_scattered(
 
     They keep `rho` within 1, since beyond it lie meaningless minima where it cancels an MA root.
     """
-    entries = solver.distance.cell_map.cells.s.size * len(bound.free)
-    count = min(_MOST_SCATTERED, 1 + _SCATTERED_ENTRIES // entries)
+    count = min(_MOST_SCATTERED, 1 + _SCATTERED_ENTRIES // solver.distance.entries)
     ranges = {"variance": (0.02, 1), "coefficient": (0, 0), "loading": (0.5, 1.6)}
     spans = [ranges.get(s.kind, (min(s.starts) - 0.1, max(s.starts) + 0.1)) for s in bound.free]
     low, high = np.array(spans).T

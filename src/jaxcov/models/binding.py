@@ -49,7 +49,7 @@ def bind(model: Model, cells: Cells, grid: Grid, *, constrained: bool = True) ->
     )
     wirings = tuple(_wire(ledger, free, position, constant) for ledger in ledgers)
     return BoundModel(
-        kernel=Kernel(terms, wirings, len(free), len(grid.entry), len(grid.periods)),
+        kernel=Kernel(terms, wirings, len(free), len(grid.entry), len(grid.periods), grid.width),
         grid=grid,
         ledgers=ledgers,
         free=free,

@@ -49,6 +49,11 @@ class Kernel(eqx.Module):
     size: int = eqx.field(static=True)  # of the coordinates
     n_strata: int = eqx.field(static=True)
     n_periods: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)  # the periods from the first wave to the last
+
+    @property
+    def separable(self) -> bool:
+        return all(term.separable for term in self.terms)
 
     def values(self, x: Array) -> list[Array]:
         return [wiring.values(wiring.coordinates(x)) for wiring in self.wirings]

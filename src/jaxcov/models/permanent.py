@@ -15,7 +15,7 @@ from jaxcov.models.component import Component, loading_phrase, phrase
 from jaxcov.models.ledger import Ledger
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import ByCohort, Constant, Loadings, Profile, as_loadings, as_profile
-from jaxcov.models.terms import Block, StateSpace, Term, product, read
+from jaxcov.models.terms import Block, Factor, FactoredTerm, StateSpace, Term, product, read
 
 
 @final
@@ -112,7 +112,7 @@ class _CorrelationCheck:
         return None
 
 
-class _PermanentTerm(Term):
+class _PermanentTerm(FactoredTerm):
     alpha: Block | None
     beta: Block | None
     covariance: Block | None
@@ -144,7 +144,7 @@ class _PermanentTerm(Term):
         experience = self.experience[:, -self.width :].astype(values.dtype)
         level, slope = alpha, None
         if self.beta:
-            level = level + covariance * experience
+            level = level + (2 * covariance + beta * experience) * experience
             slope = loading * (covariance + beta * experience)
         if self.walk and self.walk.count == 1:
             level = level + self._at_entry(self.walk, values) * experience
@@ -152,19 +152,21 @@ class _PermanentTerm(Term):
             level = level + jnp.cumsum(self._walk_shocks(values), axis=1)[:, -self.width :]
         return loading, loading * level, slope
 
-    def lookup(self, tables: Any, cells: Cells) -> Array:
+    def factors(self, tables: Any, cells: Cells) -> list[Factor]:
         loading, dtype = tables[0], tables[0].dtype
+        later = read(loading, cells, cells.t) if self.loadings else 1
         if self.reported:
-            total, beta, covariance, walk = (read(table, cells, cells.s) for table in tables[1:])
+            both = later * read(loading, cells, cells.s)
             x_s, x_t, x_st = (x.astype(dtype) for x in (cells.x_s, cells.x_t, cells.x_st))
-            total = total + covariance * (x_s + x_t) + beta * x_st + walk * x_s
-            total = total * read(loading, cells, cells.s)
-        else:
-            _, level, slope = tables
-            total = read(level, cells, cells.s)
-            if slope is not None:
-                total = total + read(slope, cells, cells.s) * cells.h_t.astype(dtype)
-        return total * read(loading, cells, cells.t) if self.loadings else total
+            weights = (both, both * x_st, both * (x_s + x_t), both * x_s)
+            return list(zip(tables[1:], weights, strict=True))
+        _, level, slope = tables
+        growth = [] if slope is None else [(slope, later * cells.lag.astype(dtype))]
+        return [(level, later), *growth]
+
+    @property
+    def separable(self) -> bool:
+        return not self.reported
 
     def state_space(self, values: Array) -> StateSpace:
         """The state is the level, and the slope if there is growth."""

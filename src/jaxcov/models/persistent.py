@@ -16,7 +16,7 @@ from jaxcov.models.ledger import Ledger
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import Constant, Loadings, Profile, as_loadings, as_profile
 from jaxcov.models.recursion import accumulate, powers
-from jaxcov.models.terms import Block, StateSpace, Term, product, read, spread
+from jaxcov.models.terms import Block, Factor, FactoredTerm, StateSpace, Term, product, read, spread
 
 _ORIGINS = {
     "entry": "entry",
@@ -125,7 +125,7 @@ class InitialCheck:
         return None
 
 
-class _PersistentTerm(Term):
+class _PersistentTerm(FactoredTerm):
     rho: Block
     shock: Block
     initial: Block | None
@@ -161,15 +161,13 @@ class _PersistentTerm(Term):
             ahead = loading * (rho * variance + theta * shock[:, -self.width :])
         return loading, decay, loading * variance, ahead
 
-    def lookup(self, tables: Any, cells: Cells) -> Array:
+    def factors(self, tables: Any, cells: Cells) -> list[Factor]:
         loading, decay, variance, ahead = tables
-        total = read(variance, cells, cells.s)
+        later = read(loading, cells, cells.t) if self.loadings else 1
         if ahead is None:
-            total = total * spread(decay, cells.lag)
-        else:
-            later = read(ahead, cells, cells.s) * spread(decay, jnp.maximum(cells.lag - 1, 0))
-            total = jnp.where(cells.lag == 0, total, later)
-        return total * read(loading, cells, cells.t) if self.loadings else total
+            return [(variance, later * spread(decay, cells.lag))]
+        faded = jnp.where(cells.lag > 0, spread(decay, jnp.maximum(cells.lag - 1, 0)), 0)
+        return [(variance, later * (cells.lag == 0).astype(decay.dtype)), (ahead, later * faded)]
 
     def state_space(self, values: Array) -> StateSpace:
         """The state is `z`, and the current shock if there is an MA term."""

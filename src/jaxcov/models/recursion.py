@@ -15,12 +15,7 @@ from jax import Array
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def powers(base: Array, count: int) -> Array:
     """`base ** arange(count)`, with finite derivatives at 0 and below."""
-    exponents = jax.lax.iota(np.int32, count)
-    result = jnp.ones(count, base.dtype)
-    for bit in range((count - 1).bit_length()):
-        result = jnp.where(exponents & (1 << bit) != 0, result * base, result)
-        base = base * base
-    return result
+    return jax.lax.pow(base, jax.lax.iota(base.dtype, count))
 
 
 @powers.defjvp

@@ -37,6 +37,30 @@ class Term(eqx.Module):
     def state_space(self, values: Array) -> StateSpace | None:
         return None
 
+    @property
+    def separable(self) -> bool:
+        """Whether it is a `FactoredTerm` whose weights depend on nothing but the two dates."""
+        return False
+
+
+# A table by stratum and the earlier date, and what to multiply its entry by in each cell.
+Factor = tuple[Array, AnyArray]
+
+
+class FactoredTerm(Term):
+    """A covariance that is a short sum of products, which `models.products` makes use of."""
+
+    @abc.abstractmethod
+    def factors(self, tables: Any, cells: Cells) -> list[Factor]: ...
+
+    def lookup(self, tables: Any, cells: Cells) -> Array:
+        parts = [read(table, cells, cells.s) * each for table, each in self.factors(tables, cells)]
+        return sum(parts[1:], parts[0])
+
+    @property
+    def separable(self) -> bool:
+        return True
+
 
 class Block(eqx.Module):
     """Spreads a run of a term's values over strata and periods, in a shape that broadcasts."""

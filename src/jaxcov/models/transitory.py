@@ -14,7 +14,7 @@ from jaxcov.models.component import Component, loading_phrase, phrase
 from jaxcov.models.ledger import Ledger
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import Constant, Loadings, Profile, as_loadings, as_profile
-from jaxcov.models.terms import Block, StateSpace, Term, delayed, product, read
+from jaxcov.models.terms import Block, Factor, FactoredTerm, StateSpace, Term, delayed, product, read
 
 
 @final
@@ -85,7 +85,7 @@ def _bind_shocks(
     return _TransitoryTerm(variance, ma, loadings, squares, len(grid.periods), grid.width)
 
 
-class _TransitoryTerm(Term):
+class _TransitoryTerm(FactoredTerm):
     variance: Block
     ma: Block
     loadings: tuple[Block, ...]
@@ -111,12 +111,11 @@ class _TransitoryTerm(Term):
         ]
         return loading[:, -self.width :], [table[:, -self.width :] for table in by_lag]
 
-    def lookup(self, tables: Any, cells: Cells) -> Array:
+    def factors(self, tables: Any, cells: Cells) -> list[Factor]:
         loading, by_lag = tables
-        total = jnp.zeros((), loading.dtype)
-        for lag, table in enumerate(by_lag):
-            total = jnp.where(cells.lag == lag, read(table, cells, cells.s), total)
-        return total * read(loading, cells, cells.t) if self.loadings else total
+        later = read(loading, cells, cells.t) if self.loadings else 1
+        at_lag = [(cells.lag == lag).astype(loading.dtype) for lag in range(len(by_lag))]
+        return [(table, later * mask) for table, mask in zip(by_lag, at_lag, strict=True)]
 
     def state_space(self, values: Array) -> StateSpace:
         """The state is the current shock and the `ma` before it, all drawn in the first period."""

@@ -39,8 +39,14 @@ def kernel(function: _Function) -> _Function:
     inner = jax.jit(run, static_argnums=0)  # only an outermost `jit` may have options
 
     @functools.cache
-    def outermost(options: tuple) -> Callable[..., Any]:
-        return jax.jit(run_from_cache, static_argnums=0, compiler_options=dict(options))
+    def outermost(device: Any, options: tuple) -> Callable[..., Any]:
+        # Placed alike whatever made them, or the same shapes would be compiled twice.
+        return jax.jit(
+            run_from_cache,
+            static_argnums=0,
+            in_shardings=jax.sharding.SingleDeviceSharding(device),
+            compiler_options=dict(options),
+        )
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -49,13 +55,11 @@ def kernel(function: _Function) -> _Function:
         static = (structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
         if any(isinstance(array, jax.core.Tracer) for array in arrays):
             return inner(static, *arrays)
-        # Placed alike whatever made them, or the same shapes would be compiled twice.
         with jax.default_device(device := current_device()):
-            arrays = jax.device_put(arrays, device)
             while True:
                 options = tuple(_OPTIONS.items())
                 try:
-                    return outermost(options)(static, *arrays)
+                    return outermost(device, options)(static, *arrays)
                 except jax.errors.JaxRuntimeError as error:
                     # A later XLA may not know an option, and then we go on without it.
                     unknown = [option for option, _ in options if option in str(error)]

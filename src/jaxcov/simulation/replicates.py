@@ -120,7 +120,7 @@ def _evidence(
 
     def one(own: tuple[Any, Target, Array]) -> dict[str, Array]:
         sample, target, x = own
-        fitted, slopes = distance.linearize(x)
+        fitted, slopes = distance.linearize(x, None)
         basis, factor = _qr(whiten(target.root, slopes.T))
         meat = measure.covariance(sample, whiten(target.root.T, basis))
         if not tested:

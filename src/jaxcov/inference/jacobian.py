@@ -1,0 +1,89 @@
+"""The Jacobian at one point, in NumPy. A large one comes in blocks, worked on by every core."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxcov.inference.distance import Distance, Target, whiten
+from jaxcov.inference.identification import triangular_factor
+from jaxcov.runtime.precision import current_device, in_float64
+from jaxcov.runtime.threads import map_on_cores
+
+_Value = TypeVar("_Value")
+_FEWEST_IN_BLOCK = 8192
+
+
+class Block(NamedTuple):
+    moments: slice
+    fitted: np.ndarray
+    slopes: np.ndarray  # moments x coordinates
+
+    def whitened(self, root: np.ndarray) -> np.ndarray:
+        own = root[self.moments]
+        return self.slopes if own.ndim == 1 and (own == 1).all() else whiten(own, self.slopes)
+
+
+class Jacobian:
+    def __init__(self, distance: Distance, x: np.ndarray) -> None:
+        self._distance, self._x, self._device = replace(distance, sketch=None), x, current_device()
+        kernel, self._total = distance.kernel, distance.cell_map.cells.s.shape[1]
+        self.n_coordinates = len(x)
+        # Each block works out the tables again, so it must outweigh them.
+        fewest = max(_FEWEST_IN_BLOCK, 2 * kernel.n_strata * kernel.n_periods)
+        self.block_size = -(-self._total // max(1, self._total // fewest))
+
+    @in_float64
+    def at(self, moments: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Fitted values and slopes, for `block_size` of the moments, or for all if None."""
+        with jax.default_device(self._device):
+            fitted, slopes = self._distance.linearize(self._x, moments)
+        return np.asarray(fitted), np.asarray(slopes).T
+
+    def map(self, work: Callable[[Block], _Value], root: np.ndarray | None = None) -> list[_Value]:
+        """Over the blocks in order. There is only one if `root` is a matrix."""
+        if self.block_size == self._total or np.ndim(root) == 2:
+            return [work(self._undivided)]
+        firsts = range(0, self._total, self.block_size)
+        # The first call may compile, and other threads would compile the same code beside it.
+        first = self._block(0)
+        return list(map_on_cores(lambda i: work(self._block(i) if i else first), firsts))
+
+    def whole(self) -> np.ndarray:
+        slopes = np.empty((self.n_coordinates, self._total)).T
+        self.map(lambda block: np.copyto(slopes[block.moments], block.slopes))
+        return slopes
+
+    def normal_equations(self, target: Target) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fitted moments, a triangular factor of `G'WG`, and `G'W` times the residuals."""
+        values, root = target.values, target.root
+
+        def sums(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            slopes, own = block.whitened(root), block.moments
+            return block.fitted, slopes.T @ slopes, whiten(root[own], values[own] - block.fitted) @ slopes
+
+        fitted, grams, gradients = zip(*self.map(sums, root), strict=True)
+        factor = triangular_factor(np.sum(grams, axis=0), lambda basis: self.gram(root, basis))
+        return np.concatenate(fitted), factor, np.sum(gradients, axis=0)
+
+    def gram(self, root: np.ndarray, basis: np.ndarray | None = None) -> np.ndarray:
+        """`G'WG`, or the same for `G @ basis`."""
+
+        def own(block: Block) -> np.ndarray:
+            slopes = block.whitened(root) if basis is None else block.whitened(root) @ basis
+            return slopes.T @ slopes
+
+        return np.sum(self.map(own, root), axis=0)
+
+    @cached_property
+    def _undivided(self) -> Block:
+        return Block(slice(None), *self.at(None))
+
+    def _block(self, first: int) -> Block:
+        wanted = np.arange(first, first + self.block_size, dtype=np.int32)
+        fitted, slopes = self.at(np.minimum(wanted, self._total - 1))
+        count = min(self.block_size, self._total - first)
+        return Block(slice(first, first + count), fitted[:count], slopes[:count])
