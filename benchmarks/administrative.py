@@ -52,7 +52,7 @@ def rows():
     estimate = result._estimate
     solver, target = estimate.problem.solver, estimate.problem.target
     data = (
-        solver.warmed(estimate.factor.T @ estimate.factor),
+        solver.warmed(estimate.factor),
         target._replace(values=noisy, root=target.root[None]),
         estimate.x,
     )

@@ -1,5 +1,6 @@
 """The bootstrap over people or clusters."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,12 +10,13 @@ from jax import Array
 
 from jaxcov.errors import JaxcovError, Notice, listing, require_count
 from jaxcov.inference import overidentification
-from jaxcov.inference.diagnosis import FAILURES
+from jaxcov.inference.diagnosis import status_words
 from jaxcov.inference.distance import Target
 from jaxcov.inference.estimate import Estimate
 from jaxcov.inference.findings import Draws, Findings, HypothesisTest
 from jaxcov.inference.identification import binding_inequalities, snap_to_bounds
 from jaxcov.inference.replicates import Reweighter, make_reweighter, reweighter_bytes
+from jaxcov.inference.rescaling import Rescaling, rescale, scale_back
 from jaxcov.inference.solver import Solver
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.invertible import make_invertible
@@ -28,7 +30,6 @@ from jaxcov.solve.marquardt import Status
 
 # The bootstrap and the sandwich disagree if one's error is this many times the other's.
 _DISAGREEMENT = 1.5
-_WORDS = {Status.CONVERGED: "converged", **FAILURES, Status.NOT_FINITE: "singular weights"}
 
 
 class Bootstrap(NamedTuple):
@@ -36,6 +37,7 @@ class Bootstrap(NamedTuple):
     solver: Solver
     seed: AnyArray
     start: AnyArray
+    rescaling: Rescaling | None
     recentre: AnyArray  # taken off every replicate's moments
     at_once: int
 
@@ -61,7 +63,8 @@ def resample(job: Bootstrap, numbers: Array, count: Array) -> Target:
 
 
 def refit(job: Bootstrap, numbers: Array, count: Array) -> dict[str, Array]:
-    return job.solver.run(resample(job, numbers, count), job.start, count)._asdict()
+    found = job.solver.run(resample(job, numbers, count), job.start, count)
+    return (scale_back(job.rescaling, found) if job.rescaling else found)._asdict()
 
 
 def make_job(estimate: Estimate, seed: int, recentred: bool = False) -> Job:
@@ -79,11 +82,15 @@ def make_job(estimate: Estimate, seed: int, recentred: bool = False) -> Job:
         "Use identity weights or fewer moments",
     )
     at_once = how_many(each, within=2**26, most=100)
+    kernel, rescaling = rescale(problem.bound, estimate.x)
+    solver = replace(problem.solver, distance=replace(problem.solver.distance, kernel=kernel))
+    factor = estimate.factor @ rescaling.derivative() if rescaling else estimate.factor
     data = Bootstrap(
         make_reweighter(moments, problem.bound, problem.weights),
-        problem.solver.warmed(estimate.factor.T @ estimate.factor),
+        solver.warmed(factor),
         np.array(seed % 2**63),
-        estimate.x,
+        rescaling.start if rescaling else estimate.x,
+        rescaling,
         estimate.residuals * recentred,
         at_once,
     )
@@ -127,7 +134,7 @@ def bootstrap(estimate: Estimate, replicates: int, seed: int, how: Execution) ->
     return Draws(
         seed=int(seed),
         values=bound.listed_values(x),
-        status=np.array([_WORDS.get(code, "") for code in Status])[rows["status"]],
+        status=status_words(rows["status"]),
         on_bound=np.array([shares.get(name, 0.0) for name in bound.listed]),
         on_any_constraint=float(on_any.sum() / max(len(good), 1)),
     )

@@ -14,7 +14,15 @@ FAILURES = {
     Status.TOO_MANY_ITERATIONS: "too many iterations",
     Status.STALLED: "no step lowers the objective",
     Status.NOT_FINITE: "not finite",
+    Status.RAN_OFF: "the first loading would be 0",
 }
+# A replicate starts where the model is finite, so only its weights can fail to be.
+_REPLICATES = {Status.CONVERGED: "converged", **FAILURES, Status.NOT_FINITE: "singular weights"}
+
+
+def status_words(codes: np.ndarray) -> np.ndarray:
+    """For each replicate: "converged", or how it failed."""
+    return np.array([_REPLICATES.get(code, "") for code in Status])[codes]
 
 
 def furthest(bound: BoundModel, x: AnyArray, variance: float) -> str:

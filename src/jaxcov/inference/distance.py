@@ -58,12 +58,16 @@ class Distance(LeastSquares):
 
     def evaluate(self, x: Array, data: Target) -> Evaluation:
         derivatives = self._table_derivatives(x, data.cell_weights)
-        columns = (self._for_target(data), data.values, data.root)
+        sums = self._products(derivatives, self._for_target(data), data.values, data.root)
+        return Evaluation(*sums, _magnitude(data))
+
+    def rough_hessian(self, x: Array, data: Target) -> Array:
         if self.sketch is None:
-            return Evaluation(*self._products(derivatives, *columns), _magnitude(data))
+            return self.evaluate(x, data).hessian
+        columns = (self._for_target(data), data.values, data.root)
         cell_map, values, root = _chosen(columns, self.sketch.moments)
-        *_, hessian = self._products(derivatives, cell_map, values, root * self.sketch.root)
-        return self.evaluate_gradient(x, data)._replace(hessian=hessian)
+        derivatives = self._table_derivatives(x, data.cell_weights)
+        return self._products(derivatives, cell_map, values, root * self.sketch.root)[-1]
 
     def evaluate_gradient(self, x: Array, data: Target) -> Evaluation:
         kernel, cell_map = self.kernel, self._for_target(data)

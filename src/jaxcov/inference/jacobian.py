@@ -63,7 +63,11 @@ class Jacobian:
 
         def sums(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             slopes, own = block.whitened(root), block.moments
-            return block.fitted, slopes.T @ slopes, whiten(root[own], values[own] - block.fitted) @ slopes
+            return (
+                block.fitted,
+                slopes.T @ slopes,
+                whiten(root[own], values[own] - block.fitted) @ slopes,
+            )
 
         fitted, grams, gradients = zip(*self.map(sums, root), strict=True)
         factor = triangular_factor(np.sum(grams, axis=0), lambda basis: self.gram(root, basis))

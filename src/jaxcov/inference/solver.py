@@ -4,6 +4,7 @@ Multistart, bootstrap and Monte Carlo all call `Solver.run` with a queue of the 
 share one compiled kernel.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -58,9 +59,9 @@ class Solver(eqx.Module):
             found.append([np.asarray(part)[:count] for part in solution])
         return Solution(*(np.concatenate(parts) for parts in zip(*found, strict=True)))  # type: ignore[arg-type]
 
-    def warmed(self, hessian: np.ndarray) -> "Solver":
-        """For refits near an estimate whose `J'J` is known."""
-        return eqx.tree_at(lambda solver: solver.settings.hessian, self, hessian)
+    def warmed(self, factor: np.ndarray) -> "Solver":
+        """For refits near an estimate where `J'J` is `factor' factor`."""
+        return replace(self, settings=self.settings._replace(hessian=factor.T @ factor))
 
 
 @compiling.kernel

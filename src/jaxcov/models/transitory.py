@@ -14,7 +14,16 @@ from jaxcov.models.component import Component, loading_phrase, phrase
 from jaxcov.models.ledger import Ledger
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import Constant, Loadings, Profile, as_loadings, as_profile
-from jaxcov.models.terms import Block, Factor, FactoredTerm, StateSpace, Term, delayed, product, read
+from jaxcov.models.terms import (
+    Block,
+    Factor,
+    FactoredTerm,
+    StateSpace,
+    Term,
+    delayed,
+    product,
+    read,
+)
 
 
 @final

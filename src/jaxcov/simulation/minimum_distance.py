@@ -144,7 +144,7 @@ def _arm(scene: Scene, case: Case, population: Moments, name: str) -> Arm:
     tests = wald_tests(plan, problem.bound.listed)
     solver = problem.solver
     if len(starts) == 1 and not problem.model._start:
-        solver = solver.warmed(limit.factor.T @ limit.factor)
+        solver = solver.warmed(limit.factor)
     fitter = Fitter(
         name,
         solver,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxcov.inference.diagnosis import FAILURES
+from jaxcov.inference.diagnosis import status_words
 from jaxcov.inference.estimate import Problem
 from jaxcov.inference.expressions import parse_restrictions
 from jaxcov.inference.identification import active_constraints, analyse, snap_to_bounds
@@ -18,8 +18,6 @@ from jaxcov.models.invertible import make_invertible
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.marquardt import Status
-
-_WORDS = {Status.CONVERGED: "converged", **FAILURES, Status.NOT_FINITE: "singular weights"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +62,7 @@ def read_fits(problem: Problem, rows: Rows, name: str) -> Fits:
             basis, residuals = np.linalg.qr(misfit[:, :size] @ back @ inverse).Q, misfit[:, size]
             statistic = np.sum((residuals - basis @ (basis.T @ residuals)) ** 2)
             p_values[i] = chdtrc(len(problem.moments) - geometry.rank or np.nan, statistic)
-    words = np.array([_WORDS.get(code, "") for code in Status])[status]
+    words = status_words(status)
     marks = (each @ listed.T for each in (pinned, flat, involved))
     return Fits(bound.listed, bound.listed_values(x), words, cov, *marks, p_values)  # type: ignore[call-arg]
 

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     TOO_MANY_ITERATIONS = 2
     STALLED = 3
     NOT_FINITE = 4
+    RAN_OFF = 5  # the lowest point is at infinity; only a caller can know that
 
 
 class Evaluation(NamedTuple):

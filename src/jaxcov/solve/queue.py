@@ -5,6 +5,7 @@ most. So each lane takes the next problem from the queue as soon as it finishes 
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,6 +26,10 @@ class LeastSquares(eqx.Module):
     @abc.abstractmethod
     def evaluate_gradient(self, x: Array, data: Any) -> Evaluation:
         """Like `evaluate`, with zeros for the Hessian."""
+
+    def rough_hessian(self, x: Array, data: Any) -> Array:
+        """`J'J`, near enough to choose a direction."""
+        return self.evaluate(x, data).hessian
 
 
 class Queue(NamedTuple):
@@ -69,21 +74,23 @@ def solve(
     def fresh(job: Array) -> Iterate:
         return begin(queue.start[job], limits(job), settings.hessian if reuse_hessian else None)
 
+    def step(old: Iterate, found: Evaluation, job: Array) -> Iterate:
+        return advance(old, found, limits(job), settings.max_iterations, reuse_hessian)
+
     def iterate(carry: tuple) -> tuple:
         state, jobs, taken, done = carry
         data = jax.tree.map(lambda leaf: leaf[jnp.minimum(jobs, capacity - 1)], queue.data)
-        evaluate = jax.vmap(problem.evaluate)
         if reuse_hessian:
-            wanted = (state.wants_hessian & (jobs < queue.n_problems)).any()
-            cheap = jax.vmap(problem.evaluate_gradient)
-            found = jax.lax.cond(wanted, evaluate, cheap, state.trial, data)
-        else:
-            found = evaluate(state.trial, data)
-        state = jax.vmap(
-            lambda old, new, job: advance(
-                old, new, limits(job), settings.max_iterations, reuse_hessian
+            found = _each_lane(problem.evaluate_gradient, state.trial, data)
+            hessian = jax.lax.cond(
+                (state.wants_hessian & (jobs < queue.n_problems)).any(),
+                lambda: _each_lane(problem.rough_hessian, state.trial, data),
+                lambda: found.hessian,
             )
-        )(state, found, jobs)
+            found = found._replace(hessian=hessian)
+        else:
+            found = _each_lane(problem.evaluate, state.trial, data)
+        state = _each_lane(step, state, found, jobs)
 
         finished = (state.status != Status.RUNNING) & (jobs < queue.n_problems)
         answers = Solution(state.x, state.at_x.objective, state.status, state.iterations)
@@ -101,6 +108,13 @@ def solve(
     )
     carry = (jax.vmap(fresh)(jobs), jobs, jnp.array(lanes), unsolved)
     return jax.lax.while_loop(lambda c: (c[1] < queue.n_problems).any(), iterate, carry)[-1]
+
+
+def _each_lane(function: Callable[..., Any], *stacks: Any) -> Any:
+    """`vmap`. A lone lane goes without, since XLA chooses worse products for a batch of one."""
+    if len(jax.tree.leaves(stacks)[0]) > 1:
+        return jax.vmap(function)(*stacks)
+    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda a: a[0], stacks)))
 
 
 def _choose(condition: Array, this: Iterate, that: Iterate) -> Iterate:
