@@ -203,3 +203,20 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(JaxcovError, match="No space left"):
         ROWS.write(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_bounds_and_codes_meet_single_precision_values():
+    """Stata stores floats in single precision, where 2.1 is below 2.1 and 4.3 above 4.3."""
+    pay = np.float32([2.1, 3, 4.3, 99.99, 99999999])
+    frame = pd.DataFrame({"id": range(5), "t": 2000, "pay": pay})
+    rows = Selection(frame, id="id", time="t")
+    assert rows.keep("2.1 <= pay <= 4.3").to_frame()["id"].tolist() == [0, 1, 2]
+    assert rows.keep_between("pay", low=2.1, high=4.3).to_frame()["id"].tolist() == [0, 1, 2]
+    coded = Selection(frame, id="id", time="t", missing=["pay=99.99", "pay=99999999"])
+    assert_column(coded, "pay", [*pay[:3], NAN, NAN])
+
+
+def test_an_index_column_is_exactly_1_in_its_base_period():
+    frame = pd.DataFrame({"id": range(3), "t": 2000, "pay": [2.0, 3, 400], "cpi": 0.1})
+    rows = Selection(frame, id="id", time="t")
+    assert len(rows.keep_between("pay", low=2, high=400, index="cpi", base=2000).to_frame()) == 3

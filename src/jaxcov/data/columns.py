@@ -115,6 +115,12 @@ def numbers(column: pd.Series) -> np.ndarray:
     return values
 
 
+def as_stored(number: Any, column: pd.Series) -> Any:
+    """`number` in the precision of `column`. In single precision, 0.1 is not quite 0.1."""
+    with np.errstate(over="ignore"):
+        return np.float32(number) if column.dtype == np.float32 else number
+
+
 def encode(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Each row's position among the sorted labels (-1 if missing), and those labels."""
     codes, distinct = pd.factorize(column)

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from jaxcov.data.columns import fold, is_numeric, tidy, try_numbers
+from jaxcov.data.columns import as_stored, fold, is_numeric, tidy, try_numbers
 from jaxcov.errors import JaxcovError, require_choice
 
 Codes = Iterable[str | float] | str | float
@@ -68,7 +68,7 @@ def blank_codes(frame: pd.DataFrame, missing: Iterable[tuple[str, str]]) -> pd.D
 
 
 def is_code(column: pd.Series, codes: list[str]) -> np.ndarray:
-    found = np.isin(try_numbers(column)[0], try_numbers(pd.Series(codes))[0])
+    found = np.isin(try_numbers(column)[0], as_stored(try_numbers(pd.Series(codes))[0], column))
     if is_numeric(column):
         return found
     spelled = [value for value in column.dropna().unique() if tidy(value) in codes]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcov.data.columns import encode, is_numeric, label, numbers, try_numbers
+from jaxcov.data.columns import as_stored, encode, is_numeric, label, numbers, try_numbers
 from jaxcov.data.dates import day_numbers
 from jaxcov.data.selection.rows import Rows
 from jaxcov.data.syntax import python_tree
@@ -156,8 +156,8 @@ class _Interpreter:
     def _like(self, value: Value, other: Value) -> Value:
         """As a number. Beside a single-precision column, 0.1 is that column's 0.1."""
         number = self._as_number(value)
-        single = isinstance(other, pd.Series) and other.dtype == np.float32
-        return np.float32(number) if single and np.ndim(number) == 0 else number
+        beside_column = isinstance(other, pd.Series) and np.ndim(number) == 0
+        return as_stored(number, other) if beside_column else number
 
     def _period(self, value: Value, other: Value) -> Value:
         """Beside the time column, "1984Q2" is a period."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcov.data.columns import count, fold
+from jaxcov.data.columns import as_stored, count, fold, numbers
 from jaxcov.data.selection.expressions import evaluate
 from jaxcov.data.selection.indexes import Index, positive_by_row
 from jaxcov.data.selection.rows import Rows
@@ -45,17 +45,18 @@ def keep_between(
         raise JaxcovError("keep_between needs low, high or both.")
     if (index is None) != (base is None):
         raise JaxcovError("Give both index and base, the period in which the bounds are as stated.")
-    values, scale = rows.numbers(column), np.float64(1)
+    cells = rows[column]
+    values, scale = numbers(cells), np.ones(1)
     if index is not None:
-        rows, scale = positive_by_row(rows, index, base)  # type: ignore[assignment]
+        rows, scale = positive_by_row(rows, index, base)
     inside, text = np.ones(len(rows), bool), column
     if low is not None:
-        closed = inclusive in ("both", "low")
-        inside &= values >= low * scale if closed else values > low * scale
+        closed, least = inclusive in ("both", "low"), as_stored(low * scale, cells)
+        inside &= values >= least if closed else values > least
         text = f"{low:g} {'<=' if closed else '<'} {text}"
     if high is not None:
-        closed = inclusive in ("both", "high")
-        inside &= values <= high * scale if closed else values < high * scale
+        closed, most = inclusive in ("both", "high"), as_stored(high * scale, cells)
+        inside &= values <= most if closed else values < most
         text = f"{text} {'<=' if closed else '<'} {high:g}"
     step = f"keep {text}" + ("" if index is None else f", indexed to {base}")
     return rows.using(column).after(step, inside, missing_note(np.isnan(values * scale)))

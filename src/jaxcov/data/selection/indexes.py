@@ -67,7 +67,9 @@ def _base_level(calendar: Calendar, periods: np.ndarray, values: np.ndarray, bas
     inside = np.isin(periods, calendar.span(base)) & ~np.isnan(values)
     if not inside.any():
         raise JaxcovError(f"The index has no value for its base, {base}. Choose another base.")
-    return float(pd.Series(values[inside]).groupby(periods[inside]).mean().mean())
+    # Rounding would leave the mean of equal values beside them, and a bound beside itself.
+    first = values[inside][0]
+    return float(first + pd.Series(values[inside] - first).groupby(periods[inside]).mean().mean())
 
 
 def positive_by_row(rows: Rows, index: Index, base: Any) -> tuple[Rows, np.ndarray]:
