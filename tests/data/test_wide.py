@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from jaxcov import JaxcovError, Panel, read_panel
+from jaxcov import JaxcovError, Panel, Selection, read_panel
 from jaxcov.data.reading.formats import read_table
 
 LONG = read_table("example:wagepan").iloc[:400]
@@ -62,3 +62,10 @@ def test_a_totals_row_is_not_a_person(tmp_path):
 def test_refusals(columns, options, message):
     with pytest.raises(JaxcovError, match=message):
         Panel(pd.DataFrame(dict(zip(columns, PAIR.values(), strict=True))), y="y", **options)
+
+
+def test_a_stub_with_two_digit_years_serves_the_quarters_of_those_years():
+    frame = pd.DataFrame({"y1996q1": [1.0, 2], "y1996q2": [3.0, 5]})
+    frame = frame.assign(educ84=8, educ85=9, educ96=12)
+    rows = Selection(frame, wide="y").to_frame(columns="educ")
+    assert rows["educ"].tolist() == [12] * 4

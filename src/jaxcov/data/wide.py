@@ -95,10 +95,10 @@ class WideTable(Table):
         if not found:
             return {}
         calendar, periods = self._periods(list(found.values()), stub)
-        if calendar.per_year == 1 and (periods.max() < 100) != (self._waves[-1] < 100):
-            waves, periods = self._waves % 100, periods % 100  # educ84 beside y1984
-        else:  # a yearly control serves each quarter of its year
-            waves = self._waves * calendar.per_year // self._calendar.per_year
+        # A yearly control serves each quarter of its year.
+        waves = self._waves * calendar.per_year // self._calendar.per_year
+        if calendar.per_year == 1 and (periods.max() < 100) != (waves[-1] < 100):
+            waves, periods = waves % 100, periods % 100  # educ84 beside y1984
         column_of: dict[int, int] = {}
         for period, position in zip(periods.tolist(), found, strict=True):
             if column_of.setdefault(period, position) != position:
