@@ -220,3 +220,11 @@ def test_an_index_column_is_exactly_1_in_its_base_period():
     frame = pd.DataFrame({"id": range(3), "t": 2000, "pay": [2.0, 3, 400], "cpi": 0.1})
     rows = Selection(frame, id="id", time="t")
     assert len(rows.keep_between("pay", low=2, high=400, index="cpi", base=2000).to_frame()) == 3
+
+
+def test_only_top_coding_is_reported_as_top_coding():
+    def codes(rows):
+        return [notice.code for notice in rows.to_panel(y="pay").notices]
+
+    assert "top_coded" not in codes(ROWS.consistent_age("age", into="imputed_age"))
+    assert codes(ROWS.top_code("pay", ceiling=65, method="cap")).count("top_coded") == 1

@@ -180,6 +180,8 @@ def count(n: int | np.integer, noun: str) -> str:
     return f"{n:,} {noun if n == 1 else plural}"
 
 
-def dropped(n: int | np.integer, noun: str, reason: str) -> list[Notice]:
-    """The notice for `n` rows or people left out, if there are any."""
-    return [Notice("dropped", f"Left out {count(n, noun)} {reason}.", warning=False)] if n else []
+def dropped(n: int | np.integer, noun: str, reason: str, people: int = 0) -> list[Notice]:
+    """The notice for `n` things left out, if there are any, and the `people` lost with them."""
+    whole = f", and with them {count(people, 'person')}" if people else ""
+    message = f"Left out {count(n, noun)} {reason}{whole}."
+    return [Notice("dropped", message, warning=False)] if n else []

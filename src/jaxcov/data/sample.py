@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcov.data.columns import count
+from jaxcov.data.columns import dropped
 from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, Notice
 
@@ -65,6 +65,4 @@ def leave_out(keep: np.ndarray, unwanted: np.ndarray, reason: str) -> list[Notic
         return []
     keep &= ~lost
     people = (lost.any(axis=1) & ~keep.any(axis=1)).sum()
-    whole = f", and with them {count(people, 'person')}" if people else ""
-    message = f"Left out {count(lost.sum(), 'row')} {reason}{whole}."
-    return [Notice("dropped", message, warning=False)]
+    return dropped(lost.sum(), "row", reason, people)

@@ -118,6 +118,9 @@ class Rows:
         new = {fold(name): name for name in names if fold(name) not in known}
         return replace(self, used=(*self.used, *new.values()))
 
+    def noting(self, *notices: Notice) -> Rows:
+        return replace(self, notices=(*self.notices, *notices))
+
     def writing(self, name: str, values: np.ndarray | pd.Series) -> Rows:
         if fold(name) in (fold(self.id), fold(self.time), ""):
             raise JaxcovError(f"A step can't write to the column {name!r}. Choose another name.")

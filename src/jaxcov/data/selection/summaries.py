@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from jaxcov.data.columns import count, encode, label
+from jaxcov.data.columns import dropped, encode, label
 from jaxcov.data.selection.rows import Rows
 from jaxcov.errors import Notice
 
@@ -29,12 +29,7 @@ def as_notices(rows: Rows) -> list[Notice]:
     """The steps that a reader of the estimates should know about."""
     notices = list(rows.notices)
     for step in rows.steps:
-        if step.rows_lost:
-            people = f", and with them {count(step.people_lost, 'person')}" * bool(step.people_lost)
-            message = f"Left out {count(step.rows_lost, 'row')} at the step '{step.step}'{people}."
-            notices.append(Notice("dropped", message, warning=False))
-        elif step.step.startswith(("impute", "cap")):
-            notices.append(Notice("top_coded", f"Step '{step.step}': {step.note}", warning=False))
+        notices += dropped(step.rows_lost, "row", f"at the step '{step.step}'", step.people_lost)
     return notices
 
 

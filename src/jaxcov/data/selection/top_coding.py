@@ -8,7 +8,7 @@ import pandas as pd
 from jaxcov.data.columns import count, label
 from jaxcov.data.selection.indexes import Index, by_row
 from jaxcov.data.selection.rows import Rows
-from jaxcov.errors import JaxcovError, require_choice, require_count
+from jaxcov.errors import JaxcovError, Notice, require_choice, require_count
 
 _ROUNDING = 1e-6  # a ceiling stored in single precision is still the ceiling
 
@@ -47,7 +47,8 @@ def top_code(
         y = values if in_logs else np.log(values)
         rows, draws = _imputed(rows, y, censored, by, controls, seed)
         values[censored] = draws if in_logs else np.exp(draws)
-    return rows.writing(column, values).after(step, note=note)
+    notice = Notice("top_coded", f"Step '{step}': {note}", warning=False)
+    return rows.writing(column, values).noting(notice).after(step, note=note)
 
 
 def _is_logged(values: np.ndarray, limit: np.ndarray, column: str, logged: bool | None) -> bool:

@@ -27,8 +27,7 @@ def define(rows: Rows, column: str, expression: str) -> Rows:
 
 def _screened(rows: Rows, column: str, values: np.ndarray) -> Rows:
     """Warn of codes such as 9999999 now, because logs or prices would disguise them."""
-    notices = survey_codes(values[values > 0], column)
-    return replace(rows.using(column), notices=(*rows.notices, *notices))
+    return rows.using(column).noting(*survey_codes(values[values > 0], column))
 
 
 def deflate(rows: Rows, column: str, index: Index, base: Any, into: str) -> Rows:
