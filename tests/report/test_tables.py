@@ -142,3 +142,8 @@ def test_results_work_in_maketables(sty, ar):
 def test_bad_requests_are_refused(sty, options, message):
     with pytest.raises(jaxcov.JaxcovError, match=message):
         jaxcov.table(**{"results": sty} | options)
+
+
+def test_a_summary_names_the_level_of_its_intervals(sty):
+    assert "99.9% lower" in str(sty.summary(level=0.999))
+    assert "95% upper" in str(sty.summary())

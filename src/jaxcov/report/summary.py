@@ -111,7 +111,7 @@ def _table(findings: Findings, level: float) -> list[list[str]]:
     columns = {"Estimate": table["estimate"], "Std. error": findings.std_errors}
     if findings.draws is not None:
         columns["Bootstrap SE"] = table["std_error"]
-    columns |= {f"{level:.0%} lower": table["lower"], f"{level:.0%} upper": table["upper"]}
+    columns |= {f"{100 * level:g}% {end}": table[end] for end in ("lower", "upper")}
     notes = table["note"].tolist()
     if findings.draws is not None:
         for i, share in enumerate(findings.draws.on_bound):
