@@ -131,3 +131,15 @@ def test_a_failed_write_still_prints_the_estimates(tmp_path, capsys):
     printed = capsys.readouterr()
     assert "0.6160" in printed.out
     assert "Could not write" in printed.err
+
+
+def test_an_input_may_be_named_from_the_home_folder(sty, tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    (tmp_path / "moments.csv").write_text("data")
+    digest = hashlib.sha256(b"data").hexdigest()
+    assert folder.open_folder(tmp_path / "out", ["~/moments.csv"], None).inputs == {
+        "~/moments.csv": digest
+    }
+    with pytest.raises(jaxcov.JaxcovError, match="is an input"):
+        sty.report(tmp_path, inputs="~/moments.csv")

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from jaxcov.api.result import Result
 from jaxcov.api.tables import table
+from jaxcov.data.reading.formats import locate
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, protect_inputs, replacing, write_text
 from jaxcov.inference.findings import HypothesisTest
@@ -79,7 +80,7 @@ class Folder:
     def _check(self) -> None:
         figures = [path for name in _FIGURES for path in self._figure_files(name)]
         for path in (*(self.path / name for name in _FILES), *figures):
-            protect_inputs(path, self.inputs)
+            protect_inputs(path, map(locate, self.inputs))
         nearest = next(p for p in (self.path, *self.path.absolute().parents) if os.path.lexists(p))
         if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
             raise JaxcovError(f"{nearest} is not a folder that you can write in. Choose another.")

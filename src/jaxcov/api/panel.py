@@ -11,7 +11,7 @@ import pandas as pd
 from jaxcov.data.columns import count
 from jaxcov.data.histories import Histories
 from jaxcov.data.origin import Origin, load, long_frame, origin_of
-from jaxcov.data.reading.formats import EXAMPLES, example_name
+from jaxcov.data.reading.formats import example_columns
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.roles import Codes
 from jaxcov.data.sample import Sample
@@ -226,7 +226,7 @@ def read_panel(
     for `Panel.residualize`. `delimiter`, `decimal`, `encoding`, `header_row` (counted from 1) and
     `sheet` are found from the file unless given. The other options are those of `Panel`.
     """
-    supplied = EXAMPLES.get(example_name(path) or "", {}) if isinstance(path, str) else {}
+    supplied = example_columns(path)
     options = ReadOptions(
         delimiter=delimiter,
         decimal=decimal,

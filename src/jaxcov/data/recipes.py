@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from jaxcov.data.reading.formats import locate
 from jaxcov.data.reading.source import Source
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.files import PathLike
@@ -55,7 +56,7 @@ class Recipe:
 
 
 def read_recipe(path: PathLike) -> Recipe:
-    with Source(path).open() as stream:
+    with Source(locate(path), str(path)).open() as stream:
         raw = stream.read(2**24)
     try:
         encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"

@@ -5,13 +5,12 @@ import platform
 import sys
 from collections.abc import Iterable
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxcov import __version__
-from jaxcov.data.reading.formats import example_name
+from jaxcov.data.reading.formats import locate
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike
 
@@ -22,9 +21,7 @@ def fingerprints(inputs: Iterable[PathLike]) -> dict[str, str | None]:
     """Each file's SHA-256. A pipe has none, because reading it would use it up."""
     found: dict[str, str | None] = {}
     for given in inputs:
-        path = Path(given)
-        if name := example_name(given):
-            path = Path(__file__).parents[1] / "datasets" / f"{name}.csv"
+        path = locate(given)
         if path.exists() and not path.is_file():
             found[str(given)] = None
             continue

@@ -14,6 +14,7 @@ from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import Source
 from jaxcov.data.reading.table import Table
 from jaxcov.errors import require_choice
+from jaxcov.files import PathLike
 
 EXAMPLES = {"wagepan": {"id": "nr", "time": "year", "y": "lwage"}}
 _SIGNATURES = {
@@ -37,13 +38,22 @@ def example_name(path: object) -> str | None:
     return name
 
 
-def open_source(path: str | os.PathLike[str]) -> tuple[Source, str]:
-    """A file and its format."""
+def example_columns(data: object) -> dict[str, str]:
+    """The id, time and y that an example supplies. Other data supplies none."""
+    name = example_name(data) if isinstance(data, str) else None
+    return EXAMPLES[name] if name else {}
+
+
+def locate(path: PathLike) -> Path:
+    """Where the file is, be it an example or named from the home folder."""
     if name := example_name(path):
-        source = Source(Path(__file__).parents[2] / "datasets" / f"{name}.csv")
-        source.name = str(path)
-    else:
-        source = Source(path)
+        return Path(__file__).parents[2] / "datasets" / f"{name}.csv"
+    return Path(path).expanduser().absolute()
+
+
+def open_source(path: PathLike) -> tuple[Source, str]:
+    """A file and its format."""
+    source = Source(locate(path), str(path))
     head = source.head(512)
     matching = (kind for kind, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL))
     return source, next(matching, "text")

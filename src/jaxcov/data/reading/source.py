@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxcov.errors import JaxcovError, listing
-from jaxcov.files import PathLike
 
 # Smaller files are held in memory, so that a panel outlives a temporary file.
 HELD_BYTES = 32 * 2**20
@@ -26,9 +25,8 @@ _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 
 
 class Source:
-    def __init__(self, path: PathLike) -> None:
-        self.name = str(path)
-        self._path = Path(path).expanduser().absolute()
+    def __init__(self, path: Path, name: str) -> None:
+        self.name, self._path = name, path
         self._held: bytes | None = None
         self._compression = None
         try:
@@ -36,10 +34,10 @@ class Source:
             if self._stamp[0] <= HELD_BYTES:
                 self._held = self._path.read_bytes()
         except FileNotFoundError:
-            raise JaxcovError(f"There is no file {path}. Check its name and folder.") from None
+            raise JaxcovError(f"There is no file {name}. Check its name and folder.") from None
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", error)
-            raise JaxcovError(f"Could not read {path}: {reason}. Name a readable file.") from None
+            raise JaxcovError(f"Could not read {name}: {reason}. Name a readable file.") from None
         start = self.head(8)
         self._compression = next((v for k, v in _COMPRESSION.items() if start.startswith(k)), None)
 

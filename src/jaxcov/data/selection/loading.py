@@ -2,14 +2,13 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxcov.data.columns import encode, fold
 from jaxcov.data.period_labels import encode_periods
-from jaxcov.data.reading.formats import EXAMPLES, example_name, open_table
+from jaxcov.data.reading.formats import example_columns, locate, open_table
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.roles import Codes, missing_codes
 from jaxcov.data.selection.rows import Rows, Step, Store
@@ -18,8 +17,7 @@ from jaxcov.errors import JaxcovError
 
 
 def input_files(data: Any) -> tuple[str, ...]:
-    is_file = isinstance(data, str | os.PathLike)
-    return (str(Path(data).expanduser().absolute()),) if is_file else ()
+    return (str(locate(data)),) if isinstance(data, str | os.PathLike) else ()
 
 
 def column_codes(missing: Codes) -> tuple[tuple[str, str], ...]:
@@ -39,8 +37,8 @@ def load_rows(
     stubs: Sequence[str],
     missing: Codes,
 ) -> Rows:
-    if isinstance(data, str) and (example := example_name(data)):
-        id, time = id or EXAMPLES[example]["id"], time or EXAMPLES[example]["time"]
+    supplied = example_columns(data)
+    id, time = id or supplied.get("id"), time or supplied.get("time")
     if not stubs and (id is None or time is None or fold(id) == fold(time)):
         raise JaxcovError("Name the id and time columns, or for a wide file, its stubs in `wide`.")
     row_id = None if id else "row"
