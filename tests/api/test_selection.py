@@ -228,3 +228,9 @@ def test_only_top_coding_is_reported_as_top_coding():
 
     assert "top_coded" not in codes(ROWS.consistent_age("age", into="imputed_age"))
     assert codes(ROWS.top_code("pay", ceiling=65, method="cap")).count("top_coded") == 1
+
+
+@pytest.mark.parametrize("born", [["31.03.1950", None], [19500331, NAN], [1950.25, NAN]])
+def test_the_year_of_a_date(born):
+    rows = Selection(pd.DataFrame({"id": [1, 2], "t": 2000, "born": born}), id="id", time="t")
+    assert_column(rows.define("cohort", "year(born)"), "cohort", [1950, NAN])

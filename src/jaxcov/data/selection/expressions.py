@@ -50,6 +50,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "where": (3, lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test, yes, no))),
 }
 _CALLABLE = (*_FUNCTIONS, "is_missing", "year")
+_LAST_YEAR = 9999
 _CONSTANTS = {"missing": np.nan}
 # Stata's and R's signs, with their precedence: `a == 1 & b == 2` is two comparisons.
 _SIGNS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "~": " not "}
@@ -130,8 +131,12 @@ class _Interpreter:
             return _FUNCTIONS[name][1](*map(self.number, arguments))
         value = self.value(arguments[0])
         if not isinstance(value, pd.Series) or is_numeric(value):
-            value = self._as_number(value)
-            return np.isnan(value) * 1.0 if name == "is_missing" else np.floor(value)
+            number = self._as_number(value)
+            if name == "is_missing":
+                return np.isnan(number) * 1.0
+            # Larger numbers in a column are no years, but they may be dates such as 19840331.
+            if not (isinstance(value, pd.Series) and (number > _LAST_YEAR).any()):
+                return np.floor(number)
         if name == "is_missing":
             return (encode(value)[0] < 0) * 1.0
         days = day_numbers(value, None, years_only=True)
