@@ -69,3 +69,8 @@ def test_a_stub_with_two_digit_years_serves_the_quarters_of_those_years():
     frame = frame.assign(educ84=8, educ85=9, educ96=12)
     rows = Selection(frame, wide="y").to_frame(columns="educ")
     assert rows["educ"].tolist() == [12] * 4
+
+
+def test_year_follows_the_period_when_rows_are_backdated():
+    rows = Selection(pd.DataFrame({"y1984": [1.0], "y1985": [2.0]}), wide="y").backdate()
+    assert rows.keep("year == 1984").to_frame()[["time", "y"]].to_numpy().tolist() == [[1984, 2]]

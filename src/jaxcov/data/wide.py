@@ -114,6 +114,10 @@ class WideTable(Table):
             return False
         return name in self._constants or not self._by_wave(name)
 
+    def is_time(self, name: str) -> bool:
+        """The period also goes by its unit, such as `year`, unless a column or stub does."""
+        return self.position(name) == 0
+
     def position(self, name: str) -> int:
         for i, known in enumerate(self.columns):
             if known == name:

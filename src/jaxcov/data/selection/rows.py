@@ -11,6 +11,7 @@ import pandas as pd
 from jaxcov.data.columns import encode, find_column, fold, numbers
 from jaxcov.data.reading.table import Table, numbered
 from jaxcov.data.roles import blank_codes
+from jaxcov.data.wide import WideTable
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.periods import Calendar
 
@@ -95,6 +96,8 @@ class Rows:
         if (made := find_column(name, list(self.made))) is not None:
             return list(self.made.values())[made].rename(name)
         try:
+            if isinstance(table := self.store.table, WideTable) and table.is_time(name):
+                return self[self.time].rename(name)  # the table's own periods miss any backdating
             return self.store[name].take(self.source)
         except JaxcovError as error:
             if self.made and str(error).startswith("There is no column"):
