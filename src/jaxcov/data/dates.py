@@ -12,7 +12,7 @@ from jaxcov.errors import JaxcovError
 
 DATE_ORDERS = ("dmy", "mdy")
 _NAMES = "january february march april may june july august september october november december"
-_MONTHS = {
+MONTHS = {
     name[:length]: number
     for number, name in enumerate(_NAMES.split(), 1)
     for length in (3, 4, len(name))
@@ -25,10 +25,6 @@ _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d{4})(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _DAY_NAME = re.compile(r"(?P<d>\d\d?)\.?[- /]?(?P<m>[a-z]+)[.,]?[- /]?(?P<y>\d{4}|\d\d)")
 _NAME_DAY = re.compile(r"(?P<m>[a-z]+)\.? (?P<d>\d\d?),? (?P<y>\d{4})")
-
-
-def month_number(name: str) -> int | None:
-    return _MONTHS.get(name)
 
 
 def full_year(digits: str) -> int:
@@ -49,7 +45,7 @@ def read_date(value: object, order: str) -> dt.date | None:
         if order == "mdy":
             day, month = month, day
     elif match := _DAY_NAME.fullmatch(text) or _NAME_DAY.fullmatch(text):
-        year, month, day = full_year(match["y"]), _MONTHS.get(match["m"], 0), int(match["d"])
+        year, month, day = full_year(match["y"]), MONTHS.get(match["m"], 0), int(match["d"])
     else:
         return None
     try:

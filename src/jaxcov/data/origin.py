@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcov.data.assembly import assemble, constant_codes
 from jaxcov.data.columns import encode, find_column, label, lookalikes
 from jaxcov.data.histories import Histories
+from jaxcov.data.period_labels import period_column
 from jaxcov.data.reading.formats import open_table
 from jaxcov.data.reading.frames import PandasTable
 from jaxcov.data.reading.options import ReadOptions
@@ -112,9 +113,7 @@ def long_frame(histories: Histories) -> pd.DataFrame:
     """One row an observation, sorted by person and period."""
     person, wave = np.nonzero(~np.isnan(histories.y))
     calendar, waves = histories.calendar, histories.waves
-    frame: dict[str, Any] = {"id": histories.ids[person], "time": waves[wave]}
-    if calendar.per_year > 1:
-        frame["time"] = pd.Categorical.from_codes(wave, [*map(calendar.label, waves)], ordered=True)
+    frame = {"id": histories.ids[person], "time": period_column(calendar, waves, wave)}
     if histories.experience is not None:
         frame["experience"] = histories.experience[person, wave]
     elif histories.has_experience:

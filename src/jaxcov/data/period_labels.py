@@ -11,10 +11,10 @@ import pandas as pd
 from jaxcov.data.columns import MISSING, label
 from jaxcov.data.dates import (
     DATE_ORDERS,
+    MONTHS,
     ambiguous_dates,
     date_readings,
     full_year,
-    month_number,
     read_date,
 )
 from jaxcov.errors import JaxcovError
@@ -73,6 +73,13 @@ def encode_periods(
     return calendar, waves, codes
 
 
+def period_column(calendar: Calendar, waves: np.ndarray, codes: np.ndarray) -> Any:
+    """The reverse of `encode_periods`: years as numbers, and shorter periods as ordered labels."""
+    if calendar.per_year == 1:
+        return waves.astype(np.int64)[codes]
+    return pd.Categorical.from_codes(codes, [*map(calendar.label, waves)], ordered=True)
+
+
 def is_period(text: str) -> bool:
     """Whether `text` spells a period by itself."""
     return _kind(label(text).lower()) is not None
@@ -96,7 +103,7 @@ def _year_and_part(text: str) -> tuple[int, int] | None:
             period = int(match["year"]) * per_year + part - 1
             return (per_year, period) if 1 <= part <= per_year else None
     match = _NAME_YEAR.fullmatch(text) or _YEAR_NAME.fullmatch(text)
-    if match and (month := month_number(match["name"])):
+    if match and (month := MONTHS.get(match["name"])):
         return 12, full_year(match["year"]) * 12 + month - 1
     return None
 

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxcov.data.columns import find_column, fold, is_numeric, no_column, tidy, try_numbers
 from jaxcov.data.period_labels import is_period, parse_periods
 from jaxcov.data.reading.options import ReadOptions
-from jaxcov.data.reading.table import Table
-from jaxcov.errors import JaxcovError, Notice, listing
+from jaxcov.data.reading.table import Read, Table
+from jaxcov.errors import JaxcovError, listing
 from jaxcov.periods import Calendar
 
 _SUFFIX = re.compile(r"(.*?)[_. ]?(\d+(?:_?[qm]\d\d?)?)", re.IGNORECASE)
@@ -132,9 +132,7 @@ class WideTable(Table):
         self.columns.append(name)
         return len(self.columns) - 1
 
-    def _read(
-        self, positions: list[int], verbatim: Collection[int]
-    ) -> tuple[dict[int, pd.Series], list[Notice]]:
+    def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
         n_waves = len(self._waves)
         plans = {}
         for i in positions:

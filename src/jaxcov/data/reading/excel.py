@@ -12,8 +12,8 @@ from jaxcov.data.columns import fold, is_numeric, label
 from jaxcov.data.reading import layout, numerals
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import Source
-from jaxcov.data.reading.table import Table, numbered
-from jaxcov.errors import JaxcovError, Notice, listing, unknown
+from jaxcov.data.reading.table import Read, Table, numbered
+from jaxcov.errors import JaxcovError, listing, unknown
 
 Sheet = list[list[Any]]
 
@@ -64,10 +64,7 @@ class ExcelTable(Table):
         self.name = source.name
         grid = read_sheet(source, options.sheet, expected)
         head = _head(grid, layout.HEAD_ROWS + (options.header_row or 0))
-        at = options.header_row - 1 if options.header_row else layout.find_header(head, expected)
-        if at is None or at >= len(head):
-            problem = "is empty" if at is None else f"has no row {at + 1}"
-            raise JaxcovError(f"{self.name} {problem}. It needs a row of column names, then data.")
+        at = layout.find_header(head, expected, options.header_row, self.name, "row")
         self.columns, self._rows, self._first_row = head[at], grid[at + 1 :], at + 2
         length, self._notes = layout.footer(_head(self._rows[-layout.TAIL_ROWS :]), self.columns)
         del self._rows[len(self._rows) - length :]
@@ -76,13 +73,10 @@ class ExcelTable(Table):
         texts = (cell for row in grid[: len(head)] for cell in row if isinstance(cell, str))
         self._likely_decimal = numerals.decimal_mark(texts)
 
-    def _read(
-        self, positions: list[int], verbatim: Collection[int]
-    ) -> tuple[dict[int, pd.Series], list[Notice]]:
-        lead = layout.first_named(self.columns)
+    def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
         cells = {
             i: pa.chunked_array([[cell_text(row[i]) or None for row in self._rows]], pa.string())
-            for i in {*positions, lead, min(lead + 1, len(self.columns) - 1)}
+            for i in {*positions, *layout.leading_columns(self.columns)}
         }
         stray, notices = layout.stray_rows(
             cells, self.columns, caption=self._caption, notes=self._notes

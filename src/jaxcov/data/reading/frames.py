@@ -7,10 +7,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxcov.data.reading.source import Source
-from jaxcov.data.reading.table import Table, numbered
-from jaxcov.errors import JaxcovError, Notice
-
-Read = tuple[dict[int, pd.Series], list[Notice]]
+from jaxcov.data.reading.table import Read, Table, numbered
+from jaxcov.errors import JaxcovError
 
 
 class PandasTable(Table):

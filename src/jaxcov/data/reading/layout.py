@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from jaxcov.data.columns import MISSING, dropped, fold
 from jaxcov.data.period_labels import is_period
 from jaxcov.data.reading.numerals import is_numeral, trimmed
-from jaxcov.errors import Notice
+from jaxcov.errors import JaxcovError, Notice
 
 HEAD_ROWS = 200
 TAIL_ROWS = 30
@@ -41,7 +41,18 @@ def names_found(row: Sequence[str], expected: Sequence[str]) -> int:
     )
 
 
-def find_header(rows: Rows, expected: Sequence[str] = ()) -> int | None:
+def find_header(
+    rows: Rows, expected: Sequence[str], given: int | None, source: str, unit: str
+) -> int:
+    """The header's position: the row `given`, counted from 1, or else the likeliest."""
+    at = given - 1 if given else _likeliest_header(rows, expected)
+    if at is None or at >= len(rows):
+        problem = "is empty" if at is None else f"has no {unit} {at + 1}"
+        raise JaxcovError(f"{source} {problem}. It needs a row of column names, then data.")
+    return at
+
+
+def _likeliest_header(rows: Rows, expected: Sequence[str]) -> int | None:
     """The row that names most of the expected columns, or else the first as wide as the data."""
     used = [i for i, row in enumerate(rows) if _filled(row)]
     if not used:
@@ -66,8 +77,10 @@ def _inner(row: Sequence[str]) -> Sequence[str]:
     return row[first : extent(row)]
 
 
-def first_named(header: Sequence[str]) -> int:
-    return next((i for i, name in enumerate(header) if name.strip()), 0)
+def leading_columns(header: Sequence[str]) -> tuple[int, int]:
+    """The first named column and the next, by which rows that are not data are told."""
+    lead = next((i for i, name in enumerate(header) if name.strip()), 0)
+    return lead, min(lead + 1, len(header) - 1)
 
 
 def _has_values(cells: Sequence[str]) -> bool:
@@ -84,7 +97,7 @@ def is_caption(body: Rows) -> bool:
 
 def footer(tail: Rows, header: Sequence[str]) -> tuple[int, int]:
     """How many of the last rows are not data, and how many of those are not blank."""
-    lead = first_named(header)
+    lead, _ = leading_columns(header)
     firsts = [row[lead].strip() if lead < len(row) else "" for row in tail]
     coded = 2 * sum(_has_values([first]) for first in firsts) >= sum(map(bool, firsts))
     length = notes = 0
@@ -107,11 +120,10 @@ def stray_rows(
 ) -> tuple[np.ndarray, list[Notice]]:
     """The caption, comments and repeated headers among the data, and a count of them and `notes`.
 
-    `cells` holds the table's first named column and the next.
+    `cells` holds at least the `leading_columns`.
     """
-    lead = first_named(header)
+    lead, second = leading_columns(header)
     first = trimmed(cells[lead])
-    second = min(lead + 1, len(header) - 1)
     stray = np.zeros(len(first), bool)
     stray[:1] = caption
     repeats = pc.and_(

@@ -15,11 +15,10 @@ from jaxcov.errors import JaxcovError, listing
 HELD_BYTES = 32 * 2**20
 _COMPRESSION = {
     b"\x1f\x8b": "gzip",
-    b"BZh91AY": "bz2",
     b"\xfd7zXZ\x00": "lzma",
     b"\x28\xb5\x2f\xfd": "zstd",
     b"PK\x03\x04": "zip",
-    **{b"BZh%d1AY" % level: "bz2" for level in range(1, 9)},
+    **{b"BZh%d1AY" % level: "bz2" for level in range(1, 10)},
 }
 _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 

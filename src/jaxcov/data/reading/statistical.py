@@ -12,8 +12,8 @@ import pandas as pd
 from jaxcov.data.period_labels import STATA_EPOCH
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import Source
-from jaxcov.data.reading.table import Table, numbered
-from jaxcov.errors import JaxcovError, Notice
+from jaxcov.data.reading.table import Read, Table, numbered
+from jaxcov.errors import JaxcovError
 from jaxcov.periods import Calendar
 
 # What the readers raise when a file's bytes are not as its header promised.
@@ -55,9 +55,7 @@ class StatisticalFile(Table):
     def _frame(self, names: list[str]) -> pd.DataFrame:
         return self._readstat(usecols=names)[0]
 
-    def _read(
-        self, positions: list[int], verbatim: Collection[int]
-    ) -> tuple[dict[int, pd.Series], list[Notice]]:
+    def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
         frame = self._frame([self.columns[i] for i in positions])
         if len(frame) < (self._n_rows or 0):
             raise self._source.damaged(EOFError(f"it has {len(frame)} of its {self._n_rows} rows"))

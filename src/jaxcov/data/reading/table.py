@@ -9,6 +9,9 @@ import pandas as pd
 from jaxcov.data.columns import find_column, no_column
 from jaxcov.errors import Notice
 
+# The columns that were asked for, by position, and any doubts about them.
+Read = tuple[dict[int, pd.Series], list[Notice]]
+
 
 class Table(ABC):
     """Every read returns the same rows in the same order, so that reads can be lined up."""
@@ -40,9 +43,7 @@ class Table(ABC):
         return position
 
     @abstractmethod
-    def _read(
-        self, positions: list[int], verbatim: Collection[int]
-    ) -> tuple[dict[int, pd.Series], list[Notice]]: ...
+    def _read(self, positions: list[int], verbatim: Collection[int]) -> Read: ...
 
 
 def numbered(values: pd.Series | np.ndarray, first: int = 1, unit: str = "row") -> pd.Series:

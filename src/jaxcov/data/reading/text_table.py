@@ -5,14 +5,13 @@ import itertools
 from collections import deque
 from collections.abc import Collection, Sequence
 
-import pandas as pd
 import pyarrow as pa
 
 from jaxcov.data.columns import count
 from jaxcov.data.reading import layout, numerals
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import Source
-from jaxcov.data.reading.table import Table, numbered
+from jaxcov.data.reading.table import Read, Table, numbered
 from jaxcov.data.reading.text import TextFile
 from jaxcov.errors import JaxcovError, Notice
 
@@ -27,10 +26,7 @@ class TextTable(Table):
         self.name = source.name
         self._file = file = TextFile(source, options)
         rows = [row for _, row in file.head]
-        at = options.header_row - 1 if options.header_row else layout.find_header(rows, expected)
-        if at is None or at >= len(rows):
-            problem = "is empty" if at is None else f"has no line {at + 1}"
-            raise JaxcovError(f"{self.name} {problem}. It needs a row of column names, then data.")
+        at = layout.find_header(rows, expected, options.header_row, self.name, "line")
         self._header_line, header = file.head[at]
         body = [row for row in rows[at + 1 :] if layout.extent(row)]
         self.columns = [header[0].removeprefix("# "), *header[1:]] if header else []
@@ -38,13 +34,10 @@ class TextTable(Table):
             self.columns.insert(0, "")
         self._caption = layout.is_caption(rows[at + 1 :])
 
-    def _read(
-        self, positions: list[int], verbatim: Collection[int]
-    ) -> tuple[dict[int, pd.Series], list[Notice]]:
-        lead = layout.first_named(self.columns)
-        wanted = sorted({*positions, lead, min(lead + 1, len(self.columns) - 1)})
+    def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
         if not self.columns:
             raise JaxcovError(f"The header row of {self.name} is empty. Check --header-row.")
+        wanted = sorted({*positions, *layout.leading_columns(self.columns)})
         cells, tail, notices = self._cells(wanted)
         length, notes = layout.footer(tail, self.columns)
         cells = {i: column[: len(column) - length] for i, column in cells.items()}

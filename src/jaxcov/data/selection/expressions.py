@@ -51,7 +51,6 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
 }
 _CALLABLE = (*_FUNCTIONS, "is_missing", "year")
 _LAST_YEAR = 9999
-_CONSTANTS = {"missing": np.nan}
 # Stata's and R's signs, with their precedence: `a == 1 & b == 2` is two comparisons.
 _SIGNS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "~": " not "}
 _SIGNS |= {"^": "**", "~=": "!=", "\n": " "}
@@ -96,8 +95,8 @@ class _Interpreter:
                 return text
             case ast.Constant(value=int(number) | float(number)):
                 return np.float64(number)
-            case ast.Name(id=name) if name in _CONSTANTS:
-                return np.float64(_CONSTANTS[name])
+            case ast.Name(id="missing"):
+                return np.float64(np.nan)
             case ast.Name(id=name):
                 self.names.append(self.quoted.get(name, name))
                 return self.rows[self.names[-1]]
@@ -149,7 +148,7 @@ class _Interpreter:
             return found if isinstance(op, ast.In) else 1 - found
         if type(op) not in _ORDER:
             raise JaxcovError("Write `in` before a list, as in `region in [1, 2]`, and == for is.")
-        if any(isinstance(side, ast.Name) and side.id in _CONSTANTS for side in (left, right)):
+        if any(isinstance(side, ast.Name) and side.id == "missing" for side in (left, right)):
             raise JaxcovError("Nothing compares with `missing`. Write is_missing(column).")
         one, other = self.value(left), self.value(right)
         one, other = self._period(one, other), self._period(other, one)

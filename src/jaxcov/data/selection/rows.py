@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.data.columns import encode, find_column, fold, numbers
-from jaxcov.data.reading.table import Table, numbered
+from jaxcov.data.period_labels import period_column
+from jaxcov.data.reading.table import Read, Table, numbered
 from jaxcov.data.roles import blank_codes
 from jaxcov.data.wide import WideTable
 from jaxcov.errors import JaxcovError, Notice
@@ -165,11 +166,8 @@ class Rows:
         """A column as it is handed over, with periods as labels."""
         if not self.is_time(name):
             return numbered(self[name])
-        if self.calendar.per_year == 1:
-            return numbered(self.period.astype(np.int64))
         codes, waves = pd.factorize(self.period, sort=True)
-        labels = [self.calendar.label(wave) for wave in waves]
-        return numbered(pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True)))
+        return numbered(period_column(self.calendar, waves, codes))
 
 
 class SelectedTable(Table):
@@ -186,7 +184,5 @@ class SelectedTable(Table):
             self.columns.append(name)
         return len(self.columns) - 1 if found is None else found
 
-    def _read(
-        self, positions: list[int], verbatim: Collection[int]
-    ) -> tuple[dict[int, pd.Series], list[Notice]]:
+    def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
         return {i: self._rows.output(self.columns[i]) for i in positions}, []
