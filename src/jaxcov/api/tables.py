@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 from jaxcov.api.result import Result
 from jaxcov.errors import JaxcovError, require_count
 from jaxcov.report.tables.content import gather
-from jaxcov.report.tables.table import Table, make_table
+from jaxcov.report.tables.latex import as_latex
+from jaxcov.report.tables.table import Table
 
 
 def table(
@@ -37,7 +38,8 @@ def table(
     if wanted == []:
         raise JaxcovError("params is empty. Name some parameters, or leave it out.")
     fits = {heading: result._findings for heading, result in _headed(results).items()}
-    return make_table(gather(fits, wanted, labels or {}, digits, stars), symbols, caption, label)
+    content = gather(fits, wanted, labels or {}, digits, stars)
+    return Table(content, as_latex(content, symbols, caption, label))
 
 
 def _headed(results: Result | Iterable[Result] | Mapping[str, Result]) -> dict[str, Result]:

@@ -73,6 +73,10 @@ def number(value: float) -> str:
     return f"{value:.5f}" if 1e-3 <= abs(value) < 1 else f"{value:.2e}"
 
 
+def estimator_words(findings: Findings) -> str:
+    return findings.estimator + ("" if findings.constrained else ", unconstrained")
+
+
 def _labelled(label: str, text: str, indent: int) -> str:
     return textwrap.fill(
         text,
@@ -95,7 +99,7 @@ def _heading(findings: Findings) -> dict[str, str]:
         "Model": f"{findings.model_name}: {'; '.join(findings.description)}",
         "Sample": sample,
         "Moments": moments._describe(),
-        "Estimator": findings.estimator + ("" if findings.constrained else ", unconstrained"),
+        "Estimator": estimator_words(findings),
     }
     for title, dropped in (("Dropped", True), ("Note", False)):
         remarks = [

@@ -17,7 +17,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxcov.errors import JaxcovError, listing, unknown
+from jaxcov.errors import JaxcovError, listing, require_choice
 from jaxcov.periods import Calendar
 from jaxcov.report import escaping
 
@@ -91,15 +91,17 @@ def chosen_groups(table: pd.DataFrame, groups: Any) -> pd.DataFrame:
     """The rows of one cohort, of several, or with None, of all."""
     if groups is None:
         return table
-    wanted, labels = [str(group) for group in as_list(groups)], table["group"].astype(str)
-    for group in wanted or [""]:
-        if not (labels == group).any():
-            raise unknown("cohort", group, labels.unique())
-    return table[labels.isin(wanted)]
+    labels = table["group"].astype(str)
+    return table[labels.isin(among("cohort", groups, labels.unique()))]
 
 
-def as_list(given: Any) -> list[Any]:
-    return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+def among(kind: str, given: Any, known: Iterable[object]) -> list[str]:
+    """The one label or the several that were `given`, as text. Each must be `known`."""
+    several = np.iterable(given) and not isinstance(given, str)
+    wanted, labels = [*map(str, given if several else [given])], [*map(str, known)]
+    for each in wanted or [""]:
+        require_choice(kind, each, labels)
+    return wanted
 
 
 class Canvas:

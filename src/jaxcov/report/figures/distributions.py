@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from jaxcov.errors import JaxcovError, require_choice
-from jaxcov.report.figures.canvas import Canvas, as_list, count_hidden, literal, pen
+from jaxcov.errors import JaxcovError
+from jaxcov.report.figures.canvas import Canvas, among, count_hidden, literal, pen
 from jaxcov.report.parameters import split_name
 
 _MOST_BY_DEFAULT = 12
@@ -82,9 +82,7 @@ def _chosen(draws: Mapping[str, pd.DataFrame], params: Any) -> list[str]:
         single = [name for name in known if split_name(name)[1] is None]
         small = len(known) <= _MOST_BY_DEFAULT
         return (known if small else single or known)[:_MOST_BY_DEFAULT]
-    for name in as_list(params) or [""]:
-        require_choice("parameter with draws called", name, known)
-    return as_list(params)
+    return among("parameter with draws called", params, known)
 
 
 def _fill(number: int, count: int) -> dict[str, Any]:

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcov.errors import JaxcovError, listing, unknown
+from jaxcov.errors import JaxcovError, listing
 from jaxcov.report.figures.canvas import (
     Canvas,
-    as_list,
+    among,
     clock_label,
     literal,
     pen,
@@ -54,10 +54,7 @@ def _chosen(families: Sequence[Family], kind: str, names: Any) -> list[Family]:
         lack = "no loadings" if kind == "loading" else "only constant variances"
         raise JaxcovError(f"This model has {lack}, so there is nothing to draw. Print the result.")
     known = [family.name for family in families]
-    wanted = known if names is None else as_list(names)
-    for name in wanted or [""]:
-        if name not in known:
-            raise unknown(f"{kind} that varies, called", name, known)
+    wanted = known if names is None else among(f"{kind} that varies, called", names, known)
     return [family for name in wanted for family in families if family.name == name]
 
 

@@ -9,9 +9,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from jaxcov.errors import JaxcovError, unknown
+from jaxcov.errors import JaxcovError
 from jaxcov.inference.findings import Findings
-from jaxcov.report.figures.canvas import MAX_PANELS, Canvas, as_list, clock_label, pen, whole_ticks
+from jaxcov.report.figures.canvas import MAX_PANELS, Canvas, among, clock_label, pen, whole_ticks
 from jaxcov.report.figures.cohorts import Series, draw_cohorts
 
 # Above this many marks, a vector file is slow to open.
@@ -48,7 +48,7 @@ def plot_life_cycle(table: pd.DataFrame, lags: Any, ax: Axes | None) -> Figure:
     available = np.unique(table["lag"])
     if lags is None:
         lags = available[np.unique([0, len(available) // 8, len(available) // 3])]
-    canvas = _profiles(table, "s", "lag", _among("lag", lags, available), "lag {}", ax)
+    canvas = _profiles(table, "s", "lag", among("moment at lag", lags, available), "lag {}", ax)
     canvas.label(f"{clock_label(table.index.name)} at the earlier date", "Covariance")
     return canvas.figure
 
@@ -58,18 +58,10 @@ def plot_lag_profiles(table: pd.DataFrame, dates: Any, ax: Axes | None) -> Figur
     if dates is None:
         dates = available[np.unique([0, len(available) // 4, len(available) // 2])]
     label = "from {}" if clock == "time" else "from experience {}"
-    chosen = _among("period" if clock == "time" else clock, dates, available)
+    chosen = among(f"moment at {'period' if clock == 'time' else clock}", dates, available)
     canvas = _profiles(table, "lag", "date", chosen, label, ax)
     canvas.label("Lag", "Covariance")
     return canvas.figure
-
-
-def _among(kind: str, wanted: Any, available: Any) -> list[str]:
-    known, chosen = [str(each) for each in available], [str(each) for each in as_list(wanted)]
-    for each in chosen or [""]:
-        if each not in known:
-            raise unknown(f"moment at {kind}", each, known)
-    return chosen
 
 
 def _profiles(

@@ -70,7 +70,7 @@ class MarkovChain:
 
     def check(self) -> pd.DataFrame:
         """The covariance at each `age` and `lag`: the `model`'s, the `chain`'s and the `gap`."""
-        own = np.sum([covariances(chain) for chain in self._chains.values()], axis=0)
+        own = self._covariances()
         early, late = np.triu_indices(len(own))
         table = pd.DataFrame(
             {"age": early, "lag": late - early, "model": self._target[early, late]}
@@ -103,11 +103,13 @@ class MarkovChain:
         ]
         return "\n".join(textwrap.fill(line, 96) for line in lines)
 
+    def _covariances(self) -> np.ndarray:
+        return np.sum([covariances(chain) for chain in self._chains.values()], axis=0)
+
     @property
     def _gap(self) -> float:
         """The largest, as a share of the two ages' variances."""
-        own = np.sum([covariances(chain) for chain in self._chains.values()], axis=0)
-        spread = np.sqrt(np.diag(self._target))
+        own, spread = self._covariances(), np.sqrt(np.diag(self._target))
         scale = np.outer(spread, spread)
         return float(np.max(np.abs(own - self._target) / np.where(scale > 0, scale, np.inf)))
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxcov.errors import unknown
+from jaxcov.errors import require_choice, unknown
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.report.parameters import loading_names, split_name
+from jaxcov.report.summary import estimator_words
 
 _STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
 
@@ -47,8 +48,7 @@ def gather(
     tables = {heading: parameter_table(findings) for heading, findings in fits.items()}
     known = _merged([list(table.index) for table in tables.values()])
     for name in labels:
-        if name not in known:
-            raise unknown("parameter", name, known)
+        require_choice("parameter", name, known)
     if params is None:
         loadings = set().union(*map(loading_names, fits.values()))
         names = [name for name in known if name not in loadings] or known
@@ -161,7 +161,7 @@ def _notes(fits: Mapping[str, Findings], stars: bool) -> tuple[str, ...]:
 
 
 def _estimator(findings: Findings) -> str:
-    words = findings.estimator + ("" if findings.constrained else ", unconstrained")
+    words = estimator_words(findings)
     return f"{words[:1].upper()}{words[1:]}."
 
 

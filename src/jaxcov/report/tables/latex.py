@@ -9,7 +9,7 @@ from jaxcov.report.escaping import latex
 from jaxcov.report.parameters import split_name
 from jaxcov.report.tables.content import Content, Row
 
-SYMBOLS = {
+_SYMBOLS = {
     "var_alpha": r"\sigma^2_\alpha",
     "var_beta": r"\sigma^2_\beta",
     "cov_alpha_beta": r"\sigma_{\alpha\beta}",
@@ -30,8 +30,11 @@ _NUMBER = re.compile(r"(\(?)(<?-?\d+\.\d+)(?:e([-+]\d+))?(\)?)(\**)")
 
 
 def as_latex(
-    content: Content, symbols: Mapping[str, str], caption: str | None, label: str | None
+    content: Content, wanted: Mapping[str, str] | bool, caption: str | None, label: str | None
 ) -> str:
+    """The symbols `wanted` are the usual ones (True), none (False), or some of the user's own."""
+    own = wanted if isinstance(wanted, Mapping) else {}
+    symbols = {} if wanted is False else {**_SYMBOLS, **own}
     if label is not None and not (caption and re.fullmatch(r"[A-Za-z0-9:._-]+", label)):
         raise JaxcovError(
             f"The label {label!r} needs a caption, and may hold only letters, digits and : . _ -"

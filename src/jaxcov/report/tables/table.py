@@ -1,6 +1,5 @@
 """`Table`: what `jaxcov.table` returns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +9,6 @@ from jaxcov.errors import require_choice
 from jaxcov.files import PathLike, write_text
 from jaxcov.report.tables import plain
 from jaxcov.report.tables.content import Content
-from jaxcov.report.tables.latex import SYMBOLS, as_latex
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,13 +55,3 @@ class Table:
         suffix = Path(path).suffix.lower()
         require_choice("table format", suffix, formats)
         write_text(path, formats[suffix]())
-
-
-def make_table(
-    content: Content, symbols: Mapping[str, str] | bool, caption: str | None, label: str | None
-) -> Table:
-    own = symbols if isinstance(symbols, Mapping) else {}
-    return Table(
-        content,
-        as_latex(content, {**SYMBOLS, **own} if symbols is not False else {}, caption, label),
-    )
