@@ -87,9 +87,9 @@ class Chains:
         chunks, total = [], np.zeros(())
         for first in range(0, len(rates), _CHUNK):
             count = min(_CHUNK, len(rates) - first)
+            done, padded = np.array(self._done), np.resize(rates[first:], _CHUNK)
             self._states, log_sizes, (*kept, means) = _run_chunk(
-                *(self._sampler, self._states, self._tuning, self._seed),
-                *(np.array(self._done), np.array(count), np.resize(rates[first:], _CHUNK)),
+                self._sampler, self._states, self._tuning, self._seed, done, np.array(count), padded
             )
             self._tuning = self._tuning._replace(log_sizes=np.asarray(log_sizes))
             chunks.append([np.asarray(part)[:, :count] for part in kept])
@@ -100,14 +100,15 @@ class Chains:
         return Run._make((*columns, total / len(rates)))
 
 
-def _chunk(
+@compiling.kernel
+def _run_chunk(
     sampler: Sampler,
     states: Any,
     tuning: Tuning,
-    seed: Array,
-    first: Array,
-    count: Array,
-    rates: Array,
+    seed: AnyArray,
+    first: AnyArray,
+    count: AnyArray,
+    rates: AnyArray,
 ) -> Any:
     def chain(number: Array, state: Any, log_sizes: Array) -> Any:
         key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), number)
@@ -128,9 +129,6 @@ def _chunk(
         return state, log_sizes, (steps.u, x, extras, steps.acceptance, steps.diverged, steps.means)
 
     return jax.vmap(chain)(jnp.arange(len(tuning.log_sizes)), states, tuning.log_sizes)
-
-
-_run_chunk: Callable[..., Any] = compiling.kernel(_chunk)
 
 
 def _reshaped(factor: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The posterior's mode and curvature, which give the chains their starts and first proposals."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -81,7 +80,8 @@ def height(surface: Surface, space: Space, u: np.ndarray, means: np.ndarray) -> 
     return Height(u, float(value), point.gradient @ slopes + prior_slope, point, slopes, curvature)
 
 
-def _expansion(space: Space, u: jax.Array) -> Any:
+@compiling.kernel
+def _expand(space: Space, u: Any) -> Any:
     def prior(at: jax.Array) -> jax.Array:
         return space.place(at)[2]
 
@@ -89,9 +89,6 @@ def _expansion(space: Space, u: jax.Array) -> Any:
     # The priors are independent, so this one product is their Hessian's diagonal.
     slope, curvature = jax.jvp(jax.grad(prior), (u,), (jnp.ones_like(u),))
     return *space.place(u)[::2], slopes, slope, -curvature
-
-
-_expand: Callable[..., Any] = compiling.kernel(_expansion)
 
 
 def _precision(surface: Surface, at: Height) -> np.ndarray:
