@@ -1,3 +1,4 @@
+import inspect
 from pathlib import Path
 
 import numpy as np
@@ -92,7 +93,7 @@ def test_deflating_by_a_mapping_a_file_and_a_column(tmp_path):
     with pytest.raises(JaxcovError, match="no value for 2001, 2004"):
         rows.deflate("pay", index={2000: 1, 2002: 2})
     with pytest.raises(JaxcovError, match="is an input"):
-        rows.deflate("pay", index=path).write(path)
+        rows.deflate("pay", index=path).save(path)
 
 
 def test_a_monthly_index_is_averaged_over_each_quarter():
@@ -185,7 +186,7 @@ def test_what_is_written_reads_back(suffix, tmp_path):
         }
     )
     rows = Selection(frame, id="id", time="t")
-    rows.write(path := tmp_path / f"out.{suffix}", columns="y")
+    rows.save(path := tmp_path / f"out.{suffix}", columns="y")
     pd.testing.assert_frame_equal(
         read_panel(path, id="id", time="t", y="y").to_frame(), rows.to_panel(y="y").to_frame()
     )
@@ -201,7 +202,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     (path := tmp_path / "out.csv").write_text("old")
     monkeypatch.setattr(pd.DataFrame, "to_csv", full_disk)
     with pytest.raises(JaxcovError, match="No space left"):
-        ROWS.write(path)
+        ROWS.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
@@ -234,3 +235,10 @@ def test_only_top_coding_is_reported_as_top_coding():
 def test_the_year_of_a_date(born):
     rows = Selection(pd.DataFrame({"id": [1, 2], "t": 2000, "born": born}), id="id", time="t")
     assert_column(rows.define("cohort", "year(born)"), "cohort", [1950, NAN])
+
+
+def test_the_options_are_those_of_read_panel():
+    def options(function):
+        return set(inspect.signature(function).parameters) - {"self", "data", "path"}
+
+    assert options(Selection) | options(Selection.to_panel) == options(read_panel) - {"controls"}

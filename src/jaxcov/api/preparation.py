@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,6 @@ import pandas as pd
 from jaxcov.api.panel import Panel
 from jaxcov.api.selection import Selection
 from jaxcov.data.reading.formats import example_name
-from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.recipes import Recipe, as_settings, check_settings, read_recipe
 from jaxcov.data.variance_break import VarianceBreak
 from jaxcov.data.writing import output_format, write_table
@@ -33,6 +32,7 @@ STEPS = (
     "potential_experience",
     "top_code",
 )
+_SPELLS = ["start", "end", "wage", "drop_within", "until"]
 _OUTPUTS = ("file", "losses", "means")
 _PANEL = ("y", "experience", "entry_age", "experience_unit", "cluster", "person_weight")
 
@@ -70,7 +70,7 @@ def run_recipe(path: PathLike) -> Prepared:
             test = _variance_break(selection, **sections["variance_break"])
     with _within(recipe, "[output]"):
         if "file" in outputs:
-            selection.write(outputs["file"], columns=sections["output"].get("columns"))
+            selection.save(outputs["file"], columns=sections["output"].get("columns"))
         if "losses" in outputs:
             write_table(selection.losses, outputs["losses"])
         if "means" in outputs and means is not None:
@@ -89,23 +89,21 @@ def _within(recipe: Recipe, part: str) -> Iterator[None]:
 
 def _options(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
     """A method's named options, and those of them that have no default."""
-    named = [
-        option
-        for option in inspect.signature(function).parameters.values()
-        if option.name not in ("self", "data") and option.kind != option.VAR_KEYWORD
-    ]
+    options = inspect.signature(function).parameters.values()
+    named = [option for option in options if option.name not in ("self", "data")]
     return [o.name for o in named], [o.name for o in named if o.default is o.empty]
 
 
 def _check(recipe: Recipe) -> None:
     sections = {"input": {}, **recipe.sections}
-    reading = ["file", "missing", *(field.name for field in fields(ReadOptions))]
-    spells = ["start", "end", "wage"]
+    allowed, required = _options(Selection.from_spells if "spells" in sections else Selection)
+
+    def in_input(names: list[str]) -> list[str]:
+        return ["file", *(name for name in names if name not in _SPELLS)]
+
     rules = {
-        "input": ([*reading, "id"], ["file", "id"])
-        if "spells" in sections
-        else ([*reading, "id", "time", "wide"], ["file"]),
-        "spells": ([*spells, "drop_within", "until"], spells),
+        "input": (in_input(allowed), in_input(required)),
+        "spells": (_SPELLS, [name for name in required if name in _SPELLS]),
         "output": ([*_OUTPUTS, "columns"], []),
         "means": _options(Selection.mean_earnings),
         "variance_break": ([*_options(Panel.variance_break)[0], *_PANEL, "controls"], ["at", "y"]),

@@ -40,7 +40,8 @@ class Selection:
         time: The column of periods, or for a wide table, the name to give it.
         wide: For a wide table, the stubs whose suffixes make up the periods.
         missing: Codes that mean missing, such as `"income=-9"`.
-        **reading: `read_panel`'s options for ambiguous files, such as `decimal` and `sheet`.
+
+    The other options are those of `read_panel`, for what a file leaves open.
     """
 
     def __init__(
@@ -51,13 +52,30 @@ class Selection:
         time: str | None = None,
         wide: Names = (),
         missing: Codes = (),
-        **reading: Any,
+        frequency: str | None = None,
+        date_order: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        header_row: int | None = None,
+        sheet: str | None = None,
     ) -> None:
-        if isinstance(data, Rows):
-            self._rows = data
-        else:
-            options, stubs = ReadOptions(**reading), _names(wide)
-            self._rows = load_rows(data, options, id=id, time=time, stubs=stubs, missing=missing)
+        options = ReadOptions(
+            frequency=frequency,
+            date_order=date_order,
+            delimiter=delimiter,
+            decimal=decimal,
+            encoding=encoding,
+            header_row=header_row,
+            sheet=sheet,
+        )
+        self._rows = load_rows(data, options, id=id, time=time, stubs=_names(wide), missing=missing)
+
+    @classmethod
+    def _of(cls, rows: Rows) -> Selection:
+        selection = cls.__new__(cls)
+        selection._rows = rows
+        return selection
 
     @classmethod
     def from_spells(
@@ -71,17 +89,29 @@ class Selection:
         drop_within: str = "quarter",
         until: Any = None,
         missing: Codes = (),
-        **reading: Any,
+        date_order: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        header_row: int | None = None,
+        sheet: str | None = None,
     ) -> Selection:
         """Each person's best-paid job in each quarter, from spells with a daily `wage`.
 
         Adds the columns `time` and `days`, the length of the quarter. Spells that start and end
         within one "quarter" or "month" are dropped, or "none" are. Spells that end after the
-        date `until`, or have no end, end then.
+        date `until`, or have no end, end then. The other options are those of `Selection`.
         """
         columns = {"id": id, "start": start, "end": end, "wage": wage}
-        options = ReadOptions(**reading)
-        return cls(
+        options = ReadOptions(
+            date_order=date_order,
+            delimiter=delimiter,
+            decimal=decimal,
+            encoding=encoding,
+            header_row=header_row,
+            sheet=sheet,
+        )
+        return cls._of(
             load_spells(
                 data, options, **columns, drop_within=drop_within, until=until, missing=missing
             )
@@ -89,7 +119,7 @@ class Selection:
 
     def keep(self, condition: str, *, people: str | None = None) -> Selection:
         """Keep rows where `condition` holds, or `people` for whom it "ever" or "always" does."""
-        return Selection(filters.keep(self._rows, condition, people))
+        return self._of(filters.keep(self._rows, condition, people))
 
     def keep_between(
         self,
@@ -102,53 +132,51 @@ class Selection:
         inclusive: str = "both",
     ) -> Selection:
         """Keep rows within bounds, which are as stated in period `base` and move with `index`."""
-        return Selection(
-            filters.keep_between(self._rows, column, low, high, index, base, inclusive)
-        )
+        return self._of(filters.keep_between(self._rows, column, low, high, index, base, inclusive))
 
     def trim(
         self, column: str, *, low: float = 0.0, high: float = 0.0, by: Names | None = None
     ) -> Selection:
         """Drop the bottom share `low` and the top share `high`, in each period or cell of `by`."""
         cells = _names(self._rows.time if by is None else by)
-        return Selection(filters.trim(self._rows, column, low, high, cells))
+        return self._of(filters.trim(self._rows, column, low, high, cells))
 
     def min_years(
         self, years: int, *, consecutive: bool = False, column: str | None = None
     ) -> Selection:
         """Keep people with at least this many years of rows, or of values in `column`."""
-        return Selection(filters.min_years(self._rows, years, consecutive, column))
+        return self._of(filters.min_years(self._rows, years, consecutive, column))
 
     def define(self, column: str, expression: str) -> Selection:
         """Write a column, such as `"income / hours"`."""
-        return Selection(transforms.define(self._rows, column, expression))
+        return self._of(transforms.define(self._rows, column, expression))
 
     def deflate(
         self, column: str, *, index: Index, base: Period | None = None, into: str | None = None
     ) -> Selection:
         """Divide by a price index, scaled to 1 in period `base` if that is given."""
-        return Selection(transforms.deflate(self._rows, column, index, base, into or column))
+        return self._of(transforms.deflate(self._rows, column, index, base, into or column))
 
     def log(self, column: str, *, into: str | None = None) -> Selection:
         """Take logs, and drop the rows where `column` is not positive."""
-        return Selection(transforms.log(self._rows, column, into or column))
+        return self._of(transforms.log(self._rows, column, into or column))
 
     def consistent_age(self, column: str, *, into: str | None = None) -> Selection:
         """Age as each person's first report plus the time since."""
-        return Selection(transforms.consistent_age(self._rows, column, into or column))
+        return self._of(transforms.consistent_age(self._rows, column, into or column))
 
     def fill(
         self, column: str, *, direction: str = "nearest", within: float | None = None
     ) -> Selection:
         """Fill gaps from the person's other waves, at most `within` years away."""
-        return Selection(transforms.fill(self._rows, column, direction, within))
+        return self._of(transforms.fill(self._rows, column, direction, within))
 
     def backdate(self, *, years: int = 1, already_dated: Names = ()) -> Selection:
         """Date each interview by the year that its income is for.
 
         Columns in `already_dated` are filed under the income year already, and stay there.
         """
-        return Selection(transforms.backdate(self._rows, years, _names(already_dated)))
+        return self._of(transforms.backdate(self._rows, years, _names(already_dated)))
 
     def potential_experience(
         self,
@@ -160,7 +188,7 @@ class Selection:
         school_age: float = 6,
     ) -> Selection:
         """Write `age - max(schooling, min_schooling) - school_age`."""
-        return Selection(
+        return self._of(
             transforms.potential_experience(
                 self._rows, age, schooling, into, min_schooling, school_age
             )
@@ -184,7 +212,7 @@ class Selection:
         `by`, and draws from it. `logged` says that the column and ceiling are logs already.
         """
         cells = _names(self._rows.time if by is None else by)
-        return Selection(
+        return self._of(
             top_coding.top_code(
                 self._rows,
                 column,
@@ -216,18 +244,42 @@ class Selection:
         names = [rows.id, rows.time, *replace(rows, used=()).using(*chosen).used]
         return pd.DataFrame({name: rows.output(name) for name in names}).reset_index(drop=True)
 
-    def write(self, path: PathLike, *, columns: Names | None = None) -> None:
-        """Save `to_frame` as .parquet, .dta, .csv or .tsv. An input is never overwritten."""
+    def save(self, path: PathLike, *, columns: Names | None = None) -> None:
+        """Write `to_frame` as .parquet, .dta, .csv or .tsv. An input is never overwritten."""
         protect_inputs(path, self._rows.inputs)
         self._rows.require_unique()
         write_table(self.to_frame(columns=columns), path)
 
-    def to_panel(self, *, y: str, missing: Codes = (), **columns: Any) -> Panel:
-        """The panel of these rows. `columns` are `Panel`'s: `experience`, `cohort` and so on."""
+    def to_panel(
+        self,
+        *,
+        y: str,
+        experience: str | None = None,
+        entry_age: float | None = None,
+        cohort: str | None = None,
+        cluster: str | None = None,
+        person_weight: str | None = None,
+        missing: Codes = (),
+        experience_unit: str | None = None,
+    ) -> Panel:
+        """The panel of these rows. The options are those of `Panel`."""
         rows = self._rows
         rows.require_unique()
-        table, parts = SelectedTable(rows), {"id": rows.id, "time": rows.time, "y": y, **columns}
-        origin, sample = load(table, ReadOptions(), wide=False, missing=missing, **parts)
+        origin, sample = load(
+            SelectedTable(rows),
+            ReadOptions(),
+            wide=False,
+            missing=missing,
+            id=rows.id,
+            time=rows.time,
+            y=y,
+            experience=experience,
+            entry_age=entry_age,
+            experience_unit=experience_unit,
+            cohort=cohort,
+            cluster=cluster,
+            person_weight=person_weight,
+        )
         sample = sample.noting(*summaries.as_notices(rows), first=True)
         return Panel._from_histories(sample.histories, (origin, sample))
 
