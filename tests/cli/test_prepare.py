@@ -130,6 +130,8 @@ def test_the_register_recipe(tmp_path, capsys):
         ('"pay"', "3", "column must be text"),
         ('"pay"', '"pya"', "Did you mean 'pay'?"),
         ('"pay"', "pay", "not valid TOML"),
+        ("[input]", "format = 2\n[later]\n[input]", "reads format 1, not 2. Upgrade"),
+        ("[input]", "format = true\n[input]", "reads format 1, not True"),
         ("[[steps]]", "[steps]", "[[steps]]"),
         ("[input]", "[inptu]", "Did you mean 'input'?"),
         ('"log"', '"top_code"\nceiling = 50\ncontrols = "I(print(1))"', "not allowed"),
@@ -157,3 +159,20 @@ def test_codes_are_flagged_before_logs_hide_them(tmp_path, capsys):
     recipe.write_text(RECIPE.replace("[input]", '[input]\nmissing = ["pay=9999999"]'))
     assert prepare(capsys, recipe)[2] == ""
     assert len(pd.read_csv(tmp_path / "sample.csv")) == 2
+
+
+def test_a_recipe_may_state_its_format_and_json_holds_its_warnings(tmp_path, capsys):
+    (tmp_path / "raw.csv").write_text(RAW + "2,2001,9999999\n")
+    (recipe := tmp_path / "recipe.toml").write_text("format = 1\n" + RECIPE)
+    status, out, err = prepare(capsys, recipe, "--json")
+    (warning,) = json.loads(out)["warnings"]
+    assert (status, warning["code"]) == (0, "survey_codes")
+    assert warning["message"] in err
+
+
+def test_a_group_cannot_take_the_name_of_a_column_of_the_means(tmp_path, capsys):
+    (tmp_path / "raw.csv").write_text("id,year,pay,rows\n1,2000,1,7\n2,2000,5,8\n")
+    (recipe := tmp_path / "recipe.toml").write_text(RECIPE + '[means]\ny = "pay"\nby = "rows"')
+    status, _, err = prepare(capsys, recipe, "--json")
+    assert status == 2
+    assert "has its own column 'rows'" in err

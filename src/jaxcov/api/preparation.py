@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from jaxcov.data.reading.formats import example_name
 from jaxcov.data.recipes import Recipe, as_settings, check_settings, read_recipe
 from jaxcov.data.variance_break import VarianceBreak
 from jaxcov.data.writing import output_format, write_table
-from jaxcov.errors import JaxcovError, require_choice
+from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.files import PathLike, protect_inputs
 
 STEPS = (
@@ -43,7 +43,7 @@ class Prepared:
     means: pd.DataFrame | None
     variance_break: VarianceBreak | None
     written: list[Path]
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 def run_recipe(path: PathLike) -> Prepared:
@@ -74,8 +74,10 @@ def run_recipe(path: PathLike) -> Prepared:
         if "losses" in outputs:
             write_table(selection.losses, outputs["losses"])
         if "means" in outputs and means is not None:
-            write_table(means.reset_index(allow_duplicates=True), outputs["means"])
-    warnings = [as_settings(notice.message) for notice in selection._rows.notices if notice.warning]
+            write_table(means.reset_index(), outputs["means"])
+    warnings = [
+        replace(n, message=as_settings(n.message)) for n in selection._rows.notices if n.warning
+    ]
     return Prepared(selection, means, test, list(outputs.values()), warnings)
 
 

@@ -22,8 +22,8 @@ def command(recipe: str, /, *, json: bool = False) -> None:
     from jaxcov.data.selection.summaries import losses_text
 
     prepared = run_recipe(recipe)
-    for message in prepared.warnings:
-        warn(message)
+    for notice in prepared.warnings:
+        warn(notice.message)
     if json:
         print_json(_record(prepared))
         return
@@ -49,7 +49,8 @@ def _record(prepared: "Prepared") -> dict[str, Any]:
     means, test = prepared.means, prepared.variance_break
     return {
         "losses": records(prepared.selection.losses),
-        "means": None if means is None else records(means.reset_index(allow_duplicates=True)),
+        "means": None if means is None else records(means.reset_index()),
         "variance_break": None if test is None else asdict(test),
         "written": [str(path) for path in prepared.written],
+        "warnings": [{"code": n.code, "message": n.message} for n in prepared.warnings],
     }

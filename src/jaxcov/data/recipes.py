@@ -13,6 +13,7 @@ from jaxcov.data.reading.source import Source
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.files import PathLike
 
+FORMAT = 1
 _KINDS: dict[str, tuple[type, ...]] = {
     "text in quotes": (str,),
     "a whole number": (int,),
@@ -68,6 +69,12 @@ def read_recipe(path: PathLike) -> Recipe:
             f"{path} is not valid TOML: {error}. Put text in quotes, and Windows paths in single "
             "quotes."
         ) from None
+    # First, because a newer recipe may have sections that this version would call mistakes.
+    stated = sections.pop("format", FORMAT)
+    if type(stated) is not int or stated != FORMAT:
+        raise JaxcovError(
+            f"In {path}: This jaxcov reads format {FORMAT}, not {stated!r}. Upgrade it."
+        )
     for name, content in sections.items():
         require_choice("recipe section", name, SECTIONS)
         tables = content if name == "steps" else [content]

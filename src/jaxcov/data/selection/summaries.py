@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcov.data.columns import dropped, encode, label
 from jaxcov.data.selection.rows import Rows
-from jaxcov.errors import Notice
+from jaxcov.errors import JaxcovError, Notice
 
 
 def losses(rows: Rows) -> pd.DataFrame:
@@ -42,6 +42,11 @@ def mean_earnings(rows: Rows, y: str, by: Sequence[str], experience: str | None)
         keys[experience] = pd.array(np.floor(rows.numbers(experience) + 1e-9), "Int64")
     if not keys:
         keys[rows.time] = rows.output(rows.time).array
+    if taken := sorted({"mean", "rows"} & set(keys)):
+        raise JaxcovError(
+            f"The table of means has its own column {taken[0]!r}, so no group can have that name. "
+            "Rename the column, or spell it in capitals."
+        )
     values = pd.Series(rows.numbers(y))
     groups = values.groupby([pd.Series(key, name=name) for name, key in keys.items()], dropna=False)
     table = groups.agg(["mean", "count"]).rename(columns={"count": "rows"})
