@@ -150,6 +150,7 @@ def test_files_hold_the_same_arrays(sty, tmp_path):
         arrays = read(tmp_path / f"chain.{suffix}")
         np.testing.assert_array_equal(arrays["transition"], chain.transition)
         np.testing.assert_array_equal(arrays["persistent_grid"], chain.parts["persistent"].grid)
+        assert np.asarray(arrays["about"]).item() == str(chain)
     assert chain.grid.shape == (8, 30)
 
 

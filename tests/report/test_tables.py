@@ -125,6 +125,8 @@ def test_results_work_in_maketables(sty, ar):
     latex = maketables.ETable([sty, ar]).make("tex")
     for expected in ("0.616", "(0.143)", "0.319", "545", "People"):
         assert expected in latex
+    chosen = maketables.ETable([sty], model_stats=["n_moments"]).make("tex")
+    assert re.search(r"Moments & 36\b", chosen)
 
 
 @pytest.mark.parametrize(

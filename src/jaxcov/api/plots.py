@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from jaxcov.api.result import Result
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Plots:
     """Each method draws on `ax`, or else on a new figure, and returns the figure.
 

@@ -11,7 +11,7 @@ from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, require_choice, require_count
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class VarianceBreak:
     """The jump in the variance of earnings at a date, net of a smooth trend."""
 

@@ -80,10 +80,11 @@ class MarkovChain:
 
     def save(self, path: PathLike) -> None:
         """Write .json, .npz or .mat. A part's arrays have its name in front: `persistent_grid`."""
-        suffix, arrays = Path(path).suffix.lower(), self._arrays()
+        suffix = Path(path).suffix.lower()
         require_choice("format for a chain", suffix, (".json", ".npz", ".mat"))
+        arrays: dict[str, Any] = {"about": np.array(str(self)), **self._arrays()}
         if suffix == ".json":
-            record = {"about": str(self)} | {name: a.tolist() for name, a in arrays.items()}
+            record = {name: array.tolist() for name, array in arrays.items()}
             return write_text(path, json.dumps(record, allow_nan=False) + "\n")
         with replacing(path) as scratch, scratch.open("wb") as file:
             if suffix == ".npz":

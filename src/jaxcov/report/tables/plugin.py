@@ -9,8 +9,8 @@ from jaxcov.report.escaping import one_line
 _COLUMNS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p"}
 _COLUMNS |= {"lower": "ci95l", "upper": "ci95u"}
 _LABELS = {
-    "people": "People",
-    "moments": "Moments",
+    "n_people": "People",
+    "n_moments": "Moments",
     "objective": "Objective",
     "ll": "Log-likelihood",
     "converged": "Converged",
@@ -40,8 +40,8 @@ class MaketablesPlugin:
         findings = self._findings
         values: dict[str, float | str | None] = {
             "N": findings.moments.n_people,
-            "people": findings.moments.n_people,
-            "moments": None if findings.objective is None else len(findings.moments),
+            "n_people": findings.moments.n_people,
+            "n_moments": None if findings.objective is None else len(findings.moments),
             "objective": findings.objective,
             "ll": findings.log_likelihood,
             "converged": "yes" if findings.convergence.converged else "NO",
