@@ -118,7 +118,7 @@ def test_a_coarse_tauchen_chain_is_reported_and_a_fine_one_converges(stated):
     with pytest.warns(jaxcov.JaxcovWarning, match="misses a covariance"):
         result.markov_chain(3, method="tauchen")
     # Rounding to a grid adds a twelfth of its squared step to each shock's variance.
-    fine = result.markov_chain(101, method="tauchen", width=5).parts["persistent"]
+    fine = result.markov_chain(101, method="tauchen", width=np.int64(5)).parts["persistent"]
     rounding = np.diff(fine.grid)[:, 0] ** 2 / 12 @ 0.98 ** (2 * np.arange(7, -1, -1))
     assert fine.check()["gap"].iloc[-1] == pytest.approx(rounding, rel=0.01)
 

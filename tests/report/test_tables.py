@@ -135,6 +135,8 @@ def test_results_work_in_maketables(sty, ar):
         ({"params": ["roh"]}, "Did you mean 'rho'"),
         ({"params": []}, "params is empty"),
         ({"labels": {"beta": "B"}}, "no parameter 'beta'"),
+        ({"labels": "tab:a"}, "which is which"),
+        ({"caption": "A", "label": {"rho": "B"}}, "which is which"),
         ({"digits": 0}, "digits must be"),
         ({"caption": "A", "label": "a}b"}, "only letters"),
         ({"results": []}, "needs a result"),

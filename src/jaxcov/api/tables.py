@@ -34,6 +34,11 @@ def table(
         caption, label: For LaTeX: make the table a float with this caption and `\\label`.
     """
     require_count("digits", digits, 1)
+    if not (isinstance(labels, Mapping | None) and isinstance(label, str | None)):
+        raise JaxcovError(
+            'labels renames rows, as in {"rho": "Persistence"}, and label is the text of '
+            'LaTeX\'s \\label, as in "tab:wages". Check which is which.'
+        )
     wanted = None if params is None else [params] if isinstance(params, str) else list(params)
     if wanted == []:
         raise JaxcovError("params is empty. Name some parameters, or leave it out.")

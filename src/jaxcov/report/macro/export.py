@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class ChainOptions:
             require_count("ages", self.ages, 2)
             if self.stationary:
                 raise JaxcovError("A stationary chain has no ages. Leave one of the two out.")
-        if not (isinstance(self.width, int | float) and 0 < self.width < np.inf):
+        if not (isinstance(self.width, Real) and 0 < float(self.width) < np.inf):
             raise JaxcovError(f"width must be a positive number, such as 3, not {self.width!r}.")
 
     def states_of(self, factor: Factor) -> int:
