@@ -122,17 +122,18 @@ def test_that_test_sees_an_error_of_three_percent():
 
 
 def test_a_skewed_mixture_is_recovered():
-    random, shape = np.random.default_rng(2), (400, 8)
+    # wagepan's shape and the usual number of chains, so that the docs' run shares the kernels.
+    random, shape = np.random.default_rng(2), (545, 8)
     truth = {"var_alpha": 0.05, "rho": 0.8, "var_shock": 0.02, "var_transitory": 0.08}
     shapes = {"transitory.odds[2]": 0.25, "transitory.spread[2]": 3, "transitory.shift[2]": -1}
     noise, _ = draw_shocks(random, shapes, "transitory", shape)
     z = np.sqrt(0.02) * random.standard_normal(shape)
     for t in range(1, 8):
         z[:, t] += 0.8 * z[:, t - 1]
-    y = z + np.sqrt(0.08) * noise + random.normal(2, np.sqrt(0.05), (400, 1))
-    frame = pd.DataFrame(y).add_prefix("y").assign(id=range(400))
+    y = z + np.sqrt(0.08) * noise + random.normal(2, np.sqrt(0.05), (shape[0], 1))
+    frame = pd.DataFrame(y).add_prefix("y").assign(id=range(shape[0]))
     panel = jaxcov.Panel(frame, id="id", y="y", wide=True)
-    options = {"mixture": {"transitory": 2}, "draws": 700, "chains": 2}
+    options = {"mixture": {"transitory": 2}, "draws": 350, "warmup": 350}
     result = jaxcov.fit("sty", panel, method="gibbs", **options)
     many, _ = draw_shocks(random, shapes, "transitory", 10**6)
     truth |= {"transitory.weight[2]": 0.2, "transitory.skewness": stats.skew(many)}

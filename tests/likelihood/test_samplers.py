@@ -17,8 +17,9 @@ from jaxcov.likelihood.bayes.priors import log_density, parse_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning")
 
-# So few people that the priors, the Jacobians and the means all move the posterior.
-PEOPLE, PERIODS = 25, 5
+# So few people that the priors, the Jacobians and the means all move the posterior. With
+# wagepan's number of periods, most kernels are those that other tests compile.
+PEOPLE, PERIODS = 15, 8
 PRIORS = {
     "var_alpha": "lognormal(-2, 1)",
     "rho": "beta(4, 2)",
