@@ -22,6 +22,11 @@ class Notice:
     warning: bool = True
 
 
+def notice_records(notices: Iterable[Notice]) -> list[dict[str, str]]:
+    """As JSON shows them."""
+    return [{"code": notice.code, "message": notice.message} for notice in notices]
+
+
 def listing(items: Iterable[object], limit: int = 8) -> str:
     """Join items for a message, counting those beyond `limit`."""
     words = [str(item) for item in items]

@@ -15,7 +15,7 @@ from jaxcov.api.result import Result
 from jaxcov.api.tables import table
 from jaxcov.data.reading.formats import locate
 from jaxcov.errors import JaxcovError
-from jaxcov.files import PathLike, protect_inputs, replacing, write_text
+from jaxcov.files import PathLike, as_path, protect_inputs, replacing, write_text
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.report.figures.canvas import off_screen
 from jaxcov.report.page import Picture, page
@@ -112,7 +112,7 @@ class Folder:
 def open_folder(path: PathLike, inputs: Iterable[PathLike], command: str | None) -> Folder:
     if not os.fspath(path):
         raise JaxcovError("The output folder's name is empty. Use . for the current folder.")
-    folder = Folder(Path(path), command, fingerprints(inputs))
+    folder = Folder(as_path(path), command, fingerprints(inputs))
     folder._check()
     return folder
 

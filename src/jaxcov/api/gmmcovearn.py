@@ -14,8 +14,8 @@ import pandas as pd
 from jaxcov.api.result import Result, announce
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.selection.loading import input_files
-from jaxcov.data.writing import write_table
-from jaxcov.files import PathLike, protect_inputs
+from jaxcov.data.writing import check_output, write_table
+from jaxcov.files import PathLike
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.report.record import plain
 from jaxcov.stata.conventions import interpret
@@ -123,19 +123,25 @@ def gmmcovearn(
     stvalue: str | Sequence[float] | None = None,
     newdataname: PathLike | None = None,
     where: str | None = None,
-    **reading: Any,
+    frequency: str | None = None,
+    date_order: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header_row: int | None = None,
+    sheet: str | None = None,
 ) -> GmmcovearnResult:
     """Run gmmcovearn on a wide file or data frame, with earnings in columns such as `y1994`.
 
     The options are Stata's. `expvar`, or `cohortn > 1` with `modeln <= 4`, selects the model
     numbers of release 1.0.1, and otherwise they are the 2010 paper's. `firstyr` and `firstcohort`
     default to the first in the data, and neither years nor cohorts need go up by one. `where` is
-    Stata's `if`. `reading` takes the options of `read_panel` that say how a file is written.
+    Stata's `if`. The options from `frequency` on are those of `read_panel`.
     """
     choice = interpret(modeln, cohortn, expvar, agevar)
     if newdataname is not None:
         newdataname = newdataname if Path(newdataname).suffix else f"{newdataname}.dta"
-        protect_inputs(newdataname, input_files(data))
+        check_output(newdataname, input_files(data))
     request = Request(
         stub=stub,
         yearn=yearn,
@@ -146,9 +152,16 @@ def gmmcovearn(
         experience=(expvar or agevar or "age") if choice.growth or choice.walk else None,
         condition=where,
     )
-    result = GmmcovearnResult(
-        run(read_sample(data, request, ReadOptions(**reading)), choice, stvalue)
+    reading = ReadOptions(
+        frequency=frequency,
+        date_order=date_order,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        header_row=header_row,
+        sheet=sheet,
     )
+    result = GmmcovearnResult(run(read_sample(data, request, reading), choice, stvalue))
     if newdataname is not None:
         write_table(result.moments_table(), newdataname)
     announce(result.result.warnings)

@@ -14,9 +14,9 @@ from jaxcov.api.selection import Selection
 from jaxcov.data.reading.formats import example_name
 from jaxcov.data.recipes import Recipe, as_settings, check_settings, read_recipe
 from jaxcov.data.variance_break import VarianceBreak
-from jaxcov.data.writing import output_format, write_table
+from jaxcov.data.writing import check_output, write_table
 from jaxcov.errors import JaxcovError, Notice, require_choice
-from jaxcov.files import PathLike, protect_inputs
+from jaxcov.files import PathLike
 
 STEPS = (
     "keep",
@@ -130,10 +130,7 @@ def _outputs(recipe: Recipe) -> dict[str, Path]:
     inputs += [index for index in recipe.indexes.values() if isinstance(index, Path)]
     with _within(recipe, "[output]"):
         for path in outputs.values():
-            protect_inputs(path, inputs)
-            output_format(path)
-            if not path.parent.is_dir():
-                raise JaxcovError(f"There is no folder {path.parent}. Create it first.")
+            check_output(path, inputs)
         if len({path.resolve() for path in outputs.values()}) < len(outputs):
             raise JaxcovError("Two outputs are the same file. Give each its own.")
         if "means" in outputs and "means" not in recipe.sections:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxcov.errors import Notice
+from jaxcov.errors import Notice, notice_records
 from jaxcov.inference.uncertainty import normal_quantile
 from jaxcov.report.record import plain
 from jaxcov.report.summary import number
@@ -101,7 +101,7 @@ class Study:
                 "seed": self._seed,
                 "shortcut": self._shortcut,
                 "fits": fits,
-                "warnings": [{"code": n.code, "message": n.message} for n in self.warnings],
+                "warnings": notice_records(self.warnings),
             }
         )
 

@@ -2,8 +2,7 @@
 
 import inspect
 import json
-import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,18 +12,19 @@ from jaxcov.api.panel import Panel, read_panel
 from jaxcov.api.result import Result, load_result
 from jaxcov.data.reading.formats import example_name
 from jaxcov.errors import JaxcovError, require_choice
-from jaxcov.files import PathLike
+from jaxcov.files import PathLike, as_path, read_text, read_toml
 from jaxcov.models.model import Model
 from jaxcov.models.specification import _dotted, find_model, model_from_data
 
+FORMAT = 1
 # Where a study runs is for the command line to say, so that a file can move between machines.
 _NOT_IN_FILES = ("model", "params", "chunk_size", "device", "client", "checkpoint", "progress")
-_SWITCHES = ("unconstrained", "multistart", "shortcut", "differences", "raw_products")
+_SWITCHES = ("unconstrained", "single_start", "shortcut", "differences", "raw_products")
 
 
 def read_truth(model: Model | None, path: PathLike | None) -> tuple[Model | Result, dict[str, Any]]:
     """A model with the values in a JSON file, or with no model, the result saved in that file."""
-    content = {} if path is None else _parse(path, "JSON", json.loads)
+    content = {} if path is None else _read_json(path)
     if not isinstance(content, dict):
         raise JaxcovError(f'{path} must hold values by name, as in {{"rho": 0.9}}.')
     if model is None and path is not None and "format" in content:
@@ -44,7 +44,7 @@ class StudyFile:
     @classmethod
     def read(cls, path: PathLike) -> tuple[dict[str, Any], list[Path]]:
         """The arguments of `montecarlo`, and every file that was read for them."""
-        file, content = cls(Path(path), [Path(path)]), _parse(path, "TOML", tomllib.loads)
+        file, content = cls(as_path(path), [as_path(path)]), read_toml(path, FORMAT)
         try:
             return file._keywords(content), file.inputs
         except JaxcovError as error:
@@ -104,7 +104,7 @@ class StudyFile:
         return read_panel(file if example_name(file) else self._file(file), **options)
 
     def _file(self, name: str) -> Path:
-        self.inputs.append(self.path.parent / Path(name).expanduser())
+        self.inputs.append(self.path.parent / as_path(name))
         return self.inputs[-1]
 
 
@@ -121,10 +121,8 @@ def _table(given: Any, heading: str) -> dict[str, Any]:
     return dict(given)
 
 
-def _parse(path: PathLike, language: str, loads: Callable[[str], Any]) -> Any:
+def _read_json(path: PathLike) -> Any:
     try:
-        return loads(Path(path).read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise JaxcovError(f"Could not read {path}: {error.strerror}. Check the path.") from error
-    except (ValueError, RecursionError) as error:
-        raise JaxcovError(f"{path} is not valid {language}: {error}. Correct it.") from error
+        return json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise JaxcovError(f"{path} is not valid JSON: {error}. Correct it.") from error

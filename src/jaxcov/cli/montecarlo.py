@@ -1,7 +1,6 @@
 """`jaxcov montecarlo`."""
 
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from jaxcov.cli.folder import typed
@@ -9,7 +8,6 @@ from jaxcov.cli.options import DataFlags, MomentFlags, ReadingFlags, RunFlags, f
 from jaxcov.cli.output import print_json
 from jaxcov.cli.simulate import PanelFlags, TruthFlags
 from jaxcov.errors import JaxcovError
-from jaxcov.files import protect_inputs
 
 
 @flags("Study", 3)
@@ -46,7 +44,7 @@ class StudyFlags:
             "unconstrained": self.unconstrained,
             "se": None if self.se == "none" else self.se,
             "max_iterations": self.max_iterations,
-            "multistart": not self.single_start,
+            "single_start": self.single_start,
             "shortcut": self.shortcut,
         }
 
@@ -83,7 +81,7 @@ def command(
     run.set_up_process()
     from jaxcov.api.montecarlo import montecarlo
     from jaxcov.api.study_file import StudyFile
-    from jaxcov.data.writing import write_table
+    from jaxcov.data.writing import check_output, write_table
 
     inputs: list[Any] = [truth.model, truth.params, panel.like, *study.fit]
     keywords: dict[str, Any]
@@ -94,7 +92,7 @@ def command(
     else:
         keywords, inputs = StudyFile.read(file)
     if out is not None:
-        _check_output(out, inputs)
+        check_output(out, inputs)
     given: dict[str, Any] = run.keywords() | {"replicates": replicates}
     if not any(word.partition("=")[0] == "--seed" for word in typed.get()):
         del given["seed"]  # the flag's default must not replace a file's seed
@@ -111,13 +109,3 @@ def _moment_options(taken: MomentFlags) -> dict[str, Any]:
     if taken.suppress_below is not None:
         raise JaxcovError("--suppress-below does not apply to a study. Use --min-count.")
     return {name: value for name, value in asdict(taken).items() if value is not None}
-
-
-def _check_output(out: str, inputs: list[Any]) -> None:
-    """Before the study runs, so that a slip does not cost it."""
-    from jaxcov.data.writing import output_format
-
-    protect_inputs(out, inputs)
-    output_format(out)
-    if not Path(out).parent.is_dir():
-        raise JaxcovError(f"There is no folder {Path(out).parent}. Create it first.")

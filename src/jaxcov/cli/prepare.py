@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from jaxcov.cli.output import print_json, warn
+from jaxcov.errors import notice_records
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,5 +53,5 @@ def _record(prepared: "Prepared") -> dict[str, Any]:
         "means": None if means is None else records(means.reset_index()),
         "variance_break": None if test is None else asdict(test),
         "written": [str(path) for path in prepared.written],
-        "warnings": [{"code": n.code, "message": n.message} for n in prepared.warnings],
+        "warnings": notice_records(prepared.warnings),
     }

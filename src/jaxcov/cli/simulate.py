@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxcov.cli.options import DataFlags, ModelFlags, ReadingFlags, assignments, flags, load_panel
 from jaxcov.cli.output import print_json
-from jaxcov.errors import JaxcovError
-from jaxcov.files import protect_inputs
+from jaxcov.errors import JaxcovError, notice_records
 
 if TYPE_CHECKING:
     from jaxcov.api.result import Result
@@ -93,11 +92,10 @@ def command(
         memory: The memory budget in GB. The default is half of the machine's.
         json: Print one JSON object.
     """
-    from jaxcov.data.writing import output_format, write_table
+    from jaxcov.data.writing import check_output, write_table
     from jaxcov.runtime.process import configure
 
-    protect_inputs(out, [truth.model, truth.params, panel.like])
-    output_format(out)
+    check_output(out, [truth.model, truth.params, panel.like])
     configure(cache=True, memory=memory)
     from jaxcov.api.simulation import simulate
 
@@ -105,8 +103,7 @@ def command(
     drawn = simulate(*truth.load(), people=people, seed=seed, replicate=replicate, **options)
     write_table(drawn.to_frame(), out)
     if json:
-        notes = [{"code": notice.code, "message": notice.message} for notice in drawn.notices]
         sizes = {"n_people": drawn.n_people, "n_observations": drawn.n_observations}
-        print_json(sizes | {"notes": notes})
+        print_json(sizes | {"notes": notice_records(drawn.notices)})
     else:
         print(f"Wrote {out}: {drawn}")

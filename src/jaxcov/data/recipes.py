@@ -2,16 +2,13 @@
 
 import datetime as dt
 import re
-import tomllib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxcov.data.reading.formats import locate
-from jaxcov.data.reading.source import Source
 from jaxcov.errors import JaxcovError, require_choice
-from jaxcov.files import PathLike
+from jaxcov.files import PathLike, as_path, read_toml
 
 FORMAT = 1
 _KINDS: dict[str, tuple[type, ...]] = {
@@ -48,7 +45,7 @@ class Recipe:
 
     def file(self, name: str) -> Path:
         """Files are found from the recipe's folder, wherever the command is run."""
-        return self.path.parent / Path(name).expanduser()
+        return self.path.parent / as_path(name)
 
     @property
     def indexes(self) -> dict[str, Any]:
@@ -57,24 +54,7 @@ class Recipe:
 
 
 def read_recipe(path: PathLike) -> Recipe:
-    with Source(locate(path), str(path)).open() as stream:
-        raw = stream.read(2**24)
-    try:
-        encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        sections = tomllib.loads(raw.decode(encoding))
-    except UnicodeError:
-        raise JaxcovError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise JaxcovError(
-            f"{path} is not valid TOML: {error}. Put text in quotes, and Windows paths in single "
-            "quotes."
-        ) from None
-    # First, because a newer recipe may have sections that this version would call mistakes.
-    stated = sections.pop("format", FORMAT)
-    if type(stated) is not int or stated != FORMAT:
-        raise JaxcovError(
-            f"In {path}: This jaxcov reads format {FORMAT}, not {stated!r}. Upgrade it."
-        )
+    sections = read_toml(path, FORMAT)
     for name, content in sections.items():
         require_choice("recipe section", name, SECTIONS)
         tables = content if name == "steps" else [content]
@@ -84,7 +64,7 @@ def read_recipe(path: PathLike) -> Recipe:
     for name, index in sections.get("indexes", {}).items():
         if not isinstance(index, str | dict):
             raise JaxcovError(f"Index {name!r} must be a file's name, or periods and values.")
-    return Recipe(Path(path), sections)
+    return Recipe(as_path(path), sections)
 
 
 def as_settings(message: str) -> str:

@@ -2,18 +2,19 @@
 
 import re
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
 from jaxcov.errors import JaxcovError
-from jaxcov.files import PathLike, replacing
+from jaxcov.files import PathLike, as_path, protect_inputs, replacing
 
 _SUFFIX = re.compile(r"\.(parquet|dta|(?:csv|tsv)(?=(?:\.(?:gz|bz2|xz))?$))(\.\w+)?$")
 _FORMULA = r"^(?=[=@]|[+-][^\d.]|[+-].*[(!|])"
 
 
-def output_format(path: PathLike) -> str:
+def _format_of(path: PathLike) -> str:
     match = _SUFFIX.search(Path(path).name.lower())
     if not match or (match[2] and match[1] in ("parquet", "dta")):
         raise JaxcovError(
@@ -23,8 +24,16 @@ def output_format(path: PathLike) -> str:
     return match[1]
 
 
+def check_output(path: PathLike, inputs: Iterable[PathLike | None]) -> None:
+    """Before the work whose table it is to hold, so that a slip does not cost that work."""
+    protect_inputs(path, inputs)
+    _format_of(path)
+    if not as_path(path).parent.is_dir():
+        raise JaxcovError(f"There is no folder {Path(path).parent}. Create it first.")
+
+
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
-    format = output_format(path)
+    format = _format_of(path)
     words = [name for name in frame if frame[name].dtype.kind == "O"]
     frame = frame.assign(**{name: frame[name].astype("str") for name in words})
     with replacing(path) as scratch:

@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import math
-import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxcov.errors import JaxcovError, require_choice, unknown
-from jaxcov.files import PathLike
+from jaxcov.files import PathLike, read_toml, require_format
 from jaxcov.models.component import Component
 from jaxcov.models.model import Model
 from jaxcov.models.permanent import Permanent
@@ -50,15 +49,7 @@ _KEYS = ("format", "name", "preset", "components", "needs", *_TABLES)
 
 def read_model(path: PathLike) -> Model:
     """Read a model from a TOML file. The file is data, and cannot run code."""
-    try:
-        content = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise JaxcovError(f"Could not read {path}: {error.strerror}. Check the path.") from error
-    except ValueError as error:
-        raise JaxcovError(
-            f"{path} is not valid TOML: {error}. Names with brackets need quotes, as in "
-            '"p[1983]" = 1.'
-        ) from error
+    content = read_toml(path, FORMAT)
     try:
         return model_from_data({"name": Path(path).stem} | content)
     except JaxcovError as error:
@@ -87,8 +78,7 @@ def model_from_data(data: Mapping[str, Any]) -> Model:
         require_choice("key", key, _KEYS)
         if key in _TABLES and not isinstance(value, dict):
             raise JaxcovError(f"{key} must be a table, under the heading [{key}].")
-    if data.get("format", FORMAT) != FORMAT:
-        raise JaxcovError(f"This jaxcov reads format {FORMAT}, not {data['format']!r}. Upgrade it.")
+    require_format("the model", data.get("format", 1), FORMAT)
     listed = data.get("components", [])
     if not isinstance(listed, list) or not all(isinstance(item, dict) for item in listed):
         raise JaxcovError("Put each component under its own heading, [[components]].")

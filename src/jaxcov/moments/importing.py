@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxcov.data.columns import encode
 from jaxcov.data.moment_tables import MomentTable, read_moment_table, read_omega
 from jaxcov.data.period_labels import parse_periods
 from jaxcov.errors import JaxcovError, Notice, require_choice
+from jaxcov.files import as_path
 from jaxcov.moments.empirical import GROUPINGS
 from jaxcov.moments.moments import Moments
 from jaxcov.moments.pools import Pools, Scheme, ends
@@ -46,7 +46,7 @@ def read_moments(
     """
     marks = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding}
     if is_own_file(path):
-        moments = moments_from_text(Path(path).read_text("utf-8-sig", "replace"), str(path))
+        moments = moments_from_text(as_path(path).read_text("utf-8-sig", "replace"), str(path))
         for option, given in (("by", by), ("differences", differences)):
             if given is not None and given != (stored := getattr(moments._scheme, option)):
                 raise JaxcovError(f"{path} says {option} is {stored}. Leave out --{option}.")

@@ -2,14 +2,13 @@
 
 import io
 import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcov.errors import JaxcovError, Notice
-from jaxcov.files import PathLike, write_text
+from jaxcov.files import PathLike, as_path, require_format, write_text
 from jaxcov.moments.empirical import GROUPINGS
 from jaxcov.moments.moments import Moments
 from jaxcov.moments.pools import Pools, Scheme
@@ -73,7 +72,7 @@ def moments_to_text(moments: Moments, *, with_omega: bool) -> str:
 
 def is_own_file(path: Any) -> bool:
     try:
-        with Path(path).open("rb") as file:
+        with as_path(path).open("rb") as file:
             return _SIGNATURE.encode() in file.read(64)
     except (OSError, TypeError):
         return False
@@ -83,8 +82,7 @@ def moments_from_text(text: str, source: str) -> Moments:
     try:
         sections = _sections(text)
         header = {k: json.loads(v) for k, v in (line.split(":", 1) for line in sections[""])}
-        if header["format"] > FORMAT:
-            raise JaxcovError(f"{source} is from a newer jaxcov. Upgrade to read it.")
+        require_format(source, header["format"], FORMAT)
         if "end" not in sections:
             raise JaxcovError(f"{source} is cut short: it lacks its last line. Copy it again.")
         return _build(header, sections)

@@ -3,15 +3,14 @@
 import json
 import math
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcov import __version__
-from jaxcov.errors import JaxcovError, Notice
-from jaxcov.files import PathLike, write_text
+from jaxcov.errors import JaxcovError, Notice, notice_records
+from jaxcov.files import PathLike, read_text, require_format, write_text
 from jaxcov.inference.findings import Convergence, Draws, Findings, HypothesisTest
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.models.specification import model_from_data, model_to_data
@@ -43,8 +42,8 @@ def to_record(findings: Findings) -> dict[str, Any]:
         "n_people": findings.moments.n_people,
         "log_likelihood": findings.log_likelihood,
         "overidentification": asdict(test) if test and test.statistic is not None else None,
-        "warnings": _notices(findings, warning=True),
-        "notes": _notices(findings, warning=False),
+        "warnings": notice_records(n for n in findings.notices if n.warning),
+        "notes": notice_records(n for n in findings.notices if not n.warning),
         "bootstrap": findings.draws and _bootstrap(findings, findings.draws),
     }
     return plain(record | dict(findings.details))
@@ -59,12 +58,6 @@ def plain(item: Any) -> Any:
     if isinstance(item, list | tuple):
         return [plain(value) for value in item]
     return None if isinstance(item, float) and not math.isfinite(item) else item
-
-
-def _notices(findings: Findings, warning: bool) -> list[dict[str, str]]:
-    return [
-        {"code": n.code, "message": n.message} for n in findings.notices if n.warning == warning
-    ]
 
 
 def _intervals(table: pd.DataFrame) -> dict[str, Any]:
@@ -102,9 +95,8 @@ def save_findings(findings: Findings, tables: dict[str, pd.DataFrame], path: Pat
 
 def load_findings(path: PathLike) -> tuple[Findings, dict[str, pd.DataFrame]]:
     try:
-        record = json.loads(Path(path).read_text(encoding="utf-8-sig"))
-        if record["format"] > FORMAT:
-            raise JaxcovError(f"{path} is from a newer jaxcov. Upgrade to read it.")
+        record = json.loads(read_text(path))
+        require_format(path, record["format"], FORMAT)
         state = record["state"]
         tables = {
             name: pd.DataFrame(
@@ -115,8 +107,6 @@ def load_findings(path: PathLike) -> tuple[Findings, dict[str, pd.DataFrame]]:
         return _findings(state, str(path)), tables
     except JaxcovError:
         raise
-    except OSError as error:
-        raise JaxcovError(f"Could not read {path}: {error.strerror}. Check the path.") from error
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise JaxcovError(
             f"{path} is not a whole saved result. Write one with result.save(), or with --out."

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxcov.errors import JaxcovError
-from jaxcov.files import PathLike, replacing, write_text
+from jaxcov.files import PathLike, as_path, replacing, require_format, write_text
 
 FORMAT = 1
 Rows = dict[str, np.ndarray]
@@ -31,17 +31,16 @@ class Checkpoint:
     """Replicates are stored by number, so a job may resume with other chunks, or more of them."""
 
     def __init__(self, folder: PathLike, inputs: str) -> None:
-        self.folder = Path(folder)
+        self.folder = as_path(folder)
         manifest = self.folder / "checkpoint.json"
         if not manifest.exists():
             self._create(manifest, inputs)
         try:
             stored = json.loads(manifest.read_text(encoding="utf-8"))
-            version, stored_inputs = int(stored["format"]), stored["inputs"]
+            version, stored_inputs = stored["format"], stored["inputs"]
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise JaxcovError(f"{manifest} is damaged. Use a new checkpoint folder.") from error
-        if version > FORMAT:
-            raise JaxcovError(f"The checkpoint in {folder} is from a newer jaxcov. Upgrade.")
+        require_format(manifest, version, FORMAT)
         if stored_inputs != inputs:
             raise JaxcovError(
                 f"The checkpoint in {folder} is from other inputs: the data, model, options or "

@@ -14,7 +14,7 @@ from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import Source
 from jaxcov.data.reading.table import Table
 from jaxcov.errors import require_choice
-from jaxcov.files import PathLike
+from jaxcov.files import PathLike, as_path
 
 EXAMPLES = {"wagepan": {"id": "nr", "time": "year", "y": "lwage"}}
 _SIGNATURES = {
@@ -48,7 +48,7 @@ def locate(path: PathLike) -> Path:
     """Where the file is, be it an example or named from the home folder."""
     if name := example_name(path):
         return Path(__file__).parents[2] / "datasets" / f"{name}.csv"
-    return Path(path).expanduser().absolute()
+    return as_path(path).absolute()
 
 
 def open_source(path: PathLike) -> tuple[Source, str]:
