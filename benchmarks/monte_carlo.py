@@ -106,7 +106,7 @@ def jaxcov_study(replicates):
         attrition=ATTRITION,
         moments={"by": "experience"},
         fit=fitted_models(),
-        **{"shortcut": True, "multistart": False, "unconstrained": True, "se": None},
+        **{"shortcut": True, "single_start": True, "unconstrained": True, "se": None},
         replicates=replicates,
     )
 

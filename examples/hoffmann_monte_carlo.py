@@ -37,7 +37,7 @@ def main(small):
         attrition=0.01,
         moments={"by": "experience"},
         shortcut=True,
-        multistart=False,
+        single_start=True,
         unconstrained=True,  # or var_beta = 0 would lie on a bound, which has a bias of its own
         se=None,
     )

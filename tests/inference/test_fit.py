@@ -225,7 +225,7 @@ def test_a_sketched_hessian_leads_to_the_exact_minimum():
     assert result._estimate.problem.solver.large
     for each in (result, small):
         # This figure comes from the whole Jacobian.
-        assert each.to_dict()["convergence"]["gradient"] < 3e-6
+        assert each.to_dict()["convergence"]["relative_gradient"] < 3e-6
 
 
 def test_a_minimum_that_few_starts_lead_to_is_found():

@@ -94,7 +94,7 @@ def test_a_minimum_where_the_jacobian_loses_rank_gets_no_errors_and_no_test(wage
     result = jaxcov.fit("hip", wagepan, unconstrained=True)
     assert result.params["rho"] == pytest.approx(1, abs=1e-5)
     assert result.std_errors.dropna().index.tolist() == ["var_transitory"]
-    assert result.to_dict()["convergence"]["gradient"] < 1e-5
+    assert result.to_dict()["convergence"]["relative_gradient"] < 1e-5
     assert "var_beta (not identified)" in jaxcov.fit("hip", wagepan).wald_test("var_beta = 0").note
 
 

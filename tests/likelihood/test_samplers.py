@@ -115,7 +115,7 @@ def test_a_posterior_is_summarised_saved_and_exported_from_its_draws(fits, tmp_p
     draws = result.draws
     np.testing.assert_allclose(result.params, draws.mean())
     np.testing.assert_allclose(result.std_errors, draws.std())
-    np.testing.assert_allclose(result.conf_int(0.8), draws.quantile([0.1, 0.9]).T)
+    np.testing.assert_allclose(result.conf_int(level=0.8), draws.quantile([0.1, 0.9]).T)
     ratio = result.delta_method("var_shock / var_alpha").iloc[0]
     assert ratio.upper == pytest.approx((draws.var_shock / draws.var_alpha).quantile(0.975))
     assert result.pvalues.isna().all()

@@ -55,7 +55,7 @@ def test_the_shortcut_draws_the_moments_of_small_panels(design, taken, job_of):
     """With so few people, a wrong count of degrees of freedom, or a normal limit, would show."""
     design, total = design | {"people": 45, "attrition": 0.04}, 3000
     short, full = (
-        job_of("sty", STY, **design, moments=taken, shortcut=way, multistart=False).data
+        job_of("sty", STY, **design, moments=taken, shortcut=way, single_start=True).data
         for way in (True, False)
     )
     with jax.enable_x64(True):

@@ -107,7 +107,7 @@ def test_like_copies_the_pattern_and_can_repeat_it():
     roles = {"experience": "h", "cohort": "born", "cluster": "home", "person_weight": "w"}
     real = jaxcov.Panel(frame, id="id", time="time", y="y", **roles)
     copy = jaxcov.simulate("sty", STY, like=real).to_frame()
-    same = ["id", "time", "cohort", "cluster", "weight"]
+    same = ["id", "time", "cohort", "cluster", "person_weight"]
     pd.testing.assert_frame_equal(copy[same], real.to_frame()[same], check_dtype=False)
     tripled = jaxcov.simulate("sty", STY, like=real, people=3 * real.n_people)
     assert (tripled.moments().to_frame()["n"] == 3 * real.moments().to_frame()["n"]).all()

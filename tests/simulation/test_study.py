@@ -15,7 +15,7 @@ STY = {"var_alpha": 0.1, "rho": 0.6, "var_shock": 0.08, "var_transitory": 0.05}
 DESIGN = {"people": 3000, "periods": 8, "entry_every": 3, "attrition": 0.05}
 # With a smaller fixed effect, eight periods identify rho well.
 CLEAR = {"var_alpha": 0.03, "rho": 0.7, "var_shock": 0.1, "var_transitory": 0.08}
-LONG = {"params": CLEAR, "replicates": 2000, "multistart": False}
+LONG = {"params": CLEAR, "replicates": 2000, "single_start": True}
 
 
 def study(**options):
@@ -121,7 +121,7 @@ def test_the_shortcut_agrees_with_full_panels(long_study):
 
 def test_statistics_follow_from_the_draws_and_leave_failures_out():
     with pytest.warns(jaxcov.JaxcovWarning, match="replicates failed .too many iterations"):
-        found = study(replicates=60, multistart=False, max_iterations=6)
+        found = study(replicates=60, single_start=True, max_iterations=6)
     draws = found.draws.query("parameter == 'rho'")
     good, row = draws[draws["status"] == "converged"], found.tidy(level=0.5).iloc[1]
     assert 0 < row["failed"] == len(found.failures) == 60 - len(good) < 55

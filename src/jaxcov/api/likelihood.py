@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from jaxcov.api.result import Result
+from jaxcov.api.result import Result, require_result
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.inference.expressions import Expression
 from jaxcov.inference.findings import HypothesisTest
+from jaxcov.inference.hypotheses import Release
 from jaxcov.inference.uncertainty import normal_quantile, with_percentiles
 from jaxcov.likelihood.options import METHODS, Sampling
 from jaxcov.likelihood.ratio import likelihood_ratio_test
@@ -39,24 +39,13 @@ class LikelihoodResult(_FromPanel):
 
     def lr_test(self, other: Result) -> HypothesisTest:
         """The likelihood-ratio test of the smaller of two nested models within the larger."""
-        if not isinstance(other, Result):
-            raise JaxcovError(f"lr_test takes another fit's result, not {type(other).__name__}.")
+        require_result("lr_test", other)
         return likelihood_ratio_test(self._findings, other._findings)
 
-    def wald_test(self, restrictions: str) -> HypothesisTest:
-        """Test restrictions, on the unconstrained refit if a constraint binds."""
-        findings, test = self._findings, super().wald_test(restrictions)
-        binds = any(notice.code == "at_bound" for notice in findings.notices)
-        if findings.cov is None or not (binds and findings.constrained):
-            return test
-        if findings.moments._sample is None:
-            note = "It needs an unconstrained refit. Fit with unconstrained=True, and test that."
-            return HypothesisTest(test.name, note=note)
-        refit = fit_panel(self.model, self.moments, "ml", 0, {"constrained": False})
-        if not refit.converged:
-            return HypothesisTest(test.name, note="The unconstrained refit did not converge.")
-        test = refit.wald_test(restrictions)
-        return replace(test, note=f"From the unconstrained refit. {test.note}".strip())
+    def _release(self) -> Release | None:
+        from jaxcov.likelihood.estimators import release
+
+        return release(self._findings)
 
 
 class PosteriorResult(_FromPanel):

@@ -58,7 +58,7 @@ def montecarlo(
     se: str | None = "sandwich",
     tests: str | Iterable[str] | None = None,
     max_iterations: int = MAX_ITERATIONS,
-    multistart: bool = True,
+    single_start: bool = False,
     shortcut: bool = False,
     seed: int = 0,
     chunk_size: int | None = None,
@@ -87,8 +87,8 @@ def montecarlo(
         se: "sandwich", or None to skip standard errors, coverage and tests.
         tests: Restrictions as for `Result.wald_test`, and "overidentification". The default is the
             latter, where it is cheap and `fit` would report it.
-        multistart: Try several starts in each replicate, as `fit` does. Otherwise start only at
-            the large-sample estimate, which is faster but may miss a lower minimum.
+        single_start: Start each replicate only at the large-sample estimate, which is faster
+            than several starts but may miss a lower minimum.
         shortcut: Draw Gaussian moments directly, at a cost that does not grow with people.
     """
     require_count("The number of replicates", replicates, 2)
@@ -122,7 +122,7 @@ def montecarlo(
         if tests is None
         else tuple(map(str, _several("test", tests) if tests else ())),
         "shortcut": bool(shortcut),
-        "multistart": bool(multistart),
+        "single_start": bool(single_start),
     }
     leader = next(iter(model.values())) if isinstance(model, Mapping) else model
     designs = [layout.design(size, seed, leader) for size in _several("sample size", people)]

@@ -177,7 +177,7 @@ class Panel:
         return variance_break(self._histories, at, degree=degree, by=by, min_count=min_count)
 
     def to_frame(self) -> pd.DataFrame:
-        """`id`, `time`, `y` and any of `experience` (in periods), `cohort`, `cluster`, `weight`."""
+        """Columns have the names of the options that chose them. `experience` is in periods."""
         return long_frame(self._histories)
 
     def __repr__(self) -> str:

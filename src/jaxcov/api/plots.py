@@ -90,7 +90,7 @@ class Plots:
         count, failed = len(result.draws), len(result.failures)
         label = f"{count:,} draws" + (f"; {failed:,} more failed" if failed else "")
         draws = pd.DataFrame(usable_draws(result._findings), columns=result.params.index)
-        interval = result.conf_int(level).T
+        interval = result.conf_int(level=level).T
         marks = {"estimate": result.params.to_frame().T, f"{100 * level:g}% interval": interval}
         return plot_distributions({label: draws}, marks, params, ax)
 

@@ -20,7 +20,8 @@ from jaxcov.inference.delta import function_table
 from jaxcov.inference.estimate import Estimate
 from jaxcov.inference.expressions import Expression
 from jaxcov.inference.findings import Draws, Findings, HypothesisTest
-from jaxcov.inference.hypotheses import compare_estimates, wald_test
+from jaxcov.inference.fitting import release_constraints, report_on
+from jaxcov.inference.hypotheses import Release, compare_estimates, wald_test
 from jaxcov.inference.overidentification import newey_test
 from jaxcov.models.model import Model
 from jaxcov.moments.moments import Moments
@@ -102,7 +103,7 @@ class Result(Publishing):
         status = pd.Series(self._draws().status, name="failure").rename_axis("replicate")
         return status[status != "converged"]
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
         return self.tidy(level=level)[["lower", "upper"]]
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -182,7 +183,7 @@ class Result(Publishing):
 
     def wald_test(self, restrictions: str) -> HypothesisTest:
         """Test restrictions such as `"var_beta = cov_alpha_beta = 0, rho^4 = 0.5"`."""
-        return wald_test(self._findings, self._estimate, restrictions, self._se)
+        return wald_test(self._findings, restrictions, self._release())
 
     def delta_method(self, function: str | Expression, *, level: float = 0.95) -> pd.DataFrame:
         """Estimate `"var_shock / (1 - rho^2)"`, or any JAX function of a dict of the parameters."""
@@ -198,6 +199,7 @@ class Result(Publishing):
 
     def compare(self, other: Result) -> HypothesisTest:
         """Test that another fit of the same panel, such as one in differences, agrees with this."""
+        require_result("compare", other)
         return compare_estimates(*((each._findings, each._estimate) for each in (self, other)))
 
     def sensitivity(self, *, standardized: bool = False) -> pd.DataFrame:
@@ -211,6 +213,15 @@ class Result(Publishing):
         )
         index = pd.MultiIndex.from_frame(self.moments.to_frame()[["group", "s", "t"]])
         return pd.DataFrame(matrix, index, self.params.index)
+
+    def _release(self) -> Release | None:
+        if (estimate := self._estimate) is None:
+            return None
+        return Release(
+            estimate.problem.bound,
+            estimate.x,
+            lambda: report_on(release_constraints(estimate), self._se),
+        )
 
     def _live(self, purpose: str) -> Estimate:
         if self._estimate is None:
@@ -234,6 +245,11 @@ def load_result(path: PathLike) -> Result:
 
     findings, tables = load_findings(path)
     return RESULTS.get(findings.method, Result)(findings, _decompositions=tables)
+
+
+def require_result(method: str, other: object) -> None:
+    if not isinstance(other, Result):
+        raise JaxcovError(f"{method} takes another fit's result, not {type(other).__name__}.")
 
 
 def announce(notices: Iterable[Notice]) -> None:

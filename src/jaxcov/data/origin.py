@@ -126,7 +126,7 @@ def long_frame(histories: Histories) -> pd.DataFrame:
     if histories.cluster is not None:
         frame["cluster"] = histories.cluster[person]
     if histories.weight is not None:
-        frame["weight"] = histories.weight[person]
+        frame["person_weight"] = histories.weight[person]
     return pd.DataFrame(frame, copy=False)
 
 

@@ -22,7 +22,7 @@ from jaxcov.models.cells import AnyArray
 from jaxcov.models.invertible import make_invertible
 from jaxcov.models.specification import describe_for_checkpoint
 from jaxcov.runtime import compiling
-from jaxcov.runtime.batch import Execution, Job, run_batch
+from jaxcov.runtime.batch import Execution, Job, replicate_key, run_batch
 from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.checkpoint import Rows, fingerprint
 from jaxcov.runtime.memory import how_many, require_memory
@@ -44,7 +44,7 @@ class Bootstrap(NamedTuple):
 
 def draw_counts(seed: Array, number: Array, n_units: int) -> Array:
     """How often replicate `number` draws each unit. It depends on nothing else."""
-    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), number)
+    key = replicate_key(seed, number)
     drawn = (jax.random.uniform(key, (n_units,)) * n_units).astype(jnp.int32)
     return jnp.zeros(n_units).at[drawn].add(1, mode="clip", wrap_negative_indices=False)
 
@@ -94,7 +94,7 @@ def make_job(estimate: Estimate, seed: int, recentred: bool = False) -> Job:
         estimate.residuals * recentred,
         at_once,
     )
-    histories, first_stage = sample.histories, sample.histories.first_stage
+    scheme, histories, first_stage = moments._scheme, sample.histories, sample.histories.first_stage
     return Job(
         title="Bootstrap",
         task=refit,
@@ -105,7 +105,9 @@ def make_job(estimate: Estimate, seed: int, recentred: bool = False) -> Job:
         + each * min(1, at_once / problem.solver.capacity),
         fingerprint=lambda: fingerprint(
             ["bootstrap", int(seed), recentred, problem.weights, problem.bound.constrained],
-            [repr(moments._scheme), moments._suppressed_below, first_stage and first_stage.formula],
+            [scheme.calendar.per_year, scheme.subperiods, *map(int, scheme.waves)],
+            [scheme.by, bool(scheme.differences), bool(scheme.raw_products)],
+            [int(moments._suppressed_below), first_stage and first_stage.formula],
             describe_for_checkpoint(problem.model),
             *(moments._group, moments._s, moments._t, histories.entry, sample.unit),
             *(histories.cohort, histories.weight, histories.experience),

@@ -10,14 +10,14 @@ from jaxcov.models.invertible import not_invertible
 from jaxcov.moments.moments import Moments
 from jaxcov.solve.marquardt import Status
 
-FAILURES = {
+_FAILURES = {
     Status.TOO_MANY_ITERATIONS: "too many iterations",
     Status.STALLED: "no step lowers the objective",
     Status.NOT_FINITE: "not finite",
     Status.RAN_OFF: "the first loading would be 0",
 }
 # A replicate starts where the model is finite, so only its weights can fail to be.
-_REPLICATES = {Status.CONVERGED: "converged", **FAILURES, Status.NOT_FINITE: "singular weights"}
+_REPLICATES = {Status.CONVERGED: "converged", **_FAILURES, Status.NOT_FINITE: "singular weights"}
 
 
 def status_words(codes: np.ndarray) -> np.ndarray:
@@ -28,6 +28,16 @@ def status_words(codes: np.ndarray) -> np.ndarray:
 def furthest(bound: BoundModel, x: AnyArray, variance: float) -> str:
     """The parameter that is largest for its scale: the likeliest to be running off."""
     return bound.names[np.abs(x / bound.scales(variance)).argmax()]
+
+
+def failure_words(
+    status: Status, iterations: int, bound: BoundModel, x: np.ndarray, variance: float
+) -> str:
+    return (
+        f"{_FAILURES[status]} ({iterations} taken). The fit may keep improving as a parameter runs "
+        f"off; {furthest(bound, x, variance)} has gone furthest. Try bounds, other starts or a "
+        "smaller model."
+    )
 
 
 def data_notices(bound: BoundModel, moments: Moments) -> list[Notice]:

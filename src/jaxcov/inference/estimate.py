@@ -86,8 +86,7 @@ class Estimate:
 
     @property
     def exact(self) -> bool:
-        """Whether the residuals are only rounding error."""
-        return self.objective <= 1e-20 * np.sum(whiten(self.problem.target.root, self.fitted) ** 2)
+        return bool(is_exact(self.objective, self.problem.target))
 
     @cached_property
     def active(self) -> np.ndarray:
@@ -95,15 +94,9 @@ class Estimate:
 
     @cached_property
     def geometry(self) -> Geometry:
-        found = analyse(self.factor, self.active)
-        if self.status != Status.CONVERGED or self.exact or found.condition < 1e4:
-            return found
-        # A minimum may lie just where the Jacobian loses rank, as at rho = 1 beside growth, or at
-        # an MA root of 1. The solver only comes near it. What gives it away is a nearly flat
-        # direction that still seems to explain much of the residuals.
-        if abs(self.gradient @ found.inverse_root[:, -1]) > 1e-2 * self.objective**0.5:
-            return analyse(self.factor, self.active, tolerance=2 / found.condition)
-        return found
+        if self.status != Status.CONVERGED or self.exact:
+            return analyse(self.factor, self.active)
+        return geometry_at_minimum(self.factor, self.active, self.gradient / self.objective**0.5)
 
     def jacobian(self) -> np.ndarray:
         """Computed anew, because it may be far larger than all else here."""
@@ -117,6 +110,24 @@ class Estimate:
             return root.T @ (root @ matrix) @ inverse_root.T
         matrix *= root[:, None] ** 2
         return matrix @ inverse_root.T
+
+
+def geometry_at_minimum(factor: np.ndarray, active: np.ndarray, gradient: np.ndarray) -> Geometry:
+    """`gradient` is `G'W` times the residuals, scaled to length 1.
+
+    A minimum may lie just where the Jacobian loses rank, as at rho = 1 beside growth, or at an MA
+    root of 1. The solver only comes near it. What gives it away is a nearly flat direction that
+    still seems to explain much of the residuals.
+    """
+    found = analyse(factor, active)
+    if found.condition >= 1e4 and abs(gradient @ found.inverse_root[:, -1]) > 1e-2:
+        return analyse(factor, active, tolerance=2 / found.condition)
+    return found
+
+
+def is_exact(objective: AnyArray, target: Target) -> AnyArray:
+    """Whether the residuals are only rounding error."""
+    return objective <= 1e-18 * (whiten(target.root, target.values) ** 2).sum()
 
 
 @in_float64

@@ -46,8 +46,13 @@ class Convergence:
     starts: int
     starts_agreeing: int
     # The share of the residuals' length that one more Gauss-Newton step could explain.
-    gradient: float
-    condition: float  # of the column-scaled Jacobian
+    relative_gradient: float
+    condition_number: float  # of the column-scaled Jacobian
+
+    @property
+    def notices(self) -> list[Notice]:
+        failure = Notice("not_converged", f"The fit did not converge: {self.message}")
+        return [] if self.converged else [failure]
 
 
 @dataclass(frozen=True, eq=False)

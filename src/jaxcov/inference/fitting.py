@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcov.errors import Notice, require_choice
-from jaxcov.inference.diagnosis import FAILURES, data_notices, diagnose, furthest
+from jaxcov.inference.diagnosis import data_notices, diagnose, failure_words, furthest
 from jaxcov.inference.estimate import Estimate, Problem, minimize, tie_margin
 from jaxcov.inference.findings import Convergence, Findings
 from jaxcov.inference.overidentification import newey_test
@@ -23,11 +23,7 @@ def report_on(estimate: Estimate, se: str | None) -> Findings:
     errors = standard_errors(estimate, se)
     flags, notices = diagnose(bound, x, problem.variance, geometry, problem.structure)
     convergence = _convergence(estimate)
-    if not convergence.converged:
-        notices.insert(
-            0, Notice("not_converged", f"The fit did not converge: {convergence.message}")
-        )
-    notices += _lower_elsewhere(estimate)
+    notices = [*convergence.notices, *notices, *_lower_elsewhere(estimate)]
     derivative = bound.listed_derivative(x)
     return Findings(
         model=problem.model,
@@ -92,11 +88,8 @@ def _convergence(estimate: Estimate) -> Convergence:
             f"relative gradient {gradient:.0e}, condition number {estimate.geometry.condition:.3g}."
         )
     else:
-        runaway = furthest(problem.bound, estimate.x, problem.variance)
-        message = (
-            f"{FAILURES[estimate.status]} ({iterations} taken). The objective may keep falling as "
-            f"a parameter runs off; {runaway} has gone furthest. Try "
-            "bounds, other starts or a smaller model."
+        message = failure_words(
+            estimate.status, iterations, problem.bound, estimate.x, problem.variance
         )
     return Convergence(
         converged=estimate.status == Status.CONVERGED,
@@ -104,6 +97,6 @@ def _convergence(estimate: Estimate) -> Convergence:
         iterations=iterations,
         starts=len(attempts.x),
         starts_agreeing=agreed,
-        gradient=float(gradient),
-        condition=estimate.geometry.condition,
+        relative_gradient=float(gradient),
+        condition_number=estimate.geometry.condition,
     )

@@ -1,6 +1,8 @@
 """Wald tests: of restrictions, of two estimates against each other, and MaCurdy's."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,15 +11,21 @@ from jaxcov.inference.delta import Linearization, determined, linearize_function
 from jaxcov.inference.estimate import Estimate
 from jaxcov.inference.expressions import parse_restrictions
 from jaxcov.inference.findings import Findings, HypothesisTest, chi_squared_test
-from jaxcov.inference.fitting import release_constraints, report_on
-from jaxcov.inference.identification import bound_floor
-from jaxcov.inference.weights import inverse_root
+from jaxcov.inference.identification import active_constraints, listed_floor
+from jaxcov.inference.weights import inverse_root, typical_variance
+from jaxcov.models.bound import BoundModel
 from jaxcov.moments.moments import Moments
 
 
-def wald_test(
-    findings: Findings, estimate: Estimate | None, text: str, se: str | None
-) -> HypothesisTest:
+class Release(NamedTuple):
+    """What it takes to lift the constraints of a fit whose data is at hand."""
+
+    bound: BoundModel
+    x: np.ndarray
+    refit: Callable[[], Findings]
+
+
+def wald_test(findings: Findings, text: str, release: Release | None) -> HypothesisTest:
     """On the unconstrained refit if a constraint binds where the null or the estimate lies."""
     name, restrictions = f"Wald test of {text}", parse_restrictions(text, list(findings.params))
 
@@ -27,11 +35,11 @@ def wald_test(
     line, note = linearized(findings), ""
     if findings.cov is None:
         return HypothesisTest(name, note="The fit has no standard errors.")
-    if _needs_release(findings, estimate, line):
-        if estimate is None:
+    if _needs_release(findings, release, line):
+        if release is None:
             note = "It needs an unconstrained refit. Fit with unconstrained=True, and test that."
             return HypothesisTest(name, note=note)
-        findings = report_on(release_constraints(estimate), se)
+        findings = release.refit()
         if not findings.convergence.converged:
             return HypothesisTest(name, note="The unconstrained refit did not converge.")
         line, note = linearized(findings), "From the unconstrained refit."
@@ -50,28 +58,27 @@ def _involved(findings: Findings, line: Linearization) -> list[str]:
     return [name for i, name in enumerate(findings.params) if line.gradient[:, i].any()]
 
 
-def _needs_release(findings: Findings, estimate: Estimate | None, line: Linearization) -> bool:
+def _needs_release(findings: Findings, release: Release | None, line: Linearization) -> bool:
     if not findings.constrained or not any(n.code == "at_bound" for n in findings.notices):
         return False
-    involved = _involved(findings, line)
-    if any(name in findings.flags for name in involved if findings.flags.get(name) != "fixed"):
-        return True
-    if estimate is None:  # so nothing says whether a polynomial's inequality is what binds
-        return any("[h^" in name for name in involved)
-    if not np.isfinite(line.gradient).all():
-        return False
-    bound = estimate.problem.bound
-    if estimate.active[:, [name in involved for name in bound.names]].any():
-        return True
-    # The nearest point that satisfies the null, to see whether that is on a bound.
-    values = np.array([*findings.params.values()])
-    null = dict(
-        zip(findings.params, values - np.linalg.pinv(line.gradient) @ line.values, strict=True)
-    )
-    lower = bound_floor(bound, estimate.problem.variance)
-    return any(
-        null[name] <= low for name, low in zip(bound.names, lower, strict=True) if name in involved
-    )
+    names, values = list(findings.params), np.array([*findings.params.values()])
+    held = np.array([findings.flags.get(name, "fixed") != "fixed" for name in names])
+    if release is None:  # so nothing says whether a polynomial's inequality is what binds
+        held |= ["[h^" in name for name in names]
+        return meets_constraint(line, values, held, np.full(len(names), -np.inf))
+    bound, variance = release.bound, typical_variance(findings.moments)
+    binding = active_constraints(bound, release.x, variance).any(axis=0)
+    held |= np.isin(names, np.array(bound.names)[binding])
+    return meets_constraint(line, values, held, listed_floor(bound, variance))
+
+
+def meets_constraint(
+    line: Linearization, values: np.ndarray, held: np.ndarray, floor: np.ndarray
+) -> bool:
+    """Whether a restriction is on a `held` parameter, or its nearest null is on a lower bound."""
+    if np.isfinite(line.gradient).all():
+        held = held | (values - np.linalg.pinv(line.gradient) @ line.values <= floor)
+    return bool((line.gradient.any(axis=0) & held).any())
 
 
 def _wald(name: str, values: np.ndarray, cov: np.ndarray, note: str = "") -> HypothesisTest:

@@ -97,9 +97,11 @@ def snap_to_bounds(bound: BoundModel, x: np.ndarray, variance: float) -> np.ndar
     )
 
 
-def bound_floor(bound: BoundModel, variance: float) -> np.ndarray:
-    """The value of each free parameter at or below which it counts as on its lower bound."""
-    return bound.to_parameters(bound.lower) + _ON_BOUND * bound.scales(variance)
+def listed_floor(bound: BoundModel, variance: float) -> np.ndarray:
+    """The value of each listed parameter at or below which it counts as on its lower bound."""
+    floor = bound.to_parameters(bound.lower) + _ON_BOUND * bound.scales(variance)
+    free = dict(zip(bound.names, floor, strict=True))
+    return np.array([free.get(name, -np.inf) for name in bound.listed])
 
 
 def binding_inequalities(bound: BoundModel, x: np.ndarray, variance: float) -> np.ndarray:

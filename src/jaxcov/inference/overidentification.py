@@ -34,6 +34,11 @@ def newey_test(estimate: Estimate, *, at_any_cost: bool) -> HypothesisTest:
     root = inverse_root(moments.omega())
     if root is None:
         return HypothesisTest(NAME, note="The covariance of the moments is singular.")
-    residuals = root @ estimate.residuals
-    basis, _ = np.linalg.qr(root @ estimate.jacobian() @ directions)
-    return chi_squared_test(NAME, np.sum((residuals - basis @ (basis.T @ residuals)) ** 2), df)
+    slopes = root @ estimate.jacobian() @ directions
+    return chi_squared_test(NAME, unexplained(slopes, root @ estimate.residuals), df)
+
+
+def unexplained(slopes: np.ndarray, residuals: np.ndarray) -> float:
+    """The statistic, if both are whitened by Omega: what a regression on the slopes leaves."""
+    basis = np.linalg.qr(slopes).Q
+    return float(np.sum((residuals - basis @ (basis.T @ residuals)) ** 2))

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcov.errors import JaxcovError, Notice, listing
 from jaxcov.inference.estimate import Estimate
+from jaxcov.moments.sample import Sample
 
 ERROR_KINDS = ("sandwich", "cohort", None)
 _FEW_GROUPS = 30
@@ -24,11 +25,7 @@ def standard_errors(estimate: Estimate, kind: str | None) -> Errors:
     if kind is None:
         return Errors(None, "none were asked for")
     if kind == "sandwich" and moments._knows_variance:
-        words = "sandwich, from the Omega that came with the moments"
-        if moments._sample:
-            clustered = moments._sample.histories.cluster is not None
-            words = f"sandwich, by {f'{moments._n_units:,} clusters' if clustered else 'person'}"
-            words += ", allowing for the first stage" if moments._controls else ""
+        words = sandwich_words(moments._sample)
         return Errors(moments._covariance_of(estimate.sensitivity()), words)
     if len(np.unique(moments._group)) > 1:
         return _by_cohort(estimate)
@@ -41,6 +38,16 @@ def standard_errors(estimate: Estimate, kind: str | None) -> Errors:
         "errors. Supply its covariance with --omega, or moments by cohort."
     )
     return Errors(None, "none", notices=(Notice("no_standard_errors", message),))
+
+
+def sandwich_words(sample: Sample | None) -> str:
+    if sample is None:
+        return "sandwich, from the Omega that came with the moments"
+    histories = sample.histories
+    units = "person" if histories.cluster is None else f"{sample.n_units:,} clusters"
+    return f"sandwich, by {units}" + (
+        ", allowing for the first stage" if histories.first_stage else ""
+    )
 
 
 def _by_cohort(estimate: Estimate) -> Errors:

@@ -4,10 +4,14 @@ from collections.abc import Mapping
 
 from jaxcov.errors import JaxcovError, require_choice, require_count
 from jaxcov.inference.findings import Findings
+from jaxcov.inference.hypotheses import Release
+from jaxcov.inference.identification import snap_to_bounds
 from jaxcov.inference.solver import MAX_ITERATIONS
+from jaxcov.inference.weights import typical_variance
 from jaxcov.likelihood.ml import fit_by_likelihood
 from jaxcov.likelihood.options import METHODS, Sampling
 from jaxcov.likelihood.surface import build_surface
+from jaxcov.models.binding import bind
 from jaxcov.models.model import Model
 from jaxcov.moments.moments import Moments
 from jaxcov.runtime.precision import in_float64
@@ -50,3 +54,15 @@ def estimate(
     from jaxcov.likelihood.bayes.posterior import sample_posterior
 
     return sample_posterior(surface, method, seed, sampling, max_iterations)
+
+
+@in_float64
+def release(findings: Findings) -> Release | None:
+    """For a maximum-likelihood fit. None for a loaded one, which has no panel."""
+    model, moments = findings.model, findings.moments
+    if model is None or moments._sample is None:
+        return None
+    cell_map, grid = moments._cells
+    bound = bind(model, cell_map.cells, grid, constrained=findings.constrained)
+    x = snap_to_bounds(bound, bound.coordinates(findings.params), typical_variance(moments))
+    return Release(bound, x, lambda: estimate(model, moments, constrained=False))

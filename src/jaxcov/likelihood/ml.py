@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov.errors import Notice
-from jaxcov.inference.diagnosis import FAILURES, data_notices, diagnose, furthest
+from jaxcov.inference.diagnosis import data_notices, diagnose, failure_words
 from jaxcov.inference.findings import Convergence, Findings
 from jaxcov.inference.identification import (
     Geometry,
@@ -16,8 +15,10 @@ from jaxcov.inference.identification import (
     generic_point,
     snap_to_bounds,
 )
+from jaxcov.inference.sandwich import sandwich_words
 from jaxcov.likelihood.kalman import Filter
 from jaxcov.likelihood.maximum import Climb, maximize
+from jaxcov.likelihood.ratio import SAME_HEIGHT
 from jaxcov.likelihood.sandwich import Sandwich, sandwich
 from jaxcov.likelihood.starts import choose_starts
 from jaxcov.likelihood.surface import Point, Surface, information_factor
@@ -26,7 +27,6 @@ from jaxcov.models.kernel import Kernel
 from jaxcov.runtime import compiling
 from jaxcov.solve.marquardt import Status
 
-_SAME_HEIGHT = 1e-4
 _fitted_moments: Callable[..., Any] = compiling.kernel(Kernel.moments)
 
 
@@ -41,7 +41,7 @@ class Peak(NamedTuple):
 def find_peak(surface: Surface, max_iterations: int) -> Peak:
     climbs = [maximize(surface, start, max_iterations) for start in choose_starts(surface)]
     highest = max(climb.point.value for climb in climbs)
-    tied = [climb for climb in climbs if climb.point.value >= highest - _SAME_HEIGHT]
+    tied = [climb for climb in climbs if climb.point.value >= highest - SAME_HEIGHT]
     best = min(tied, key=lambda climb: climb.status != Status.CONVERGED)
     bound = surface.bound
     x = snap_to_bounds(bound, make_invertible(bound, best.point.x), surface.variance)
@@ -60,9 +60,7 @@ def fit_by_likelihood(surface: Surface, se: str | None, max_iterations: int) -> 
     flags, notices = diagnose(bound, point.x, surface.variance, geometry, anywhere)
     errors = sandwich(surface, point, geometry) if se else None
     convergence = _convergence(surface, peak, geometry, concave=not se or errors is not None)
-    if not convergence.converged:
-        message = f"The fit did not converge: {convergence.message}"
-        notices.insert(0, Notice("not_converged", message))
+    notices = [*convergence.notices, *notices]
     derivative = bound.listed_derivative(point.x)
     details = _details(surface, point, anywhere.rank, errors)
     return Findings(
@@ -72,7 +70,11 @@ def fit_by_likelihood(surface: Surface, se: str | None, max_iterations: int) -> 
         flags=flags,
         cov=errors and derivative @ errors.cov @ derivative.T,
         flat=geometry.flat @ derivative.T,
-        errors=_error_words(surface) if errors else "none" if se else "none were asked for",
+        errors=sandwich_words(surface.data.sample)
+        if errors
+        else "none"
+        if se
+        else "none were asked for",
         log_likelihood=point.value,
         convergence=convergence,
         notices=(*data_notices(bound, surface.moments), *surface.data.notices, *notices),
@@ -150,22 +152,11 @@ def _details(surface: Surface, point: Point, rank: int, errors: Sandwich | None)
     }
 
 
-def _error_words(surface: Surface) -> str:
-    histories, units = surface.data.histories, surface.data.sample.n_units
-    words = "sandwich, by " + ("person" if histories.cluster is None else f"{units:,} clusters")
-    return words + (", allowing for the first stage" if histories.first_stage else "")
-
-
 def _convergence(surface: Surface, peak: Peak, geometry: Geometry, concave: bool) -> Convergence:
     point, status, iterations = peak.climb.point, peak.climb.status, peak.climb.iterations
     distance = float(np.linalg.norm(point.gradient @ geometry.inverse_root))
     if status != Status.CONVERGED:
-        runaway = furthest(surface.bound, point.x, surface.variance)
-        message = (
-            f"{FAILURES[status]} ({iterations} taken). The likelihood may keep rising as a "
-            f"parameter runs off; {runaway} has gone furthest. Try "
-            "bounds, other starts or a smaller model."
-        )
+        message = failure_words(status, iterations, surface.bound, point.x, surface.variance)
     elif not concave:
         message = (
             "the likelihood is level here, but does not fall away in every direction, so there are "
@@ -183,6 +174,6 @@ def _convergence(surface: Surface, peak: Peak, geometry: Geometry, concave: bool
         iterations=iterations,
         starts=peak.starts,
         starts_agreeing=peak.starts_agreeing,
-        gradient=distance / math.sqrt(surface.data.seen.sum()),
-        condition=geometry.condition,
+        relative_gradient=distance / math.sqrt(surface.data.seen.sum()),
+        condition_number=geometry.condition,
     )

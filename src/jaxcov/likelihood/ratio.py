@@ -6,7 +6,7 @@ from jaxcov.errors import JaxcovError
 from jaxcov.inference.findings import Findings, HypothesisTest, chi_squared_test
 
 # Two climbs to the same maximum differ by less than this.
-_SAME_HEIGHT = 1e-4
+SAME_HEIGHT = 1e-4
 
 
 def likelihood_ratio_test(one: Findings, other: Findings) -> HypothesisTest:
@@ -23,7 +23,7 @@ def likelihood_ratio_test(one: Findings, other: Findings) -> HypothesisTest:
         return HypothesisTest(name, note=note)
     if not (null.convergence.converged and wider.convergence.converged):
         return HypothesisTest(name, note="It needs two converged fits.")
-    if gain < -_SAME_HEIGHT:
+    if gain < -SAME_HEIGHT:
         note = "The smaller model fits better: it is not nested, or the other needs other starts."
         return HypothesisTest(name, note=note)
     return _test(name, 2 * max(gain, 0), df, null, wider)

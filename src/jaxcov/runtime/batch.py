@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcov.errors import require_count
@@ -42,6 +43,11 @@ class Job:
     # Identifies all that the replicates depend on. Called only if there is a checkpoint.
     fingerprint: Callable[[], str]
     on_host: bool = False  # the task cannot be traced, so it runs on threads with one device
+
+
+def replicate_key(seed: jax.Array, number: jax.Array) -> jax.Array:
+    """All of a replicate's randomness, whatever generator the user has made JAX's default."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), number)
 
 
 def run_batch(job: Job, replicates: int, execution: Execution) -> Rows:

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +24,12 @@ def fingerprint(*inputs: object) -> str:
             digest.update(f"{item.dtype}{item.shape}".encode())
             digest.update(np.ascontiguousarray(item).data)
         else:
-            digest.update(json.dumps(item, sort_keys=True).encode())
+            digest.update(json.dumps(item, sort_keys=True, default=_plain).encode())
     return digest.hexdigest()
+
+
+def _plain(item: Any) -> Any:
+    return dict(item) if isinstance(item, Mapping) else item.tolist()
 
 
 class Checkpoint:

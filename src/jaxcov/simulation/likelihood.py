@@ -11,7 +11,7 @@ import numpy as np
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.hypotheses import wald_test
-from jaxcov.likelihood.estimators import estimate
+from jaxcov.likelihood.estimators import estimate, release
 from jaxcov.models.specification import model_to_data
 from jaxcov.moments.moments import Moments
 from jaxcov.runtime.batch import Job
@@ -57,6 +57,7 @@ class Arm:
         try:
             with nullcontext() if model_to_data(plan.fits[self.case.fit]) else _DENSE:
                 found = self.fit(plan, moments, number)
+                tests = [wald_test(found, text, release(found)).p_value for text in self.tests]
         except JaxcovError:
             return {"status": 2, "table": table, "p_values": np.full(len(self.tests), np.nan)}
         errors = dict(zip(found.params, found.std_errors, strict=True))
@@ -65,7 +66,6 @@ class Arm:
             if found.posterior is not None and np.isfinite(true):
                 line[3] = np.mean(found.posterior[name] < true)
         converged = found.convergence.converged
-        tests = [wald_test(found, None, text, plan.se).p_value for text in self.tests]
         p_values = np.array([p if converged else None for p in tests], float)
         return {"status": int(not converged), "table": table, "p_values": p_values}
 

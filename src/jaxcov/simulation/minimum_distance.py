@@ -9,7 +9,7 @@ from jaxcov.errors import JaxcovError, Notice
 from jaxcov.inference.diagnosis import identification_notices
 from jaxcov.inference.estimate import Estimate, Problem, minimize, pose
 from jaxcov.inference.expressions import parse_restrictions
-from jaxcov.inference.identification import bound_floor
+from jaxcov.inference.identification import listed_floor
 from jaxcov.inference.overidentification import PEOPLE_PER_MOMENT
 from jaxcov.inference.replicates import reweighter_bytes
 from jaxcov.moments.moments import Moments
@@ -48,9 +48,7 @@ class Arm:
         bound, fits, released = problem.bound, read_fits(problem, rows, name), None
         if self.fitter.released is not None:
             released = read_fits(problem.released(), rows, f"{name}.released")
-        room = bound_floor(bound, problem.variance)
-        lowest = dict(zip(bound.names, room, strict=True))
-        floor = np.array([lowest.get(each, -np.inf) for each in bound.listed])
+        floor = listed_floor(bound, problem.variance)
         p_values = {text: wald_p_values(text, fits, released, floor) for text in self.tests}
         if self.fitter.overidentification:
             p_values[OVERIDENTIFICATION] = fits.overidentification
@@ -123,7 +121,7 @@ def fit_population(plan: Plan, fit: str, population: Moments, weights: str) -> E
             max_iterations=plan.max_iterations,
         )
         solver = problem.solver
-        if not plan.multistart and solver.lanes == 1:
+        if plan.single_start and solver.lanes == 1:
             # So near the minimum, gradients and the population's J'J are enough to steer by.
             solver = replace(solver, large=True)
         # Shaped like a replicate's, so that the two share a compiled solver.
@@ -139,7 +137,7 @@ def _arm(scene: Scene, case: Case, population: Moments, name: str) -> Arm:
     problem, starts = limit.problem, limit.x[None]
     if problem.model._start:
         starts = limit.starts
-    elif plan.multistart:
+    elif not plan.single_start:
         starts = np.concatenate([starts, limit.starts])
     tests = wald_tests(plan, problem.bound.listed)
     solver = problem.solver

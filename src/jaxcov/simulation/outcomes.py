@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxcov.inference.delta import Linearization
 from jaxcov.inference.diagnosis import status_words
-from jaxcov.inference.estimate import Problem
+from jaxcov.inference.estimate import Problem, geometry_at_minimum
 from jaxcov.inference.expressions import parse_restrictions
-from jaxcov.inference.identification import active_constraints, analyse, snap_to_bounds
+from jaxcov.inference.hypotheses import meets_constraint
+from jaxcov.inference.identification import active_constraints, snap_to_bounds
+from jaxcov.inference.overidentification import unexplained
 from jaxcov.inference.weights import inverse_root
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.invertible import make_invertible
@@ -52,15 +55,15 @@ def read_fits(problem: Problem, rows: Rows, name: str) -> Fits:
         back = _reflection(bound, raw[i], turned[i])
         factor = rows[f"{name}.factor"][i] @ back
         active = active_constraints(bound, x[i], problem.variance)
-        geometry = analyse(factor, active)
+        gradient = rows[f"{name}.explained"][i] @ factor
+        geometry = geometry_at_minimum(factor, active, gradient)
         inverse = geometry.inverse_root
         response = bound.listed_derivative(x[i]) @ inverse @ (factor @ inverse).T
         cov[i] = response @ rows[f"{name}.meat"][i] @ response.T
         pinned[i], involved[i] = geometry.pinned, active.any(axis=0)
         flat[i] |= geometry.in_flat
         if f"{name}.misfit" in rows and np.isfinite(misfit := rows[f"{name}.misfit"][i]).all():
-            basis, residuals = np.linalg.qr(misfit[:, :size] @ back @ inverse).Q, misfit[:, size]
-            statistic = np.sum((residuals - basis @ (basis.T @ residuals)) ** 2)
+            statistic = unexplained(misfit[:, :size] @ back @ inverse, misfit[:, size])
             p_values[i] = chdtrc(len(problem.moments) - geometry.rank or np.nan, statistic)
     words = status_words(status)
     marks = (each @ listed.T for each in (pinned, flat, involved))
@@ -94,7 +97,10 @@ def wald_p_values(text: str, fits: Fits, released: Fits | None, floor: np.ndarra
     ]
     p_values = np.full(len(fits.values), np.nan)
     for i in np.flatnonzero(fits.status == "converged"):
-        own, gaps, gradients = sides[_needs_release(int(i), fits, sides[0][1], sides[0][2], floor)]
+        line = Linearization(sides[0][1][i], sides[0][2][i])
+        held = fits.in_constraint[i] | fits.unidentified[i]
+        lifted = fits.in_constraint[i].any() and meets_constraint(line, fits.values[i], held, floor)
+        own, gaps, gradients = sides[int(lifted)]
         gap, gradient = gaps[i], gradients[i]
         errorless = (own.at_bound[i] | own.unidentified[i]) & gradient.any(axis=0)
         cov = gradient @ own.cov[i] @ gradient.T
@@ -103,13 +109,3 @@ def wald_p_values(text: str, fits: Fits, released: Fits | None, floor: np.ndarra
         if (root := inverse_root(cov)) is not None:
             p_values[i] = chdtrc(len(gap), np.sum((root @ gap) ** 2))
     return p_values
-
-
-def _needs_release(
-    i: int, fits: Fits, gaps: np.ndarray, gradients: np.ndarray, floor: np.ndarray
-) -> bool:
-    involved = gradients[i].any(axis=0)
-    if not (fits.in_constraint[i].any() and np.isfinite(gradients[i]).all()):
-        return False
-    null = fits.values[i] - np.linalg.pinv(gradients[i]) @ gaps[i]
-    return bool((involved & (fits.in_constraint[i] | fits.unidentified[i] | (null <= floor))).any())

@@ -15,9 +15,10 @@ from jaxcov.inference.replicates import Reweighter, make_reweighter
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.resampled_influence import unit_influence
 from jaxcov.moments.resampling import Replicate
+from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.blocks import map_first
 from jaxcov.simulation.design import Design
-from jaxcov.simulation.process import Process, replicate_key
+from jaxcov.simulation.process import Process
 from jaxcov.simulation.sources import Measure, Source
 
 

@@ -1,7 +1,7 @@
 """What a Monte Carlo study is to do, and what it finds for one estimator."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +39,7 @@ class Plan:
     max_iterations: int
     tests: tuple[str, ...] | None  # None for the over-identification test, where that is cheap
     shortcut: bool
-    multistart: bool
+    single_start: bool
 
     def moments(self, histories: Histories) -> Moments:
         if self.controls is not None:
@@ -49,17 +49,14 @@ class Plan:
         return moments.time_aggregated(self.means_of) if self.means_of else moments
 
     def fingerprint(self, job: str) -> str:
-        settings = {field.name: getattr(self, field.name) for field in fields(self)}
-        design = settings.pop("design")
-        for name in ("taken", "method_options"):  # these may hold what JSON cannot
-            settings[name] = repr(settings[name])
-        settings["truths"] = [
-            [label, describe_for_checkpoint(model), repr(sorted(params.items()))]
-            for label, (model, params) in self.truths.items()
-        ]
-        settings["fits"] = [[label, describe_for_checkpoint(m)] for label, m in self.fits.items()]
+        """Checkpoints hold it. A new option may join it only where that is not at its default."""
+        design, describe = self.design, describe_for_checkpoint
         return fingerprint(
-            ["montecarlo", job, settings],
+            ["montecarlo", job, self.seed, self.shocks, self.controls, self.means_of, self.weights],
+            [self.constrained, self.se, self.max_iterations, self.tests],
+            [self.shortcut, self.single_start, self.taken, [*self.method_options.items()]],
+            [[label, describe(model), params] for label, (model, params) in self.truths.items()],
+            [[label, describe(model)] for label, model in self.fits.items()],
             [design.calendar.per_year, design.span, design.total, design.cohort_labels],
             *(design.waves, design.seen, design.count, design.entry, design.cohort),
             *(design.weight, design.cluster),

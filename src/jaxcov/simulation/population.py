@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcov.data.histories import Histories
-from jaxcov.inference.distance import whiten
 from jaxcov.inference.estimate import Estimate
 from jaxcov.inference.identification import generic_point
 from jaxcov.models.model import Model
@@ -80,9 +79,7 @@ def true_values(truth: Truth, limit: Estimate, comparable: bool) -> dict[str, fl
     A parameter has the true model's value if that has one by its name, and is `comparable` (on the
     same calendar). Otherwise it has the value at which the fit is exact, if there is just one.
     """
-    bound, (values, root, *_) = limit.problem.bound, limit.problem.target
-    exact = limit.objective <= 1e-18 * np.sum(whiten(root, values) ** 2)
-    known = exact and not truth.design.total
+    bound, known = limit.problem.bound, limit.exact and not truth.design.total
     negligible = np.abs(limit.x) < 1e-8 * bound.scales(limit.problem.variance)
     nested = np.where(negligible, 0.0, bound.to_parameters(limit.x))
     nested = np.where(known & ~limit.geometry.in_flat, nested, np.nan)

@@ -20,6 +20,7 @@ from jaxcov.models.kernel import Kernel
 from jaxcov.models.terms import StateSpace
 from jaxcov.moments.sample import in_blocks
 from jaxcov.runtime import compiling
+from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.devices import place
 from jaxcov.runtime.memory import require_memory
 from jaxcov.runtime.precision import in_float64
@@ -56,10 +57,6 @@ class Process(eqx.Module):
         if self.averaging is None:
             return y
         return jnp.log(jnp.exp(y) @ self.averaging) if self.total else y @ self.averaging
-
-
-def replicate_key(seed: Array, number: Array) -> Array:
-    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), number)
 
 
 def shocks_by_part(truth: Truth, choice: ShockChoice) -> list[Shocks]:

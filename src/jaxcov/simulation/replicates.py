@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxcov.inference.distance import Distance, Target, whiten
-from jaxcov.inference.estimate import best_attempt
+from jaxcov.inference.estimate import best_attempt, is_exact
 from jaxcov.inference.solver import Solver
 from jaxcov.inference.weights import SINGULAR
 from jaxcov.models.cells import AnyArray
@@ -122,12 +122,19 @@ def _evidence(
         sample, target, x = own
         fitted, slopes = distance.linearize(x, None)
         basis, factor = _qr(whiten(target.root, slopes.T))
-        meat = measure.covariance(sample, whiten(target.root.T, basis))
-        if not tested:
-            return {"factor": factor, "meat": meat}
-        columns = jnp.column_stack([slopes.T, target.values - fitted])
-        misfit = _whitened_factor(measure.covariance(sample, None), columns)
-        return {"factor": factor, "meat": meat, "misfit": misfit}
+        residuals = whiten(target.root, target.values - fitted)
+        objective = residuals @ residuals
+        found = {
+            "factor": factor,
+            "meat": measure.covariance(sample, whiten(target.root.T, basis)),
+            "explained": jnp.where(
+                is_exact(objective, target), 0, residuals @ basis / objective**0.5
+            ),
+        }
+        if tested:
+            columns = jnp.column_stack([slopes.T, target.values - fitted])
+            found["misfit"] = _whitened_factor(measure.covariance(sample, None), columns)
+        return found
 
     return map_first(one, stacks, count, at_once)
 

@@ -20,9 +20,9 @@ from jaxcov.models.cells import AnyArray
 from jaxcov.models.terms import take
 from jaxcov.moments.moments import Moments
 from jaxcov.moments.sums import Sums, summarize
+from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.blocks import map_first
 from jaxcov.simulation.population import Group, pooled
-from jaxcov.simulation.process import replicate_key
 from jaxcov.simulation.sources import Measure, Source
 from jaxcov.simulation.truth import Truth
 

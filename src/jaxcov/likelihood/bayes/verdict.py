@@ -63,7 +63,7 @@ def judge(
         iterations=lengths.warmup + lengths.draws,
         starts=lengths.chains,
         starts_agreeing=lengths.chains if converged else 0,
-        gradient=math.nan,
-        condition=math.nan,
+        relative_gradient=math.nan,
+        condition_number=math.nan,
     )
     return convergence, notices
