@@ -45,7 +45,7 @@ class Jacobian:
 
     def map(self, work: Callable[[Block], _Value], root: np.ndarray | None = None) -> list[_Value]:
         """Over the blocks in order. There is only one if `root` is a matrix."""
-        if self.block_size == self._total or np.ndim(root) == 2:
+        if self.block_size == self._total or (root is not None and root.ndim == 2):
             return [work(self._undivided)]
         firsts = range(0, self._total, self.block_size)
         # The first call may compile, and other threads would compile the same code beside it.

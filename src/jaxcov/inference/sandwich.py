@@ -45,9 +45,8 @@ def sandwich_words(sample: Sample | None) -> str:
         return "sandwich, from the Omega that came with the moments"
     histories = sample.histories
     units = "person" if histories.cluster is None else f"{sample.n_units:,} clusters"
-    return f"sandwich, by {units}" + (
-        ", allowing for the first stage" if histories.first_stage else ""
-    )
+    stage = ", allowing for the first stage" if histories.first_stage else ""
+    return f"sandwich, by {units}{stage}"
 
 
 def _by_cohort(estimate: Estimate) -> Errors:

@@ -63,6 +63,7 @@ def fit_by_likelihood(surface: Surface, se: str | None, max_iterations: int) -> 
     notices = [*convergence.notices, *notices]
     derivative = bound.listed_derivative(point.x)
     details = _details(surface, point, anywhere.rank, errors)
+    no_errors = "none" if se else "none were asked for"
     return Findings(
         **common_findings(surface, point.x),
         method="ml",
@@ -70,11 +71,7 @@ def fit_by_likelihood(surface: Surface, se: str | None, max_iterations: int) -> 
         flags=flags,
         cov=errors and derivative @ errors.cov @ derivative.T,
         flat=geometry.flat @ derivative.T,
-        errors=sandwich_words(surface.data.sample)
-        if errors
-        else "none"
-        if se
-        else "none were asked for",
+        errors=sandwich_words(surface.data.sample) if errors else no_errors,
         log_likelihood=point.value,
         convergence=convergence,
         notices=(*data_notices(bound, surface.moments), *surface.data.notices, *notices),

@@ -87,7 +87,7 @@ def split_mixing(kernel: Kernel, cell_map: CellMap) -> tuple[Mixing | None, Cell
     order, sizes = np.argsort(date, axis=None, kind="stable"), np.bincount(date.ravel())
     shape = (kernel.width, kernel.n_strata, int(sizes.max()))
     shared = (s == s[:, :1]).all() and (t == t[:, :1]).all()
-    if not (shared and _pays(kernel, np.prod(shape), cells.s.size)):
+    if not (shared and _pays(kernel, int(np.prod(shape)), cells.s.size)):
         return None, cell_map
     blend = np.empty(date.shape, np.int32)
     blend.flat[order] = np.arange(date.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from jaxcov.errors import JaxcovError, require_count
-from jaxcov.files import PathLike
+from jaxcov.files import PathLike, as_path
 from jaxcov.runtime.memory import set_budget
 
 _CACHE_BYTES = 400 * 2**20
@@ -34,7 +34,7 @@ def configure(
             jax.config.update("jax_num_cpu_devices", cpu_devices)
         except RuntimeError as error:
             raise JaxcovError("Set cpu_devices before JAX computes anything.") from error
-    if cache and (folder := _private_folder(None if cache is True else Path(cache))):
+    if cache and (folder := _private_folder(None if cache is True else as_path(cache))):
         _cache_folder = folder
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
