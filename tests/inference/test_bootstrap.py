@@ -6,7 +6,7 @@ from reference import made_up_frame
 
 import jaxcov
 from jaxcov.inference.bootstrap import draw_counts
-from jaxcov.models import Permanent, Polynomial, Transitory
+from jaxcov.models import ByPeriod, Permanent, Persistent, Polynomial, Transitory
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning")
 
@@ -45,6 +45,32 @@ def resampled(frame, unit, seed, number):
     return pd.concat(
         c.assign(id=c.id + 1000 * k, household=c.household + 1000 * k) for k, c in enumerate(copies)
     )
+
+
+def test_a_replicate_fails_just_when_its_first_loading_should_be_0():
+    """Also through mixed tables, since these moments pool many entry periods."""
+    frame = made_up_frame(500, range(2000, 2014), tuple(range(1975, 2000)))
+    model = Permanent() + Persistent() + Transitory(loadings="year")
+
+    def fit(rows, model=model):
+        panel = jaxcov.Panel(rows, id="id", time="time", y="y", experience="h")
+        return jaxcov.fit(model, panel, se=None)
+
+    # Smoothing the first wave takes most of its transitory variance away.
+    y = frame.pivot(index="id", columns="time", values="y")
+    smooth = frame.id.map(y[[2001, 2002]].mean(axis=1)).fillna(frame.y)
+    frame["y"] = frame.y.where(frame.time > 2000, 0.35 * frame.y + 0.65 * smooth)
+    result = fit(frame)
+    assert result._estimate.problem.solver.distance.mixing is not None
+    both = result.bootstrap(12, seed=1)
+    assert set(both.failures) == {"the first loading would be 0"}
+    for number in both.draws.index[:2]:
+        plain = fit(resampled(frame, "id", 1, number))
+        np.testing.assert_allclose(both.draws.loc[number], plain.params, rtol=1e-3)
+    by_period = Permanent() + Persistent() + Transitory(variance=ByPeriod())
+    for number, failed in ((both.failures.index[0], True), (both.draws.index[0], False)):
+        first = fit(resampled(frame, "id", 1, number), by_period).params["var_transitory[2000]"]
+        assert (first == 0) == failed
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -214,20 +214,6 @@ def test_errors_by_cohort_match_a_clustered_regression():
     assert {"few_groups", "one_group_only"} <= {warning.code for warning in result.warnings}
 
 
-def test_a_sketched_hessian_leads_to_the_exact_minimum():
-    frame = made_up_frame(400, range(1960, 2000), tuple(range(1950, 1970, 4)))
-    moments = jaxcov.Panel(frame, id="id", time="time", y="y", experience="h").moments(by="entry")
-    result = jaxcov.fit(
-        "guvenen", moments, fix={"phi": 1}, weights="counts", se=None, unconstrained=True
-    )
-    small = jaxcov.fit("hip", moments, se=None, unconstrained=True)
-    assert small._estimate.problem.solver.distance.sketch is not None
-    assert result._estimate.problem.solver.large
-    for each in (result, small):
-        # This figure comes from the whole Jacobian.
-        assert each.to_dict()["convergence"]["relative_gradient"] < 3e-6
-
-
 def test_a_minimum_that_few_starts_lead_to_is_found():
     result = jaxcov.fit("arma-walk", jaxcov.read_panel("example:wagepan", experience="exper"))
     # Most starts end at 0.000473; about one in forty finds this.

@@ -61,7 +61,7 @@ def test_every_kernel_of_a_likelihood_fit_lowers_for_cuda(wagepan, method, monke
 
     monkeypatch.setattr(compiling, "traced_once", recording)
     jax.clear_caches()  # so that every kernel is traced, and recorded
-    options = {} if method == "ml" else {"chains": 2, "draws": 100}
+    options = {} if method == "ml" else {"draws": 100}
     jaxcov.fit("sty", wagepan, method=method, **options).smoothed()
     assert len(kernels) > 3
     for function, arguments in list(kernels):

@@ -80,9 +80,13 @@ def test_so_it_is_with_gaps_clusters_weights_a_first_stage_and_a_reflected_root(
 
 
 def test_so_it_is_by_maximum_likelihood():
-    found = study(methods=["md", "ml"], replicates=2)
-    result = jaxcov.fit("sty", jaxcov.simulate("sty", STY, **DESIGN, replicate=1), method="ml")
-    assert_equals_fit(found, result, 1, method="ml")
+    options = {"params": STY | {"var_alpha": 0}, "replicates": 4, "tests": "var_alpha = 0"}
+    found = study(methods=["md", "ml"], **options)
+    number = found.draws.query("method == 'ml' and at_bound")["replicate"].iloc[0]
+    panel = jaxcov.simulate("sty", options["params"], **DESIGN, replicate=number)
+    result = jaxcov.fit("sty", panel, method="ml")
+    assert "unconstrained refit" in result.wald_test("var_alpha = 0").note
+    assert_equals_fit(found, result, number, method="ml")
     assert list(found.to_dict()["fits"]) == ["sty, method=md", "sty, method=ml"]
 
 

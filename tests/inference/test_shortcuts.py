@@ -1,0 +1,95 @@
+"""The faster ways through a large problem, each against the plain way."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from designs import preset
+from reference import made_up_frame
+
+import jaxcov
+from jaxcov.inference.estimate import pose
+from jaxcov.inference.identification import generic_point
+from jaxcov.inference.jacobian import Jacobian
+from jaxcov.models import ByCohort, Permanent, Persistent, Transitory
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning")
+
+
+@functools.cache
+def panel(waves, step):
+    frame = made_up_frame(600, range(2000 - waves, 2000), tuple(range(1950, 1985, step)))
+    return jaxcov.Panel(frame, id="id", time="time", y="y", experience="h")
+
+
+def plain_jacobian(model, moments, x):
+    """By a lookup for each cell, and JAX's own `jacfwd`."""
+    cell_map, kernel = moments._cells[0], pose(model, moments).bound.kernel
+    with jax.enable_x64(True):
+        both = jax.jit(jax.jacfwd(lambda at, k, c: (k.moments(at, c),) * 2, has_aux=True))
+        slopes, fitted = both(x, kernel, cell_map)
+    return np.asarray(fitted), np.asarray(slopes)
+
+
+@pytest.mark.parametrize(
+    ("name", "taken", "rho", "mixed"),
+    [
+        ("hoffmann", {"by": "entry"}, -0.6, False),
+        ("guvenen", {"by": "time"}, 0.0, True),
+        ("sty-ma", {"by": "time", "differences": True}, 0.9, True),
+        ("hip", {"by": "experience"}, 1.0, False),
+    ],
+)
+def test_matrix_products_give_the_sums_of_plain_lookups(name, taken, rho, mixed):
+    moments = panel(20, 2).moments(**taken)
+    problem = pose(preset(name), moments, "counts")
+    distance, target = problem.solver.distance, problem.target
+    assert (distance.mixing is not None) == mixed
+    x = generic_point(problem.bound, problem.variance)
+    x[problem.bound.names.index("rho")] = rho
+    fitted, slopes = plain_jacobian(preset(name), moments, x)
+    slopes, residuals = slopes * target.root[:, None], (fitted - target.values) * target.root
+    with jax.enable_x64(True):
+        both = jax.jit(lambda d, t: (d.evaluate(x, t), d.evaluate_gradient(x, t)))
+        whole, quick = both(distance, target)
+    for found in (whole, quick):
+        np.testing.assert_allclose(found.objective, residuals @ residuals, rtol=1e-11)
+        np.testing.assert_allclose(found.gradient, residuals @ slopes, rtol=1e-8, atol=1e-11)
+    np.testing.assert_allclose(whole.hessian, slopes.T @ slopes, rtol=1e-8, atol=1e-11)
+
+
+def test_a_jacobian_in_blocks_is_the_whole_one():
+    moments = panel(45, 1).moments(by="entry")
+    problem = pose(preset("hip"), moments, "counts")
+    x, root = generic_point(problem.bound, problem.variance), problem.target.root
+    jacobian = Jacobian(problem.solver.distance, x)
+    assert jacobian.block_size < len(moments) / 2
+    assert len(moments) % jacobian.block_size
+    fitted, slopes = plain_jacobian(preset("hip"), moments, x)
+    np.testing.assert_allclose(jacobian.whole(), slopes, rtol=1e-10, atol=1e-14)
+    own, factor, gradient = jacobian.normal_equations(problem.target)
+    weighted = slopes * root[:, None] ** 2
+    np.testing.assert_allclose(own, fitted, rtol=1e-12)
+    np.testing.assert_allclose(factor.T @ factor, slopes.T @ weighted, rtol=1e-9)
+    np.testing.assert_allclose(gradient, (moments.values - fitted) @ weighted, rtol=1e-9)
+
+
+def test_a_sample_of_the_moments_never_decides_that_rank_is_lost():
+    moments = panel(45, 1).moments(by="entry")
+    # Each initial variance rests on a few of the moments, which a sample could miss.
+    model = Permanent() + Persistent(initial=ByCohort()) + Transitory()
+    assert jaxcov.check_identification(model, moments) == []
+    without_variances = jaxcov.check_identification(model, moments.select(min_lag=1))
+    assert without_variances == ["var_transitory"]
+
+
+def test_a_sketched_hessian_leads_to_the_exact_minimum():
+    moments = panel(40, 4).moments(by="entry")
+    options = {"fix": {"phi": 1}, "weights": "counts", "se": None, "unconstrained": True}
+    result = jaxcov.fit("guvenen", moments, **options)
+    solver = result._estimate.problem.solver
+    assert solver.large
+    assert solver.distance.sketch is not None
+    # This figure comes from the whole Jacobian.
+    assert result.to_dict()["convergence"]["relative_gradient"] < 3e-6
