@@ -1,0 +1,99 @@
+"""Whatever users stored with a release opens whole. A failure here calls for a migration."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcov
+from jaxcov.cli import main
+from jaxcov.runtime import batch
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning"),
+    pytest.mark.usefixtures("stored"),
+]
+
+
+def panel():
+    return jaxcov.read_panel("panel.csv", id="id", time="time", y="y", experience="experience")
+
+
+def assert_holds(new, old):
+    """`new` may have gained keys."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert_holds(new[key], value)
+    elif isinstance(old, list):
+        for pair in zip(new, old, strict=True):
+            assert_holds(*pair)
+    else:
+        assert new == (pytest.approx(old, rel=1e-9) if isinstance(old, float) else old)
+
+
+@pytest.fixture
+def nothing_is_run(monkeypatch):
+    monkeypatch.setattr(batch, "run_locally", lambda *_: pytest.fail("a replicate ran again"))
+
+
+def test_a_moments_file():
+    old, new = jaxcov.read_moments("moments.txt"), panel().moments()
+    pd.testing.assert_frame_equal(old.to_frame(), new.to_frame(), rtol=1e-10)
+    np.testing.assert_allclose(old.omega(), new.omega(), rtol=1e-9)
+    pd.testing.assert_frame_equal(*(jaxcov.fit("sty", m).tidy() for m in (old, new)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["md", "ml", "gibbs"])
+def test_a_saved_result(method):
+    old, result = (
+        json.loads(Path(f"{method}.json").read_text()),
+        jaxcov.load_result(f"{method}.json"),
+    )
+    result.save("again.json")
+    again = json.loads(Path("again.json").read_text())
+    assert_holds(again, {k: v for k, v in old.items() if k not in ("format", "jaxcov")})
+    assert f"{old['params']['var_alpha']:.4f}" in str(result)
+    function = result.model.moment_function(result.moments)
+    fitted = function(result.params[list(function.names)].to_numpy())
+    np.testing.assert_allclose(fitted, old["state"]["fitted"], rtol=1e-4)
+
+
+@pytest.mark.usefixtures("nothing_is_run")
+def test_a_model_file_and_a_bootstrap_checkpoint():
+    old, new = (
+        jaxcov.load_result("md.json"),
+        jaxcov.fit("model.toml", panel().residualize("C(time)")),
+    )
+    pd.testing.assert_frame_equal(new.bootstrap(20, checkpoint="bootstrap").draws, old.draws)
+    pd.testing.assert_series_equal(new.params, old.params, rtol=1e-4)
+
+
+def test_new_replicates_continue_the_stored_ones():
+    new = jaxcov.fit("model.toml", panel().residualize("C(time)")).bootstrap(20)
+    pd.testing.assert_frame_equal(new.draws, jaxcov.load_result("md.json").draws, rtol=1e-3)
+
+
+@pytest.mark.usefixtures("nothing_is_run")
+def test_a_study_file_and_its_checkpoint():
+    assert main(["montecarlo", "study.toml", "--checkpoint", "study", "--out", "new.csv"]) == 0
+    old = pd.read_csv("study.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("new.csv")[old.columns], old, rtol=1e-8)
+
+
+def test_a_recipe():
+    assert main(["prepare", "recipe.toml"]) == 0
+    kept = pd.read_csv("panel.csv").query("experience >= 2")
+    np.testing.assert_allclose(pd.read_csv("sample.csv")["doubled"], 2 * kept["y"])
+
+
+def test_paths_may_start_from_the_home_folder(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    jaxcov.load_result("~/md.json").save("~/again.json")
+    assert Path("again.json").exists()
+    assert len(jaxcov.read_moments("~/moments.txt")) == len(panel().moments())
+    assert jaxcov.read_model("~/model.toml").name == "mine"
+    flags = ["--id", "id", "--time", "time", "--y", "y", "--out", "~/panel.csv"]
+    assert main(["moments", "panel.csv", *flags]) == 2

@@ -1,0 +1,104 @@
+"""Programs written against a release keep working: `surface.txt` lists what they may use.
+
+A new line, or a new keyword at the end of one, is an addition. Any other change to that file breaks
+someone's program. `python tests/promises/test_surface.py` writes it anew.
+"""
+
+import ast
+import dataclasses
+import inspect
+import re
+from importlib import import_module
+from pathlib import Path
+
+from cyclopts import App, Parameter
+
+import jaxcov
+from jaxcov import cli
+
+PINNED = Path(__file__).with_name("surface.txt")
+# Users get these from a function or a method, and never construct them.
+RETURNED = {
+    "api.gmmcovearn": ["GmmcovearnResult"],
+    "api.likelihood": ["LikelihoodResult", "PosteriorResult"],
+    "api.plots": ["Plots"],
+    "api.result": ["Result"],
+    "api.study": ["Study"],
+    "data.variance_break": ["VarianceBreak"],
+    "errors": ["Notice"],
+    "inference.findings": ["HypothesisTest"],
+    "models.cells": ["Cells"],
+    "moments.moments": ["Moments"],
+    "report.macro.chain": ["MarkovChain"],
+    "report.tables.table": ["Table"],
+}
+
+
+def call(name, function):
+    signature = inspect.signature(function)
+    bare = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def members(name, cls):
+    fields = (
+        [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    )
+    for member in {*dir(cls), *fields}:
+        value = getattr(cls, member, None)
+        if member.startswith("_") or hasattr(ValueError, member):
+            continue
+        yield call(f"{name}.{member}", value) if inspect.isroutine(value) else f"{name}.{member}"
+
+
+def python_lines():
+    returned = {
+        name: getattr(import_module(f"jaxcov.{module}"), name)
+        for module, names in RETURNED.items()
+        for name in names
+    }
+    for name, cls in returned.items():
+        yield from members(name, cls)
+    for module in (jaxcov, jaxcov.models):
+        for name in module.__all__:
+            item, whole = getattr(module, name), f"{module.__name__}.{name}"
+            if name in returned or inspect.ismodule(item):
+                yield whole
+            elif inspect.isclass(item) and issubclass(item, Exception):
+                yield f"{whole} is a {item.__base__.__name__}"
+            else:
+                yield call(whole, item)
+                yield from members(name, item) if inspect.isclass(item) else ()
+
+
+def command_lines():
+    for name in cli._COMMANDS:
+        command = import_module(f"jaxcov.cli.{name}").command
+        app = App(default_command=command, default_parameter=Parameter(negative=()))
+        for argument in app.assemble_argument_collection():
+            if not argument.children:
+                field = argument.field_info
+                default = "required" if field.required else f"= {field.default!r}"
+                yield f"jaxcov {name} {' '.join(argument.names)} {default}"
+
+
+def code_lines():
+    for source in Path(jaxcov.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "Notice" and node.args:
+                for code in re.findall(r"'(\w+)'", ast.unparse(node.args[0])):
+                    yield f"notice {code}"
+
+
+def surface():
+    return sorted({*python_lines(), *command_lines(), *code_lines()})
+
+
+def test_names_arguments_flags_and_codes_are_as_pinned():
+    assert surface() == PINNED.read_text(encoding="utf-8").splitlines()
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(surface()) + "\n", encoding="utf-8")
