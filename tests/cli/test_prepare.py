@@ -131,7 +131,7 @@ def test_the_register_recipe(tmp_path, capsys):
         ('"pay"', '"pya"', "Did you mean 'pay'?"),
         ('"pay"', "pay", "not valid TOML"),
         ("[input]", "format = 2\n[later]\n[input]", "reads format 1, not 2. Upgrade"),
-        ("[input]", "format = true\n[input]", "reads format 1, not True"),
+        ("[input]", "format = true\n[input]", "a whole number such as 1, not True"),
         ("[[steps]]", "[steps]", "[[steps]]"),
         ("[input]", "[inptu]", "Did you mean 'input'?"),
         ('"log"', '"top_code"\nceiling = 50\ncontrols = "I(print(1))"', "not allowed"),

@@ -59,7 +59,7 @@ def test_a_replicate_fails_just_when_its_first_loading_should_be_0():
     # Smoothing the first wave takes most of its transitory variance away.
     y = frame.pivot(index="id", columns="time", values="y")
     smooth = frame.id.map(y[[2001, 2002]].mean(axis=1)).fillna(frame.y)
-    frame["y"] = frame.y.where(frame.time > 2000, 0.35 * frame.y + 0.65 * smooth)
+    frame["y"] = frame.y.where(frame.time > 2000, 0.25 * frame.y + 0.75 * smooth)
     result = fit(frame)
     assert result._estimate.problem.solver.distance.mixing is not None
     both = result.bootstrap(12, seed=1)

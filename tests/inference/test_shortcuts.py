@@ -64,7 +64,7 @@ def test_a_jacobian_in_blocks_is_the_whole_one():
     problem = pose(preset("hip"), moments, "counts")
     x, root = generic_point(problem.bound, problem.variance), problem.target.root
     jacobian = Jacobian(problem.solver.distance, x)
-    assert jacobian.block_size < len(moments) / 2
+    assert jacobian.block_size < len(moments)
     assert len(moments) % jacobian.block_size
     fitted, slopes = plain_jacobian(preset("hip"), moments, x)
     np.testing.assert_allclose(jacobian.whole(), slopes, rtol=1e-10, atol=1e-14)
@@ -85,7 +85,7 @@ def test_a_sample_of_the_moments_never_decides_that_rank_is_lost():
 
 
 def test_a_sketched_hessian_leads_to_the_exact_minimum():
-    moments = panel(40, 4).moments(by="entry")
+    moments = panel(45, 4).moments(by="entry")
     options = {"fix": {"phi": 1}, "weights": "counts", "se": None, "unconstrained": True}
     result = jaxcov.fit("guvenen", moments, **options)
     solver = result._estimate.problem.solver

@@ -97,7 +97,7 @@ class Findings:
     draws: Draws | None = None
     # From a sampler: chain x draw, for every parameter and for whatever else it recorded.
     posterior: Mapping[str, np.ndarray] | None = None
-    # An estimator's own output: more keys for the JSON, and more lines for the summary.
+    # An estimator's own output: keys for the JSON (but not `_keys`), and lines for the summary.
     details: Mapping[str, Any] = field(default_factory=dict)
     remarks: Mapping[str, str] = field(default_factory=dict)
 

@@ -142,9 +142,9 @@ def _details(surface: Surface, point: Point, rank: int, errors: Sandwich | None)
         "bic": count * math.log(data.n_people) - 2 * point.value,
         "n_parameters": count,
         "n_observations": int(data.seen.sum()),
-        "simple_sample": data.histories.weight is None and data.histories.cluster is None,
-        "score_trace": errors and errors.trace,
-        "score_rank": errors and errors.rank,
+        "_simple_sample": data.histories.weight is None and data.histories.cluster is None,
+        "_score_trace": errors and errors.trace,
+        "_score_rank": errors and errors.rank,
         "means": means,
     }
 

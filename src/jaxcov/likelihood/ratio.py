@@ -32,7 +32,7 @@ def likelihood_ratio_test(one: Findings, other: Findings) -> HypothesisTest:
 def _test(name: str, statistic: float, df: int, null: Findings, wider: Findings) -> HypothesisTest:
     scale = _scale(null, wider)
     caution = " If the null puts a variance at 0, the p-value is too large." * wider.constrained
-    if not wider.details["simple_sample"]:
+    if not wider.details["_simple_sample"]:
         if scale is None:
             note = "With weights or clusters it must be scaled, and these fits give no scale. "
             return HypothesisTest(name, note=note + "Use a Wald test.")
@@ -47,10 +47,10 @@ def _test(name: str, statistic: float, df: int, null: Findings, wider: Findings)
 
 def _scale(null: Findings, wider: Findings) -> float | None:
     """Satorra and Bentler's estimate of the statistic's mean under the null, per restriction."""
-    traces = [fit.details["score_trace"] for fit in (null, wider)]
+    traces = [fit.details["_score_trace"] for fit in (null, wider)]
     if None in traces:
         return None
-    open_directions = wider.details["score_rank"] - null.details["score_rank"]
+    open_directions = wider.details["_score_rank"] - null.details["score_rank"]
     if open_directions <= 0 or traces[1] <= traces[0]:
         return None
     return (traces[1] - traces[0]) / open_directions

@@ -46,7 +46,7 @@ def to_record(findings: Findings) -> dict[str, Any]:
         "notes": notice_records(n for n in findings.notices if not n.warning),
         "bootstrap": findings.draws and _bootstrap(findings, findings.draws),
     }
-    return plain(record | dict(findings.details))
+    return plain(record | {k: v for k, v in findings.details.items() if not k.startswith("_")})
 
 
 def plain(item: Any) -> Any:
