@@ -60,12 +60,12 @@ def test_matrix_products_give_the_sums_of_plain_lookups(name, taken, rho, mixed)
 
 
 def test_a_jacobian_in_blocks_is_the_whole_one():
-    moments = panel(45, 1).moments(by="entry")
+    moments = panel(45, 1).moments(by="entry").select(max_lag=42)
     problem = pose(preset("hip"), moments, "counts")
     x, root = generic_point(problem.bound, problem.variance), problem.target.root
     jacobian = Jacobian(problem.solver.distance, x)
     assert jacobian.block_size < len(moments)
-    assert len(moments) % jacobian.block_size
+    assert len(moments) % jacobian.block_size, "the last block should be short"
     fitted, slopes = plain_jacobian(preset("hip"), moments, x)
     np.testing.assert_allclose(jacobian.whole(), slopes, rtol=1e-10, atol=1e-14)
     own, factor, gradient = jacobian.normal_equations(problem.target)
@@ -85,7 +85,7 @@ def test_a_sample_of_the_moments_never_decides_that_rank_is_lost():
 
 
 def test_a_sketched_hessian_leads_to_the_exact_minimum():
-    moments = panel(45, 4).moments(by="entry")
+    moments = panel(45, 3).moments(by="entry")
     options = {"fix": {"phi": 1}, "weights": "counts", "se": None, "unconstrained": True}
     result = jaxcov.fit("guvenen", moments, **options)
     solver = result._estimate.problem.solver

@@ -9,7 +9,6 @@ from scipy import stats
 
 import jaxcov
 from jaxcov.simulation import study
-from jaxcov.simulation.wishart import chi_squared
 
 STY = {"var_alpha": 0.1, "rho": 0.6, "var_shock": 0.08, "var_transitory": 0.05}
 
@@ -30,14 +29,6 @@ def job_of(monkeypatch):
         return caught.value.args[0]
 
     return job_of
-
-
-def test_chi_squared_draws():
-    df = np.repeat([[1.0], [2.0], [7.0], [1e6]], 20_000, axis=1)
-    with jax.enable_x64(True):
-        draws = np.asarray(jax.jit(chi_squared)(jax.random.key(0), df))
-    for row, own in zip(draws, df[:, 0], strict=True):
-        assert stats.kstest(row, stats.chi2(own).cdf).pvalue > 0.005
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,6 @@ from jax import Array
 from jaxcov.errors import JaxcovError
 from jaxcov.inference.distance import Target
 from jaxcov.models.cells import AnyArray
-from jaxcov.models.terms import take
 from jaxcov.moments.moments import Moments
 from jaxcov.moments.sums import Sums, summarize
 from jaxcov.runtime.batch import replicate_key
@@ -25,11 +24,10 @@ from jaxcov.runtime.blocks import map_first
 from jaxcov.simulation.population import Group, pooled
 from jaxcov.simulation.sources import Measure, Source
 from jaxcov.simulation.truth import Truth
+from jaxcov.simulation.variates import quick_key, wishart
 
 # Long panels are drawn at this many sizes, since early leavers need only small matrices.
 _MOST_SIZES, _DATES_PER_SIZE = 4, 24
-# Stops XLA from working an array out again for each element that reads it.
-_once = jax.lax.optimization_barrier
 
 
 class Strata(NamedTuple):
@@ -60,7 +58,7 @@ class Wisharts(Source):
             sums = _stratum_sums(own_key, own_leavers, roots)
             return totals.at[own_moment].add(sums, mode="drop"), None
 
-        strata = (jax.random.split(key, len(leavers)), leavers, moment, self.roots)
+        strata = (jax.random.split(quick_key(key), len(leavers)), leavers, moment, self.roots)
         totals = jax.lax.scan(add, jnp.zeros((len(people), n_truths, 3)), strata)[0]
         return [
             summarize(Sums(people, people, people, *totals[:, k].T), self.raw_products, jnp)[0]
@@ -94,43 +92,6 @@ def _stratum_sums(key: Array, leavers: Array, roots: Array) -> Array:
     first = jnp.einsum("ksa,ta->stk", roots, times[:, 0, 1:])
     product = jnp.einsum("ksa,tka->stk", roots, times[:, 1:, 1:])
     return jnp.stack(jnp.broadcast_arrays(first, times[:, 1:, 0], product), axis=-1)
-
-
-def wishart(key: Array, people: Array, size: int) -> Array:
-    """The sum, over `people`, of the outer products of a 1 followed by standard normals."""
-    below_key, diagonal_key = jax.random.split(key)
-    i, j = np.arange(size)[:, None], np.arange(size)
-    place = np.where(i > j, i * (i - 1) // 2 + j, 0).astype(np.int32)
-    below = take(_quick_normals(below_key, size * (size - 1) // 2), place)
-    squares = chi_squared(diagonal_key, jnp.maximum(people - j, 1)).at[0].set(people)
-    diagonal = _once(jnp.sqrt(squares) * (j < people))
-    factor = _once(jnp.where(i == j, diagonal, below * ((i > j) & (j < people))))
-    return jnp.inner(factor, factor)
-
-
-def _quick_normals(key: Array, count: int) -> Array:
-    """Two from each 64 random bits, in single precision, which is much faster."""
-    bits = jax.random.bits(key, ((count + 1) // 2,), jnp.uint64)
-    steps = jax.lax.bitcast_convert_type(bits, jnp.int32).ravel() >> 8
-    normals = _once(jax.lax.erf_inv((steps.astype(jnp.float32) + 0.5) * 2.0**-23))
-    return _once(normals.astype(float) * 2**0.5)
-
-
-def chi_squared(key: Array, df: Array) -> Array:
-    """Marsaglia and Tsang's method on a whole array; JAX's own goes element by element on a CPU."""
-    shifted = df / 2 + 1 - 1 / 3  # at a shape one higher, which is always above 1
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, found = state
-        uniforms = jax.random.uniform(jax.random.fold_in(key, turn), (3, *df.shape))
-        normal = jax.lax.erf_inv(2 * uniforms[0] - 1) * 2**0.5
-        cube = (1 + normal / jnp.sqrt(9 * shifted)) ** 3
-        good = jnp.log(uniforms[1]) < normal**2 / 2 + shifted * (1 - cube + jnp.log(cube))
-        value = 2 * shifted * cube * uniforms[2] ** (2 / df)
-        return turn + 1, jnp.where(good & (found < 0), value, found)
-
-    start = (jnp.zeros((), jnp.uint32), jnp.full(df.shape, -1.0))
-    return jax.lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)[1]
 
 
 @final

@@ -1,0 +1,80 @@
+"""Normal, chi-squared and Wishart draws, by methods that suit a CPU's vector units."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcov.models.terms import take
+
+# Taylor series in x^2, for cos(x) and sin(x) / x. Up to pi / 2 their error is below rounding.
+_COSINE, _SINE = (
+    np.array([(-1) ** k / math.factorial(2 * k + odd) for k in reversed(range(11))])
+    for odd in (0, 1)
+)
+# Below this size, skipping a triangle's zeros saves less than the extra products cost.
+_WORTH_SPLITTING = 48
+
+
+def quick_key(key: Array) -> Array:
+    """The same key for Philox, whose rounds XLA runs as one loop over the array."""
+    return jax.random.wrap_key_data(jax.random.key_data(key), impl="philox4x32")
+
+
+def wishart(key: Array, people: Array, size: int) -> Array:
+    """The sum, over `people`, of the outer products of a 1 followed by standard normals."""
+    i, j = np.arange(size)[:, None], np.arange(size)
+    count = size * (size - 1) // 2
+
+    def draw() -> tuple[Array, Array]:
+        below_key, diagonal_key = jax.random.split(key)
+        squares = chi_squared(diagonal_key, jnp.maximum(people - j, 1)).at[0].set(people)
+        return normals(below_key, count), jnp.sqrt(squares)
+
+    # The branch also stops XLA from working the draws out again wherever they are read.
+    below, diagonal = jax.lax.cond(people > 0, draw, lambda: (jnp.zeros(count), jnp.zeros(size)))
+    place = np.where(i > j, i * (i - 1) // 2 + j, 0).astype(np.int32)
+    bartlett = jnp.where(i == j, diagonal, take(below, place))
+    return _times_transpose(bartlett * ((i >= j) & (j < people)))
+
+
+def _times_transpose(lower: Array) -> Array:
+    if len(lower) < _WORTH_SPLITTING:
+        return jnp.inner(lower, lower)
+    half = len(lower) // 2
+    left = jnp.inner(lower[:, :half], lower[:half, :half])
+    corner = jnp.inner(lower[half:], lower[half:])
+    return jnp.hstack([left, jnp.vstack([left[half:].T, corner])])
+
+
+def normals(key: Array, count: int) -> Array:
+    """Box and Muller's method. On a CPU, `jax.random.normal` takes about twice as long."""
+    first, second = (jax.random.uniform(k, ((count + 1) // 2,)) for k in jax.random.split(key))
+    radius = jnp.sqrt(-2 * jnp.log(1 - first))
+    return (radius * on_circle(second)).ravel()[:count]
+
+
+def on_circle(turns: Array) -> Array:
+    """The sine and cosine of `2 pi (turns - 1/2)`. XLA's own go element by element on a CPU."""
+    half = (turns - 0.5) * np.pi
+    sine, cosine = half * jnp.polyval(_SINE, half**2), jnp.polyval(_COSINE, half**2)
+    return jnp.where(np.array([[True], [False]]), 2 * sine * cosine, 1 - 2 * sine**2)
+
+
+def chi_squared(key: Array, df: Array) -> Array:
+    """Marsaglia and Tsang's method on a whole array; JAX's own goes element by element on a CPU."""
+    shifted = df / 2 + 1 - 1 / 3  # at a shape one higher, which is always above 1
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, found = state
+        uniforms = jax.random.uniform(jax.random.fold_in(key, turn), (3, *df.shape))
+        normal = jax.lax.erf_inv(2 * uniforms[0] - 1) * 2**0.5
+        cube = (1 + normal / jnp.sqrt(9 * shifted)) ** 3
+        good = jnp.log(uniforms[1]) < normal**2 / 2 + shifted * (1 - cube + jnp.log(cube))
+        value = 2 * shifted * cube * uniforms[2] ** (2 / df)
+        return turn + 1, jnp.where(good & (found < 0), value, found)
+
+    start = (jnp.zeros((), jnp.uint32), jnp.full(df.shape, -1.0))
+    return jax.lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)[1]
