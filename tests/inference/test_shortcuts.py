@@ -85,9 +85,7 @@ def test_a_sample_of_the_moments_never_decides_that_rank_is_lost():
 
 
 def test_a_sketched_hessian_leads_to_the_exact_minimum():
-    moments = panel(45, 3).moments(by="entry")
-    options = {"fix": {"phi": 1}, "weights": "counts", "se": None, "unconstrained": True}
-    result = jaxcov.fit("guvenen", moments, **options)
+    result = jaxcov.fit("hip", panel(45, 1).moments(by="entry"), weights="counts", se=None)
     solver = result._estimate.problem.solver
     assert solver.large
     assert solver.distance.sketch is not None
