@@ -50,7 +50,7 @@ def _scale(null: Findings, wider: Findings) -> float | None:
     traces = [fit.details["_score_trace"] for fit in (null, wider)]
     if None in traces:
         return None
-    open_directions = wider.details["_score_rank"] - null.details["score_rank"]
+    open_directions = wider.details["_score_rank"] - null.details["_score_rank"]
     if open_directions <= 0 or traces[1] <= traces[0]:
         return None
     return (traces[1] - traces[0]) / open_directions

@@ -8,7 +8,8 @@ from jaxcov.errors import JaxcovError, require_count
 from jaxcov.files import PathLike, as_path
 from jaxcov.runtime.memory import set_budget
 
-_CACHE_BYTES = 400 * 2**20
+# JAX lists the whole cache whenever it adds to it, so a large one slows every first run.
+_CACHE_BYTES = 100 * 2**20
 _cache_folder: Path | None = None
 
 
