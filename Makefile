@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
 
-.PHONY: demo test lint benchmarks check-install
+.PHONY: demo test test-slow lint benchmarks check-install
 
 demo: .venv/installed
 	$(BIN)/jaxcov fit example:wagepan --model ar --bootstrap 1000
 
+# These tests spend their time compiling, which is twice as quick without optimisation.
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -16,7 +21,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 benchmarks: .venv/installed
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/run.py --write
 
 # A wheel, and an install from git, must each run the demo from another folder.
 check-install: .venv/installed-dev

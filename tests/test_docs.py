@@ -17,8 +17,14 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def pages_with(language):
+    slow = dict.fromkeys(["likelihood.md", "simulation.md"], pytest.mark.slow)
+    found = [page for page in PAGES if blocks(page, language)]
+    return [pytest.param(page, id=page.name, marks=slow.get(page.name, ())) for page in found]
+
+
 @pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", pages_with("python"))
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -27,7 +33,7 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
         exec(compile(code, page.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", pages_with("sh"))
 def test_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():

@@ -36,6 +36,7 @@ def test_it_is_the_regression_of_incumbents_variances():
 
 
 @pytest.mark.parametrize("by", ["time", "entry"])
+@pytest.mark.slow
 def test_size_and_power(by):
     tests = [panel(simulated(seed)).variance_break(1984, by=by, degree=3) for seed in range(200)]
     assert 0.02 <= np.mean([test.p_value < 0.05 for test in tests]) <= 0.09

@@ -214,6 +214,7 @@ def test_errors_by_cohort_match_a_clustered_regression():
     assert {"few_groups", "one_group_only"} <= {warning.code for warning in result.warnings}
 
 
+@pytest.mark.slow
 def test_a_minimum_that_few_starts_lead_to_is_found():
     result = jaxcov.fit("arma-walk", jaxcov.read_panel("example:wagepan", experience="exper"))
     # Most starts end at 0.000473; about one in forty finds this.

@@ -113,14 +113,17 @@ def alternate(collapsed_size, conditional_size, exaggeration=1.0, chains=200, sw
 
 
 @pytest.mark.parametrize(("collapsed", "conditional"), [(0, 0.8), (0.4, 0)])
+@pytest.mark.slow
 def test_a_sweep_keeps_the_joint_distribution(collapsed, conditional):
     assert np.abs(alternate(collapsed, conditional)).max() < 3.7
 
 
+@pytest.mark.slow
 def test_that_test_sees_an_error_of_three_percent():
     assert np.abs(alternate(0.4, 0.8, exaggeration=1.03)).max() > 5
 
 
+@pytest.mark.slow
 def test_a_skewed_mixture_is_recovered():
     # wagepan's shape and the usual number of chains, so that the docs' run shares the kernels.
     random, shape = np.random.default_rng(2), (545, 8)

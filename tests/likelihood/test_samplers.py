@@ -74,6 +74,7 @@ def exact():
 
 
 @pytest.mark.parametrize("method", DRAWS)
+@pytest.mark.slow
 def test_each_sampler_finds_the_exact_posterior(fits, exact, method):
     (mean, sd, error), table = exact, fits[method].diagnostics()
     assert fits[method].converged

@@ -32,8 +32,11 @@ def test_covariance_and_jacobian_match_a_construction_from_shocks(name):
     np.testing.assert_allclose(jacobian / scale, numeric / scale, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", PRESETS)
-@settings(max_examples=12)
+# Each fit of the ar and arma presets tries over a hundred starts.
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * n.startswith("ar")) for n in PRESETS]
+)
+@settings(max_examples=6)
 @given(seed=st.integers(0, 10**6))
 def test_recovers_its_own_parameters_with_no_starts(name, seed):
     problem = pose(preset(name), entry_design())

@@ -11,7 +11,7 @@ DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(
     not DATA.is_dir(), reason="the PSID and Norwegian files are not beside the checkout"
 )
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning")]
 
 
 def run(name, *arguments):

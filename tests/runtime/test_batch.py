@@ -23,6 +23,7 @@ def expected(result):
     return result.bootstrap(200, seed=5).draws.to_numpy()
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_replicates(expected, tmp_path):
     script = """
 import sys, jax, numpy, jaxcov
@@ -83,6 +84,7 @@ def test_a_checkpoint_from_other_inputs_or_damaged_is_refused(
         result.bootstrap(10, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_replicates_though_a_worker_is_killed(
     result, expected, tmp_path, monkeypatch
 ):

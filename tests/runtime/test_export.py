@@ -12,7 +12,7 @@ from jaxcov.inference.decomposition import _with_slopes
 from jaxcov.inference.distance import Distance
 from jaxcov.runtime import compiling
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning")]
 
 
 def assert_lowers_for_cuda(function, *arguments):

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxcov
 from jaxcov.simulation import study
 
+SLOW = pytest.mark.slow
 STY = {"var_alpha": 0.1, "rho": 0.6, "var_shock": 0.08, "var_transitory": 0.05}
 
 
@@ -34,11 +35,12 @@ def job_of(monkeypatch):
 @pytest.mark.parametrize(
     ("design", "taken"),
     [
-        ({"periods": 27, "entry_every": 9}, {"by": "experience"}),
+        pytest.param({"periods": 27, "entry_every": 9}, {"by": "experience"}, marks=SLOW),
         ({"periods": 6, "entries": [-3, 1, 3]}, {"differences": True}),
-        (
+        pytest.param(
             {"periods": 16, "first": "1980Q1", "entry_every": 3, "annual": "mean"},
             {"raw_products": True},
+            marks=SLOW,
         ),
     ],
 )
@@ -80,6 +82,7 @@ def test_the_shortcut_refuses_gaps():
         },
     ],
 )
+@SLOW
 def test_a_study_lowers_for_cuda(options, job_of):
     job = job_of("sty", STY, people=3000, periods=8, entry_every=3, attrition=0.05, **options)
     assert_lowers_for_cuda(job.task, job.data, np.arange(4, dtype=np.uint32), np.array(4))

@@ -90,6 +90,7 @@ def test_so_it_is_by_maximum_likelihood():
     assert list(found.to_dict()["fits"]) == ["sty, method=md", "sty, method=ml"]
 
 
+@pytest.mark.slow
 def test_a_sampler_gives_posterior_intervals():
     pytest.importorskip("blackjax")
     options = {"chains": 2, "draws": 1500, "warmup": 500}
@@ -106,6 +107,7 @@ def long_study():
     return study(**LONG)
 
 
+@pytest.mark.slow
 def test_intervals_cover_93_to_97_percent_in_an_unbalanced_design(long_study):
     table = long_study.tidy()
     assert (table["intervals"] >= 1995).all()
@@ -113,6 +115,7 @@ def test_intervals_cover_93_to_97_percent_in_an_unbalanced_design(long_study):
     assert 0.03 < long_study.rejections()["rejection_rate"].item() < 0.08
 
 
+@pytest.mark.slow
 def test_the_shortcut_agrees_with_full_panels(long_study):
     full, short = long_study.tidy(), study(**LONG, shortcut=True).tidy()
     assert (
@@ -170,6 +173,7 @@ def test_chunks_checkpoints_and_resuming_change_nothing(shortcut, tmp_path):
             study(**options | change)
 
 
+@pytest.mark.slow
 def test_several_devices_change_nothing(tmp_path):
     script = (
         "import jaxcov; jaxcov.configure(cache=True, cpu_devices=2)\n"
@@ -182,6 +186,7 @@ def test_several_devices_change_nothing(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_cluster_changes_nothing():
     distributed = pytest.importorskip("distributed")
     options = {

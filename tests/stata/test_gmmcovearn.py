@@ -120,6 +120,7 @@ def test_cohorts_by_decade_biennial_years_and_the_moments_file(tmp_path):
     assert "with no h" in str(found)
 
 
+@pytest.mark.slow
 def test_stvalue_is_in_gmmcovearns_order_and_a_lower_minimum_is_offered(wagepan_frame):
     wide = widen(wagepan_frame, "nr", "year", ["lwage"])
     start = [0.2, -0.5, 0.1, 0.1] + [-1] * 7 + [0.1] * 7
