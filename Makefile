@@ -9,7 +9,7 @@ demo: .venv/installed
 
 # These tests spend their time compiling, which is twice as quick without optimisation.
 test: .venv/installed-dev
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow"
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 JAX_TRACEBACK_IN_LOCATIONS_LIMIT=0 $(PYTEST) -m "not slow"
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow

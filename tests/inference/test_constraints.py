@@ -28,6 +28,7 @@ def dipping_moments(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_constrained_fits_are_no_worse_than_slsqp(seed):
     moments = dipping_moments(seed)
     result = jaxcov.fit("hoffmann-stationary", moments, se=None)

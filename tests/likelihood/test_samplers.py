@@ -85,6 +85,7 @@ def test_each_sampler_finds_the_exact_posterior(fits, exact, method):
 
 
 @pytest.mark.parametrize("pair", [("mh", "nuts"), ("mh", "gibbs"), ("nuts", "gibbs")])
+@pytest.mark.slow
 def test_the_samplers_agree_within_simulation_error(fits, pair):
     one, other = (fits[method].diagnostics() for method in pair)
     assert (

@@ -27,6 +27,7 @@ def section(path, name):
     ("model", "jitter", "options"),
     [("ar-walk", 0.9, {}), ("sty", 0, {"by": "experience"}), ("sty", 0, {"differences": True})],
 )
+@pytest.mark.slow
 def test_a_fit_outside_equals_the_fit_inside_under_the_same_suppression(
     tmp_path, model, jitter, options
 ):

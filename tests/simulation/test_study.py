@@ -46,6 +46,7 @@ def test_a_replicate_is_a_plain_fit_of_its_panel(weights):
         assert_equals_fit(found, jaxcov.fit("sty", panel, weights=weights), number)
 
 
+@pytest.mark.slow
 def test_so_it_is_at_a_bound_and_in_wald_tests():
     found = study(fit=["sty", "hip"], tests=["var_beta = cov_alpha_beta = 0", "rho = 0.6"])
     draws = found.draws.query("parameter == 'var_beta'")
@@ -56,6 +57,7 @@ def test_so_it_is_at_a_bound_and_in_wald_tests():
     assert found.rejections()["fit"].tolist() == ["sty", "hip", "hip"]
 
 
+@pytest.mark.slow
 def test_so_it_is_with_gaps_clusters_weights_a_first_stage_and_a_reflected_root():
     frame = made_up_frame(400, range(2000, 2006), (1995, 2001))
     frame = frame.assign(home=frame["id"] // 2, w=1.0 + frame["id"] % 3)
@@ -79,6 +81,7 @@ def test_so_it_is_with_gaps_clusters_weights_a_first_stage_and_a_reflected_root(
     assert_equals_fit(found, result, 3)
 
 
+@pytest.mark.slow
 def test_so_it_is_by_maximum_likelihood():
     options = {"params": STY | {"var_alpha": 0}, "replicates": 4, "tests": "var_alpha = 0"}
     found = study(methods=["md", "ml"], **options)

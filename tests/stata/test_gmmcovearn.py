@@ -45,6 +45,7 @@ def test_published_estimates_give_the_published_sums_and_errors(wagepan):
     )
 
 
+@pytest.mark.slow
 def test_both_tables_of_errors_follow_their_definitions(wide):
     found = jaxcov.gmmcovearn(wide, "lwage", yearn=8)
     y, ours = wide.filter(like="lwage").to_numpy(), found.result
@@ -97,6 +98,7 @@ def test_both_numberings(modeln, cohortn, expvar, agevar, preset):
     assert choice.release == (expvar is not None or modeln == 3)
 
 
+@pytest.mark.slow
 def test_cohorts_by_decade_biennial_years_and_the_moments_file(tmp_path):
     frame = made_up_frame(600, range(2000, 2012, 2))
     frame["cohort"] = frame.cohort.map({"a": 1960, "b": 1970})
