@@ -94,6 +94,7 @@ def test_the_samplers_agree_within_simulation_error(fits, pair):
 
 
 @pytest.mark.parametrize("method", DRAWS)
+@pytest.mark.slow
 def test_other_data_priors_and_lengths_compile_nothing(fits, method, caplog):
     with jax.log_compiles():
         short = sample(method, small_table(1), priors={}, draws=20, seed=3)
@@ -112,6 +113,7 @@ def test_bounds_and_strong_priors_are_obeyed():
     assert result.std_errors["var_shock"] == pytest.approx(0.001, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_posterior_is_summarised_saved_and_exported_from_its_draws(fits, tmp_path):
     result = fits["gibbs"]
     draws = result.draws
