@@ -3,12 +3,12 @@
 Both sides go from a panel in memory to the maximum, finding the patterns on the way. They have the
 same start, a free mean in each period and no standard errors.
 
-`--lavaan` also runs R's lavaan, which takes minutes.
+R's lavaan runs too where it is installed, and takes minutes.
 """
 
 import json
+import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -97,6 +97,11 @@ def with_jaxcov(panel, **options):
     return result.params.to_numpy(), result.log_likelihood if result.converged else np.nan
 
 
+def has_lavaan():
+    command = ["Rscript", "-e", "library(lavaan)"]
+    return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
+
+
 def lavaan(y):
     """The seconds that its fit took, and its answer."""
     names = [f"y{t}" for t in range(PERIODS)]
@@ -144,9 +149,9 @@ def rows():
             note=note,
         )
     )
-    if "--lavaan" in sys.argv:
+    if has_lavaan():
         seconds, outside = lavaan(y)
-        measured.append(Row("likelihood", seconds, fast, agree(outside, found), note="lavaan"))
+        measured.append(Row("likelihood", seconds, fast, agree(outside, found), note="against lavaan"))
     return measured
 
 
