@@ -139,7 +139,8 @@ def test_r_hat_and_effective_sizes_are_arvizs(memory, offset):
     draws[0] += offset
     assert mixing.r_hat(draws) == pytest.approx(float(arviz.rhat(draws)), rel=1e-5)
     assert mixing.bulk_size(draws) == pytest.approx(float(arviz.ess(draws)), rel=0.02)
-    assert mixing.tail_size(draws) == pytest.approx(float(arviz.ess(draws, method="tail")), 0.02)
+    tails = float(arviz.ess(draws, method="tail", prob=(0.05, 0.95)))
+    assert mixing.tail_size(draws) == pytest.approx(tails, rel=0.02)
 
 
 @pytest.mark.parametrize(

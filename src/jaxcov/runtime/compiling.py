@@ -44,7 +44,7 @@ def kernel(function: _Function) -> _Function:
         return jax.jit(
             run_from_cache,
             static_argnums=0,
-            in_shardings=jax.sharding.SingleDeviceSharding(device),
+            in_shardings=jax.sharding.make_single_device_sharding(device),
             compiler_options=dict(options),
         )
 
