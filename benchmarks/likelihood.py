@@ -151,7 +151,7 @@ def rows():
     )
     if has_lavaan():
         seconds, outside = lavaan(y)
-        measured.append(Row("likelihood", seconds, fast, agree(outside, found), note="against lavaan"))
+        measured.append(Row("likelihood", seconds, fast, agree(outside, found), note="lavaan"))
     return measured
 
 
