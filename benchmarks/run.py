@@ -1,8 +1,8 @@
 """Run the benchmarks one after another, on the devices that JAX sees, and print their tables.
 
-    python benchmarks/run.py [--write] [NAME ...]
+    python benchmarks/run.py [--write | NAME ...]
 
---write puts the tables in docs/performance.md.
+--write runs them all, and puts the tables in docs/performance.md.
 """
 
 import json
@@ -43,7 +43,7 @@ def hardware():
 
 if __name__ == "__main__":
     rows = []
-    for name in [word for word in sys.argv[1:] if word != "--write"] or NAMES:
+    for name in NAMES if "--write" in sys.argv else sys.argv[1:] or NAMES:
         print(f"Running {name}", file=sys.stderr)
         found = json.loads(output_of(HERE / f"{name}.py", "--json").splitlines()[-1])
         rows += [getattr(harness, kind)(**fields) for kind, fields in found]

@@ -30,7 +30,7 @@ def pandas_moments(path):
     return {"seconds": seconds, "sum": sum(np.triu(table).sum() for table in tables)}
 
 
-def to_sandwich(path):
+def to_sandwich(path, repeats=1):
     import jaxcov
 
     def run():
@@ -38,7 +38,7 @@ def to_sandwich(path):
         return jaxcov.fit("hoffmann", panel.moments(by="entry"))
 
     first, _ = timed(lambda: run().converged)
-    seconds, result = timed(run)
+    seconds, result = timed(run, int(repeats))
     found = {"seconds": seconds, "compiling": max(first - seconds, 0), "gb": peak_gb()}
     assert result.converged
     assert result.std_errors["rho"] > 0
@@ -67,7 +67,7 @@ def register_rows():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "register.parquet"
         write_register(path, 100_000)
-        theirs, base = apart(pandas_moments, path), apart(to_sandwich, path)
+        theirs, base = apart(pandas_moments, path), apart(to_sandwich, path, 3)
         assert np.isclose(theirs["sum"], base["sum"], rtol=1e-9)
         write_register(path, 1_000_000)
         people = apart(to_sandwich, path)
