@@ -19,7 +19,7 @@ from jaxcov.files import write_text
 from jaxcov.runtime.process import count_cores
 
 HERE = Path(__file__).parent
-NAMES = ("survey", "psid", "administrative", "monte_carlo", "likelihood", "scale")
+NAMES = ("survey", "psid", "administrative", "monte_carlo", "likelihood", "scale", "cores")
 PAGE, MARK = HERE.parent / "docs" / "performance.md", "<!-- measured -->"
 
 

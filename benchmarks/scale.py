@@ -4,7 +4,6 @@ Each measurement is a process of its own, so that its peak memory is its own.
 """
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from harness import Limit, compiled_and_timed, main, peak_gb, timed
+from harness import Limit, main, peak_gb, timed
 from workloads import write_register
 
 
@@ -48,14 +47,12 @@ def to_sandwich(path, repeats=1):
     return found | {"sum": result.moments.values.sum()}
 
 
-def replicates(count, cores):
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
+def replicates(count):
     import jaxcov
 
     result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"))
-    _, seconds, _ = compiled_and_timed(lambda: len(result.bootstrap(int(count)).draws))
-    return {"seconds": seconds, "gb": peak_gb()}
+    result.bootstrap(int(count))
+    return {"gb": peak_gb()}
 
 
 def apart(function, *arguments):
@@ -106,20 +103,15 @@ def register_rows():
 
 
 def rows():
-    one, two, many = (
-        apart(replicates, 20_000, 1),
-        apart(replicates, 20_000, 2),
-        apart(replicates, 100_000, 2),
-    )
+    few, many = apart(replicates, 20_000), apart(replicates, 100_000)
     return [
         *register_rows(),
         Limit(
             "100,000 replicates: peak memory over 20,000",
-            many["gb"] / two["gb"],
+            many["gb"] / few["gb"],
             1.25,
             "the draws are kept",
         ),
-        Limit("replicates on two cores: time over one", two["seconds"] / one["seconds"], 1 / 1.7),
     ]
 
 
