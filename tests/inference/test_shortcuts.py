@@ -91,3 +91,13 @@ def test_a_sketched_hessian_leads_to_the_exact_minimum():
     assert solver.distance.sketch is not None
     # This figure comes from the whole Jacobian.
     assert result.to_dict()["convergence"]["relative_gradient"] < 3e-6
+
+
+@pytest.mark.slow
+def test_a_reused_hessian_leads_to_the_exact_minimum_with_loadings():
+    frame = made_up_frame(400, range(1960, 2000), tuple(range(1950, 1970, 4)))
+    moments = jaxcov.Panel(frame, id="id", time="time", y="y", experience="h").moments(by="entry")
+    options = {"fix": {"phi": 1}, "weights": "counts", "se": None, "unconstrained": True}
+    result = jaxcov.fit("guvenen", moments, **options)
+    assert result._estimate.problem.solver.large
+    assert result.to_dict()["convergence"]["relative_gradient"] < 3e-6
