@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-import jax
 import pytest
 from hypothesis import settings
 
@@ -14,10 +13,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling takes most of the tests' time, so they keep a cache, apart from the user's own.
 os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parents[1] / ".cache")
 jaxcov.configure(cache=True)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    import jax  # not at the top, where it would load BLAS before its threads are set
+
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(scope="session")
