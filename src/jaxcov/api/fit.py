@@ -13,9 +13,11 @@ from jaxcov.api.result import Result
 from jaxcov.api.simulated import check_simulated, fit_simulated
 from jaxcov.boundary import public
 from jaxcov.data.groups import for_each, in_group
+from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, announce, require_count
 from jaxcov.files import PathLike
 from jaxcov.inference.admissibility import require_consistent
+from jaxcov.inference.entry import require_entry_known
 from jaxcov.inference.estimate import pose
 from jaxcov.inference.fitting import fit_problem
 from jaxcov.inference.solver import MAX_ITERATIONS
@@ -59,6 +61,7 @@ def fit(
     client: Any = None,
     checkpoint: PathLike | None = None,
     hierarchical: bool = False,
+    accept: Accept = (),
 ) -> Result: ...
 @overload
 def fit(
@@ -89,6 +92,7 @@ def fit(
     client: Any = None,
     checkpoint: PathLike | None = None,
     hierarchical: bool = False,
+    accept: Accept = (),
 ) -> dict[str, Result]: ...
 @public
 def fit(
@@ -119,6 +123,7 @@ def fit(
     client: Any = None,
     checkpoint: PathLike | None = None,
     hierarchical: bool = False,
+    accept: Accept = (),
 ) -> Result | dict[str, Result]:
     """Estimate a model: by default, by minimum distance on the covariances, equation (17).
 
@@ -157,8 +162,9 @@ def fit(
             or a mapping such as `{"persistent": "mixture"}`.
         simulated_people: For "smm". The default is ten times the panel's, or 250,000.
         periods: For "smm" with no panel: the years from entry in which the targets were measured.
-            The default is the fewest that give them all.
+            It is needed unless the targets are by experience, or the model is stationary.
         device, client, checkpoint: For "smm", as in `Result.bootstrap`.
+        accept: "entry_assumed" takes everyone to enter in the first wave, though many appear later.
 
     Returns:
         A `Result`, or a dict of them. A fit that fails to converge is returned too, with a warning.
@@ -183,6 +189,8 @@ def fit(
     }
     check_simulated(method, own | running, se, unconstrained, isinstance(moments, Mapping))
 
+    accepted = accepted_codes(accept)
+
     def fit_one(data: Any) -> Result:
         if method == "smm":
             chosen = limited if shocks is None else with_shocks(limited, shocks)
@@ -196,7 +204,10 @@ def fit(
                 seed=seed,
                 with_errors=bool(se),
                 how=Execution(**running),
+                accepted=accepted,
             )
+        taken = as_moments(data)
+        require_entry_known(limited, taken, accepted)
         if method != "md":
             options = {
                 "constrained": not unconstrained,
@@ -204,10 +215,10 @@ def fit(
                 "se": se,
                 "max_iterations": max_iterations,
             }
-            return fit_panel(limited, as_moments(data), method, seed, options | vars(sampling))
+            return fit_panel(limited, taken, method, seed, options | vars(sampling))
         problem = pose(
             limited,
-            as_moments(data),
+            taken,
             weights,
             constrained=not unconstrained,
             admissible=admissible,

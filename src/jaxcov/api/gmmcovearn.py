@@ -16,6 +16,7 @@ from jaxcov.boundary import public
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.selection.loading import input_files
 from jaxcov.data.writing import check_output, write_table
+from jaxcov.doubts import Accept
 from jaxcov.errors import announce
 from jaxcov.files import PathLike
 from jaxcov.inference.findings import HypothesisTest
@@ -143,6 +144,7 @@ def gmmcovearn(
     header_row: int | None = None,
     sheet: str | None = None,
     columns: str | Sequence[str] | None = None,
+    accept: Accept = (),
 ) -> GmmcovearnResult:
     """Run the Stata command of Doris, O'Neill and Sweetman (2010): equations (8) and (9).
 
@@ -158,11 +160,13 @@ def gmmcovearn(
         cohortn, cohortvar, firstcohort: How many cohorts, their column, and the first, which
             defaults to the first in the data. Neither years nor cohorts need go up by one.
         expvar, agevar: The stub of the columns of experience, or in the paper's numbering, of age.
-        stvalue: Starting values, in gmmcovearn's order.
+        stvalue: Starting values, in gmmcovearn's order, which are then used alone. Without them,
+            the lowest minimum from the original's start and from jaxcov's own is reported.
         newdataname: A file for `moments_table()`. With no suffix, it gets .dta.
         where: Stata's `if`.
         frequency, date_order, delimiter, decimal, encoding, header_row, sheet, columns: As in
             `read_panel`.
+        accept: Codes of doubts about the data, such as "survey_codes", to go on in spite of.
 
     Returns:
         An object that prints as gmmcovearn does. Its `saved` is Stata's `e()`, and its `result` is
@@ -192,7 +196,7 @@ def gmmcovearn(
         sheet=sheet,
         columns=columns,
     )
-    result = GmmcovearnResult(run(read_sample(data, request, reading), choice, stvalue))
+    result = GmmcovearnResult(run(read_sample(data, request, reading, accept), choice, stvalue))
     if newdataname is not None:
         write_table(result.moments_table(), newdataname)
     announce(result.result.warnings)

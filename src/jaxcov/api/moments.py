@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcov.boundary import public
 from jaxcov.data.reading.options import ReadOptions
+from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike
 from jaxcov.inference.findings import HypothesisTest
@@ -161,6 +162,7 @@ def read_moments(
     header_row: int | None = None,
     sheet: str | None = None,
     columns: str | Sequence[str] | None = None,
+    accept: Accept = (),
 ) -> Moments:
     """Read `Moments` from a file or a data frame. What `Moments.save` wrote needs no options.
 
@@ -172,6 +174,7 @@ def read_moments(
         omega: Their sampling covariance, as an array or a file, in the order of the rows.
         frequency, date_order, delimiter, decimal, encoding, header_row, sheet, columns: As in
             `read_panel`.
+        accept: Codes of doubts about the data, such as "survey_codes", to go on in spite of.
     """
     reading = ReadOptions(
         frequency=frequency,
@@ -183,7 +186,7 @@ def read_moments(
         sheet=sheet,
         columns=columns,
     )
-    return Moments(import_moments(path, by, differences, omega, reading))
+    return Moments(import_moments(path, by, differences, omega, reading, accepted_codes(accept)))
 
 
 @public

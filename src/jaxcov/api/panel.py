@@ -16,6 +16,7 @@ from jaxcov.data.reading.formats import example_columns
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.roles import Codes
 from jaxcov.data.variance_break import VarianceBreak, variance_break
+from jaxcov.doubts import Accept
 from jaxcov.errors import JaxcovError, Notice, announce
 from jaxcov.files import PathLike
 
@@ -50,6 +51,7 @@ class Panel:
             later date.
         cluster_rule: For a `cluster` that changes within a person: "first" takes each one's first,
             and "linked" joins all who ever share one in the same wave, through any chain.
+        accept: Codes of doubts about the data, such as "survey_codes", to go on in spite of.
 
     Example:
         >>> import pandas as pd
@@ -80,6 +82,7 @@ class Panel:
         already_differenced: bool = False,
         period_weight: str | None = None,
         cluster_rule: str | None = None,
+        accept: Accept = (),
     ) -> None:
         if isinstance(frame, str | os.PathLike):
             raise JaxcovError("Panel takes a data frame. To read a file, use jaxcov.read_panel.")
@@ -88,6 +91,7 @@ class Panel:
             ReadOptions(frequency=frequency, date_order=date_order),
             wide=wide,
             missing=missing,
+            accept=accept,
             id=id,
             time=time,
             y=y,
@@ -206,6 +210,7 @@ class Panel:
 
         Args:
             condition: Such as `"age <= 55 and educ >= 12"`. It may use any column of the data.
+                `lag` and `person_min` see all of a person's rows, with earnings or not.
 
         Returns:
             The panel of those for which it holds. A first stage is run again on them.
@@ -405,6 +410,7 @@ def read_panel(
     period_weight: str | None = None,
     cluster_rule: str | None = None,
     where: str | None = None,
+    accept: Accept = (),
 ) -> Panel:
     """Read a panel from delimited text, Stata, SPSS, SAS, R, Excel, Parquet or Feather.
 
@@ -412,7 +418,7 @@ def read_panel(
         path: A file; a folder or a glob of the parts of one panel; or `"example:wagepan"`, which
             supplies `id`, `time` and `y`.
         controls: A formula for `Panel.residualize`.
-        where: A condition for `Panel.where`.
+        where: A condition, as in `Panel.where`. Rows that fail it are left out before any check.
         delimiter, decimal, encoding, header_row, sheet: Found from the file unless given.
             `header_row` is counted from 1.
         columns: Names for a file with no header.
@@ -420,7 +426,7 @@ def read_panel(
         client: A Dask client, cluster or address, whose workers read the parts and return sums.
         id, time, y, experience, entry_age, cohort, cluster, cluster_rule: As in `Panel`.
         person_weight, period_weight, wide, missing, already_differenced: As in `Panel`.
-        experience_unit, frequency, date_order: As in `Panel`.
+        experience_unit, frequency, date_order, accept: As in `Panel`.
 
     Returns:
         A `Panel`. Its `notices` say what was left out, converted or doubted.
@@ -448,6 +454,8 @@ def read_panel(
         client=client,
         wide=wide,
         missing=missing,
+        accept=accept,
+        where=where,
         id=id or supplied.get("id"),
         time=time or supplied.get("time"),
         y=y or supplied.get("y"),
@@ -461,5 +469,5 @@ def read_panel(
         period_weight=period_weight,
         cluster_rule=cluster_rule,
     )
-    panel = panel_of(source if where is None else source.where(where))
+    panel = panel_of(source)
     return panel if controls is None else panel.residualize(controls)

@@ -21,6 +21,7 @@ from jaxcov.data.writing import write_table
 from jaxcov.errors import JaxcovError, Notice, announce, listing, require_choice
 from jaxcov.files import PathLike
 from jaxcov.inference.delta import function_table
+from jaxcov.inference.entry import require_entry_known
 from jaxcov.inference.estimate import pose
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.fitting import fit_problem
@@ -48,6 +49,7 @@ class _Grid:
         try:
             moments = compute_moments(people, **taken)
             moments = moments.time_aggregated(unit) if (unit := options["means_of"]) else moments
+            require_entry_known(model, moments, ())
             findings, _ = fit_problem(pose(model, moments, weights), self.se)
         except JaxcovError as error:
             return pd.DataFrame({"parameter": [""], "failure": str(error)})

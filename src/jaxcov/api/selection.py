@@ -20,6 +20,7 @@ from jaxcov.data.selection.loading import load_rows
 from jaxcov.data.selection.rows import Rows, SelectedTable
 from jaxcov.data.selection.spells import load_spells
 from jaxcov.data.writing import write_table
+from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, protect_inputs
 
@@ -45,6 +46,7 @@ class Selection:
         missing: Codes that mean missing, such as `"income=-9"`.
         frequency, date_order, delimiter, decimal, encoding, header_row, sheet, columns: As in
             `read_panel`, for what a file leaves open.
+        accept: Codes of doubts about the data, such as "survey_codes", to go on in spite of.
 
     Example:
         >>> raw = jaxcov.Selection("example:wagepan", id="nr", time="year")
@@ -74,6 +76,7 @@ class Selection:
         header_row: int | None = None,
         sheet: str | None = None,
         columns: str | Sequence[str] | None = None,
+        accept: Accept = (),
     ) -> None:
         options = ReadOptions(
             frequency=frequency,
@@ -85,7 +88,9 @@ class Selection:
             sheet=sheet,
             columns=columns,
         )
-        self._rows = load_rows(data, options, id=id, time=time, stubs=_names(wide), missing=missing)
+        self._rows = load_rows(
+            data, options, id=id, time=time, stubs=_names(wide), missing=missing, accept=accept
+        )
 
     @classmethod
     def _of(cls, rows: Rows) -> Selection:
@@ -112,6 +117,7 @@ class Selection:
         header_row: int | None = None,
         sheet: str | None = None,
         columns: str | Sequence[str] | None = None,
+        accept: Accept = (),
     ) -> Selection:
         """A `Selection` of each person's best-paid job in each quarter, after Hoffmann (2019).
 
@@ -124,6 +130,7 @@ class Selection:
             until: Spells that end after this date, or have no end, end then.
             missing, date_order, delimiter, decimal, encoding, header_row, sheet, columns: As in
                 `Selection`.
+            accept: Likewise.
         """
         roles = {"id": id, "start": start, "end": end, "wage": wage}
         options = ReadOptions(
@@ -137,7 +144,13 @@ class Selection:
         )
         return cls._of(
             load_spells(
-                data, options, **roles, drop_within=drop_within, until=until, missing=missing
+                data,
+                options,
+                **roles,
+                drop_within=drop_within,
+                until=until,
+                missing=missing,
+                accept=accept,
             )
         )
 
@@ -360,13 +373,14 @@ class Selection:
         already_differenced: bool = False,
         period_weight: str | None = None,
         cluster_rule: str | None = None,
+        accept: Accept = (),
     ) -> Panel:
         """The `Panel` of these rows.
 
         Args:
             y: The column of log earnings, or a list of columns.
             experience, entry_age, experience_unit, cohort, cluster, cluster_rule: As in `Panel`.
-            person_weight, period_weight, missing, already_differenced: Likewise.
+            person_weight, period_weight, missing, already_differenced, accept: Likewise.
         """
         rows = self._rows
         rows.require_unique()
@@ -378,6 +392,7 @@ class Selection:
             ReadOptions(),
             wide=False,
             missing=missing,
+            accept=accepted_codes(accept) | rows.store.accepted,
             notices=summaries.as_notices(rows),
             id=rows.id,
             time=rows.time,

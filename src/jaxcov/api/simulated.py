@@ -9,7 +9,6 @@ from jaxcov.api.moments import Moments
 from jaxcov.api.panel import Panel, people_of
 from jaxcov.api.result import Result
 from jaxcov.boundary import public
-from jaxcov.data.reading.options import ReadOptions
 from jaxcov.errors import JaxcovError, option
 from jaxcov.models.model import Model
 
@@ -43,14 +42,13 @@ def check_simulated(
 
 
 def fit_simulated(model: Model, data: Any, targets: Any, **options: Any) -> Result:
-    from jaxcov.facts.targets import read_targets
+    from jaxcov.facts.target_files import read_targets
     from jaxcov.simulation import smm
 
     matching = smm.Matching(**options)
     if data is None and targets is not None:
-        return SimulatedResult(
-            smm.fit_targets(model, read_targets(targets, ReadOptions()), matching)
-        )
+        given = read_targets(targets, smm.explains_gaps(model))
+        return SimulatedResult(smm.fit_targets(model, given, matching))
     if not isinstance(data, Panel):
         raise JaxcovError(f"Simulated moments need a Panel, or published {option('targets')}.")
     listed = isinstance(targets, Iterable) and not isinstance(targets, str | Mapping | pd.DataFrame)

@@ -170,6 +170,7 @@ def command(
         )
 
     if matching.targets is not None:
+        keywords["targets"] = reading.targets(matching.targets)
         results = {"": fit(chosen, **keywords)}
     elif data is None:
         results = {"": fit(chosen, taken.of_file(str(moments), omega, reading), **keywords)}

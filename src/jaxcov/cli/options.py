@@ -74,6 +74,15 @@ class ReadingFlags:
     "dmy or mdy."
     columns: str | None = None
     "Names for a file with no header, such as id,year,y."
+    accept: list[str] = field(default_factory=list)
+    "Go on with data that was refused for looking wrong, by the refusal's code. Repeatable."
+
+    def targets(self, path: str) -> Any:
+        from jaxcov.data.reading.options import ReadOptions
+        from jaxcov.facts.target_files import open_targets
+
+        settings = {name: value for name, value in asdict(self).items() if name != "accept"}
+        return open_targets(path, ReadOptions(**settings))
 
 
 @flags("Moments", 2)

@@ -53,7 +53,7 @@ class MatchingFlags:
     simulated_people: int | None = None
     "The default is ten times the panel's, or 250,000."
     periods: int | None = None
-    "With --targets, the years from entry in which they were measured."
+    "With --targets, the years from entry in which pooled facts were measured."
 
     def keywords(self, method: str, run: RunFlags) -> dict[str, Any]:
         if self.targets is not None and self.target:

@@ -8,19 +8,23 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcov.data.blocks import Remark, worded
+from jaxcov.data.blocks import Extent, Remark, worded
 from jaxcov.data.census import Census, Samples, census_of, settle
-from jaxcov.data.columns import count, encode, label, numbers, place
+from jaxcov.data.columns import count, encode, label, numbers, place, try_numbers
+from jaxcov.data.conditions import not_meeting
+from jaxcov.data.continuity import linking, succession
 from jaxcov.data.experience import Reports, Unit, choose_unit, date_entry, reconcile, reports_of
 from jaxcov.data.families import settled
-from jaxcov.data.frames import Frame, Frames
+from jaxcov.data.frames import Dating, Frame, Frames
 from jaxcov.data.grid import RowGrid, constant_codes, lay_out
 from jaxcov.data.histories import Histories
+from jaxcov.data.joining import Expression
 from jaxcov.data.roles import Roles
 from jaxcov.data.sample import TableSample, leave_out, left_out
 from jaxcov.data.screening import ColumnProfile, screen_earnings, screen_numbers
-from jaxcov.data.similar import similar_categories, similar_units
+from jaxcov.data.similar import similar_categories, similar_clusters, similar_ids
 from jaxcov.data.variables import Variables, level_waves
+from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, option
 
 
@@ -36,54 +40,92 @@ class _Counts(NamedTuple):
     n_ids: int
     remarks: list[Remark]
     reports: Reports | None
+    unused_reports: Extent
 
 
-def assemble(frames: Frames, earlier: Sequence[Notice] = ()) -> Samples:
+def assemble(frames: Frames, earlier: Sequence[Notice], condition: str | None) -> Samples:
+    """Rows that fail the `condition` are as if the table lacked them, but for what it looks at."""
     roles = frames.roles
-    blocks, notices = frames.read(roles.names)
-    drafts, counts = blocks.store(partial(_drafted, roles), "Checking")
+    wanted = None if condition is None else Expression.on(frames, condition)
+    names = [*roles.names, *(wanted.stored if wanted else ())]
+    blocks, notices = frames.read(list(dict.fromkeys(names)))
+    drafts, counts = blocks.store(partial(_drafted, roles, wanted), "Checking")
     del blocks  # frees the table, in memory or on disk
     if not counts.n_ids:
         raise JaxcovError(f"Column {roles.id!r} is empty. Give every row a person's id.")
     notices, unit = [*earlier, *notices, *worded(counts.remarks)], None
     if counts.reports is not None:
-        unit, doubts = choose_unit(counts.reports, roles)
+        unit, doubts = choose_unit(counts.reports, counts.unused_reports, roles)
         notices += doubts
+    notices = vetted(notices, roles.accepted)
     finish = partial(_finished, roles, unit)
     samples, (census, remarks) = drafts.for_last_use().store(finish, "Making histories")
-    return settle(samples, census, notices + worded(remarks))
+    return settle(samples, census, notices + worded(remarks), roles.accepted)
 
 
-def _drafted(roles: Roles, frame: Frame) -> tuple[_Draft | None, _Counts]:
-    def draft(columns: pd.DataFrame) -> tuple[_Draft | None, _Counts]:
-        grid = lay_out(columns[roles.id], columns[roles.time], frame.dating)
-        levels = level_waves(grid.waves) if roles.already_differenced and len(grid.waves) else None
-        variables, values = Variables(roles.y, levels), [numbers(columns[n]) for n in roles.y]
-        # A row with neither an id nor earnings is a blank line, not an observation.
-        nameless = encode(columns[roles.id].iloc[grid.unplaced])[0] < 0
-        blank = np.isnan([each[grid.unplaced] for each in values]).all(axis=0) & nameless
-        remarks = [
-            Remark(partial(left_out, f"with no {roles.id!r} or no {roles.time!r}"), (~blank).sum()),
-            similar_units(grid.ids, roles.id),
-        ]
-        y, keep = _observed(grid, values, roles.y, remarks)
-        grid, entry = grid.repeated(len(variables)), np.zeros(len(y), np.int64)
-        histories = Histories(grid.ids, grid.calendar, grid.waves, y, entry, variables=variables)
-        sample = _with_constants(histories, columns, roles, grid, keep, remarks)
-        reports = summary = None
+def _drafted(
+    roles: Roles, condition: Expression | None, frame: Frame
+) -> tuple[_Draft | None, _Counts]:
+    return frame.checked(partial(_draft, roles, condition, frame.dating))
+
+
+def _draft(
+    roles: Roles, condition: Expression | None, dating: Dating, columns: pd.DataFrame
+) -> tuple[_Draft | None, _Counts]:
+    unwanted = None
+    if condition is not None:
+        unwanted = np.nan_to_num(condition.in_all_rows(columns, roles, dating)) == 0
+    grid = lay_out(columns[roles.id], columns[roles.time], dating, unwanted)
+    remarks = _remarks_on_rows(grid, columns, roles)
+    unused_reports = Extent.of(np.zeros(0))
+    if condition is not None and unwanted is not None:
+        remarks.append(_failing(grid, unwanted, not_meeting(condition.text, roles)))
         if roles.experience is not None:
-            reports = grid.spread(numbers(columns[roles.experience]))
-            summary = reports_of(reports, grid.waves, grid.calendar)
-        made = _Draft(sample, keep, reports) if len(y) else None
-        return made, _Counts(len(y), remarks, summary)
+            unused = try_numbers(columns[roles.experience])[0][unwanted]
+            unused_reports = Extent.of(unused[unused > 0])
+        columns = _blanked(columns, unwanted, roles)
+    levels = level_waves(grid.waves) if roles.already_differenced and len(grid.waves) else None
+    variables = Variables(roles.y, levels)
+    y, keep = _observed(grid, [numbers(columns[name]) for name in roles.y], roles, remarks)
+    grid, entry = grid.repeated(len(variables)), np.zeros(len(y), np.int64)
+    histories = Histories(grid.ids, grid.calendar, grid.waves, y, entry, variables=variables)
+    sample = _with_constants(histories, columns, roles, grid, keep, remarks)
+    reports = summary = None
+    if roles.experience is not None:
+        reports = grid.spread(numbers(columns[roles.experience]))
+        summary = reports_of(reports, grid.waves, grid.calendar)
+    made = _Draft(sample, keep, reports) if len(y) else None
+    return made, _Counts(len(y), remarks, summary, unused_reports)
 
-    return frame.checked(draft)
+
+def _remarks_on_rows(grid: RowGrid, columns: pd.DataFrame, roles: Roles) -> list[Remark]:
+    # A row with neither an id nor earnings is a blank line, not an observation.
+    unplaced = columns.iloc[grid.unplaced]
+    nameless = encode(unplaced[roles.id])[0] < 0
+    blank = np.isnan([numbers(unplaced[name]) for name in roles.y]).all(axis=0) & nameless
+    return [
+        Remark(partial(left_out, f"with no {roles.id!r} or no {roles.time!r}"), (~blank).sum()),
+        similar_ids(grid.ids, grid.present, roles.id),
+        linking(grid.present, grid.waves, grid.calendar, roles.id),
+    ]
+
+
+def _failing(grid: RowGrid, unwanted: np.ndarray, reason: str) -> Remark:
+    gone = grid.present.any(axis=1) & (grid.rows < 0).all(axis=1)
+    return Remark(partial(left_out, reason), unwanted.sum() - len(grid.unplaced), gone.sum())
+
+
+def _blanked(columns: pd.DataFrame, unwanted: np.ndarray, roles: Roles) -> pd.DataFrame:
+    """Whatever such rows hold, such as the log of zero, is no reason to refuse the rest."""
+    measures = {*roles.y, roles.experience, roles.weight} - {None}
+    return columns.assign(**{str(name): columns[name].mask(unwanted) for name in measures})
 
 
 def _observed(
-    grid: RowGrid, values: list[np.ndarray], names: tuple[str, ...], remarks: list[Remark]
+    grid: RowGrid, values: list[np.ndarray], roles: Roles, remarks: list[Remark]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The variables side by side within each wave, and where each is observed."""
+    names = roles.y
     each, rows = [grid.spread(own) for own in values], grid.rows >= 0
     empty = reduce(np.logical_and, map(np.isnan, each))
     remarks.append(leave_out(rows, empty, f"with no {' and no '.join(map(repr, names))}", "row"))
@@ -91,6 +133,7 @@ def _observed(
         seen = rows if len(each) == 1 else ~np.isnan(own)
         remarks.append(Remark(partial(_gaps, name), rows.sum() - seen.sum()))
         remarks.append(Remark(partial(screen_earnings, name=name), ColumnProfile.of(own[seen])))
+        remarks.append(succession(own, name, roles.already_differenced))
     if len(each) == 1:
         return each[0], rows
     y = np.stack(each, axis=2).reshape(len(rows), rows.shape[1] * len(each))
@@ -137,7 +180,9 @@ def _with_constants(
 
     def per_person(column: pd.Series, role: str) -> tuple[np.ndarray, np.ndarray]:
         name, (codes, labels) = str(column.name), encode(column)
-        remarks.append((similar_units if role == "cluster" else similar_categories)(labels, name))
+        remarks.append(
+            (similar_clusters if role == "cluster" else similar_categories)(labels, name)
+        )
         if role == "cluster" and roles.cluster_rule:
             constant = settled(roles.cluster_rule, np.where(keep, grid.spread(codes, -1), -1))
             labels = labels if roles.cluster_rule == "first" else np.arange(len(constant))

@@ -1,6 +1,6 @@
 """What blocks must agree on: waves, cohorts and the numbers of people. Their sum is the panel."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxcov.data.blocks import Blocks, Extent, Whole
 from jaxcov.data.columns import natural
+from jaxcov.data.continuity import LATE_STARTS, arrivals, many_start_late
 from jaxcov.data.gathering import gathered
 from jaxcov.data.histories import Histories, Outline, People
 from jaxcov.data.sample import TableSample
 from jaxcov.data.screening import refuse_flat
 from jaxcov.data.variables import uneven_changes
+from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.runtime.memory import require_memory
 
@@ -29,6 +31,7 @@ class Census(NamedTuple):
     n_units: int
     n_reporting: int  # blocks that have reported experience
     n_bytes: int
+    arrivals: tuple[np.ndarray, int, int] | None  # only with no experience
     # The same in every block: the calendar, waves, variables, controls and kinds of column.
     common: set[tuple]
 
@@ -41,6 +44,7 @@ def census_of(sample: TableSample | None) -> Census | None:
     first, span = int(block.entry.min()), int(np.ptp(block.entry)) + 1
     pairs = np.unique(np.int64(span) * cohort + block.entry - first).tolist()
     labels, some = block.cohort_labels or ("",), block.y[:1000]
+    observed = sample.observed
     flags = (
         block.variables,
         block.has_experience,
@@ -48,7 +52,7 @@ def census_of(sample: TableSample | None) -> Census | None:
         block.cluster is not None,
     )
     return Census(
-        counts=np.count_nonzero(sample.observed, axis=0),
+        counts=np.count_nonzero(observed, axis=0),
         extent=Extent.of(block.y, axis=0),
         level=np.array([np.nansum(some), np.count_nonzero(some == some)]),
         strata={(labels[pair // span], pair % span + first) for pair in pairs},
@@ -56,6 +60,7 @@ def census_of(sample: TableSample | None) -> Census | None:
         n_units=len(block.y) if block.cluster is None else int(block.cluster.max()) + 1,
         n_reporting=block.experience is not None,
         n_bytes=2 * block.y.nbytes + (12 * stage.design.nnz if stage else 0),
+        arrivals=None if block.has_experience else arrivals(block.variables.any_in_wave(observed)),
         common={(block.calendar, tuple(block.waves.tolist()), *flags, stage and stage.formula)},
     )
 
@@ -105,10 +110,12 @@ def settle(
     blocks: Blocks[TableSample],
     census: Census | None,
     notices: Sequence[Notice],
+    accepted: Collection[str],
     subject: str = "Column",
     floor: float = 0.0,
 ) -> Samples:
     """Bring the blocks into line. Each variable must vary by more than `floor` in each wave."""
+    notices = [n for n in vetted(notices, accepted) if n.code != LATE_STARTS.code]
     # A column with two roles is screened twice.
     notices = tuple(n for i, n in enumerate(notices) if not (n.warning and n in notices[:i]))
     if census is None:
@@ -121,6 +128,8 @@ def settle(
         refuse_flat(census.extent, own, calendar, np.array(periods), f"{subject} {name!r}", floor)
     waves = np.array(periods, np.int64)[variables.whole_waves(census.counts > 0)]
     notices += tuple(n for n in uneven_changes(variables, waves, calendar) if n not in notices)
+    if census.arrivals and "entry_assumed" not in accepted and many_start_late(*census.arrivals):
+        notices += (LATE_STARTS,)
     start = variables.starts(waves)[0]
     labels = sorted({label for label, _ in census.strata}, key=natural)
     position = {label: i for i, label in enumerate(labels)}

@@ -168,19 +168,6 @@ def natural(text: str) -> tuple[int, float, list[Any], str]:
     return 1, 0, parts, text
 
 
-def lookalikes(labels: np.ndarray, name: str) -> list[Notice]:
-    """A warning if some labels differ only as slips of the hand or of a spreadsheet would."""
-    if labels.dtype != object:
-        return []
-    bare = (text.rstrip("0") if _FRACTION.fullmatch(text) else text for text in labels)
-    merged = len(labels) - len({text.lstrip("0").rstrip(".").casefold() for text in bare})
-    message = (
-        f"In column {name!r}, {count(merged, 'value')} can be told from another only by leading "
-        "or trailing zeros, letter case or a full stop. They were kept apart."
-    )
-    return [Notice("similar_labels", message)] if merged else []
-
-
 def count(n: int | np.integer, noun: str) -> str:
     plural = "people" if noun == "person" else f"{noun}s"
     return f"{n:,} {noun if n == 1 else plural}"

@@ -28,9 +28,9 @@ _NAME_DAY = re.compile(r"(?P<m>[a-z]+)\.? (?P<d>\d\d?),? (?P<y>\d{4})")
 
 
 def full_year(digits: str) -> int:
-    """Two digits in a date mean 1950 to 2049."""
-    year = int(digits)
-    return year if len(digits) > 2 else year + (1900 if year >= 50 else 2000)
+    """Two digits in a date mean the latest such year up to the next, so that births are past."""
+    year, latest = int(digits), dt.date.today().year + 1
+    return year if len(digits) > 2 else latest - (latest - year) % 100
 
 
 def read_date(value: object, order: str) -> dt.date | None:

@@ -8,6 +8,7 @@ from jaxcov.data.blocks import Extent, Remark
 from jaxcov.data.columns import count
 from jaxcov.data.roles import Roles
 from jaxcov.data.screening import ColumnProfile, screen_numbers
+from jaxcov.doubts import Doubt
 from jaxcov.errors import JaxcovError, Notice, option
 from jaxcov.periods import Calendar
 
@@ -52,7 +53,8 @@ def reports_of(reports: np.ndarray, waves: np.ndarray, calendar: Calendar) -> Re
     )
 
 
-def choose_unit(reports: Reports, roles: Roles) -> tuple[Unit, list[Notice]]:
+def choose_unit(reports: Reports, unused: Extent, roles: Roles) -> tuple[Unit, list[Notice]]:
+    """`unused` is that of the positive reports in the rows that a condition left out."""
     [(calendar, span)], profile = reports.span, reports.profile
     if np.isnan(reports.extent.low):
         raise JaxcovError(f"Column {roles.experience!r} is empty. Name another, or leave it out.")
@@ -69,7 +71,7 @@ def choose_unit(reports: Reports, roles: Roles) -> tuple[Unit, list[Notice]]:
     message = f"Experience was given in years, and was converted to {calendar.unit}s."
     notices = [Notice("experience_converted", message, warning=False)] if convert else []
     codes = screen_numbers(profile, str(roles.experience))
-    least = profile.low if codes else reports.extent.low
+    least = np.fmin(profile.low if codes else reports.extent.low, unused.low)
     return unit, notices + codes + _like_age(least * scale / calendar.per_year, roles)
 
 
@@ -93,11 +95,14 @@ def _like_age(least_years: float, roles: Roles) -> list[Notice]:
     if roles.entry_age is not None or least_years < _WORKING_AGE:
         return []
     message = (
-        f"Column {roles.experience!r} is never below {_WORKING_AGE} years, so it looks like age, "
-        "and it was used as time since entry. If it is age, give the age of entry, as in "
-        f"{option('entry_age', 25)}. If not, {option('entry_age', 0)} says so."
+        f"Column {roles.experience!r}, taken as time since entry, is never below {_WORKING_AGE} "
+        "years, so it looks like age."
     )
-    return [Notice("experience_like_age", message)]
+    remedy = (
+        f"If it is age, give the age of entry, as in {option('entry_age', 25)}. If not, "
+        f"{option('entry_age', 0)} says so."
+    )
+    return [Doubt("experience_like_age", message, remedy=remedy)]
 
 
 def date_entry(reports: np.ndarray, observed: np.ndarray, waves: np.ndarray, unit: Unit) -> Entry:

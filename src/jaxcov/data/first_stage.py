@@ -15,12 +15,14 @@ from jaxcov.data.census import Census, Samples, census_of, nothing_left, settle
 from jaxcov.data.columns import count, encode, is_numeric, label, numbers, try_numbers
 from jaxcov.data.formula_learning import learn
 from jaxcov.data.formulas import Controls, design_matrix, parse_controls
-from jaxcov.data.frames import Frame, Frames, with_columns
+from jaxcov.data.frames import Frame, Frames
 from jaxcov.data.histories import NETTED, FirstStage
+from jaxcov.data.joining import with_columns
 from jaxcov.data.least_squares import CrossProducts, DesignRows, Regression, regress_blocks, sums_of
 from jaxcov.data.sample import TableSample, clear, left_out
 from jaxcov.data.screening import ColumnProfile, screen_numbers
 from jaxcov.data.similar import similar_categories
+from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, listing
 from jaxcov.runtime.memory import require_memory
 
@@ -40,9 +42,9 @@ class _Designed(NamedTuple):
 
 def residualize(frames: Frames, samples: Samples, formula: str) -> Samples:
     controls = parse_controls(formula, " and ".join(frames.roles.y))
-    joined, notices = with_columns(frames, samples, controls.variables)
+    joined, notices = with_columns(frames, samples, controls.columns, controls.expressions)
     unsure = [
-        n for n in controls.variables if n not in controls.categorical and not frames.is_time(n)
+        n for n in controls.columns if n not in controls.categorical and not frames.is_time(n)
     ]
     leads = joined.total(partial(_leads_of_words, unsure), "Reading controls") if unsure else {}
     categorical = controls.categorical | {name for name, lead in leads.items() if lead > 0}
@@ -53,7 +55,7 @@ def residualize(frames: Frames, samples: Samples, formula: str) -> Samples:
     notices = [*samples.outline.notices, *notices, *worded(remarks)]
     if not n_rows:
         raise nothing_left(notices)
-    notices += worded(screened)
+    notices += vetted(worded(screened), frames.roles.accepted)
 
     spec = None if isinstance(complete, Whole) else learn(controls, complete.then(_data))
     designed, ([names], sums, extent) = complete.store(partial(_designed, controls, spec), "Design")
@@ -67,7 +69,8 @@ def residualize(frames: Frames, samples: Samples, formula: str) -> Samples:
         [names[j] for j in sorted({*range(len(names))} - {*fit.clear, *fit.netted})]
     )
     floor = 1e-11 * max(-extent.low, extent.high)
-    return settle(blocks, census, notices, "The first stage's residual of", floor)
+    subject = "The first stage's residual of"
+    return settle(blocks, census, notices, frames.roles.accepted, subject, floor)
 
 
 def control_frame(controls: Controls, columns: pd.DataFrame) -> pd.DataFrame:

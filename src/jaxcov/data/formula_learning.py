@@ -18,7 +18,7 @@ from jaxcov.errors import JaxcovError
 
 MAX_DISTINCT = 1_000_000
 _TITLE = "Preparing the formula"
-_BY_ROW = {"where", "clip", "round", "abs", "isin", "digitize", "astype", "between", "nan_to_num"}
+_BY_ROW = {"where", "clip", "round", "abs", "astype", "between", "nan_to_num"}
 
 
 def learn(controls: Controls, blocks: Blocks[pd.DataFrame]) -> Any:
@@ -46,22 +46,40 @@ def _require_by_row(part: Factor) -> None:
     learning = [ast.unparse(call) for call in part.calls(LEARNED)]
     # formulaic remembers only one of two calls that read the same.
     faults = [call for call in learning if learning.count(call) > 1]
-    for node in ast.walk(part.tree):
-        owner, _, name = called(node).rpartition(".")
-        if isinstance(node, ast.Call):
-            known = name in TRANSFORMS and name != "lag" if not owner else owner == "contr"
-            ufunc = owner == "np" and isinstance(getattr(np, name, None), np.ufunc)
-            faults += [] if known or ufunc or name in _BY_ROW else [ast.unparse(node)]
-        elif isinstance(node, ast.Subscript | ast.comprehension) or (
-            isinstance(node, ast.Attribute) and node.attr in ("size", "shape", "index", "cat")
-        ):
-            faults.append(ast.unparse(node))
+    called_names = {node.func for node in ast.walk(part.tree) if isinstance(node, ast.Call)}
+    nodes = (node for node in ast.walk(part.tree) if node not in called_names)
+    faults += [ast.unparse(node) for node in nodes if not _is_by_row(node)]
     if faults:
         raise JaxcovError(
             f"In the control {part.text}, {faults[0]} may depend on other rows, and this panel "
             "is read a block at a time. Use center(), scale() or poly(), once in a control, or "
             "add the value to the files as a column."
         )
+
+
+def _is_by_row(node: ast.AST) -> bool:
+    """Only what is known to work on one row at a time passes."""
+    match node:
+        case ast.BinOp():
+            return not isinstance(node.op, ast.MatMult)
+        case ast.Compare():
+            return not any(isinstance(op, ast.In | ast.NotIn) for op in node.ops)
+        case ast.Attribute():
+            return ast.unparse(node.value) in ("np", "contr") or node.attr == "values"
+        case ast.Call():
+            return _is_call_by_row(node)
+    return not isinstance(node, ast.Subscript | ast.Starred | ast.comprehension | ast.Lambda)
+
+
+def _is_call_by_row(call: ast.Call) -> bool:
+    owner, _, name = called(call).rpartition(".")
+    if name in ("isin", "digitize"):  # what the values are looked up in must be written out
+        table = [*call.args[owner == "np" :], *(keyword.value for keyword in call.keywords)]
+        names = (node for each in table for node in ast.walk(each) if isinstance(node, ast.Name))
+        return all(node.id == "np" for node in names)
+    if owner == "np" and isinstance(function := getattr(np, name, None), np.ufunc):
+        return function.signature is None  # matmul and its kind have one
+    return name in _BY_ROW or owner == "contr" or (not owner and name in TRANSFORMS)
 
 
 def _argument(controls: Controls, states: States, i: int, j: int, data: pd.DataFrame) -> np.ndarray:

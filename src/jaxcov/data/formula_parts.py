@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,11 @@ from jaxcov.errors import JaxcovError
 MAX_DEGREE = 100
 SPLINES = ("bs", "cr", "cs", "cc")
 LEARNED = (*SPLINES, "poly", "center", "scale", "standardize")  # they depend on every row
+# pandas' and NumPy's functions whose result depends on the order of the rows.
+_BY_ORDER = re.compile(
+    r"shift|diff|ediff1d|gradient|roll|rolling|expanding|ewm|(nan)?cum\w+|accumulate|pct_change"
+    r"|[fb]fill|interpolate|flip|sort|sort_values|convolve"
+)
 
 # What each call in `LEARNED` has learnt from the data, by the text of the call.
 States = dict[str, dict[str, Any]]
@@ -77,6 +83,27 @@ class Factor:
         kind = getattr(getattr(values, "dtype", None), "kind", "")
         return pd.Series(values) if called(self.tree) == "C" or kind in ("O", "U", "T") else None
 
+    def require_any_order(self) -> None:
+        for node in ast.walk(self.tree):
+            if _BY_ORDER.fullmatch(called(node).rpartition(".")[2]):
+                raise JaxcovError(
+                    f"In the control {self.text}, {ast.unparse(node)} reads other rows by their "
+                    "order, whoever they belong to. Write lag(x) or previous(x)."
+                )
+
+    def _require_within_bounds(self) -> None:
+        """Outside its bounds, a spline of degree 0 has zeros where the others are undefined."""
+        for call in self.calls(("bs",)):
+            given, x = self.settings(call), np.asarray(self.value(call.args[0]))
+            if given.get("degree", 3) or given.get("extrapolation") in ("clip", "zero"):
+                continue
+            low, high = given.get("lower_bound"), given.get("upper_bound")
+            if (low is not None and (x < low).any()) or (high is not None and (x > high).any()):
+                raise JaxcovError(
+                    f"The control {self.text} is undefined outside its bounds, where some rows "
+                    "lie. Widen the bounds, or leave those rows out."
+                )
+
     def require_defined(self, within: ast.expr | None = None) -> None:
         """Categories, splines and comparisons would turn an undefined value into zeros."""
         for node, may_be_infinite in _absorbed(within or self.tree):
@@ -88,6 +115,8 @@ class Factor:
                 wrong |= np.isinf(values)
             if np.any(wrong):
                 raise undefined(f"{self.text} holds {ast.unparse(node)}, which")
+        if within is None:
+            self._require_within_bounds()
 
 
 def undefined(control: str) -> JaxcovError:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import formulaic
@@ -17,6 +18,7 @@ from scipy import sparse
 from jaxcov.data.columns import ENORMOUS, fold
 from jaxcov.data.formula_parts import Factor, States, undefined
 from jaxcov.data.formula_terms import expand
+from jaxcov.data.selection.expressions import OTHER_ROWS
 from jaxcov.data.syntax import python_tree
 from jaxcov.errors import JaxcovError
 from jaxcov.runtime.memory import require_memory
@@ -24,6 +26,9 @@ from jaxcov.runtime.memory import require_memory
 MAX_COLUMNS = 5000
 _BYTES_AN_ENTRY = 24  # a value and its place, by column and then by row
 _NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
+_OTHER_ROWS = re.compile(
+    rf"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])(?P<call>{"|".join(OTHER_ROWS)})\s*\("""
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,12 @@ class Controls:
     terms: Any
     variables: tuple[str, ...]
     categorical: frozenset[str]  # the variables that only ever appear as `C(name)`
+    # The variables such as `lag(x)`, which are worked out from the table before rows are left out.
+    expressions: tuple[str, ...]
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in self.variables if name not in self.expressions]
 
 
 def parse_controls(text: str, y: str | None = None) -> Controls:
@@ -49,7 +60,8 @@ def parse_controls(text: str, y: str | None = None) -> Controls:
             )
         text = right
     try:
-        terms = expand(text)
+        quoted, expressions = _with_expressions_quoted(text)
+        terms = expand(quoted)
         if not isinstance(terms, formulaic.SimpleFormula):
             raise SyntaxError("it has several parts")
         uses = [use for term in terms for factor in term.factors for use in _uses(factor)]
@@ -59,7 +71,25 @@ def parse_controls(text: str, y: str | None = None) -> Controls:
         raise _unusable(text, error) from error
     names = tuple(dict.fromkeys(name for name, _ in uses))
     numeric = {name for name, as_category in uses if not as_category}
-    return Controls(text.strip(), terms, names, frozenset(names) - numeric)
+    used = tuple(name for name in names if name in expressions)
+    return Controls(text.strip(), terms, names, frozenset(names) - numeric, used)
+
+
+def _with_expressions_quoted(text: str) -> tuple[str, list[str]]:
+    """Make a column of each call such as `lag(x)`. formulaic's own `lag` ignores who is who."""
+    pieces, expressions, done = [], [], 0
+    for match in _OTHER_ROWS.finditer(text):
+        if match.start() < done or not match["call"]:
+            continue
+        depths = accumulate({"(": 1, ")": -1}.get(letter, 0) for letter in text[match.end() :])
+        end = match.end() + [*depths].index(-1) + 1
+        call = text[match.start() : end]
+        if "`" in call:
+            raise SyntaxError(f"a name in backticks can't stand in {match['call']}()")
+        pieces += [text[done : match.start()], f"`{call}`"]
+        expressions.append(call)
+        done = end
+    return "".join([*pieces, text[done:]]), expressions
 
 
 def column_variables(controls: Controls, columns: Iterable[str]) -> list[set[str]]:
@@ -148,6 +178,7 @@ def _require_buildable(controls: Controls, data: pd.DataFrame, states: States) -
         "Use fewer controls",
     )
     for part in parts:
+        part.require_any_order()
         part.require_defined()
         if (categories := part.categories()) is not None:
             filled[part.text] = max(categories.nunique() - 1, 1)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.data.blocks import Blocks, Whole
-from jaxcov.data.census import Samples
 from jaxcov.data.columns import find_column
 from jaxcov.data.period_labels import encode_periods
 from jaxcov.data.reading.options import ReadOptions
@@ -17,6 +16,7 @@ from jaxcov.data.reading.table import InputTable
 from jaxcov.data.roles import Roles, blank_codes
 from jaxcov.data.sample import TableSample
 from jaxcov.data.wide import WideTable, stub_columns
+from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, option
 from jaxcov.periods import Calendar
 
@@ -83,8 +83,11 @@ class OneFrame:
         return self.table.position(name) == self.table.position(self.roles.time)
 
     def read(self, names: Sequence[str]) -> tuple[Blocks[Frame], list[Notice]]:
-        verbatim = self.roles.verbatim if list(names) == self.roles.names else ()
-        columns, notices = self.table.read(names, verbatim=verbatim)
+        # Only a read that places the rows has the time column.
+        time = self.roles.time if self.roles.time in names else None
+        verbatim = [name for name in self.roles.verbatim if time and name in names]
+        columns, notices = self.table.read(names, verbatim=verbatim, time=time)
+        notices = vetted(notices, self.roles.accepted)
         dating = partial(encode_times, options=self.options, name=self.roles.time)
         return Whole(Frame(blank_codes(columns, self.roles.missing), dating)), notices
 
@@ -127,26 +130,3 @@ def known_waves(
 ) -> tuple[Calendar, np.ndarray, np.ndarray]:
     """The dating of a time column that already holds positions among the waves."""
     return calendar, waves, positions.to_numpy()
-
-
-def with_columns(
-    frames: Frames, panel: Samples, names: Sequence[str]
-) -> tuple[Blocks[tuple[TableSample, Frame]], list[Notice]]:
-    """Each sample, and these columns for its observations."""
-    samples, times = panel.blocks, [name for name in names if frames.is_time(name)]
-    if len(times) == len(names):
-        return samples.then(partial(_with_times, times)), []
-    blocks, notices = frames.read([name for name in names if name not in times])
-    # What the reader says of whole rows, it says at every read.
-    said = [notice.message for notice in panel.outline.notices]
-    new = [n for n in notices if not any(message.endswith(n.message) for message in said)]
-    return samples.beside(blocks).then(partial(_observed, times)), new
-
-
-def _with_times(times: list[str], sample: TableSample) -> tuple[TableSample, Frame]:
-    dating = partial(known_waves, sample.histories.calendar, sample.histories.waves)
-    return _observed(times, (sample, Frame(pd.DataFrame(), dating)))
-
-
-def _observed(times: list[str], pair: tuple[TableSample, Frame]) -> tuple[TableSample, Frame]:
-    return pair[0], pair[1].observations(pair[0], times)

@@ -24,6 +24,7 @@ class RowGrid:
     waves: np.ndarray
     rows: np.ndarray  # -1 where there is none
     unplaced: np.ndarray  # the rows that lack an id or a period
+    present: np.ndarray  # where there is any row, wanted or not
 
     def repeated(self, times: int) -> "RowGrid":
         """With a column for each of so many variables."""
@@ -37,7 +38,10 @@ class RowGrid:
         return cells
 
 
-def lay_out(ids: pd.Series, times: pd.Series, dating: Dating) -> RowGrid:
+def lay_out(
+    ids: pd.Series, times: pd.Series, dating: Dating, unwanted: np.ndarray | None = None
+) -> RowGrid:
+    """The `unwanted` rows get no place, so they may repeat others."""
     if not len(ids):
         raise JaxcovError("The data has column names but no rows. Check the file.")
     person, labels = _people(ids)
@@ -52,9 +56,13 @@ def lay_out(ids: pd.Series, times: pd.Series, dating: Dating) -> RowGrid:
     unplaced = np.flatnonzero((person < 0) | (wave < 0))
     cell = person * position(len(waves)) + wave
     cell[unplaced] = size
+    present = np.zeros(size + 1, bool)
+    present[cell] = True
+    if unwanted is not None:
+        cell[unwanted] = size
     rows = np.full(size + 1, -1, position)
     rows[cell] = np.arange(len(cell), dtype=position)
-    if (rows[:size] >= 0).sum() + len(unplaced) < len(cell):
+    if (rows[:size] >= 0).sum() < (cell < size).sum():
         repeats = np.flatnonzero((rows[cell] != np.arange(len(cell))) & (cell < size))
         first = repeats[0]
         raise JaxcovError(
@@ -64,7 +72,8 @@ def lay_out(ids: pd.Series, times: pd.Series, dating: Dating) -> RowGrid:
             f"{count(len(repeats), 'such duplicate')}. Keep one row for each person and period, "
             "or check the id and time columns."
         )
-    return RowGrid(labels, calendar, waves, rows[:size].reshape(-1, len(waves)), unplaced)
+    placed, anywhere = (cells[:size].reshape(-1, len(waves)) for cells in (rows, present))
+    return RowGrid(labels, calendar, waves, placed, unplaced, anywhere)
 
 
 def _people(ids: pd.Series) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,6 @@ from jaxcov.data.columns import (
     encode,
     find_column,
     label,
-    lookalikes,
     no_column,
     numbers,
     place,
@@ -21,6 +20,8 @@ from jaxcov.data.period_labels import encode_periods
 from jaxcov.data.reading.formats import open_table
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.table import InputTable
+from jaxcov.data.similar import lookalikes
+from jaxcov.doubts import Doubt
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.periods import Calendar
 
@@ -143,7 +144,7 @@ def _screened(table: MomentTable, name: str) -> MomentTable:
         return table
     message = (
         f"Every variance in {name} is 1, so it seems to hold correlations. The models describe "
-        "covariances, and their estimates from correlations are not variances of earnings. "
-        "Multiply each cell by its two periods' standard deviations."
+        "covariances, and their estimates from correlations are not variances of earnings."
     )
-    return replace(table, notices=(*table.notices, Notice("correlations", message)))
+    remedy = "Multiply each cell by its two periods' standard deviations."
+    return replace(table, notices=(*table.notices, Doubt("correlations", message, remedy=remedy)))

@@ -23,6 +23,7 @@ from jaxcov.data.register.workspace import Workspace
 from jaxcov.data.roles import Codes, Roles, as_names, missing_codes
 from jaxcov.data.sample import TableSample
 from jaxcov.data.splitting import split
+from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.files import PathLike
 
@@ -74,6 +75,8 @@ def open_panel(
     *,
     wide: bool,
     missing: Codes,
+    accept: Accept = (),
+    where: str | None = None,
     scratch: PathLike | None = None,
     client: Any = None,
     notices: Sequence[Notice] = (),
@@ -88,13 +91,14 @@ def open_panel(
         columns |= {"id": columns["id"] or "row", "time": columns["time"] or "time"}
     columns["y"] = as_names(columns["y"])
     codes = missing_codes(missing, columns["y"])
-    roles = Roles(**columns, missing=codes, wide=wide, numbered=numbered)
+    accepted = accepted_codes(accept)
+    roles = Roles(**columns, missing=codes, wide=wide, numbered=numbered, accepted=accepted)
     workspace = Workspace(scratch, client)
     with workspace.cleared_on_error():
         frames = open_register(data, roles, options, workspace) or OneFrame(
             arranged(open_table(data, options, roles.names), roles, options), roles, options
         )
-        samples = assemble(frames, notices)
+        samples = assemble(frames, notices, where)
     return Source(samples.people, (frames, samples))
 
 
@@ -108,7 +112,9 @@ def _own_table(histories: Histories) -> tuple[Frames, Samples]:
     observed = variables.any_in_wave(~np.isnan(histories.y))
     rows = (observed.cumsum().reshape(observed.shape) - 1).repeat(len(variables), axis=1)
     table = PandasTable(long_frame(histories), "the panel")
-    frames = OneFrame(table, Roles(id="id", time="time", y=_names(histories)), ReadOptions())
+    # Simulated people entered when their histories say.
+    roles = Roles(id="id", time="time", y=_names(histories), accepted=frozenset(["entry_assumed"]))
+    frames = OneFrame(table, roles, ReadOptions())
     return frames, Samples.of(TableSample(histories, rows))
 
 

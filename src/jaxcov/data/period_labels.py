@@ -64,12 +64,37 @@ def encode_periods(
         raise JaxcovError(f"{what} is empty. Give every row a period, such as 1984 or 1984Q1.")
     per_year, periods = _parse([t for t in texts if t not in MISSING], frequency, date_order, what)
     calendar = Calendar(per_year)
+    periods = _across_2000(periods, per_year, what)
     waves, rank = np.unique(np.array(periods, np.int64), return_inverse=True)
     lookup = np.full(len(texts) + 1, -1, np.int32)
     lookup[:-1][present] = rank
     codes = lookup[codes]
     check_span(calendar, waves, codes, what)
     return calendar, waves, codes
+
+
+def _across_2000(periods: list[int], per_year: int, what: str) -> list[int]:
+    """Two-digit years get their century if they lie closer together so, as 68 to 21 do."""
+    years = sorted({period // per_year for period in periods})
+    late = years_before_2000(years)
+    if not late:
+        return periods
+    if per_year == 1 and late <= {97, 98, 99}:
+        raise JaxcovError(
+            f"{what} holds {min(late)}, which could be the year 19{min(late)} or a code. Write "
+            f"years with four digits, or name the code in {option('missing')}."
+        )
+    return [p + per_year * (1900 if p // per_year in late else 2000) for p in periods]
+
+
+def years_before_2000(years: Sequence[int]) -> set[int]:
+    """Of sorted two-digit years that run across 2000, the earlier. Of any others, none."""
+    if len(years) < 2 or years[0] < 0 or years[-1] > 99:
+        return set()
+    gaps = np.diff(years)
+    if gaps.max() <= 100 + years[0] - years[-1]:
+        return set()
+    return set(years[int(gaps.argmax()) + 1 :])
 
 
 def period_column(calendar: Calendar, waves: np.ndarray, codes: np.ndarray) -> Any:

@@ -12,7 +12,14 @@ from jaxcov.settings import Schema, as_setting, read_toml, require_type, within
 
 FORMAT = 1
 SECTIONS = ("input", "spells", "indexes", "steps", "output", "means", "variance_break")
-_UNDER_INPUT = ("id", "time", "wide", "missing", *(field.name for field in fields(ReadOptions)))
+_UNDER_INPUT = (
+    "id",
+    "time",
+    "wide",
+    "missing",
+    "accept",
+    *(field.name for field in fields(ReadOptions)),
+)
 
 
 @dataclass(frozen=True)

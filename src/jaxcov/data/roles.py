@@ -33,6 +33,7 @@ class Roles:
     missing: tuple[tuple[str, str], ...] = ()
     wide: bool = False  # each period has a column of its own
     numbered: bool = False  # a wide table has no ids, so its rows' numbers serve
+    accepted: frozenset[str] = frozenset()  # the codes of the doubts that are not refused
 
     def __post_init__(self) -> None:
         for role in ("id", "time", "y"):

@@ -6,13 +6,20 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.data.blocks import Extent
-from jaxcov.data.columns import count
+from jaxcov.data.columns import count, label
 from jaxcov.data.histories import Histories
+from jaxcov.doubts import Doubt
 from jaxcov.errors import JaxcovError, Notice, listing, option
 from jaxcov.periods import Calendar
 
 _NINES = [10**digits - less for digits in range(2, 11) for less in (1, 2, 3)]
 _CODES = np.sort([*range(-9, 1), *_NINES, *(-code for code in _NINES), -66, -77, -88])
+# Top codes and codes for missing are often logged along with the earnings.
+_LOGGED = 10 ** np.arange(4, 11) - 1
+_LOG_ROUNDING = 6e-4  # logs are often saved with three decimals
+# How far above and below the median a value can't be log earnings. A top income is about e^11 times
+# the median, and one unit of a weak currency e^-20 times.
+_HIGHEST_LOG, _LOWEST_LOG = 13, 25
 _SAMPLE = 50_000
 _FEW = 200
 
@@ -29,10 +36,12 @@ class ColumnProfile:
     distinct: np.ndarray | None  # the values of the rest, sorted, if they are few
     sample: np.ndarray  # one value in every `stride`
     stride: int
+    logged: np.ndarray  # the rows just below, at, and just above the log of each of `_LOGGED`
 
     @classmethod
     def of(cls, values: np.ndarray) -> "ColumnProfile":
         sample, stride = _thinned(values, 1)
+        logged = _around_logged_codes(values)
         values, rows = _tabulated(values)
         whole = values == np.rint(values)
         # Most rows lie where there is no code, which is far quicker to see than which code it is.
@@ -52,6 +61,7 @@ class ColumnProfile:
             distinct=None if varied else _if_few(pd.factorize(rest, size_hint=_FEW)[1]),
             sample=sample,
             stride=stride,
+            logged=logged,
         )
 
     def __add__(self, other: "ColumnProfile") -> "ColumnProfile":
@@ -68,7 +78,18 @@ class ColumnProfile:
             self.n_whole + other.n_whole,
             distinct,
             *_thinned(np.concatenate(samples), stride),
+            self.logged + other.logged,
         )
+
+
+def _around_logged_codes(values: np.ndarray) -> np.ndarray:
+    """For each run of nines, the rows in the 100 bands below its log, at it, and in those above."""
+    centres = np.log(_LOGGED)
+    reach = 201 * _LOG_ROUNDING
+    edges = centres[:, None] + np.array([-reach, -_LOG_ROUNDING, _LOG_ROUNDING, reach])
+    near = values[(values >= edges[0, 0]) & (values <= edges[-1, -1])]
+    counts = np.bincount(np.searchsorted(edges.ravel(), near), minlength=edges.size + 1)
+    return counts[: edges.size].reshape(edges.shape)[:, 1:]
 
 
 def _tabulated(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -93,39 +114,89 @@ def _if_few(distinct: np.ndarray) -> np.ndarray | None:
 
 
 def screen_earnings(profile: ColumnProfile, name: str) -> list[Notice]:
-    """Warn of survey codes among the observed values, and of levels in place of logs."""
-    notices = _warning(profile, _unlike_earnings(profile), name, "earnings")
-    sample = profile.sample[~np.isin(profile.sample, _CODES)] if notices else profile.sample
-    if len(sample) and _looks_unlogged(sample):
+    """Doubt survey codes among the observed values, and levels in place of logs."""
+    doubts = _coded(profile, _unlike_earnings(profile), name, "earnings")
+    sample = profile.sample[~np.isin(profile.sample, _CODES)] if doubts else profile.sample
+    if not len(sample):
+        return doubts
+    if _looks_unlogged(sample):
         message = (
-            f"Column {name!r} looks like earnings in levels, and the models describe log "
-            "earnings. Take logs first, unless levels are what you mean."
+            f"Column {name!r} looks like earnings in levels, and the models describe log earnings."
         )
-        notices.append(Notice("not_logged", message))
-    return notices
+        return [*doubts, Doubt("not_logged", message, remedy="Take logs first.")]
+    return doubts + _logged_codes(profile, name) + _stray_value(profile, sample, name)
 
 
 def survey_codes(y: np.ndarray, name: str) -> list[Notice]:
     profile = ColumnProfile.of(y)
-    return _warning(profile, _unlike_earnings(profile), name, "earnings")
+    return _coded(profile, _unlike_earnings(profile), name, "earnings")
 
 
 def screen_numbers(profile: ColumnProfile, name: str) -> list[Notice]:
-    """Warn of codes in a control, experience or a weight, where 0 and small numbers are usual."""
+    """Doubt codes in a control, experience or a weight, where 0 and small numbers are usual."""
     suspect = _beyond_the_scale(profile) | _heaped(profile)
-    return _warning(profile, suspect, name, "numbers")
+    return _coded(profile, suspect, name, "numbers")
 
 
-def _warning(profile: ColumnProfile, suspect: np.ndarray, name: str, use: str) -> list[Notice]:
+def _coded(profile: ColumnProfile, suspect: np.ndarray, name: str, use: str) -> list[Notice]:
     suspect = suspect & (profile.coded > 0)
     if not suspect.any():
         return []
     message = (
-        f"Column {name!r} holds what look like survey codes in "
-        f"{count(profile.coded[suspect].sum(), 'row')}: {listing(_CODES[suspect])}. They were used "
-        f"as {use}. If they mean missing, pass {option('missing', f'{name}={_CODES[suspect][0]}')}."
+        f"Column {name!r} holds what look like survey codes, taken as {use}, in "
+        f"{count(profile.coded[suspect].sum(), 'row')}: {listing(_CODES[suspect])}."
     )
-    return [Notice("survey_codes", message)]
+    remedy = f"If they mean missing, pass {option('missing', f'{name}={_CODES[suspect][0]}')}."
+    return [Doubt("survey_codes", message, remedy=remedy)]
+
+
+def _logged_codes(profile: ColumnProfile, name: str) -> list[Notice]:
+    """A heap at the log of a run of nines, with next to nothing above it.
+
+    Earnings also heap at round sums such as 100,000, but they go on above those.
+    """
+    below, at, above = profile.logged.T
+    highest = np.log(_LOGGED) + _LOG_ROUNDING >= profile.high
+    alone = (at > 0) & (below + above == 0) & (np.log(_LOGGED) > _far_above(profile.sample))
+    heaped = (at >= 3) & (at > below / 2) & (highest | (at > 5 * (below + above)))
+    suspect = (alone | heaped) & (profile.distinct is None)
+    if not suspect.any():
+        return []
+    code = int(_LOGGED[suspect][-1])
+    message = (
+        f"Column {name!r} holds {np.log(code):.4f} in {count(at[suspect][-1], 'row')}. That is the "
+        f"log of {code}, a usual code for missing or top-coded earnings."
+    )
+    keep = option("where", f"abs({name} - {np.log(code):.4f}) > 0.001")
+    remedy = f"Make such codes missing before taking logs, or leave those rows out with {keep}."
+    return [Doubt("survey_codes", message, remedy=remedy)]
+
+
+def _far_above(sample: np.ndarray) -> float:
+    """Tukey's outer fence, which one normal value in a million passes."""
+    lower, upper = np.quantile(sample, [0.25, 0.75])
+    return float(upper + 3 * (upper - lower))
+
+
+def _stray_value(profile: ColumnProfile, sample: np.ndarray, name: str) -> list[Notice]:
+    """One level among logs, or a code that no list knows, outweighs all the other rows."""
+    if profile.n_rest < 10:
+        return []
+    lower, middle, upper = np.quantile(sample, [0.25, 0.5, 0.75])
+    unit = max(upper - lower, 1)  # so that a column on another scale is judged by its own
+    above = (profile.high - middle) / unit
+    below = (middle - profile.low) / unit
+    # An hourly wage is not far above its log, but its own log is then an ordinary value.
+    is_level = above > 7 and abs(np.log(abs(profile.high) + 1e-300) - middle) < 1.5 * unit
+    if above <= _HIGHEST_LOG and below <= _LOWEST_LOG and not (is_level and middle > 1):
+        return []
+    value = profile.low if below > _LOWEST_LOG else profile.high
+    message = f"Column {name!r} has a value too far from the others to be log earnings."
+    remedy = (
+        f"It is {value:.10g}, and the median is {middle:.3g}. Take its log if it is a level, or if "
+        f"it means missing, pass {option('missing', f'{name}={label(value)}')}."
+    )
+    return [Doubt("stray_value", message, remedy=remedy)]
 
 
 def _unlike_earnings(profile: ColumnProfile) -> np.ndarray:
@@ -177,7 +248,8 @@ def _beyond_the_scale(profile: ColumnProfile) -> np.ndarray:
 def _looks_unlogged(y: np.ndarray) -> bool:
     low, middle, high = np.quantile(y, [0.01, 0.5, 0.99])
     # No currency has log earnings above 30. Hourly wages are smaller, but skewed to the right.
-    return bool(low >= 0 and (high > 30 or (high > 10 and high - middle > 2 * (middle - low) > 2)))
+    skewed = high > max(10, 1.7 * middle) and high - middle > 2 * (middle - low) > 2
+    return bool(middle > 30 or (low >= 0 and (high > 30 or skewed)))
 
 
 def require_variation(histories: Histories, name: str) -> None:

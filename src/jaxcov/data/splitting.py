@@ -10,12 +10,13 @@ import numpy as np
 from jaxcov.data.blocks import Blocks, Remark, worded
 from jaxcov.data.census import Census, Samples, census_of, settle
 from jaxcov.data.columns import encode, label, natural
-from jaxcov.data.conditions import evaluated
-from jaxcov.data.frames import Frame, Frames, with_columns
+from jaxcov.data.frames import Frame, Frames
 from jaxcov.data.grid import constant_codes
 from jaxcov.data.groups import Group
+from jaxcov.data.joining import with_columns
 from jaxcov.data.sample import TableSample
 from jaxcov.data.similar import similar_categories
+from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice
 
 MAX_GROUPS = 1000
@@ -31,7 +32,7 @@ def split(frames: Frames, samples: Samples, name: str) -> dict[str, Callable[[],
     except JaxcovError:
         if not re.search(r"[-+*/%<>=!&|~(]| in ", name):
             raise
-        joined, notices = evaluated(frames, samples, name)
+        joined, notices = with_columns(frames, samples, [], [name])
     grouped, (labels, remarks) = joined.store(partial(_grouped, name), "Finding groups")
     if not 0 < len(labels) <= MAX_GROUPS:
         raise _not_categories(name, len(labels))
@@ -40,7 +41,8 @@ def split(frames: Frames, samples: Samples, name: str) -> dict[str, Callable[[],
         replace(notice, message=f"Before the split by {name!r}: {notice.message}")
         for notice in (*samples.outline.notices, *notices)
     ]
-    made = partial(_group, grouped, earlier + worded(remarks))
+    accepted = frames.roles.accepted
+    made = partial(_group, grouped, earlier + vetted(worded(remarks), accepted), accepted)
     return {Group(value, name): partial(made, value) for value in sorted(labels, key=natural)}
 
 
@@ -72,9 +74,11 @@ def _lacking(name: str, people: int) -> list[Notice]:
     return [Notice("dropped", message, warning=False)] if people else []
 
 
-def _group(grouped: Blocks[_Grouped], notices: list[Notice], value: str) -> Samples:
+def _group(
+    grouped: Blocks[_Grouped], notices: list[Notice], accepted: frozenset[str], value: str
+) -> Samples:
     blocks, census = grouped.store(partial(_members, value), "Splitting")
-    return settle(blocks, census, notices)
+    return settle(blocks, census, notices, accepted)
 
 
 def _members(value: str, block: _Grouped) -> tuple[TableSample | None, Census | None]:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.data.columns import find_column, fold, is_numeric, no_column, tidy
-from jaxcov.data.period_labels import parse_periods
+from jaxcov.data.period_labels import parse_periods, years_before_2000
 from jaxcov.data.period_spellings import is_period
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.table import InputTable, Read
+from jaxcov.data.reading.value_labels import recoded
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.periods import Calendar
 
@@ -79,10 +80,10 @@ class WideTable(InputTable):
         self._waves = np.unique(periods)
 
     def _periods(self, suffixes: list[str], stub: str) -> tuple[Calendar, np.ndarray]:
-        if all(re.fullmatch(r"\d\d", suffix) for suffix in suffixes):
-            years = sorted(map(int, suffixes))
-            if max(np.diff(years), default=0) > 50:  # y98 y99 y00 y01
-                suffixes = [("19" if int(s) >= 50 else "20") + s for s in suffixes]
+        two_digits = all(re.fullmatch(r"\d\d", suffix) for suffix in suffixes)
+        # In a column's name, as in y99 y00 y01, 99 is no code.
+        if two_digits and (late := years_before_2000(sorted(map(int, suffixes)))):
+            suffixes = [("19" if int(s) in late else "20") + s for s in suffixes]
         return parse_periods(
             suffixes,
             frequency=self._options.frequency,
@@ -148,6 +149,13 @@ class WideTable(InputTable):
         needed = {str(at): at for plan in plans.values() for at in plan.values()} or {"0": 0}
         kept = {at for i in verbatim for at in plans.get(i, {}).values()}
         frame, notices = self._table.read_at(needed, kept)
+        for i, plan in plans.items():
+            if len(columns := set(plan.values())) > 1:
+                codings = {
+                    self._table.columns[at]: self._table.coding(at, frame[str(at)])
+                    for at in columns
+                }
+                notices += recoded(self.columns[i], codings)
         labels = [self._calendar.label(wave) for wave in self._waves]
         people, waves = np.divmod(np.arange(len(frame) * n_waves), n_waves)
         found = {}

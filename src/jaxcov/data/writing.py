@@ -16,6 +16,7 @@ from jaxcov.files import PathLike, as_path, protect_inputs, replacing
 _SUFFIX = re.compile(r"\.(parquet|dta|(?:csv|tsv)(?=(?:\.(?:gz|bz2|xz))?$))(\.\w+)?$")
 # In pandas 2, "str" would turn what is missing into the text "nan".
 _TEXT = "string" if pd.__version__.startswith("2.") else "str"
+_LARGEST_LONG = 2_147_483_620
 # What a spreadsheet would run: text that starts with a sign, unless it is just a number.
 _FORMULA = re.compile(r"(?![-+](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\Z)\s*[-+=@]")
 
@@ -113,6 +114,11 @@ def _write_parquet(blocks: Iterator[pd.DataFrame], path: Path) -> None:
 def write_stata(frame: pd.DataFrame, path: Path | BinaryIO, **labels: Any) -> None:
     """In the format of Stata 14. `labels` are those of `DataFrame.to_stata`."""
     frame = frame.fillna(dict.fromkeys(frame.select_dtypes(_TEXT), ""))
+    # Stata reads the top of its type long as missing values, and pandas does not check that.
+    for name in frame.select_dtypes("integer"):
+        size = frame[name].astype("float64").abs().max()
+        if _LARGEST_LONG < size <= 2**31:
+            frame[name] = frame[name].astype("float64")
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.InvalidColumnName):
             warnings.simplefilter("error", pd.errors.PossiblePrecisionLoss)

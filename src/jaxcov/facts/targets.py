@@ -12,10 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxcov.data.columns import find_column, numbers
 from jaxcov.data.histories import Outline, People
-from jaxcov.data.reading.formats import open_table
-from jaxcov.data.reading.options import ReadOptions
 from jaxcov.errors import JaxcovError, listing, require_choice
 from jaxcov.facts import families
 from jaxcov.facts.measuring import measure
@@ -55,6 +52,15 @@ class Fact(NamedTuple):
     def __str__(self) -> str:
         name = self.stem if self.lag is None else f"{self.stem}[{self.lag}]"
         return families.aged_name(name, self.ages) if self.ages else name
+
+    @property
+    def is_of_changes(self) -> bool:
+        return self.stem in (*_CHANGES, *_QUANTILES, *_SIZES)
+
+    @property
+    def is_of_histories(self) -> bool:
+        """Whether it depends on the length of the panel under any model."""
+        return self.stem in (*_WINDOWS, "no_earnings", "no_earnings_again")
 
     @property
     def periods(self) -> int:
@@ -121,47 +127,13 @@ class Targets:
         return max(sizes, default=0.0) or 1.0
 
 
-def _parsed(names: Iterable[str]) -> tuple[Fact, ...]:
+def parsed(names: Iterable[str]) -> tuple[Fact, ...]:
     facts = tuple(map(Fact.named, names))
     if not 0 < len(facts) <= MOST_TARGETS:
         raise JaxcovError(f"Give between 1 and {MOST_TARGETS} targets, not {len(facts):,}.")
     if twice := {str(fact) for fact in facts if facts.count(fact) > 1}:
         raise JaxcovError(f"The target {listing(sorted(twice))} is given twice. Keep one.")
     return facts
-
-
-def read_targets(source: Any, options: ReadOptions) -> Targets:
-    """From a mapping, or a file or frame with the columns fact, value and perhaps std_error."""
-    errors = None
-    if isinstance(source, Mapping):
-        import pandas as pd
-
-        source = pd.DataFrame({"fact": list(source), "value": list(source.values())})
-    table = open_table(source, options, ["fact", "value"])
-    wanted = [
-        "fact",
-        "value",
-        *["std_error"] * (find_column("std_error", table.columns) is not None),
-    ]
-    frame = table.read(wanted)[0].dropna(how="all")
-    facts, values = _parsed(frame["fact"].astype(str)), numbers(frame["value"])
-    if "std_error" in frame and not np.isnan(given := numbers(frame["std_error"])).all():
-        errors = given
-    targets = Targets(
-        facts,
-        values,
-        None if errors is None else np.diag(np.where(errors > 0, errors, np.nan) ** 2),
-    )
-    if lacking := [
-        n
-        for n, ok in zip(targets.names, np.isfinite(values) & (targets.units > 0), strict=True)
-        if not ok
-    ]:
-        need = (
-            "other than 0, since its gap is relative" if errors is None else "and a positive error"
-        )
-        raise JaxcovError(f"The target {listing(lacking)} needs a value {need}.")
-    return targets
 
 
 def usual_targets(outline: Outline, with_gaps: bool) -> list[str]:
@@ -203,7 +175,7 @@ def panel_targets(
     outline = people.outline
     if len(outline.variables) > 1 or outline.variables.level_waves is not None:
         raise JaxcovError("Simulated moments are of the levels of one variable. Read only that.")
-    facts = _parsed(usual_targets(outline, with_gaps) if names is None else names)
+    facts = parsed(usual_targets(outline, with_gaps) if names is None else names)
     setting = settled(people, 0, None)
     possible = [f for f in facts if exists(f, setting.waves)]
     series = [(partial(families.change_values, lag), 1) for lag in quantile_lags(possible)]

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcov.errors import Notice, listing
 from jaxcov.inference.admissibility import admissible_remedy
+from jaxcov.inference.entry import entry_notices
 from jaxcov.inference.findings import Estimates
 from jaxcov.inference.identification import Identification, binding_inequalities
 from jaxcov.models.bound import BoundModel
@@ -48,7 +49,7 @@ def data_notices(bound: BoundModel, moments: MomentSet) -> list[Notice]:
     """The data's own, less the doubt about entry dates where nothing depends on them."""
     dated = moments.scheme.by != "time" or any(ledger.reads_entry for ledger in bound.ledgers)
     notices = [n for n in moments.notices if dated or n.code != "irregular_experience"]
-    return notices + bound.notices
+    return notices + entry_notices(bound, moments) + bound.notices
 
 
 def diagnose(

@@ -193,6 +193,7 @@ def make_job(
         task=refit,
         data=data,
         fingerprint=partial(_fingerprint, problem, seed, recentre is not None, blocks),
+        code=problem.bound.code,
         still_valid=partial(_within_limit, int(solver.settings.max_iterations)),
         **sizes,
     )

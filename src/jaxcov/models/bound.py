@@ -81,6 +81,15 @@ class BoundModel:
         return any(ledger.reads_reports for ledger in self.ledgers)
 
     @property
+    def code(self) -> str:
+        """Tells what any components of the user's own compute."""
+        return "".join(code for ledger in self.ledgers for code in ledger.code)
+
+    @property
+    def has_simulators(self) -> bool:
+        return any(ledger.simulator is not None for ledger in self.ledgers)
+
+    @property
     def has_covariances(self) -> bool:
         return not any(isinstance(term, SimulatedTerm) for term in self.kernel.terms)
 

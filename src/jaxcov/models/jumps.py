@@ -76,6 +76,7 @@ class Jumps(Component):
             raise JaxcovError("Jumps move in quarters of a quarter. Use quarterly or yearly data.")
         term = simulated_term(self, ledger, cells)
         assert isinstance(term, SimulatedTerm)
+        ledger.reads_entry = False  # the population is stationary
         return replace(term, component=_Flows(self.kinds, 16 // grid.calendar.per_year, grid.width))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -101,6 +101,12 @@ class Ledger:
     stem: str = ""  # of its shocks' distribution
     starts_with_data: bool = False  # its origin moves with who is observed when
     equations: list[str] = field(default_factory=list)  # for the report
+    # For a user's component: the names of the model's other parts, which it may read; a digest of
+    # each method; and the `SimulatedTerm` that draws its values, if it does so itself. That is
+    # NotImplemented where it acts on several variables.
+    other_parts: tuple[str, ...] = ()
+    code: list[str] = field(default_factory=list)
+    simulator: Any = None
 
     def equate(self, law: str, *shocks: tuple[str, Block | None]) -> None:
         """Record the component's equation, and the variance of each shock in it."""

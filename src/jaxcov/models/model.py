@@ -22,7 +22,7 @@ from jaxcov.models.moment_function import HasCells, MomentFunction
 from jaxcov.models.parameters import Parameter
 from jaxcov.models.profiles import at_most
 from jaxcov.models.restrictions import Range, Restrictions
-from jaxcov.models.simulators import simulated_term
+from jaxcov.models.simulators import SimulatedTerm, simulated_term, simulator_of
 from jaxcov.models.terms import Term
 from jaxcov.models.user_term import user_term
 from jaxcov.models.wiring import wire
@@ -33,7 +33,8 @@ MAX_COMPONENTS = 100
 class Component(eqx.Module):
     """One independent part of earnings. Add components together to make a model.
 
-    To write your own, subclass this with `parameters`, and with `covariance` or `simulate`.
+    To write your own, subclass this with `parameters`, and with `covariance`, `simulate` or both.
+    With both, the first gives the moments and the second the draws.
 
     Args:
         name: Prefixes the parameters (`fast.rho`), and labels this part in decompositions.
@@ -102,15 +103,35 @@ class Component(eqx.Module):
 
     def _lay(self, ledger: Ledger, cells: Cells) -> Term:
         """`_bind`, with its effects on the variables."""
+        self._require_methods_used()
         variables = ledger.grid.variables
         effects = by_position(self.on, variables)
-        if len(variables) == 1 and effects == {0: Effect()}:
+        is_plain = len(variables) == 1 and effects == {0: Effect()}
+        if is_plain:
             term = self._bind(ledger, cells)
         else:
             term = as_term(lay_effects(effects, ledger, partial(self._bind, cells=cells)), ledger)
         if self.shocks:
             ledger.distribute(self.shocks)
+        if isinstance(term, SimulatedTerm):
+            ledger.simulator = term
+        elif type(self).simulate is not Component.simulate:
+            names = tuple(slot.name.removeprefix(ledger.prefix) for slot in ledger.slots)
+            ledger.simulator = simulator_of(self, names, ledger) if is_plain else NotImplemented
         return term
+
+    def _require_methods_used(self) -> None:
+        """A built-in component has formulas of its own, and would ignore a subclass's."""
+        built_in = next(c for c in type(self).__mro__ if c.__module__.startswith("jaxcov."))
+        if built_in is Component:
+            return
+        for name in ("parameters", "covariance", "simulate"):
+            unused = getattr(built_in, name) is getattr(Component, name)
+            if unused and getattr(type(self), name) is not getattr(Component, name):
+                raise JaxcovError(
+                    f"{built_in.__name__} would never call {type(self).__name__}.{name}. Subclass "
+                    "jaxcov.Component instead."
+                )
 
 
 class Model:
@@ -195,8 +216,16 @@ def bind(model: Model, cells: Cells, grid: Grid, *, constrained: bool = True) ->
     """Lay a model on a grid."""
     model._restrictions.check_design(model.name, grid)
     _require_all_explained(model, grid.variables)
+    parts = [component._part() for component in model.components]
     ledgers = tuple(
-        Ledger(grid, c._prefix(), c._part(), c._describe(grid)) for c in model.components
+        Ledger(
+            grid,
+            c._prefix(),
+            parts[i],
+            c._describe(grid),
+            other_parts=(*parts[:i], *parts[i + 1 :]),
+        )
+        for i, c in enumerate(model.components)
     )
     terms = tuple(c._lay(own, cells) for c, own in zip(model.components, ledgers, strict=True))
     return wire(terms, ledgers, model._restrictions, constrained)

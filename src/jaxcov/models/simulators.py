@@ -3,18 +3,29 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 from jax import Array
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.models.cells import Cells
 from jaxcov.models.ledger import Ledger
 from jaxcov.models.terms import Term
+from jaxcov.models.user_code import is_users, require_unchanged, traced_code
 from jaxcov.models.user_term import declare
 
 
 class SimulatedTerm(Term):
     component: Any
     names: tuple[str, ...] = eqx.field(static=True)
+    # If the component is a user's: its digest, and the parts and periods that it was traced with.
+    code: str = eqx.field(static=True, default="")
+    traced_with: tuple[tuple[str, ...], int] = eqx.field(static=True, default=((), 0))
+
+    def require_unchanged(self) -> None:
+        if self.code:
+            now = _simulate_code(self.component, self.names, *self.traced_with)
+            require_unchanged(self.component, self.code, now)
 
     def tables(self, values: Array) -> Any:
         raise no_covariance(self)
@@ -34,4 +45,21 @@ def simulated_term(component: Any, ledger: Ledger, cells: Cells) -> Term:
     if len(ledger.grid.variables) > 1 or component.on is not None:
         raise JaxcovError(f"{type(component).__name__} is of one variable. Leave out the others.")
     ledger.reads_entry = True
-    return SimulatedTerm(component, declare(component, ledger, cells))
+    return simulator_of(component, declare(component, ledger, cells), ledger)
+
+
+def simulator_of(component: Any, names: tuple[str, ...], ledger: Ledger) -> SimulatedTerm:
+    if not is_users(component):
+        return SimulatedTerm(component, names)
+    traced_with = ledger.other_parts, len(ledger.grid.periods)
+    code = _simulate_code(component, names, *traced_with)
+    ledger.code.append(code)
+    return SimulatedTerm(component, names, code, traced_with)
+
+
+def _simulate_code(component: Any, names: tuple[str, ...], parts: tuple[str, ...], n: int) -> str:
+    def draw(own: Any, params: Any, seed: Array, h: Array, others: Any) -> Array:
+        return own.simulate(params, jax.random.key(seed, impl="threefry2x32"), h, others)
+
+    params, others = dict.fromkeys(names, np.zeros(())), dict.fromkeys(parts, np.zeros(n))
+    return traced_code(draw, component, params, np.array(0), np.arange(n), others)

@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +16,7 @@ from jaxcov.models.cells import Cells, Grid, with_grid
 from jaxcov.models.ledger import Ledger
 from jaxcov.models.parameters import Parameter, Slot
 from jaxcov.models.terms import Term
+from jaxcov.models.user_code import require_unchanged, traced_code
 
 
 class Written(Protocol):
@@ -40,23 +43,44 @@ def declare(component: Any, ledger: Ledger, cells: Cells) -> tuple[str, ...]:
 
 def user_term(component: Written, ledger: Ledger, cells: Cells) -> Term:
     ledger.reads_reports = ledger.reads_entry = True
-    return _UserTerm(component, declare(component, ledger, cells), ledger.grid)
+    names = declare(component, ledger, cells)
+    code = _covariance_code(component, names, ledger.grid)
+    ledger.code.append(code)
+    return _UserTerm(component, names, ledger.grid, code)
+
+
+def _covariance_code(component: Written, names: tuple[str, ...], grid: Grid) -> str:
+    def with_derivative(own: Written, values: Array, cells: Cells) -> Any:
+        return jax.jvp(partial(_covariance, own, names, grid, cells), (values,), (values,))
+
+    dates, reports = np.zeros((1, 2), np.int32), np.zeros((1, 2))
+    cells = Cells(dates, dates, dates, dates, dates, dates[0, 0], (reports, reports, reports))
+    return traced_code(with_derivative, component, np.zeros(len(names)), cells)
+
+
+def _covariance(
+    component: Written, names: tuple[str, ...], grid: Grid, cells: Cells, values: Array
+) -> Array:
+    params = {name: values[i] for i, name in enumerate(names)}
+    return jnp.asarray(component.covariance(params, with_grid(cells, grid)), values.dtype)
 
 
 class _UserTerm(Term):
     component: Written
     names: tuple[str, ...] = eqx.field(static=True)
     grid: Grid = eqx.field(static=True)
+    code: str = eqx.field(static=True)
 
     def tables(self, values: Array) -> Array:
         return values
 
     def lookup(self, tables: Array, cells: Cells) -> Array:
-        params = {name: tables[i] for i, name in enumerate(self.names)}
-        covariance = self.component.covariance(params, with_grid(cells, self.grid))
-        if jnp.shape(covariance) not in ((), cells.s.shape):
+        now = _covariance_code(self.component, self.names, self.grid)
+        require_unchanged(self.component, self.code, now)
+        covariance = _covariance(self.component, self.names, self.grid, cells, tables)
+        if covariance.shape not in ((), cells.s.shape):
             raise JaxcovError(
                 f"{type(self.component).__name__}.covariance must return one value for each cell, "
-                f"in the shape of cells.s, not an array of shape {jnp.shape(covariance)}."
+                f"in the shape of cells.s, not an array of shape {covariance.shape}."
             )
-        return jnp.asarray(covariance, tables.dtype)
+        return covariance

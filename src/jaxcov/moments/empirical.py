@@ -92,11 +92,11 @@ def compute_moments(
         n_people=outline.n_people,
         n_units=outline.n_units,
         controls=outline.controls,
-        notices=outline.notices + _remarks(outline, by),
+        notices=outline.notices,
         variance=Influence(sample, pools, centres),
     )
     kept = everything.keep(sums.people >= min_count, f"on fewer than {min_count} people")
-    return replace(kept, notices=(*kept.notices, *_never_together(kept), *_like_changes(kept)))
+    return replace(kept, notices=(*kept.notices, *_never_together(kept)))
 
 
 def _span(differences: bool | int, span: int | None) -> int | None:
@@ -133,13 +133,6 @@ def number_rows(*columns: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     return [column[first] for column in columns], position
 
 
-def _remarks(outline: Outline, by: str) -> tuple[Notice, ...]:
-    if by == "time" or outline.has_experience:
-        return ()
-    message = "There is no experience column, so everyone enters in the first period."
-    return (Notice("no_experience", message),)
-
-
 def _never_together(moments: MomentSet) -> Iterator[Notice]:
     names, index = moments.scheme.variables, moments.index
     for a, b in combinations(range(len(names)), 2):
@@ -151,25 +144,6 @@ def _never_together(moments: MomentSet) -> Iterator[Notice]:
                 "moment says how they covary. Check the ids, or fit each alone."
             )
             yield Notice("never_together", message)
-
-
-def _like_changes(moments: MomentSet) -> Iterator[Notice]:
-    """Levels covary with their own past. Changes do the opposite, as a shock wears off."""
-    index, n = moments.index, moments.counts("")
-    for number, name in enumerate(() if moments.scheme.differences else moments.scheme.variables):
-        own = (index.variable_s == number) & (index.variable_t == number)
-        shortest = index.lag[own & (index.lag > 0)].min(initial=len(n))
-        now, next_ = (own & (index.lag == lag) for lag in (0, shortest))
-        if now.any() and next_.any():
-            variance, covariance = (
-                np.average(moments.values[m], weights=n[m]) for m in (now, next_)
-            )
-            if covariance < -variance * max(0.05, 5 / n[next_].sum() ** 0.5):
-                message = (
-                    f"{name!r} covaries negatively with its previous value, as changes do and "
-                    f"levels don't. For changes, pass {option('already_differenced', True)}."
-                )
-                yield Notice("like_changes", message)
 
 
 def _possible_pools(strata: Strata, min_lag: int, max_lag: float) -> np.ndarray:

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.data.columns import encode
+from jaxcov.data.continuity import LATE_STARTS, wrong_kind
 from jaxcov.data.moment_tables import MomentTable, read_moment_table, read_omega
 from jaxcov.data.period_labels import parse_periods
 from jaxcov.data.reading.options import ReadOptions
+from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, option, require_choice
 from jaxcov.files import read_text
 from jaxcov.moments.moment_set import Index, MomentSet
@@ -20,7 +22,12 @@ from jaxcov.moments.variance import GivenOmega
 
 
 def import_moments(
-    path: Any, by: str | None, differences: bool | None, omega: Any, reading: ReadOptions
+    path: Any,
+    by: str | None,
+    differences: bool | None,
+    omega: Any,
+    reading: ReadOptions,
+    accepted: frozenset[str],
 ) -> MomentSet:
     if is_own_file(path):
         moments = moments_from_text(read_text(path), str(path))
@@ -33,6 +40,10 @@ def import_moments(
         table = read_moment_table(path, **asdict(reading))
         moments, rows = _from_table(table, by or "time", bool(differences))
         n_rows = table.n_rows
+    notices = vetted(moments.notices, accepted)
+    if "entry_assumed" in accepted:
+        notices = [notice for notice in notices if notice != LATE_STARTS]
+    moments = replace(moments, notices=tuple(notices))
     if omega is None:
         return moments
     marks = {name: getattr(reading, name) for name in ("delimiter", "decimal", "encoding")}
@@ -55,7 +66,9 @@ def _from_table(table: MomentTable, by: str, differences: bool) -> tuple[MomentS
             f"A moment at {date} rests on earnings from before entry, at {entered}. Remove it, or "
             f"check {option('by')} and {option('differences')}."
         )
-    notices = table.notices
+    notices = (*table.notices, *_wrong_kind(table, differences))
+    if by == "time" and table.n is not None and _grows(table):
+        notices += (LATE_STARTS,)
     if by == "experience":
         message = "The file has no calendar, so the model's periods are years of experience."
         notices += (Notice("no_calendar", message.replace("year", table.calendar.unit), False),)
@@ -64,6 +77,24 @@ def _from_table(table: MomentTable, by: str, differences: bool) -> tuple[MomentS
     n = None if table.n is None else np.maximum(np.rint(table.n), 1).astype(np.int64)
     index = Index.of_one_variable(group, s, t)
     return MomentSet(scheme, index, table.value, n, pools, labels, notices=notices), table.rows
+
+
+def _wrong_kind(table: MomentTable, differences: bool) -> list[Notice]:
+    lag = table.t - table.s
+    if lag.min() > 0 or lag.max() == 0 or not (variance := table.value[lag == 0].mean()) > 0:
+        return []
+    shortest = lag == lag[lag > 0].min()
+    n_pairs = np.inf if table.n is None else table.n[shortest].sum()
+    correlation = table.value[shortest].mean() / variance
+    return wrong_kind("The variable", differences, correlation, n_pairs, "differences")
+
+
+def _grows(table: MomentTable) -> bool:
+    """Whether many more people are in some later wave than in the first."""
+    assert table.n is not None
+    own = table.s == table.t
+    people = np.bincount(table.s[own] - table.s.min(), table.n[own], minlength=1)
+    return bool(people.max() > 1.2 * people[0])
 
 
 def _groups(table: MomentTable, by: str) -> tuple[np.ndarray, tuple[str, ...]]:

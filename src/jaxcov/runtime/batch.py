@@ -1,6 +1,6 @@
 """The batch runner: numbered replicates of a pure task, on threads, devices or a cluster."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
@@ -47,6 +47,7 @@ class Job:
     bytes_each: float  # of working memory, for one replicate
     # Identifies all that the replicates depend on. Called only if there is a checkpoint.
     fingerprint: Callable[[], str]
+    code: str = ""  # tells what the user's own components compute
     # A mask of the stored rows that may be kept. The others are run again.
     still_valid: Callable[[Rows], np.ndarray] | None = None
     on_host: bool = False  # the task cannot be traced, so it runs on threads with one device
@@ -85,24 +86,20 @@ def _run_batch(job: Job, replicates: int, execution: Execution) -> Rows:
 
     checkpoint = None
     if execution.checkpoint is not None:
-        checkpoint = Checkpoint(execution.checkpoint, job.fingerprint())
+        checkpoint = Checkpoint(execution.checkpoint, job.fingerprint(), job.code)
         for numbers, rows in checkpoint.stored():
             if job.still_valid is not None:
                 valid = np.asarray(job.still_valid(rows), bool)
                 numbers, rows = numbers[valid], {name: rows[name][valid] for name in rows}
             keep(numbers, rows)
+        if not checkpoint.is_proven:
+            some = np.flatnonzero(~missing)[:size]
+            [(_, again)] = _computed(job, [some], size, execution) if len(some) else [(some, {})]
+            checkpoint.prove({name: values[some] for name, values in results.items()}, again)
     if not missing.any():
         return results
     chunks = np.split(np.flatnonzero(missing), range(size, int(missing.sum()), size))
-    if execution.client is None:
-        at_once = max(1, int((device_bytes() - job.shared_bytes) // (size * job.bytes_each)))
-        source = run_locally(
-            job.task, job.data, chunks, size, execution.device, at_once, job.on_host
-        )
-    else:
-        source = run_on_cluster(
-            job.task, job.data, chunks, size, execution.device, execution.client
-        )
+    source = _computed(job, chunks, size, execution)
     with closing(source), progress_bar(job.title, replicates, execution.progress) as show:  # type: ignore[type-var]
         show(replicates - int(missing.sum()))
         for numbers, rows in source:
@@ -111,3 +108,12 @@ def _run_batch(job: Job, replicates: int, execution: Execution) -> Rows:
             keep(numbers, rows)
             show(len(numbers))
     return results
+
+
+def _computed(
+    job: Job, chunks: list[np.ndarray], size: int, execution: Execution
+) -> Iterator[tuple[np.ndarray, Rows]]:
+    if execution.client is not None:
+        return run_on_cluster(job.task, job.data, chunks, size, execution.device, execution.client)
+    at_once = max(1, int((device_bytes() - job.shared_bytes) // (size * job.bytes_each)))
+    return run_locally(job.task, job.data, chunks, size, execution.device, at_once, job.on_host)

@@ -29,6 +29,9 @@ def private_folder(folder: Path | None) -> Path | None:
         folder = folder or platformdirs.user_cache_path("jaxcov", appauthor=False)
         if folder.parts[:1] == ("~",):  # this user has no home
             return None
+        # Windows shows Python no owners or modes, but closes a user's profile to other users.
+        if sys.platform == "win32" and not folder.resolve().is_relative_to(Path.home().resolve()):
+            return None
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except (OSError, RuntimeError):

@@ -4,9 +4,9 @@ import hashlib
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcov.errors import JaxcovError
@@ -35,11 +35,15 @@ def _plain(item: Any) -> Any:
 class Checkpoint:
     """Replicates are stored by number, so a job may resume with other chunks, or more of them."""
 
-    def __init__(self, folder: PathLike, inputs: str) -> None:
+    def __init__(self, folder: PathLike, inputs: str, code: str = "") -> None:
+        """`code` tells what the user's own components compute, under this version of JAX."""
         self.folder = as_path(folder)
-        manifest = self.folder / "checkpoint.json"
+        self._manifest = manifest = self.folder / "checkpoint.json"
+        self._record: dict[str, Any] = {"format": FORMAT, "inputs": inputs}
+        if code:
+            self._record |= {"code": code, "jax": jax.__version__}
         if not manifest.exists():
-            self._create(manifest, inputs)
+            self._create()
         try:
             stored = json.loads(manifest.read_text(encoding="utf-8"))
             version, stored_inputs = stored["format"], stored["inputs"]
@@ -51,8 +55,25 @@ class Checkpoint:
                 f"The checkpoint in {folder} is from other inputs: the data, model, options or "
                 "seed differ. Restore them, or use a new checkpoint folder."
             )
+        # Digests from another version of JAX, or none, can't say whether the code is the same.
+        self.is_proven = stored.get("code", "") == code
+        if not self.is_proven and stored.get("jax") == jax.__version__:
+            raise self._edited()
 
-    def _create(self, manifest: Path, inputs: str) -> None:
+    def prove(self, stored: Rows, again: Rows) -> None:
+        """Take the code to be the same if some stored replicates come out as they did."""
+        for name in (name for name in again if name in stored and again[name].dtype.kind == "f"):
+            if not np.allclose(stored[name], again[name], rtol=1e-4, atol=1e-9, equal_nan=True):
+                raise self._edited()
+        write_text(self._manifest, json.dumps(self._record))
+
+    def _edited(self) -> JaxcovError:
+        return JaxcovError(
+            f"The checkpoint in {self.folder} is from other code: a component of your own, or a "
+            "value that it reads, has changed. Restore it, or use a new checkpoint folder."
+        )
+
+    def _create(self) -> None:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -61,8 +82,8 @@ class Checkpoint:
                 "another."
             ) from error
         if any(self.folder.glob("replicates-*.npz")):
-            raise JaxcovError(f"{manifest} is missing. Use a new checkpoint folder.")
-        write_text(manifest, json.dumps({"format": FORMAT, "inputs": inputs}))
+            raise JaxcovError(f"{self._manifest} is missing. Use a new checkpoint folder.")
+        write_text(self._manifest, json.dumps(self._record))
 
     def stored(self) -> Iterator[tuple[np.ndarray, Rows]]:
         for path in sorted(self.folder.glob("replicates-*.npz")):

@@ -157,7 +157,7 @@ class _Program:
         name = f"{self.run.__module__}.{self.run.__qualname__}"
         text = f"{name}{self.static}{self.shapes}{self.settings}"
         # Other text holds an address or a user's own code, and so does not pin the function down.
-        ours = name.startswith("jaxcov.") and "<" not in text and "UserTerm" not in text
+        ours = name.startswith("jaxcov.") and "<" not in text
         return text if ours else None
 
 

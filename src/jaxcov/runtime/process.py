@@ -19,7 +19,8 @@ def configure(
     Args:
         cache: Where compiled code is kept between runs: in the user's cache folder (True), in a
             folder of your choice, or nowhere ("off"). False changes nothing; the first is the
-            default. It is skipped if that is not a folder that only you can write.
+            default. It is skipped if that is not a folder that only you can write, or on
+            Windows, one within your profile.
         cpu_devices: Split the CPU into this many JAX devices. Threads fill the cores without it.
         memory: The memory budget in GB. The default is half of what this process may use.
     """

@@ -240,6 +240,7 @@ class Predictor:
             shared_bytes=30.0 * self.pattern.seen.size,
             bytes_each=(16.0 + 60 / size) * self.pattern.seen.size,
             fingerprint=lambda: self.identity,
+            code=self.truth.bound.code,
             still_valid=data.asked_again,
             on_host=True,
         )

@@ -7,7 +7,6 @@ replicate's number and their own.
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -45,7 +44,7 @@ class Stream(eqx.Module):
 class Simulator(eqx.Module):
     """A component that draws its own values, a person at a time."""
 
-    component: Any
+    term: SimulatedTerm
     params: dict[str, AnyArray]
     experience: AnyArray  # strata x periods
     columns: AnyArray  # the waves among the periods
@@ -55,15 +54,17 @@ class Simulator(eqx.Module):
     def draw(self, keys: Array, stratum: Array, parts: Mapping[str, Array]) -> Array:
         """Waves x people, as `parts` are."""
         h = jnp.asarray(self.experience)[stratum]
-        if hasattr(self.component, "simulate_block"):
-            return self.component.simulate_block(self.params, keys, h)[self.columns]
+        component = self.term.component
+        if hasattr(component, "simulate_block"):
+            return component.simulate_block(self.params, keys, h)[self.columns]
         empty = jnp.zeros((len(h), len(keys)))
         laid = {name: empty.at[self.columns].set(each) for name, each in parts.items()}
-        one = partial(self.component.simulate, self.params)
+        self.term.require_unchanged()
+        one = partial(component.simulate, self.params)
         values = jax.vmap(one, (0, None, 1), -1)(threefry.to_jax(keys), h, laid)
         if jnp.shape(values) != empty.shape:
             raise JaxcovError(
-                f"{type(self.component).__name__}.simulate must return one value for each of h."
+                f"{type(component).__name__}.simulate must return one value for each of h."
             )
         return values[self.columns]
 
@@ -108,8 +109,8 @@ def shocks_by_part(truth: Truth, choice: ShockChoice) -> list[Shocks]:
     found = []
     for ledger in truth.bound.ledgers:
         text = choice.get(ledger.part, "normal") if isinstance(choice, Mapping) else choice
-        own, simulated = ledger.distribution, not (ledger.stem or truth.bound.has_covariances)
-        if (own or simulated) and text != "normal":
+        own = ledger.distribution
+        if (own or ledger.simulator is not None) and text != "normal":
             raise JaxcovError(f"The part {ledger.part} has its own shocks. Name only the others.")
         found.append(
             shocks_at(own.kind, [values[n] for n in own.names]) if own else parse_shocks(text)
@@ -127,8 +128,8 @@ def make_process(truth: Truth, choice: ShockChoice) -> Process:
     )
     forms = jax.device_get(_state_spaces(bound.kernel, truth.x))
     obstacles = bound.inadmissible(truth.x)
-    terms = bound.kernel.terms
-    if any(not (term.has_shocks or isinstance(term, SimulatedTerm)) for term in terms):
+    parts = zip(bound.kernel.terms, bound.ledgers, strict=True)
+    if any(not term.has_shocks and ledger.simulator is None for term, ledger in parts):
         obstacles.append("a component of your own has a covariance but no shocks")
     n = len(design.variables)
     columns = (design.waves - bound.grid.periods[0]) * n + np.arange(len(design.waves)) % n
@@ -139,7 +140,7 @@ def make_process(truth: Truth, choice: ShockChoice) -> Process:
             if form is not None
             for column, response in enumerate(_responses(form, columns))
         ]
-    elif not bound.has_covariances:
+    elif bound.has_simulators:
         raise JaxcovError(f"Nothing can be drawn here, because {'; '.join(obstacles)}.")
     elif all(isinstance(kind, Normal) for kind in kinds):
         streams = [Stream(Normal(), _factors(truth), label=0)]
@@ -156,15 +157,20 @@ def make_process(truth: Truth, choice: ShockChoice) -> Process:
 
 def _simulators(truth: Truth, columns: np.ndarray) -> Iterator[Simulator]:
     bound, values = truth.bound, truth.bound.values(truth.x)
-    for number, (term, ledger) in enumerate(zip(bound.kernel.terms, bound.ledgers, strict=True)):
-        if isinstance(term, SimulatedTerm):
+    for number, ledger in enumerate(bound.ledgers):
+        if (term := ledger.simulator) is NotImplemented:
+            raise JaxcovError(
+                f"The part {ledger.part} has a simulate method, which draws one variable. Leave "
+                "out the others and its on, or remove that method to draw it as normal."
+            )
+        if term is not None:
             for slot in (s for s in ledger.slots if not s.lower <= values[s.name] <= s.upper):
                 raise JaxcovError(
                     f"{slot.name} must lie in {slot.lower:g}:{slot.upper:g}. Change it."
                 )
             params = {name: np.array(values[ledger.prefix + name]) for name in term.names}
             yield Simulator(
-                term.component, params, bound.grid.experience, columns, 1000 * number, ledger.part
+                term, params, bound.grid.experience, columns, 1000 * number, ledger.part
             )
 
 

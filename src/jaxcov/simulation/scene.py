@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcov.errors import JaxcovError
+from jaxcov.models.model import bind
+from jaxcov.models.user_code import is_users
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.people import draw_histories
@@ -22,6 +24,14 @@ class Scene:
     truths: dict[str, Truth]
     processes: list[Process]  # one for each truth; none under the shortcut
     moments: MomentSet  # the same set as every replicate's, with other values
+
+    @property
+    def code(self) -> str:
+        """Tells what any components of the user's own compute, in the truths and in the fits."""
+        cell_map, grid = self.moments.cell_map, self.moments.grid
+        own = [m for m in self.plan.fits.values() if any(map(is_users, m.components))]
+        fits = [bind(model, cell_map.cells, grid) for model in own]
+        return "".join(bound.code for bound in (*(t.bound for t in self.truths.values()), *fits))
 
     @property
     def comparable(self) -> bool:
@@ -59,6 +69,7 @@ def _check_shortcut(plan: Plan, truths: dict[str, Truth]) -> None:
     kinds = [kind for truth in truths.values() for kind in shocks_by_part(truth, plan.shocks)]
     obstacles = {
         "shocks that are not normal": not all(isinstance(kind, Normal) for kind in kinds),
+        "a component that draws itself": any(t.bound.has_simulators for t in truths.values()),
         "annual totals": plan.design.total,
         "a first stage": plan.controls is not None,
         "person weights": plan.design.weight is not None,

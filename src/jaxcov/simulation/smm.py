@@ -15,6 +15,7 @@ from jaxcov.errors import JaxcovError, Notice, listing, option, require_count
 from jaxcov.facts.targets import Targets, exists, panel_targets
 from jaxcov.inference.assessment import Evidence, assess
 from jaxcov.inference.diagnosis import diagnose
+from jaxcov.inference.entry import depends_on_entry, entry_notices, require_entry_known
 from jaxcov.inference.findings import Convergence, Findings, HypothesisTest, chi_squared_test
 from jaxcov.inference.identification import Identification, analyse
 from jaxcov.inference.starts import given_coordinates
@@ -40,6 +41,7 @@ _COPIES, _PEOPLE_FOR_FILES = 10, 250_000
 # The global search: its observations, its points for each parameter, and its short descents.
 _SEARCH_SIZE, _POINTS_EACH, _DESCENTS, _SHORT = 120_000, 32, 4, 12
 _FRESH, _MOST_ITERATIONS = 16, 60
+_MOST_PERIODS = 120  # years, as for experience in a panel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +54,11 @@ class Matching:
     with_errors: bool = True
     max_iterations: int = _MOST_ITERATIONS
     how: Execution
+    accepted: frozenset[str] = frozenset()
+
+
+def explains_gaps(model: Model) -> bool:
+    return any(isinstance(component, NoEarnings) for component in model.components)
 
 
 def fit_panel(
@@ -59,7 +66,7 @@ def fit_panel(
 ) -> Findings:
     if options.periods is not None:
         raise JaxcovError(f"A panel has its own periods. Leave out {option('periods')}.")
-    idle = any(isinstance(component, NoEarnings) for component in model.components)
+    idle = explains_gaps(model)
     targets, lacking = panel_targets(people, names, idle)
     size = options.people or max(_COPIES * people.outline.n_people, 20_000)
 
@@ -73,14 +80,20 @@ def fit_panel(
     message = f"Left out the usual targets that this panel cannot give: {listing(lacking)}."
     notices = [Notice("dropped", message, warning=False)] * bool(lacking)
     moments = compute_moments(people)
+    require_entry_known(model, moments, options.accepted)
     return _fit(model, targets, design, size, moments, [*people.outline.notices, *notices], options)
 
 
 def fit_targets(model: Model, targets: Targets, options: Matching) -> Findings:
-    periods = (
-        max(fact.periods for fact in targets.facts) if options.periods is None else options.periods
-    )
+    periods = max(fact.periods for fact in targets.facts)
+    if options.periods is not None:
+        periods = options.periods
     require_count("periods", periods, 2)
+    if periods > _MOST_PERIODS:
+        raise JaxcovError(
+            f"These targets would be simulated over {periods:,} years, and the limit is "
+            f"{_MOST_PERIODS}. Check their lags and ages, and {option('periods')}."
+        )
     if short := [str(fact) for fact in targets.facts if not exists(fact, np.arange(periods))]:
         raise JaxcovError(
             f"A panel of {periods} periods cannot produce the target {listing(short)}."
@@ -91,7 +104,10 @@ def fit_targets(model: Model, targets: Targets, options: Matching) -> Findings:
             count, periods, first=1, entry_every=None, entries=None, attrition=0, seed=0
         )
 
-    pattern = compute_moments(stand_in_histories(design(2), 2))
+    histories = stand_in_histories(design(2), 2)
+    if options.periods is None:
+        _require_any_length_serves(model, targets, histories)
+    pattern = compute_moments(histories)
     message = f"The targets are matched in one cohort's first {periods} years."
     notices = [Notice("simulated_panel", message, warning=False)]
     size = options.people or min(_PEOPLE_FOR_FILES, 2 * 10**6 // periods)
@@ -104,6 +120,23 @@ def fit_targets(model: Model, targets: Targets, options: Matching) -> Findings:
         notices,
         options,
     )
+
+
+def _require_any_length_serves(model: Model, targets: Targets, histories: People) -> None:
+    """A fact that pools all ages depends on which they were, unless nothing moves with age."""
+    pooled = [fact for fact in targets.facts if fact.ages is None]
+    if not pooled:
+        return
+    of_changes = all(fact.is_of_changes for fact in pooled)
+    moments = compute_moments(histories, differences=of_changes)
+    bound = bind(model, moments.cell_map.cells, moments.grid)
+    moves = any(ledger.variations or ledger.starts_with_data for ledger in bound.ledgers)
+    if moves or any(fact.is_of_histories for fact in pooled) or depends_on_entry(model, moments):
+        raise JaxcovError(
+            f"The targets {listing(pooled, 3)} pool all ages, and in the model {model.name} they "
+            f"depend on which those were. Give the years from entry that they cover with "
+            f"{option('periods')}, or give targets by experience, such as var[h=0-4]."
+        )
 
 
 @in_float64
@@ -282,6 +315,7 @@ def _findings(
         ),
         condition_number=found.condition,
     )
+    notices += entry_notices(bound, moments)
     notices += [*convergence.notices, *bound.notices, *_doubts(targets, verdict, found.std_errors)]
     notices += diagnose(bound, x, targets.variance, found.geometry, nowhere, "")
     if found.geometry.in_flat.any():

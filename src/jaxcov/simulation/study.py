@@ -19,12 +19,14 @@ Arms = Sequence[minimum_distance.DistanceArm | likelihood.LikelihoodArm]
 @in_float64
 def run_study(plans: list[Plan], replicates: int, how: Execution) -> list[Outcome]:
     jobs: list[tuple[Job, Arms]] = []
+    arms: Arms
     for scene in map(set_scene, plans):
         for method in scene.plan.method_options:
             if method == "md":
-                jobs.append(minimum_distance.set_up(scene, replicates, how.hardware))
+                job, arms = minimum_distance.set_up(scene, replicates, how.hardware)
             else:
-                jobs.append(likelihood.set_up(scene, method))
+                job, arms = likelihood.set_up(scene, method)
+            jobs.append((replace(job, code=scene.code), arms))
     _require_tests_apply(plans[0], [arm for _, arms in jobs for arm in arms])
     if how.checkpoint is not None:
         Checkpoint(how.checkpoint, fingerprint([plan.fingerprint("study") for plan in plans]))

@@ -12,6 +12,7 @@ from jaxcov.moments.covariances import Centres
 from jaxcov.moments.influence import Influence
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.runtime.precision import in_float64
+from jaxcov.solve.marquardt import Status
 from jaxcov.stata.conventions import Choice, starting_values
 
 _LONGEST_LOG = 100
@@ -36,11 +37,17 @@ def run(moments: MomentSet, choice: Choice, stvalue: object) -> StataRun:
     names = choice.names(bound.grid)
     values = starting_values(list(names), stvalue)  # type: ignore[arg-type]
     start = bound.coordinates(dict(zip(names.values(), values, strict=True)))
-    estimate = minimize(problem, start[None])
+    estimate, lowest = minimize(problem, start[None]), minimize(problem)
+    notices = []
+    if _is_lower(lowest, estimate) and stvalue is None:
+        notices = [_from_the_default_start(estimate, lowest)]
+        estimate, start = lowest, lowest.starts[lowest.best]
+    elif _is_lower(lowest, estimate):
+        notices = [_from_given_start(estimate, lowest)]
     ours = report_on(estimate, "sandwich")
     # These two name remedies that gmmcovearn does not have.
     kept = (n for n in ours.notices if n.code not in ("far_from_normal", "small_cells"))
-    ours = replace(ours, notices=(*kept, *_lower_minimum(estimate, names)))
+    ours = replace(ours, notices=(*kept, *notices))
     order = [bound.listed.index(name) for name in names.values()]
     derivative = bound.listed_derivative(estimate.x)[order]
     sandwich = replace(
@@ -81,27 +88,39 @@ def _corrected_cov(estimate: Estimate) -> np.ndarray:
     return Influence(sample, pools, centres).covariance_of(response)
 
 
-def _lower_minimum(estimate: Estimate, names: dict[str, str]) -> list[Notice]:
-    ours = minimize(estimate.problem)
-    if not ours.objective < estimate.objective * (1 - 1e-6) - 1e-20 * np.sum(estimate.fitted**2):
-        return []
-    values = estimate.problem.bound.values(ours.x)
-    stvalue = ",".join(f"{float(values[name]):.5g}" for name in names.values())
+def _is_lower(one: Estimate, other: Estimate) -> bool:
+    """Whether `one` is a minimum, and a better one."""
+    rounding = 1e-6 * other.objective + 1e-20 * np.sum(other.fitted**2)
+    if one.status != Status.CONVERGED:
+        return False
+    return other.status != Status.CONVERGED or one.objective < other.objective - rounding
+
+
+def _from_the_default_start(original: Estimate, lowest: Estimate) -> Notice:
     message = (
-        f"This is not the lowest minimum: other starts reach a residual SS of "
-        f"{ours.objective:.7g}, against {estimate.objective:.7g}. To go there, use "
-        f"{option('stvalue', stvalue)}"
+        f"This is the lowest minimum found, with a residual SS of {lowest.objective:.7g}. From "
+        f"gmmcovearn's default start the search ends at {original.objective:.7g}, so Stata may "
+        "print other estimates."
     )
-    return [Notice("local_minimum", message)]
+    return Notice("other_minimum", message, warning=False)
+
+
+def _from_given_start(given: Estimate, lowest: Estimate) -> Notice:
+    message = (
+        f"From these starting values the search ends at a residual SS of {given.objective:.7g}, "
+        f"and other starts reach a minimum of {lowest.objective:.7g}. Leave out "
+        f"{option('stvalue')} to go there."
+    )
+    return Notice("local_minimum", message)
 
 
 @in_float64
 def _log(estimate: Estimate, start: np.ndarray) -> list[float]:
     """The objective after each step taken. The solver keeps no history, so it is cut short anew."""
     problem, log = estimate.problem, []
-    for limit in range(1, min(int(estimate.attempts.iterations[0]), _LONGEST_LOG) + 1):
+    for limit in range(1, min(int(estimate.attempts.iterations[estimate.best]), _LONGEST_LOG) + 1):
         settings = problem.solver.settings._replace(max_iterations=np.array(limit))
         solver = replace(problem.solver, settings=settings)
         found = solver.from_starts(problem.target, start[None], solver.lower, solver.upper)
         log.append(float(found.objective[0]))
-    return list(dict.fromkeys([*log, float(estimate.attempts.objective[0])]))
+    return list(dict.fromkeys([*log, float(estimate.attempts.objective[estimate.best])]))

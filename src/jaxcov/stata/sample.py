@@ -8,10 +8,11 @@ import numpy as np
 from jaxcov.data.columns import dropped, encode, label
 from jaxcov.data.histories import Histories
 from jaxcov.data.reading.options import ReadOptions
-from jaxcov.data.screening import require_variation
+from jaxcov.data.screening import ColumnProfile, require_variation, screen_earnings, screen_numbers
 from jaxcov.data.selection.expressions import evaluate
 from jaxcov.data.selection.loading import load_rows
 from jaxcov.data.selection.rows import Rows
+from jaxcov.doubts import Accept
 from jaxcov.errors import JaxcovError, Notice, listing, require_count
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.moments.moment_set import MomentSet
@@ -29,15 +30,18 @@ class Request:
     condition: str | None
 
 
-def read_sample(data: Any, request: Request, options: ReadOptions) -> MomentSet:
+def read_sample(data: Any, request: Request, options: ReadOptions, accept: Accept) -> MomentSet:
     require_count("yearn", request.yearn, 2)
     require_count("cohortn", request.cohortn, 1)
-    rows = load_rows(data, options, id=None, time=None, stubs=[request.stub], missing=())
+    rows = load_rows(
+        data, options, id=None, time=None, stubs=[request.stub], missing=(), accept=accept
+    )
     periods = np.unique(rows.period)
     labels = [rows.calendar.label(period) for period in periods]
     waves = periods[_run(labels, request.firstyr, request.yearn, "firstyr", "yearn")]
     y = rows.numbers(request.stub)
-    keep, notices = np.isin(rows.period, waves) & ~np.isnan(y), list(rows.notices)
+    keep = np.isin(rows.period, waves) & ~np.isnan(y)
+    notices: list[Notice] = []
 
     def require(fine: np.ndarray, reason: str) -> None:
         notices.extend(dropped((keep & ~fine).sum(), "observation", reason))
@@ -52,6 +56,10 @@ def read_sample(data: Any, request: Request, options: ReadOptions) -> MomentSet:
     experience = rows.numbers(request.experience) if request.experience else None
     if experience is not None:
         require(~np.isnan(experience), f"with no {request.experience}")
+    doubts = screen_earnings(ColumnProfile.of(y[keep]), request.stub)
+    if experience is not None:
+        doubts += screen_numbers(ColumnProfile.of(experience[keep]), str(request.experience))
+    notices = [*rows.noting(*doubts).all_notices, *notices]
     histories = _histories(rows, keep, waves, y, experience, cohort, cohort_labels, notices)
     require_variation(histories, f"Column {request.stub!r}")
     moments = compute_moments(histories)

@@ -19,6 +19,7 @@ _PATTERN = {
     for mark, grouping in _GROUPING.items()
 }
 _COMPILED = {mark: re.compile(pattern) for mark, pattern in _PATTERN.items()}
+_GROUPED_ID = "^[1-9][0-9]{0,2}([,' \u00a0\u202f\u2019][0-9]{3})*$"
 _MEASURED = 50_000
 _LONG = "^[0-9]{16,}$"  # more digits than a float holds
 # Decorations that leave a number's value alone, or only give its sign.
@@ -95,7 +96,11 @@ def identifiers(cells: pa.ChunkedArray) -> pd.Series:
         whole = pc.cast(cells, pa.int64())
         if not whole.null_count and pc.all(pc.equal(pc.cast(whole, cells.type), cells)).as_py():
             return whole.to_pandas()
-    return _as_typed(trimmed(cells)).to_pandas()
+    cells = _as_typed(trimmed(cells))
+    # A spreadsheet's number format puts marks between the thousands of every id.
+    if pc.all(pc.match_substring_regex(cells, _GROUPED_ID), min_count=0).as_py():
+        cells = pc.replace_substring_regex(cells, "[^0-9]", "")
+    return cells.to_pandas()
 
 
 def _as_typed(cells: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -15,8 +15,7 @@ from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import ByteSource
 from jaxcov.data.reading.statistical import DAMAGE
 from jaxcov.data.reading.table import InputTable, Read, numbered
-from jaxcov.data.reading.value_labels import by_labels
-from jaxcov.errors import JaxcovError, Notice, listing, option, unknown
+from jaxcov.errors import JaxcovError, listing, option, unknown
 
 _EPOCH = "1970-01-01"
 
@@ -95,10 +94,17 @@ class RFile(InputTable):
     def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
         with self._reading():
             found = {i: self._column(self._vectors[i], self.columns[i]) for i in positions}
-        notices = [notice for _, doubts in found.values() for notice in doubts]
-        return {i: numbered(column) for i, (column, _) in found.items()}, notices
+        return {i: numbered(column) for i, column in found.items()}, []
 
-    def _column(self, node: Any, name: str) -> tuple[pd.Series, list[Notice]]:
+    def value_labels(self, position: int) -> dict[Any, str]:
+        with self._reading():
+            labels = _pairs(self._vectors[position].attributes).get("labels")  # as haven keeps them
+            if labels is None:
+                return {}
+            named = zip(self._values(labels), self._about(labels, "names"), strict=False)
+            return {code: text or "" for code, text in named}
+
+    def _column(self, node: Any, name: str) -> pd.Series:
         if node.info.type.name not in ("LGL", "INT", "REAL", "STR") or self._about(node, "dim")[
             1:
         ] > [1]:
@@ -112,24 +118,23 @@ class RFile(InputTable):
         column = pd.Series(values, name=name)
         if "factor" in classes:
             levels = np.array([None, *self._about(node, "levels")], object)
-            return pd.Series(levels[column.fillna(0).astype(int)], dtype="category"), []
+            return pd.Series(levels[column.fillna(0).astype(int)], dtype="category")
         if "integer64" in classes:
             whole = values.astype(np.float64).view(np.int64)
-            return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)), []
+            return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
         if "Date" in classes:
-            return declared.as_dates(column, declared.Clock(_EPOCH, 1)), []
+            return declared.as_dates(column, declared.Clock(_EPOCH, 1))
         if "POSIXct" in classes:
-            return self._local_days(column, self._about(node, "tzone")), []
+            return self._local_days(column, self._about(node, "tzone"))
         if "yearqtr" in classes or "yearmon" in classes:
             per_year, letter = (4, "q") if "yearqtr" in classes else (12, "m")
-            return declared.as_periods(((column - 1960) * per_year).round(), letter), []
-        if (labels := _pairs(node.attributes).get("labels")) is not None:  # as haven keeps them
-            named = zip(self._values(labels), self._about(labels, "names"), strict=False)
-            column = column.mask(column.isin(self._about(node, "na_values")))
-            if bounds := self._about(node, "na_range"):
-                column = column.mask(column.between(*bounds))
-            return by_labels(column, {code: text or "" for code, text in named})
-        return column, []
+            return declared.as_periods(((column - 1960) * per_year).round(), letter)
+        # haven keeps the values that SPSS declares missing, whether or not they have labels.
+        if codes := self._about(node, "na_values"):
+            column = column.mask(column.isin(codes))
+        if bounds := self._about(node, "na_range"):
+            column = column.mask(column.between(*bounds))
+        return column
 
     def _local_days(self, seconds: pd.Series, zones: list[str]) -> pd.Series:
         if zones and zones[0]:

@@ -12,7 +12,6 @@ from jaxcov.data.reading.declared import as_declared
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import ByteSource
 from jaxcov.data.reading.table import InputTable, Read, numbered
-from jaxcov.data.reading.value_labels import by_labels
 from jaxcov.errors import JaxcovError
 
 # What the readers raise when a file's bytes are not as its header promised.
@@ -73,17 +72,16 @@ class StatisticalFile(InputTable):
         frame = self._frame(positions)
         if len(frame) < (self._n_rows or 0):
             raise self._source.damaged(EOFError(f"it has {len(frame)} of its {self._n_rows} rows"))
-        found, notices = {}, []
+        found = {}
         for i, (_, stored) in zip(positions, frame.items(), strict=True):
             if self._as_bytes and stored.dtype.kind == "O":
                 stored = stored.map({text: self._text(text) for text in stored.dropna().unique()})
             column = as_declared(stored, self._formats[i], self._format)
-            if column is None:
-                labels = {code: self._text(text) for code, text in self._labels[i].items()}
-                column, doubts = by_labels(stored.rename(self.columns[i]), labels)
-                notices += doubts
-            found[i] = numbered(column)
-        return found, notices
+            found[i] = numbered(stored if column is None else column)
+        return found, []
+
+    def value_labels(self, position: int) -> dict[Any, str]:
+        return {code: self._text(text) for code, text in self._labels[position].items()}
 
 
 class StataFile(StatisticalFile):

@@ -1,16 +1,21 @@
 """A table knows its column names, and reads only the columns that are asked for."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcov.data.columns import R_MISSING, count, find_column, no_column
+from jaxcov.data.reading.value_labels import Coding, by_labels, coding_of
+from jaxcov.doubts import Doubt
 from jaxcov.errors import Notice
 
 # The columns that were asked for, by position, and any doubts about them.
 Read = tuple[dict[int, pd.Series], list[Notice]]
+_SHORTENED = r"[1-9][.,][0-9]{1,5}E\+1[1-9]"
+_SHOWN = 10_000  # rows, in which a spreadsheet's habit shows
 
 
 class InputTable(ABC):
@@ -20,22 +25,27 @@ class InputTable(ABC):
     columns: list[str]
 
     def read(
-        self, names: Sequence[str], *, verbatim: Collection[str] = ()
+        self, names: Sequence[str], *, verbatim: Collection[str] = (), time: str | None = None
     ) -> tuple[pd.DataFrame, list[Notice]]:
         """These columns, under the names given, indexed by line or row.
 
-        Columns in `verbatim` hold ids, which keep their leading zeros.
+        Columns in `verbatim` hold ids, which keep their leading zeros. `time` holds periods.
         """
         positions = {name: self.position(name) for name in names}
-        return self.read_at(positions, {positions[name] for name in verbatim})
+        ids = {positions[name] for name in verbatim}
+        return self.read_at(positions, ids, positions.get(time or ""))
 
     def read_at(
-        self, positions: dict[str, int], verbatim: Collection[int] = ()
+        self, positions: dict[str, int], verbatim: Collection[int] = (), time: int | None = None
     ) -> tuple[pd.DataFrame, list[Notice]]:
         found, notices = self._read(sorted(set(positions.values())), verbatim)
         for position, column in found.items():
-            found[position], noted = _without_r_missing(column, self.columns[position])
-            notices = notices + noted
+            name = self.columns[position]
+            column, absent = _without_r_missing(column, name)
+            labels = self.value_labels(position)
+            found[position], dated = by_labels(column.rename(name), labels, position == time)
+            rounded = _rounded_ids(column, name) if position in verbatim else []
+            notices = notices + absent + dated + rounded
         named = {name: found[position] for name, position in positions.items()}
         return pd.DataFrame(named, copy=False), notices
 
@@ -44,6 +54,13 @@ class InputTable(ABC):
         if position is None:
             raise no_column(name, self.columns, self.name)
         return position
+
+    def value_labels(self, position: int) -> Mapping[Any, str]:
+        """The words for a column's codes, in the formats that keep them."""
+        return {}
+
+    def coding(self, position: int, column: pd.Series) -> Coding:
+        return coding_of(column, self.value_labels(position))
 
     @abstractmethod
     def _read(self, positions: list[int], verbatim: Collection[int]) -> Read: ...
@@ -61,6 +78,18 @@ def _without_r_missing(column: pd.Series, name: str) -> tuple[pd.Series, list[No
     )
     exact = column.astype("Int64") if column.dtype.kind == "i" else column
     return exact.mask(absent), [Notice("r_missing", message, warning=False)]
+
+
+def _rounded_ids(ids: pd.Series, name: str) -> list[Notice]:
+    """Ids that lost their last digits run together, or no longer match those of other files."""
+    if ids.dtype in (np.float32, pd.Float32Dtype()) and (ids.abs() > 2**24).any():
+        cause = f"in single precision (a float), which rounds whole numbers above {2**24:,}"
+    elif ids.dtype.kind == "O" and ids[:_SHOWN].astype(str).str.fullmatch(_SHORTENED).any():
+        cause = "as a spreadsheet shortens them, such as 1.23457E+11"
+    else:
+        return []
+    remedy = "Export them again from their source, as text, long or double."
+    return [Doubt("rounded_ids", f"Column {name!r} holds ids {cause}.", remedy=remedy)]
 
 
 def numbered(

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator
 
@@ -12,9 +13,11 @@ import pyarrow as pa
 from jaxcov.data.reading import layout, numerals, sniffer
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import ByteSource
+from jaxcov.data.reading.spaced import Spacing
 from jaxcov.errors import JaxcovError, option
 
 HEAD_BYTES = 2**19
+_SPACED_LINES = 2000  # from which the places of aligned columns are learnt
 _BINARY = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 
@@ -33,6 +36,7 @@ class TextFile:
                 "SPSS, SAS, R, Excel or Parquet."
             )
         self.delimiter = options.delimiter or sniffer.find_delimiter(text)
+        self._first_lines = re.split(r"\r\n?|\n", text, maxsplit=_SPACED_LINES)[:-1]
         wanted = layout.HEAD_ROWS + (options.header_row or 0)
         try:
             self.head = sniffer.first_records(text, self.delimiter, wanted)
@@ -40,23 +44,31 @@ class TextFile:
             raise self._open_quote("near the top") from error
         self.decimal = options.decimal
         found = numerals.decimal_mark(cell for _, row in self.head for cell in row[:200])
-        self.likely_decimal = found or self._customary_decimal(text)
+        self.likely_decimal = found or self._customary_decimal()
 
-    def _customary_decimal(self, text: str) -> str | None:
+    def _customary_decimal(self) -> str | None:
         # Semicolons come from countries where 1.234 is over a thousand.
         commas = any("," in cell and numerals.is_numeral(cell) for _, r in self.head for cell in r)
         return None if self.delimiter == ";" or commas else "."
 
-    def rows(self, after: int = 0) -> Iterator[tuple[int, list[str]]]:
-        """Each row below line `after`, with its line number."""
-        line = 0
+    def rows(self, after: int = 0, width: int = 0) -> Iterator[tuple[int, list[str]]]:
+        """Each row below line `after`, with its line number.
+
+        Between spaces, the blank cells of a row of fewer than `width` are found where they can be.
+        """
+        line, spacing = 0, None
+        if self.delimiter == " " and width:
+            spacing = Spacing(self._first_lines[after:], width)
         with self.source.open() as stream:
             text = io.TextIOWrapper(stream, self.encoding, newline="")
-            lines = (each.strip("\ufeff\x1a") for each in text)
+            lines, written = itertools.tee(each.strip("\ufeff\x1a") for each in text)
             try:
                 for last, row in sniffer.records(lines, self.delimiter):
                     if last > line + 1 and self._swallows_rows(row):
                         raise self._open_quote(f"in line {line + 1}")
+                    *_, as_written = itertools.islice(written, last - line)
+                    if spacing and len(row) < width and any(map(numerals.is_numeral, row)):
+                        row = spacing.cells(as_written) or row
                     line = last
                     if line > after:
                         yield line, row

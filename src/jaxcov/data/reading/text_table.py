@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 from collections import deque
 from collections.abc import Collection, Sequence
 
@@ -13,6 +14,7 @@ from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import ByteSource
 from jaxcov.data.reading.table import InputTable, Read, numbered
 from jaxcov.data.reading.text import TextFile
+from jaxcov.doubts import Doubt
 from jaxcov.errors import JaxcovError, Notice, option
 
 _BLOCK_ROWS = 20_000
@@ -26,6 +28,8 @@ class TextTable(InputTable):
         self.name = source.name
         self._file = file = TextFile(source, options)
         rows = [row for _, row in file.head]
+        if file.delimiter == " " or all(len(row) < 2 for row in rows):
+            _refuse_fixed_width(self.name, rows)
         header, start = layout.find_header(rows, expected, options, self.name, "line")
         self._header_line = file.head[start - 1][0] if start else 0
         body = [row for row in rows[start:] if layout.extent(row)]
@@ -106,9 +110,12 @@ class TextTable(InputTable):
 
     def _any_cells(self, positions: list[int]) -> Body:
         """Row by row, for short rows, cells that span lines, and exact complaints."""
-        width, named, short = len(self.columns), layout.extent(self.columns), 0
+        width, named = len(self.columns), layout.extent(self.columns)
+        short: list[int] = []
+        last = 0
         chunks: dict[int, list[pa.Array]] = {i: [] for i in positions}
-        rows, tail = self._file.rows(self._header_line), deque[list[str]](maxlen=layout.TAIL_ROWS)
+        rows = self._file.rows(self._header_line, width)
+        tail = deque[list[str]](maxlen=layout.TAIL_ROWS)
         while block := list(itertools.islice(rows, _BLOCK_ROWS)):
             for line, row in block:
                 if len(row) > width and layout.extent(row) > width and _looks_like_data(row):
@@ -118,17 +125,57 @@ class TextTable(InputTable):
                         f"{self._file.delimiter!r}, or pass {option('delimiter')} or "
                         f"{option('header_row')}."
                     )
-                short += len(row) < named and _looks_like_data(row)
+                if _looks_like_data(row):
+                    last = line
+                    if len(row) < named:
+                        short.append(line)
             tail.extend(row for _, row in block)
             for i, chunk in chunks.items():
                 cells = [row[i] or None if i < len(row) else None for _, row in block]
                 chunk.append(pa.array(cells, pa.string()))
-        message = (
-            f"{count(short, 'line')} ended before the last column, and the cells that are absent "
-            "were read as missing. Check that the file was not cut short."
-        )
         found = {i: pa.chunked_array(chunk, pa.string()) for i, chunk in chunks.items()}
-        return found, list(tail), [Notice("short_rows", message)] if short else []
+        # Notes and totals below the table are short too.
+        n_footer = layout.footer(list(tail), self.columns)[0]
+        end = line - n_footer if tail else 0
+        return found, list(tail), self._short([at for at in short if at <= end], last)
+
+    def _short(self, lines: list[int], last: int) -> list[Notice]:
+        if not lines:
+            return []
+        if self._file.delimiter == " ":
+            message = (
+                f"{self.name} has too few cells in {count(len(lines), 'line')}, and its spaces do "
+                "not show which are blank or run together, so the last are taken as missing."
+            )
+            remedy = f"See line {lines[0]}. Write NA in blank cells, or save the file as CSV."
+            return [Doubt("blank_cells", message, remedy=remedy)]
+        if lines == [last]:
+            message = f"The last line of {self.name} ends early, as if the file was cut short."
+            return [Doubt("cut_short", message, remedy="Copy it again, or complete that line.")]
+        # Spreadsheets leave out the delimiters after a row's last value.
+        message = (
+            f"{count(len(lines), 'line')} ended before the last column, and the cells that are "
+            "absent were read as missing."
+        )
+        return [Notice("short_rows", message)]
+
+
+def _refuse_fixed_width(name: str, rows: list[list[str]]) -> None:
+    """Lines of one length whose fields run together can't be cut without their codebook."""
+    filled = [row for row in rows[:-1] if row]
+    runs = [max(map(len, re.findall("[0-9]+", " ".join(row))), default=0) for row in filled]
+    has_header = bool(filled) and any(letter.isalpha() for letter in "".join(filled[0]))
+    one_cell = all(len(row) == 1 for row in filled)
+    if (
+        len(filled) > 2
+        and min(runs[1:]) >= (8 if one_cell else 20)
+        and (one_cell or not has_header)
+    ):
+        raise JaxcovError(
+            f"{name} seems to have fixed-width fields with nothing between them, which only its "
+            "codebook can tell apart. Read it with the script that came with it, and save it as "
+            "CSV or in Stata's format."
+        )
 
 
 def _looks_like_data(row: list[str]) -> bool:

@@ -2,13 +2,15 @@
 
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
 from jaxcov.data.columns import natural
 from jaxcov.data.reading.formats import locate
-from jaxcov.errors import JaxcovError
+from jaxcov.doubts import Doubt
+from jaxcov.errors import JaxcovError, Notice, listing
 from jaxcov.files import PathLike, as_path
 
 _DATA = re.compile(
@@ -17,6 +19,12 @@ _DATA = re.compile(
     re.IGNORECASE,
 )
 _WILDCARD = re.compile(r"[*?[]")
+# What Spark and its kind keep beside the data, and Excel's lock on an open workbook.
+_NOT_DATA = re.compile(
+    r"\.|~\$|_(SUCCESS|(common_|spark_)?metadata|temporary|committed|started|delta_log|_MACOSX)"
+)
+# The folders whose log says which files hold a table's current rows.
+_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/*.metadata.json": "an Iceberg"}
 
 
 class Listed(NamedTuple):
@@ -25,23 +33,32 @@ class Listed(NamedTuple):
     constants: dict[str, str]  # the columns that folders such as year=1984 stand for
 
 
+class Listing(NamedTuple):
+    parts: list[Listed]
+    others: list[Path]  # a folder's files that are not taken for data
+    doubts: list[Notice]
+
+
 def input_parts(path: PathLike) -> list[Path]:
     """The files that would be read."""
     found = list_parts(path)
-    return [locate(path)] if found is None else [part.path for part in found[0]]
+    return [locate(path)] if found is None else [part.path for part in found.parts]
 
 
-def list_parts(path: PathLike) -> tuple[list[Listed], list[str]] | None:
-    """The parts, and the names of a folder's other files. None if `path` names one file."""
-    given, others = as_path(path), []
+def list_parts(path: PathLike) -> Listing | None:
+    """None if `path` names one file."""
+    given, others, doubts = as_path(path), [], []
     if os.path.isdir(given):  # noqa: PTH112  (Path.is_dir raises for a name that is too long)
-        root, files = given, _within(given)
-        if known := [file for file in files if _DATA.search(file.name)]:
-            files, others = known, [str(file) for file in files if not _DATA.search(file.name)]
+        root, every = given, _within(given)
+        plain = [file for file in every if not _is_set_aside(file.relative_to(root))]
+        files = [file for file in plain if _DATA.search(file.name)] or plain
+        files += _named_alike(files, every)
+        others = sorted(set(every) - set(files))
     elif _WILDCARD.search(str(given)) and not os.path.lexists(given):
         fixed = next(i for i, name in enumerate(given.parts) if _WILDCARD.search(name))
         root = Path(*given.parts[:fixed])
         files = _matching(root, str(Path(*given.parts[fixed:])))
+        doubts = _missed_by_ending(files)
     else:
         return None
     if not files:
@@ -49,7 +66,55 @@ def list_parts(path: PathLike) -> tuple[list[Listed], list[str]] | None:
             f"Could not read {path}: there is no file in it. Check the folder or pattern."
         )
     ordered = sorted(set(files), key=lambda file: natural(str(file)))
-    return [Listed(f.absolute(), str(f), _constants(f.relative_to(root))) for f in ordered], others
+    parts = [Listed(f.absolute(), str(f), _constants(f.relative_to(root))) for f in ordered]
+    return Listing(parts, others, doubts + _logged_tables(parts))
+
+
+def _is_set_aside(relative: Path) -> bool:
+    return any(name.startswith("_") and "=" not in name for name in relative.parts)
+
+
+def _stem(file: Path) -> str:
+    return str(file.with_name(file.name.partition(".")[0].lstrip("_").lower() or "_"))
+
+
+def _named_alike(parts: list[Path], candidates: Iterable[Path]) -> list[Path]:
+    """Files named as the `parts` are but for a number, such as 2004.txt beside 2003.csv.
+
+    Another ending on a part's own name marks a copy, or its codebook.
+    """
+    stems = set(map(_stem, parts))
+    shapes = {re.sub("[0-9]", "0", stem) for stem in stems}
+    return [
+        file
+        for file in candidates
+        if _stem(file) not in stems and re.sub("[0-9]", "0", _stem(file)) in shapes
+    ]
+
+
+def _missed_by_ending(parts: list[Path]) -> list[Notice]:
+    """A pattern such as *.csv misses 2004.CSV. One such as 200[1-3].csv means what it says."""
+    endings = {tuple(part.suffixes) for part in parts}
+    folders = {part.parent for part in parts}
+    beside = [file for folder in folders for file in folder.iterdir() if file.is_file()]
+    within_reach = {_stem(file) for file in beside if tuple(file.suffixes) in endings}
+    missed = sorted(f.name for f in _named_alike(parts, beside) if _stem(f) not in within_reach)
+    message = f"The pattern leaves out {listing(missed, 4)}, named as the parts are."
+    remedy = "Name their folder, or widen the pattern."
+    return [Doubt("other_files", message, remedy=remedy)] if missed else []
+
+
+def _logged_tables(parts: list[Listed]) -> list[Notice]:
+    for folder in {folder for part in parts for folder in part.path.parents}:
+        for log, kind in _LOGS.items():
+            if any(folder.glob(log)):
+                message = (
+                    f"{folder.name} is {kind} table, whose files also hold rows that were deleted "
+                    "or replaced."
+                )
+                remedy = "Export its current rows as plain Parquet, and read those."
+                return [Doubt("table_log", message, remedy=remedy)]
+    return []
 
 
 def _matching(root: Path, pattern: str) -> list[Path]:
@@ -74,8 +139,7 @@ def _within(folder: Path) -> list[Path]:
 
 
 def _is_visible(name: str) -> bool:
-    """Spark and its kind keep their own notes in files such as _SUCCESS."""
-    return not name.startswith((".", "_"))
+    return not _NOT_DATA.match(name)
 
 
 def _constants(relative: Path) -> dict[str, str]:

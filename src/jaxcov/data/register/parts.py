@@ -19,6 +19,7 @@ from jaxcov.data.reading.table import InputTable, Read
 from jaxcov.data.reading.text import HEAD_BYTES, TextFile
 from jaxcov.data.reading.text_table import TextTable
 from jaxcov.data.register.listing import Listed
+from jaxcov.data.roles import Roles
 from jaxcov.errors import JaxcovError, option
 
 _PACKED = 5  # about how much smaller compression makes text
@@ -35,13 +36,14 @@ class Part:
     n_rows: int  # exact only in Parquet
     row_groups: tuple[int, ...] = ()  # the rows in each
     decimal: str | None = None  # the mark that its first rows show, if they show one
+    open_marks: frozenset[str] = frozenset()  # those in its numbers, such as 1.234
     line_length: float = 0
 
 
-def describe(options: ReadOptions, expected: list[str], file: Listed) -> Part:
+def describe(options: ReadOptions, roles: Roles, file: Listed) -> Part:
     source, format = open_source(file.path)
     stamp = _stamp(file)
-    columns = open_table(file.path, options, expected).columns
+    columns = open_table(file.path, options, roles.names).columns
     part = Part(file, format, stamp, columns, stamp[0] // _BYTES_A_VALUE // max(len(columns), 1))
     if format == "parquet":
         with _parquet(source) as parquet:
@@ -50,13 +52,19 @@ def describe(options: ReadOptions, expected: list[str], file: Listed) -> Part:
         return replace(part, n_rows=sum(groups), row_groups=groups)
     if format != "text":
         return part
-    head, rows = source.head(HEAD_BYTES), TextFile(source, options).head
+    head, text = source.head(HEAD_BYTES), TextFile(source, options)
     with file.path.open("rb") as raw:
         packing = 1 if raw.read(8) == head[:8] else _PACKED
     size = len(head) if len(head) < HEAD_BYTES else stamp[0] * packing
     line = len(head) / max(head.count(b"\n"), head.count(b"\r"), 1)
-    mark = numerals.decimal_mark(cell for _, row in rows for cell in row[:200])
-    return replace(part, n_rows=int(size / max(line, 1)), decimal=mark, line_length=line)
+    ids = {i for i, name in enumerate(columns) if fold(name) in map(fold, roles.verbatim)}
+    cells = [cell for _, row in text.head for i, cell in enumerate(row[:200]) if i not in ids]
+    marks = frozenset(m for m in ".," if any(m in c and numerals.is_numeral(c) for c in cells))
+    mark = numerals.decimal_mark(cells)
+    if mark is None and text.delimiter == "," and marks == {"."}:
+        mark = "."  # where points part thousands, commas do not part cells
+    n_rows = int(size / max(line, 1))
+    return replace(part, n_rows=n_rows, decimal=mark, open_marks=marks, line_length=line)
 
 
 def _stamp(file: Listed) -> tuple[int, int]:
@@ -80,6 +88,7 @@ def batches(
         raise JaxcovError(
             f"{part.file.name} has changed or gone since it was opened. Read it again."
         )
+    options = replace(options, decimal=options.decimal or part.decimal)
     if size is None or not (part.row_groups or (part.format == "text" and part.n_rows > size)):
         yield open_table(part.file.path, options, expected), 0
         return

@@ -13,6 +13,7 @@ from jaxcov.data.columns import count, find_column, is_numeric, numbers
 from jaxcov.data.frames import arranged
 from jaxcov.data.reading import numerals
 from jaxcov.data.reading.options import ReadOptions
+from jaxcov.data.reading.value_labels import Coding
 from jaxcov.data.register.parts import Part, batches
 from jaxcov.data.roles import Roles, blank_codes
 from jaxcov.errors import JaxcovError, Notice
@@ -33,6 +34,7 @@ class PartBatch(NamedTuple):
     columns: pd.DataFrame  # the time column holds positions among `times`
     times: pd.Series | None
     notices: list[Notice]
+    codings: dict[str, Coding]
 
 
 def spans_of(parts: Sequence[Part], size: int | None) -> list[PartSpan]:
@@ -68,19 +70,29 @@ class Reader:
         size = None if roles.wide else self.size
         for table, before in batches(part, span.row_groups, size, self.options, stored, roles.time):
             table = arranged(table, replace(roles, missing=()), self.options)
-            frame, notices = table.read(stored, verbatim=[n for n in self.verbatim if n in stored])
+            verbatim = [name for name in self.verbatim if name in stored]
+            frame, notices = table.read(stored, verbatim=verbatim, time=roles.time)
+            frame = blank_codes(frame, roles.missing)
+            coded = set(stored) - {*roles.verbatim, roles.time, *self._measures}
+            codings = {name: table.coding(table.position(name), frame[name]) for name in coded}
             for name, text in folders.items():
-                frame[name] = self._constant(name, text).repeat(len(frame)).array
+                constant = blank_codes(self._constant(name, text).to_frame(name), roles.missing)
+                frame[name] = constant[name].repeat(len(frame)).array
             frame.index = (frame.index + before).rename(frame.index.name)
             try:
-                frame = self._with_numbers(blank_codes(frame[list(self.names)], roles.missing))
+                frame = self._with_numbers(frame[list(self.names)])
             except JaxcovError as error:
                 raise JaxcovError(f"In {part.file.name}: {error}") from error
             frame.index += span.number << _ROW_BITS
             times = None
             if roles.time in frame:
                 frame[roles.time], times = _coded(frame[roles.time])
-            yield PartBatch(frame, times, notices)
+            yield PartBatch(frame, times, notices, codings)
+
+    @property
+    def _measures(self) -> set[str | None]:
+        roles = self.roles
+        return {*roles.y, roles.experience, roles.weight} - {roles.time}
 
     def _constant(self, name: str, text: str) -> pd.Series:
         cells = pa.chunked_array([[text]])
@@ -90,9 +102,7 @@ class Reader:
 
     def _with_numbers(self, frame: pd.DataFrame) -> pd.DataFrame:
         """So that words for missing in one part don't make text of the column in all."""
-        roles = self.roles
-        measures = {*roles.y, roles.experience, roles.weight} - {roles.time}
-        wordy = [name for name in frame if name in measures and not is_numeric(frame[name])]
+        wordy = [name for name in frame if name in self._measures and not is_numeric(frame[name])]
         return frame.assign(**{name: numbers(frame[name]) for name in wordy})
 
 

@@ -14,6 +14,7 @@ from jaxcov.data.blocks import Blocks, Whole
 from jaxcov.data.columns import fold
 from jaxcov.data.frames import Dating, Frame, arranged, encode_times, known_waves
 from jaxcov.data.reading.formats import open_table
+from jaxcov.data.reading.value_labels import Coding, recoded
 from jaxcov.data.register import shuffle
 from jaxcov.data.register.hashing import cluster_hashes, estimate_distinct, hashes, lowest
 from jaxcov.data.register.parts import Part
@@ -30,6 +31,7 @@ from jaxcov.data.register.scratch import ScratchFolder
 from jaxcov.data.register.stored import Stored
 from jaxcov.data.register.workspace import Workspace
 from jaxcov.data.roles import Roles
+from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.runtime.memory import require_memory
 
@@ -43,6 +45,8 @@ class _Read(NamedTuple):
     piece: Piece
     times: pd.Series | None
     sketch: np.ndarray | None
+    part: str
+    codings: dict[str, Coding]
 
 
 class Register:
@@ -76,11 +80,14 @@ class Register:
         reader = replace(self._reader, names=wanted, verbatim=tuple(roles.verbatim))
         folder = self._workspace.folder() if on_disk else None
         reads, notices = self._read_all(reader, folder)
+        recodings = [doubt for name in wanted for doubt in _recoded(name, reads)]
         # 01 is the number 1 in a part that has only numbers, but not in a part that has A1 too.
         mixed = [name for name in wanted if numbers_in_some([r.piece for r in reads], name)]
-        if set(mixed) - set(reader.verbatim) and reader.options.decimal != ",":
+        commas = "," in (reader.options.decimal, *(part.decimal for part in self._parts))
+        if set(mixed) - set(reader.verbatim) and not commas:
             reader = replace(reader, verbatim=(*reader.verbatim, *mixed))
             reads, notices = self._read_all(reader, folder)
+        notices = vetted([*notices, *recodings], roles.accepted)
         pieces = self._dated(reads)
         layout = layout_of(pieces, roles.verbatim, roles.time)
         notices, self._notices = [*self._notices, *notices], []
@@ -169,14 +176,26 @@ def _read_span(
         if not len(batch.columns):
             continue
         columns, piece = packed(batch.columns, reader.roles.verbatim)
+        about = span.part.file.name, batch.codings
         if folder is None:
-            reads.append(_Read(columns, piece, batch.times, None))
+            reads.append(_Read(columns, piece, batch.times, None, *about))
         else:
             keys = hashes(batch.columns[reader.roles.id])
             path = folder / f"{span.number}-{span.row_groups.start}-{i}"
             spill = shuffle.spill(columns, piece, keys, path)
-            reads.append(_Read(spill, piece, batch.times, lowest(keys)))
+            reads.append(_Read(spill, piece, batch.times, lowest(keys), *about))
     return reads, notices
+
+
+def _recoded(name: str, reads: list[_Read]) -> list[Notice]:
+    by_part: dict[str, Coding] = {}
+    for read in reads:
+        if (coding := read.codings.get(name)) is not None:
+            # A part's batches may each have only some of its values.
+            earlier = by_part.get(read.part, coding)
+            kind = coding.kind if coding.kind == earlier.kind else ""
+            by_part[read.part] = Coding(coding.meanings | earlier.meanings, kind)
+    return recoded(name, {Path(part).name: coding for part, coding in by_part.items()})
 
 
 def _by_cluster(roles: Roles, task: tuple[Callable[[], Frame], Path]) -> shuffle.Spill:

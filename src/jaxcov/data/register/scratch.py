@@ -16,6 +16,9 @@ from jaxcov.errors import JaxcovError, option
 from jaxcov.files import PathLike, as_path
 
 _live: "weakref.WeakSet[ScratchFolder]" = weakref.WeakSet()
+# What a closed terminal, a user or a batch scheduler sends to end a job. Windows has only some.
+_NAMES = ("TERM", "HUP", "INT", "QUIT", "BREAK", "XCPU", "USR1", "USR2", "ALRM")
+_ENDINGS = [getattr(signal, f"SIG{name}") for name in _NAMES if hasattr(signal, f"SIG{name}")]
 
 
 class ScratchFolder:
@@ -29,9 +32,10 @@ class ScratchFolder:
             raise _unusable(place, error) from error
         self.remove = weakref.finalize(self, _remove, self.path, os.getpid())
         _live.add(self)
-        main = threading.current_thread() is threading.main_thread()
-        if main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
-            signal.signal(signal.SIGTERM, _terminate)
+        if threading.current_thread() is threading.main_thread():
+            for number in _ENDINGS:
+                if signal.getsignal(number) == signal.SIG_DFL:
+                    signal.signal(number, _terminate)
 
     def __reduce__(self) -> tuple[()]:
         raise JaxcovError(
@@ -48,7 +52,7 @@ def _remove(path: Path, owner: int) -> None:
 
 
 def _terminate(number: int, _: object) -> None:
-    """Batch schedulers end a job with this signal, which skips Python's own clearing up."""
+    """By default such a signal ends the process at once, which skips Python's own clearing up."""
     for folder in list(_live):
         folder.remove()
     signal.signal(number, signal.SIG_DFL)

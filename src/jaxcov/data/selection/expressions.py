@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from jaxcov.data.columns import as_stored, encode, is_numeric, label, numbers, try_numbers
+from jaxcov.data.columns import as_stored, count, encode, is_numeric, label, numbers, try_numbers
 from jaxcov.data.dates import day_numbers
 from jaxcov.data.syntax import python_tree
 from jaxcov.errors import JaxcovError, listing, require_choice
@@ -51,7 +51,8 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "where": (3, lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test, yes, no))),
 }
 _BY_PERSON = ("person_first", "person_last", "person_mean", "person_min", "person_max")
-_CALLABLE = (*_FUNCTIONS, "is_missing", "year", *_BY_PERSON, "lag")
+OTHER_ROWS = (*_BY_PERSON, "lag", "previous")  # the functions that look at a person's other rows
+_CALLABLE = (*_FUNCTIONS, "is_missing", "year", *OTHER_ROWS)
 _LAST_YEAR = 9999
 # Stata's and R's signs, with their precedence: `a == 1 & b == 2` is two comparisons.
 _SIGNS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "~": " not "}
@@ -64,6 +65,10 @@ class Columns(Protocol):
 
     @property
     def calendar(self) -> Calendar: ...
+    @property
+    def waves(self) -> np.ndarray:
+        """The periods in which the whole table has rows."""
+
     @property
     def person(self) -> np.ndarray: ...
     @property
@@ -85,6 +90,24 @@ def columns_in(text: str) -> list[str]:
         called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
         names = (n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in called)
         return list(dict.fromkeys(quoted.get(name, name) for name in names if name != "missing"))
+
+
+def looks_at_other_rows(text: str) -> bool:
+    with _reading(text) as (tree, _):
+        calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+        return any(ast.unparse(call.func) in OTHER_ROWS for call in calls)
+
+
+def require_one_value(rows: Columns, values: np.ndarray, used: np.ndarray, purpose: str) -> None:
+    """Refuse to pick among a person's `used` rows of one period, whose order means nothing."""
+    twice = (np.diff(rows.person) == 0) & (np.diff(rows.period) == 0) & (used[1:] | used[:-1])
+    same = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
+    if (twice & ~same).any():
+        period = rows.calendar.label(rows.period[(twice & ~same).argmax()])
+        raise JaxcovError(
+            f"Someone has several rows for {period} that disagree, so {purpose} has no one value. "
+            "First select one row for each person and period."
+        )
 
 
 @contextmanager
@@ -157,8 +180,9 @@ class _Interpreter:
         if name in _FUNCTIONS:
             return _FUNCTIONS[name][1](*map(self.number, arguments))
         if name in _BY_PERSON:
-            people = pd.Series(self._in_rows(arguments[0])).groupby(self.rows.person)
-            return people.transform(name.removeprefix("person_")).to_numpy()
+            return self._by_person(name, self._in_rows(arguments[0]))
+        if name == "previous":
+            return self._previous(arguments[0])
         value = self.value(arguments[0])
         if not isinstance(value, pd.Series) or is_numeric(value):
             number = self._as_number(value)
@@ -175,13 +199,44 @@ class _Interpreter:
     def _in_rows(self, node: ast.expr) -> np.ndarray:
         return np.broadcast_to(self.number(node), len(self.rows.person))
 
+    def _by_person(self, name: str, values: np.ndarray) -> np.ndarray:
+        summary, person = name.removeprefix("person_"), self.rows.person
+        if summary in ("first", "last"):
+            known = np.where(np.isnan(values), np.nan, self.rows.period)
+            when = pd.Series(known).groupby(person).transform(summary).to_numpy()
+            require_one_value(self.rows, values, self.rows.period == when, f"{name}()")
+        return pd.Series(values).groupby(person).transform(summary).to_numpy()
+
     def _lagged(self, node: ast.expr, periods: ast.expr | None = None) -> np.ndarray:
         steps = 1 if periods is None else self.number(periods)
         if np.ndim(steps) or steps % 1 or abs(steps) > 2**20:
             raise JaxcovError("lag() takes a whole number of periods, as in lag(pay, 2).")
-        key = (self.rows.person.astype(np.int64) << 32) + self.rows.period
-        place = np.minimum(np.searchsorted(key, key - int(steps)), len(key) - 1)
-        return np.where(key[place] == key - int(steps), self._in_rows(node)[place], np.nan)
+        waves, calendar = self.rows.waves, self.rows.calendar
+        reached = np.isin(waves - int(steps), waves)
+        # With no number, the user may have meant the wave before, which can be further back.
+        if not reached.any() or (periods is None and not reached[1:].all()):
+            later = np.flatnonzero(~reached[1:]) + 1
+            wave = calendar.label(waves[later[0] if len(later) else 0])
+            raise JaxcovError(
+                f"lag() looks {count(int(steps), calendar.unit)} back, where {wave} has no wave, "
+                f"so it would be missing for everyone. Write previous(x) for the wave before, or "
+                f"lag(x, k) for k {calendar.unit}s before."
+            )
+        return self._at(node, self.rows.period - int(steps), "lag()")
+
+    def _previous(self, node: ast.expr) -> np.ndarray:
+        waves = self.rows.waves
+        before = np.append(waves[0] - 1, waves)[np.searchsorted(waves, self.rows.period)]
+        return self._at(node, before, "previous()")
+
+    def _at(self, node: ast.expr, periods: np.ndarray, purpose: str) -> np.ndarray:
+        """For each row, the value in the same person's row of its one of these `periods`."""
+        person, values = self.rows.person.astype(np.int64) << 32, self._in_rows(node)
+        key, wanted = person + self.rows.period, person + periods
+        place = np.minimum(np.searchsorted(key, wanted), len(key) - 1)
+        found = key[place] == wanted
+        require_one_value(self.rows, values, np.isin(key, wanted[found]), purpose)
+        return np.where(found, values[place], np.nan)
 
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Value:
         if isinstance(op, ast.In | ast.NotIn) and isinstance(right, ast.List | ast.Tuple):

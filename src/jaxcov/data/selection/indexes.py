@@ -15,7 +15,8 @@ from jaxcov.data.period_labels import parse_periods
 from jaxcov.data.reading.formats import read_table
 from jaxcov.data.selection.loading import input_files
 from jaxcov.data.selection.rows import Rows
-from jaxcov.errors import JaxcovError, Notice, listing
+from jaxcov.doubts import Doubt
+from jaxcov.errors import JaxcovError, listing
 from jaxcov.periods import Calendar
 
 # A column's name, a value for each period, or a file with the columns period and value.
@@ -51,10 +52,10 @@ def by_row(rows: Rows, index: Index | float, base: Any = None) -> tuple[Rows, np
     if _require_whole(calendar, periods, common, np.unique(wanted)) > 1:
         message = (
             f"The index has values for only some {calendar.unit}s of every {common.unit} "
-            f"({listing(map(calendar.label, np.sort(periods)), 4)}). They stand for the whole "
-            f"{common.unit}. If that is meant, give one value for each {common.unit}."
+            f"({listing(map(calendar.label, np.sort(periods)), 4)}), which are taken for all of it."
         )
-        rows = rows.noting(Notice("partial_index", message))
+        remedy = f"Add the others, or give one value for each {common.unit}."
+        rows = rows.noting(Doubt("partial_index", message, remedy=remedy))
     rows = replace(rows, inputs=(*rows.inputs, *input_files(index)))
     return rows, means.to_numpy()[found] / level
 

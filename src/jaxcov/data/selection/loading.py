@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxcov.data.blocks import worded
 from jaxcov.data.columns import encode, fold
+from jaxcov.data.continuity import linking
 from jaxcov.data.period_labels import encode_periods
 from jaxcov.data.reading.formats import example_columns, locate, open_table
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.roles import Codes, missing_codes
 from jaxcov.data.selection.rows import Rows, SelectionStep, Store
+from jaxcov.data.similar import similar_ids
 from jaxcov.data.wide import WideTable
+from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError
 
 
@@ -36,6 +40,7 @@ def load_rows(
     time: str | None,
     stubs: Sequence[str],
     missing: Codes,
+    accept: Accept,
 ) -> Rows:
     supplied = example_columns(data)
     id, time = id or supplied.get("id"), time or supplied.get("time")
@@ -46,8 +51,8 @@ def load_rows(
     table = open_table(data, options, [id, time, *stubs])
     if stubs:
         table = WideTable(table, stubs, options, time=time, row_id=row_id, constants=[id])
-    store = Store(table, column_codes(missing))
-    notices = store.fetch([id, time], verbatim=[id])
+    store = Store(table, column_codes(missing), accepted_codes(accept))
+    notices = store.fetch([id, time], verbatim=[id], time=time)
     person, ids = encode(store[id])
     if not len(ids):
         raise JaxcovError(f"{table.name} has no row with an {id!r}. Check the file.")
@@ -86,4 +91,7 @@ def load_rows(
         notices=tuple(notices),
         inputs=input_files(data),
     )
-    return rows.using(*stubs)
+    present = np.zeros((len(ids), len(waves)), bool)
+    present[person[source], wave[source]] = True
+    remarks = [similar_ids(ids, present, id), linking(present, waves, calendar, id)]
+    return rows.using(*stubs).noting(*worded(remarks))

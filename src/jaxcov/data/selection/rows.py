@@ -13,6 +13,7 @@ from jaxcov.data.period_labels import period_column
 from jaxcov.data.reading.table import InputTable, Read, numbered
 from jaxcov.data.roles import blank_codes
 from jaxcov.data.wide import WideTable
+from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.periods import Calendar
 
@@ -30,18 +31,23 @@ class SelectionStep:
 class Store:
     """A table whose columns are read when they are first used, and then kept."""
 
-    def __init__(self, table: InputTable, missing: Sequence[tuple[str, str]]) -> None:
-        self.table, self._missing = table, missing
+    def __init__(
+        self, table: InputTable, missing: Sequence[tuple[str, str]], accepted: frozenset[str]
+    ) -> None:
+        self.table, self._missing, self.accepted = table, missing, accepted
         self._held: dict[int, pd.Series] = {}
         self.notices: list[Notice] = []  # of the columns that were read on first use
         for name, _ in missing:
             table.position(name)
 
-    def fetch(self, names: Sequence[str], verbatim: Collection[str] = ()) -> list[Notice]:
+    def fetch(
+        self, names: Sequence[str], verbatim: Collection[str] = (), time: str | None = None
+    ) -> list[Notice]:
         new = [name for name in names if self.table.position(name) not in self._held]
         if not new:
             return []
-        frame, notices = self.table.read(new, verbatim=verbatim)
+        frame, notices = self.table.read(new, verbatim=verbatim, time=time)
+        notices = vetted(notices, self.accepted)
         frame = blank_codes(frame, self._missing)
         self._held |= {self.table.position(name): frame[name] for name in new}
         return notices
@@ -75,6 +81,10 @@ class Rows:
     @property
     def n_people(self) -> int:
         return int(self.starts.sum())
+
+    @property
+    def waves(self) -> np.ndarray:
+        return np.sort(pd.unique(self.period))
 
     @property
     def starts(self) -> np.ndarray:
@@ -129,7 +139,7 @@ class Rows:
         return replace(self, used=(*self.used, *new.values()))
 
     def noting(self, *notices: Notice) -> Rows:
-        return replace(self, notices=(*self.notices, *notices))
+        return replace(self, notices=(*self.notices, *vetted(notices, self.store.accepted)))
 
     def writing(self, name: str, values: np.ndarray | pd.Series) -> Rows:
         if fold(name) in (fold(self.id), fold(self.time), ""):

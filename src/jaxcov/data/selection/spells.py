@@ -14,6 +14,7 @@ from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.roles import Codes
 from jaxcov.data.selection.loading import column_codes, input_files
 from jaxcov.data.selection.rows import Rows, SelectionStep, Store
+from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.periods import Calendar
 
@@ -36,9 +37,11 @@ def load_spells(
     drop_within: str,
     until: Any,
     missing: Codes,
+    accept: Accept,
 ) -> Rows:
     require_choice("value of drop_within", drop_within, [*_MONTHS_IN, "none"])
-    store = Store(open_table(data, options, [id, start, end, wage]), column_codes(missing))
+    table = open_table(data, options, [id, start, end, wage])
+    store = Store(table, column_codes(missing), accepted_codes(accept))
     notices = store.fetch([id, start, end, wage], verbatim=[id])
     person, ids = encode(store[id])
     pay = numbers(store[wage])

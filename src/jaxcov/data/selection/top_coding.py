@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.data.columns import count, label
+from jaxcov.data.selection.expressions import evaluate
 from jaxcov.data.selection.indexes import Index, by_row
 from jaxcov.data.selection.rows import Rows
 from jaxcov.errors import JaxcovError, Notice, require_choice, require_count
@@ -74,7 +75,8 @@ def _imputed(
     from jaxcov.data.tobit import draw_above, fit_tobit
 
     formula = parse_controls(controls)
-    columns = {name: rows[name].reset_index(drop=True) for name in formula.variables}
+    columns = {name: rows[name].reset_index(drop=True) for name in formula.columns}
+    columns |= {text: pd.Series(evaluate(text, rows)[0]) for text in formula.expressions}
     data = control_frame(formula, pd.DataFrame(columns, index=pd.RangeIndex(len(rows))))
     cell = rows.groups(by)
     usable = ~np.isnan(y) & (cell >= 0) & data.notna().all(axis=1).to_numpy()
@@ -99,4 +101,4 @@ def _imputed(
                 "controls, or leave that group out."
             ) from None
     draws = draw_above(y[censored], mean[censored], spread[censored], np.random.default_rng(seed))
-    return rows.using(*by, *formula.variables), draws
+    return rows.using(*by, *formula.columns), draws

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcov.data.columns import count, encode
 from jaxcov.data.period_labels import MAX_GAP_YEARS
 from jaxcov.data.screening import survey_codes
-from jaxcov.data.selection.expressions import evaluate
+from jaxcov.data.selection.expressions import evaluate, require_one_value
 from jaxcov.data.selection.filters import missing_note
 from jaxcov.data.selection.indexes import Index, positive_by_row
 from jaxcov.data.selection.rows import Rows
@@ -26,7 +26,7 @@ def define(rows: Rows, column: str, expression: str) -> Rows:
 
 
 def _screened(rows: Rows, column: str, values: np.ndarray) -> Rows:
-    """Warn of codes such as 9999999 now, because logs or prices would disguise them."""
+    """Doubt codes such as 9999999 now, because logs or prices would disguise them."""
     return rows.using(column).noting(*survey_codes(values[values > 0], column))
 
 
@@ -52,8 +52,10 @@ def consistent_age(rows: Rows, column: str, into: str, rule: str) -> Rows:
     reported, per_year = rows.numbers(column), rows.calendar.per_year
     if rule == "first":
         dates = pd.Series(np.where(np.isnan(reported), np.nan, rows.period)).groupby(rows.person)
+        first = dates.transform("first").to_numpy()
+        require_one_value(rows, reported, rows.period == first, f"the first report of {column}")
         start = pd.Series(reported).groupby(rows.person).transform("first").to_numpy()
-        age = start + (rows.period - dates.transform("first").to_numpy()) / per_year
+        age = start + (rows.period - first) / per_year
     else:
         births = pd.Series(rows.period - reported * per_year)
         median = births.groupby(rows.person).transform("median")

@@ -1,0 +1,79 @@
+"""Targets that were published, or that `describe` wrote: a table of facts and their values."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcov.data.columns import find_column, fold, numbers, tidy
+from jaxcov.data.reading.formats import open_table
+from jaxcov.data.reading.options import ReadOptions
+from jaxcov.data.reading.table import InputTable
+from jaxcov.errors import JaxcovError, listing
+from jaxcov.facts.targets import Fact, Targets, parsed
+
+_ERROR_HEADER = re.compile(r"s(t(andar)?d?)?e(rr(ors?)?)?|errors?")
+# `describe` gives these too. They are about who is interviewed, and no model predicts them.
+_OF_THE_SURVEY = ("retention", "leaver_rank", "leaver_spread")
+_RANGES = {
+    r"within_\d+|no_earnings\w*": (0, 1, "a share, which lies between 0 and 1"),
+    r"\w+_corr|kelley_change": (-1, 1, "a ratio that lies between -1 and 1"),
+    r"var|var_change|window_transitory": (0, np.inf, "a variance, which is never negative"),
+    r"kurt_change|crow_change": (1, np.inf, "a kurtosis, which is at least 1"),
+}
+
+
+def open_targets(source: Any, options: ReadOptions) -> InputTable:
+    if isinstance(source, Mapping):
+        source = pd.DataFrame({"fact": list(source), "value": list(source.values())})
+    return open_table(source, options, ["fact", "value"])
+
+
+def read_targets(source: Any, explains_gaps: bool) -> Targets:
+    """From a mapping, or a file or frame with the columns fact, value and perhaps std_error."""
+    frame = _rows(open_targets(source, ReadOptions()), explains_gaps)
+    facts, values = parsed(frame["fact"]), numbers(frame["value"])
+    for fact, value in zip(facts, values, strict=True):
+        _require_in_range(fact, value)
+    cov = None
+    if "std_error" in frame and not np.isnan(errors := numbers(frame["std_error"])).all():
+        cov = np.diag(np.where(errors > 0, errors, np.nan) ** 2)
+    targets = Targets(facts, values, cov)
+    usable = np.isfinite(values) & (targets.units > 0)
+    if not usable.all():
+        need = "other than 0, since its gap is relative" if cov is None else "and a positive error"
+        lacking = listing(np.array(targets.names)[~usable])
+        raise JaxcovError(f"The target {lacking} needs a value {need}.")
+    return targets
+
+
+def _rows(table: InputTable, explains_gaps: bool) -> pd.DataFrame:
+    positions = {name: table.position(name) for name in ("fact", "value")}
+    letters = [re.sub(r"[\W_]", "", fold(column)) for column in table.columns]
+    errors = [i for i, header in enumerate(letters) if _ERROR_HEADER.fullmatch(header)]
+    if len(errors) > 1:
+        headers = listing(repr(table.columns[i]) for i in errors)
+        raise JaxcovError(f"{headers} could each hold the standard errors. Keep one.")
+    if errors:
+        positions["std_error"] = errors[0]
+    frame = table.read_at(positions)[0].dropna(how="all")
+    frame["fact"] = frame["fact"].map(tidy)
+    for group in ("time", "experience", "cohort", "rank", "variable"):
+        if find_column(group, table.columns) is not None and frame["fact"].duplicated().any():
+            raise JaxcovError(
+                f"{table.name} has facts by {group}. Describe the panel pooled and for one "
+                "variable, or name each target's ages, as in var[h=0-4]."
+            )
+    if frame["fact"].isin(_OF_THE_SURVEY).any():  # all of `describe`'s table, not a choice from it
+        gaps = frame["fact"].str.startswith("no_earnings") & (not explains_gaps)
+        frame = frame[~frame["fact"].isin(_OF_THE_SURVEY) & ~gaps]
+    return frame
+
+
+def _require_in_range(fact: Fact, value: float) -> None:
+    for stems, (low, high, kind) in _RANGES.items():
+        if re.fullmatch(stems, fact.stem) and (value < low or value > high):
+            hint = " Divide it by 100 if it is in per cent." if high == 1 else ""
+            raise JaxcovError(f"The target {fact} is {value:g}, but it is {kind}.{hint}")

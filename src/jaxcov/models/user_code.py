@@ -1,0 +1,63 @@
+"""Tells a user's function by what it computes.
+
+Its name and its source can both stay the same while a helper or a global that it reads changes. The
+program that JAX traces from it holds all of those.
+"""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxcov.errors import JaxcovError
+from jaxcov.runtime.precision import in_float64
+
+_ADDRESS = re.compile(r"0x[0-9a-f]+| at \S+:\d+")  # in memory, or in a source file
+
+
+def is_users(component: object) -> bool:
+    return not type(component).__module__.startswith("jaxcov.")
+
+
+@in_float64
+def traced_code(function: Callable[..., Any], *arguments: Any) -> str:
+    """A digest of the program for arguments of these shapes.
+
+    The angle brackets keep a kernel that holds it from being looked up by name in the cache.
+    """
+    # A new function each time, since JAX remembers the trace of one that it has seen.
+    program, _, _ = eqx.filter_make_jaxpr(lambda *given: function(*given))(*arguments)
+    digest = hashlib.sha256(_ADDRESS.sub("", str(program)).encode())
+    for constant in _constants(program):  # the text leaves their values out
+        if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
+            constant = jax.random.key_data(constant)
+        if not isinstance(constant, jax.core.Tracer):
+            digest.update(np.asarray(constant).tobytes())
+    return f"<{digest.hexdigest()[:32]}>"
+
+
+def _constants(item: Any) -> Iterator[Any]:
+    """Those of a program, and of the loops and functions within it."""
+    if isinstance(item, tuple | list):
+        for each in item:
+            yield from _constants(each)
+    elif hasattr(item, "eqns"):
+        yield from getattr(item, "consts", ())
+        program = getattr(item, "jaxpr", item)
+        operands = [*program.outvars, *(each for step in program.eqns for each in step.invars)]
+        yield from (each.val for each in operands if hasattr(each, "val"))
+        for step in program.eqns:
+            yield from _constants(list(step.params.values()))
+
+
+def require_unchanged(component: object, then: str, now: str) -> None:
+    """What is compiled later must be what was fitted, or it would be kept under the wrong key."""
+    if now != then:
+        raise JaxcovError(
+            f"{type(component).__name__} no longer computes what it did when this work began. Its "
+            "code, or a value that it reads, has changed, or differs on a worker. Start again."
+        )
