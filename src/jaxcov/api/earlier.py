@@ -1,4 +1,4 @@
-"""Which files in an output folder an earlier fit wrote. All others are the user's, and stay."""
+"""Which files in an output folder an earlier run wrote. All others are the user's, and stay."""
 
 import hashlib
 import html
@@ -8,9 +8,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxcov.errors import Notice, announce, listing
+from jaxcov.errors import JaxcovError, listing
+from jaxcov.files import as_bytes, replace_together, writing
 
 RESULT = "result.json"
+_WRITTEN = "written.json"  # what `result.json` is to a fit, for the facts
 
 
 def group_folder(number: object, label: str) -> str:
@@ -41,10 +43,36 @@ def earlier_files(root: Path, names: Iterable[str]) -> dict[Path, bool]:
     return found
 
 
-def warn_of_edited(paths: list[Path]) -> None:
-    if paths:
-        message = f"Kept, because you changed them: {listing(paths)}. They are from an earlier fit."
-        announce([Notice("edited_files", message)])
+def require_ours(paths: Iterable[Path], earlier: Mapping[Path, bool]) -> None:
+    """Refuse to replace a file that the user made or edited, or to leave it among new ones."""
+    present = (path for path in dict.fromkeys([*paths, *earlier]) if path.is_file())
+    if theirs := [path for path in present if not earlier.get(path)]:
+        raise JaxcovError(
+            f"{listing(theirs, 4)} would be replaced, but jaxcov did not write it, or it has been "
+            "changed since. Move or delete it, or choose another folder."
+        )
+
+
+def replace_folder(root: Path, files: Mapping[str, bytes], names: Iterable[str]) -> None:
+    """Put `files` in place of all those among `names` that an earlier call wrote."""
+    with writing(root):
+        root.mkdir(parents=True, exist_ok=True)
+        digests = _listed(root / _WRITTEN)
+        paths = [root / name for name in names if (root / name).is_file()]
+        earlier = {path: digests.get(path.name) == _digest(path.read_bytes()) for path in paths}
+    if digests:
+        earlier[root / _WRITTEN] = True
+    require_ours([root / _WRITTEN], earlier)
+    record = json.dumps({"jaxcov": inventory("", files)["files"]}, indent=1)
+    contents = {_WRITTEN: as_bytes(record), **files}
+    replace_together({root / name: content for name, content in contents.items()}, earlier)
+
+
+def _listed(path: Path) -> dict[str, str]:
+    try:
+        return dict(json.loads(path.read_bytes())["jaxcov"])
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        return {}
 
 
 def _record(folder: Path) -> dict[str, Any] | None:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from jaxcov.api.earlier import replace_folder
 from jaxcov.boundary import public
 from jaxcov.errors import JaxcovError, Notice, notice_records
 from jaxcov.facts.description import Description
-from jaxcov.files import PathLike, as_bytes, as_path, protect_inputs, replace_together, writing
+from jaxcov.files import PathLike, as_bytes, as_path, protect_inputs
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.report.record import plain
 from jaxcov.report.summary import number
@@ -22,6 +23,14 @@ from jaxcov.runtime.batch import Execution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_FILES = {
+    "facts": ("csv", "pdf", "png"),
+    "retention": ("csv",),
+    "transitions": ("csv",),
+    "density": ("pdf", "png"),
+    "persistence": ("csv", "pdf", "png"),
+}
 
 
 @public
@@ -52,9 +61,10 @@ class Facts:
         return self._found.attrition_test()
 
     def transitions(self, lag: int | None = None) -> pd.DataFrame:
-        """The chance of each fifth of the distribution, `lag` periods after each `origin`.
+        """The probability of each quintile, `lag` periods after each `origin`.
 
-        The default is the first of the lags that were described.
+        People who are tied across a boundary are shared between its two sides. The default
+        is the first of the lags that were described.
         """
         return self._found.transitions(self._found.lags[0] if lag is None else lag)
 
@@ -133,7 +143,8 @@ class Facts:
     def report(self, folder: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
         """Write tables as CSV, and figures as PDF and PNG, into `folder`.
 
-        The files in `inputs` are never overwritten.
+        They replace all that an earlier call wrote there. A file of the same name that is yours,
+        or among the `inputs`, is refused.
         """
         from jaxcov.report.figures import facts as figures
         from jaxcov.report.figures.canvas import off_screen, rendered
@@ -157,10 +168,8 @@ class Facts:
         root, sources = as_path(folder), list(inputs)
         for name in files:
             protect_inputs(root / name, sources)
-        with writing(root):
-            root.mkdir(parents=True, exist_ok=True)
-        contents = {root / name: content for name, content in files.items()}
-        replace_together(contents, [path for path in contents if path.exists()])
+        names = [f"{stem}.{kind}" for stem, kinds in _FILES.items() for kind in kinds]
+        replace_folder(root, files, names)
 
     def __repr__(self) -> str:
         table, found = self.tidy(), self._found

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov.api.earlier import RESULT, earlier_files, group_folder, inventory, warn_of_edited
+from jaxcov.api.earlier import RESULT, earlier_files, group_folder, inventory, require_ours
 from jaxcov.api.plots import Plots
 from jaxcov.data.groups import group_words
 from jaxcov.data.reading.formats import locate
@@ -104,16 +104,15 @@ class Folder:
         earlier = self._earlier()
         self._protect(contents)
         touched = {folder for path in (*contents, *earlier) for folder in path.parents}
-        outdated = [path for path, intact in earlier.items() if intact or path in contents]
+        require_ours(contents, earlier)
         try:
             for folder in {path.parent for path in contents}:
                 _make(folder)
-            replace_together(contents, outdated)
+            replace_together(contents, earlier)
         finally:
             for folder in sorted(touched - {self.path, *self.path.parents}, reverse=True):
                 with suppress(OSError):  # unless it is empty
                     folder.rmdir()
-        warn_of_edited([path for path in earlier if path not in outdated])
 
     def _earlier(self) -> dict[Path, bool]:
         with writing(self.path):
@@ -123,7 +122,9 @@ class Folder:
         nearest = next(p for p in (self.path, *self.path.absolute().parents) if os.path.lexists(p))
         if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
             raise JaxcovError(f"{nearest} is not a folder that you can write in. Choose another.")
-        self._protect([*(self.path / name for name in _names()), *self._earlier()])
+        paths, earlier = [self.path / name for name in _names()], self._earlier()
+        self._protect([*paths, *earlier])
+        require_ours(paths, earlier)
 
     def _protect(self, paths: Iterable[Path]) -> None:
         for path in paths:

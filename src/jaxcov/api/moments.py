@@ -12,7 +12,7 @@ import pandas as pd
 from jaxcov.boundary import public
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.doubts import Accept, accepted_codes
-from jaxcov.errors import JaxcovError
+from jaxcov.errors import JaxcovError, option
 from jaxcov.files import PathLike
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.hypotheses import long_lag_test
@@ -21,7 +21,7 @@ from jaxcov.models.kernel import CellMap
 from jaxcov.moments.importing import import_moments
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.storage import write_moments
-from jaxcov.moments.suppression import releasable, suppress
+from jaxcov.moments.suppression import releasable, shown_errors, suppress, with_safe_variance
 
 
 @public
@@ -68,8 +68,11 @@ class Moments:
 
     @property
     def std_errors(self) -> np.ndarray:
-        """Of each value, by person or cluster, with any first stage allowed for."""
-        return np.sqrt(self._set.known_variance().variances())
+        """Of each value, by person or cluster, with any first stage allowed for.
+
+        After `suppress` they are clustered by atom, as in a file.
+        """
+        return shown_errors(self._set)
 
     def plot(self, lags: int | Iterable[int] | None = None, *, ax: Any = None) -> Any:
         """A figure of the covariances over time or experience, with any 95% bands.
@@ -126,21 +129,29 @@ class Moments:
         return Moments(self._set.time_aggregated(unit))
 
     def omega(self) -> np.ndarray:
-        """The sampling covariance matrix of `values`: equation (14)."""
-        return self._set.known_variance().omega()
+        """The sampling covariance matrix of `values`: equation (14).
+
+        After `suppress` it is clustered by atom, as in a file.
+        """
+        safe = with_safe_variance(self._set)
+        if len(safe) < len(self):
+            least = option("min_count", 2 * safe.suppressed_below)
+            raise JaxcovError(f"Some moments rest on one atom, and have no error. Select {least}.")
+        return safe.known_variance().omega()
 
     def save(
         self, path: PathLike, *, suppress_below: int | None = None, omega: bool = False
     ) -> None:
-        """Write a plain-text file with no person-level data, for `read_moments`.
+        """Write a plain-text file, for `read_moments`. Only a suppressed one is for release.
 
         Args:
             path: The file to write.
             suppress_below: As in `suppress`. The default is the moments' `min_count`, if above 2.
-            omega: Write their sampling covariance too, so that a fit to the file has the sandwich's
-                errors.
+            omega: Write their sampling covariance too, so that a fit to the file has standard
+                errors. With suppression it is clustered by atoms of `suppress_below` people or
+                more, and a moment that rests on one atom is left out.
         """
-        write_moments(releasable(self._set, suppress_below), path, with_omega=omega)
+        write_moments(releasable(self._set, suppress_below, omega), path, with_omega=omega)
 
 
 def set_of(moments: Moments) -> MomentSet:

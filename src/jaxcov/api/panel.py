@@ -134,8 +134,12 @@ class Panel:
         """
         return panel_of(self._source.residualize(formula))
 
-    def first_stage(self) -> pd.DataFrame:
+    def first_stage(self, *, suppress_below: int | None = None) -> pd.DataFrame:
         """The coefficients of equation (1), after `residualize`.
+
+        Args:
+            suppress_below: As in `Moments.suppress`. A term with a category of fewer people has no
+                numbers, and then nor has the intercept.
 
         Returns:
             A row for each `term`, and each `variable` if there are several: its `estimate`, and
@@ -151,15 +155,18 @@ class Panel:
         """
         from jaxcov.moments.means import coefficients
 
-        return coefficients(self._source.people)
+        return coefficients(self._trimmed(suppress_below), suppress_below)
 
-    def mean_profile(self, *, net_of: str | Iterable[str] = (), step: int = 1) -> pd.DataFrame:
+    def mean_profile(
+        self, *, net_of: str | Iterable[str] = (), step: int = 1, suppress_below: int | None = None
+    ) -> pd.DataFrame:
         """Mean earnings by periods since entry, before any first stage took them out.
 
         Args:
             net_of: Columns in the first stage, such as "year". Their estimated effects are held at
                 the sample's mean. Put experience in the formula too, or they take up its effect.
             step: Pool this many periods in a row, as `Result.markov_chain` does.
+            suppress_below: As in `Moments.suppress`.
 
         Returns:
             A row for each `experience` with two people or more: the `mean` of log earnings, its
@@ -174,7 +181,12 @@ class Panel:
         """
         from jaxcov.moments.means import mean_profile
 
-        return mean_profile(self._source.people, net_of, step)
+        return mean_profile(self._trimmed(suppress_below), net_of, step)
+
+    def _trimmed(self, least: int | None) -> People:
+        from jaxcov.moments.protection import protect
+
+        return self._source.people if least is None else protect(self._source.people, least)
 
     def check_chain(
         self,
@@ -247,7 +259,8 @@ class Panel:
                 earlier date. The default pools them all.
             window: The periods in a moving window, for the window decomposition. The default is
                 the whole history, but five years by time, experience or rank.
-            suppress_below: As in `Moments.suppress`. Rows on fewer people are left out too.
+            suppress_below: As in `Moments.suppress`. A fact is withheld if a count behind it is
+                smaller, or if leaving people out moves it by more than its standard error.
 
         Returns:
             `Facts`, whose `tidy()` has each one's value and standard error.
@@ -358,6 +371,14 @@ def groups_of(panel: Panel, column: str) -> tuple[dict[str, Panel], list[Notice]
 
 def people_of(panel: Panel) -> People:
     return panel._source.people
+
+
+def released_notices(panel: Panel, least: int) -> tuple[Notice, ...]:
+    from jaxcov.moments.protection import notices_for_release
+
+    return tuple(
+        notices_for_release(people_of(panel).outline, panel._trimmed(least).outline, least)
+    )
 
 
 def describe(outline: Outline) -> str:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
+from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import announce
 from jaxcov.files import PathLike
 from jaxcov.inference.findings import Findings
@@ -63,6 +64,7 @@ class Publishing(MaketablesPlugin):
         step: int = 1,
         observed: str = "mean",
         mean_one: bool = False,
+        accept: Accept = (),
     ) -> MarkovChain:
         """The estimated process as a finite Markov chain, with a grid for each age.
 
@@ -70,7 +72,7 @@ class Publishing(MaketablesPlugin):
 
         Args:
             states: For each autoregression and random walk; fixed types and transitory shocks get
-                3. Or by part, as in `{"persistent": 11, "alpha": 5}`.
+                3. Or by part, as in `{"persistent": 11, "alpha": 5}`. One state leaves a type out.
             method: "rouwenhorst" is equation (38), of Rouwenhorst (1995), and "tauchen" is
                 equation (39), of Tauchen (1986). Both have normal shocks. "entropy" is equation
                 (42), of Farmer and Toda (2017). It keeps the skewness and kurtosis of a fitted
@@ -85,6 +87,9 @@ class Publishing(MaketablesPlugin):
                 the "last" of them, as in equation (41). The printed chain gives its largest error.
             mean_one: Shift the grid at each age so that the mean of `exp(grid)` is 1. Otherwise
                 the mean of `grid` is 0, and that of the levels grows with the variance.
+            accept: "fixed_types" keeps types that never change in a stationary chain, which then
+                has several stationary distributions. "parts_left_out" goes on without jumps and
+                other parts that can only be simulated.
 
         Returns:
             A `MarkovChain`, with `grid`, `transition`, `initial`, `parts`, `check`, `simulate`
@@ -110,6 +115,7 @@ class Publishing(MaketablesPlugin):
             step=step,
             observed=observed,
             mean_one=mean_one,
+            accepted=accepted_codes(accept),
         )
         chain = make_chain(self._findings, options)
         announce(notices_of(chain))

@@ -12,6 +12,7 @@ from jaxcov.api.moments import Moments
 from jaxcov.api.publishing import Publishing
 from jaxcov.boundary import public
 from jaxcov.data.groups import group_words
+from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, Notice, announce, require_choice
 from jaxcov.files import PathLike, replacing, write_text
 from jaxcov.inference import uncertainty
@@ -404,6 +405,7 @@ class Result(Publishing):
         observed: str = "mean",
         period: int | str | None = None,
         cohort: int | str | None = None,
+        accept: Accept = (),
     ) -> Result:
         """The parameters at another frequency whose covariances come closest to these.
 
@@ -411,14 +413,16 @@ class Result(Publishing):
             unit: "year", "quarter" or "month".
             observed: The longer period's log earnings are the "mean" of the shorter ones', or the
                 "last" of them, for which an AR(1) follows equation (41).
-            period, cohort: As in `markov_chain`.
+            period, cohort, accept: As in `markov_chain`.
 
         Returns:
             A `Result`, with errors by the delta method.
         """
         from jaxcov.report.macro.frequency import convert
 
-        result = Result(convert(self._findings, unit, observed, period, cohort))
+        result = Result(
+            convert(self._findings, unit, observed, period, cohort, accepted_codes(accept))
+        )
         announce(result.warnings)
         return result
 

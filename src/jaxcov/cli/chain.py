@@ -1,6 +1,6 @@
 """`jaxcov chain`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -97,7 +97,7 @@ def command(
     """
     if (draws.simulate is None) != (draws.people is None):
         raise JaxcovError("--simulate and --people go together. Give both, or neither.")
-    of_check = (draws.lag, draws.by, draws.replicates, columns, reading)
+    of_check = (draws.lag, draws.by, draws.replicates, columns, replace(reading, accept=[]))
     if draws.check is None and of_check != (None, None, None, DataFlags(), ReadingFlags()):
         raise JaxcovError(
             "--lag, --by, --replicates and flags that describe a data file go with --check. For "
@@ -120,7 +120,7 @@ def command(
         check_output(draws.simulate, inputs)
     keywords = form.keywords()
     length = keywords.pop("ages") if form.stationary and draws.simulate else None
-    chosen = chain = load_result(saved).markov_chain(**keywords)
+    chosen = chain = load_result(saved).markov_chain(**keywords, accept=reading.accept)
     if part is not None:
         require_choice("part", part, chain.parts)
         chosen = chain.parts[part]

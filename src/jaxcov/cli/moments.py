@@ -30,24 +30,26 @@ def command(
     from jaxcov.api.moments import set_of
     from jaxcov.data.origin import input_parts
     from jaxcov.moments.storage import write_moments
-    from jaxcov.moments.suppression import releasable
+    from jaxcov.moments.suppression import is_for_release, releasable
 
     protect_inputs(out, input_parts(data))
     panel = register.load(data, columns, reading)
-    moments = releasable(set_of(taken.of_panel(panel)), None)
+    moments = releasable(set_of(taken.of_panel(panel)), None, omega)
     write_moments(moments, out, with_omega=omega)
     below, notes = moments.suppressed_below, [n for n in moments.notices if not n.warning]
     for notice in moments.notices:
         if notice.warning:
             warn(notice.message)
+    for_release = is_for_release(moments, omega)
     if json:
         record = {"n_moments": len(moments), "n_people": moments.n_people}
-        record |= {"suppressed_below": below, "protected": moments.protected}
+        record |= {"suppressed_below": below, "protected": for_release}
         print_json(record | {"notes": notice_records(notes)})
         return
     promise = f"Nothing in it, and no difference within it, rests on fewer than {below} people."
-    if not moments.protected:
-        promise = "Differences between its rows may show single people; see --suppress-below."
+    if not for_release:
+        promise = "It is not for release, since it may show single people; see --suppress-below."
     print(f"Wrote {out}: {moments.describe()}. {promise}", *(n.message for n in notes), sep="\n")
-    if moments.protected and any(notice.code == "suppressed" for notice in moments.notices):
-        print(f"To get the same estimates from the panel, fit it with --suppress-below {below}.")
+    if for_release:
+        same = f"--suppress-below {below}" + (f" --min-count {2 * below}" if omega else "")
+        print(f"To get the same moments from the panel, fit it with {same}.")

@@ -11,6 +11,7 @@ def command(
     *,
     net_of: list[str] | None = None,
     step: int = 1,
+    suppress_below: int | None = None,
     out: str | None = None,
     first_stage: str | None = None,
     json: bool = False,
@@ -24,10 +25,12 @@ def command(
         data: A panel file, a folder or glob of its parts, or example:wagepan.
         net_of: A column in --controls, such as year, whose effect is held at its mean. Repeatable.
         step: Pool this many periods in a row, as a chain does.
+        suppress_below: Nothing that is shown rests on fewer people.
         out: A file for the profile: .csv, .tsv, .parquet or .dta.
         first_stage: The same for the coefficients.
         json: Print one JSON object.
     """
+    from jaxcov.api.panel import released_notices
     from jaxcov.data.origin import input_parts
     from jaxcov.data.writing import check_output, write_table
 
@@ -37,15 +40,18 @@ def command(
     for path in filter(None, files.values()):
         check_output(path, input_parts(data))
     panel = register.load(data, columns, reading)
-    announce(panel.notices)
+    notices = panel.notices if suppress_below is None else released_notices(panel, suppress_below)
+    announce(notices)
     tables = {}
     if columns.controls or first_stage:
-        tables["first_stage"] = panel.first_stage()
+        tables["first_stage"] = panel.first_stage(suppress_below=suppress_below)
     if columns.experience or out or net_of or step != 1 or not tables:
-        tables["profile"] = panel.mean_profile(net_of=net_of or (), step=step)
-    notes = [notice for notice in panel.notices if not notice.warning]
+        tables["profile"] = panel.mean_profile(
+            net_of=net_of or (), step=step, suppress_below=suppress_below
+        )
+    notes = [notice for notice in notices if not notice.warning]
     if json:
-        warnings = notice_records(notice for notice in panel.notices if notice.warning)
+        warnings = notice_records(notice for notice in notices if notice.warning)
         record = {name: records(table) for name, table in tables.items()}
         print_json(record | {"warnings": warnings, "notes": notice_records(notes)})
     else:

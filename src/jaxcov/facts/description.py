@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,15 +12,15 @@ import pandas as pd
 
 from jaxcov.data.histories import People
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice, require_count
-from jaxcov.facts import families
+from jaxcov.facts import disclosure, families
 from jaxcov.facts.measuring import Measured, measure
 from jaxcov.facts.persistence import FEWEST, SHARES, persistence
-from jaxcov.facts.sheets import GROUPINGS, RECENT_YEARS, Setting, settled, spreads
+from jaxcov.facts.sheets import GROUPINGS, QUINTILES, RECENT_YEARS, Setting, settled, spreads
 from jaxcov.facts.spreads import BINS, Spread
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.hypotheses import wald
 from jaxcov.inference.redrawing import draw_counts
-from jaxcov.moments.protection import protect
+from jaxcov.moments.protection import notices_for_release, protect
 from jaxcov.moments.views import redrawn
 from jaxcov.runtime.batch import Execution, Job, run_batch
 from jaxcov.runtime.memory import budget, require_memory
@@ -46,6 +46,7 @@ class Description:
     least: int  # people behind any row
     with_errors: bool = True
     draws: np.ndarray | None = None  # replicates x rows of every variable, group and fact
+    untrimmed: Description | None = None  # if these are for release: the same of everyone
 
     @cached_property
     def variables(self) -> list[Variable]:
@@ -63,29 +64,50 @@ class Description:
         each += [families.Windows(setting.waves, self.window), families.Retention()]
         # Someone with no earnings has no rank.
         each += [families.Leavers(), *map(families.Gaps, [False, True] * (self.by != "rank"))]
-        return Variable(setting, changes, measure(self.people, setting, each, self.with_errors))
+        return Variable(setting, changes, self._measured(setting, each))
+
+    def _measured(
+        self, setting: Setting, each: Sequence[families.Family], hide: Any = disclosure.hidden
+    ) -> Measured:
+        found = measure(self.people, setting, each, self.with_errors)
+        if self.untrimmed is None:
+            return found
+        return hide(self.people, setting, each, found, self.least)
 
     @property
     def notices(self) -> tuple[Notice, ...]:
         outline, notices = self.people.outline, list(self.people.outline.notices)
-        if self.least > 2:
-            message = f"Counts of what was left out could describe fewer than {self.least} people."
-            withheld = "A warning on the data is withheld, for the same reason."
-            notices = [Notice("suppressed", message, False)] + [
-                Notice(n.code, withheld) for n in notices if n.warning
-            ]
+        if self.untrimmed is not None:
+            notices = notices_for_release(self.untrimmed.people.outline, outline, self.least)
+            notices += self._withheld()
         if not self.variables[0].setting.is_exact:
             message = f"In a panel this large, quantiles and ranks come from {BINS:,} fine bins."
             notices.append(Notice("binned", message, warning=False))
         if outline.n_units < _FEW_CLUSTERS:
             message = f"With {outline.n_units} people or clusters, standard errors are too small."
             notices.append(Notice("few_groups", message))
-        if few := sum(
-            ((v.measured.n > 0) & (v.measured.n < self.least)).sum() for v in self.variables
-        ):
+        few = sum(((v.measured.n > 0) & (v.measured.n < self.least)).sum() for v in self.variables)
+        if few and self.untrimmed is None:
             message = f"Left out {few:,} facts that rest on fewer than {self.least} people."
             notices.append(Notice("dropped", message, warning=False))
         return tuple(notices)
+
+    def _withheld(self) -> Iterator[Notice]:
+        assert self.untrimmed is not None
+        every, enough = self._facts(), self._trimmed(self._facts())
+        reasons = {
+            f"a count behind them, or behind the rest, is below {self.least}": every[
+                every["value"].isna() & (every["n"] > 0)
+            ],
+            "leaving people out moved them by over a standard error": enough[
+                disclosure.distorted(enough, self.untrimmed._facts())
+            ],
+        }
+        for reason, rows in reasons.items():
+            if len(rows):
+                names = listing(dict.fromkeys(rows["fact"]), 20)
+                where = " in some groups" if self.by else ""
+                yield Notice("withheld", f"Withheld{where}, since {reason}: {names}.", False)
 
     @property
     def values(self) -> np.ndarray:
@@ -93,29 +115,59 @@ class Description:
 
     def table(self) -> pd.DataFrame:
         """Indexed by position in `values`."""
-        table = self._stacked(lambda each: _rows(each.setting, each.measured), trimmed=False)
+        table = self._released(Description._facts)
         if self.draws is not None:
-            table["std_error"] = pd.DataFrame(self.draws).std()
-        return self._trimmed(table)
+            table = table.assign(std_error=pd.DataFrame(self.draws).std())
+        return table
+
+    def _facts(self) -> pd.DataFrame:
+        return self._stacked(lambda each: _rows(each.setting, each.measured))
 
     def retention(self) -> pd.DataFrame:
+        return self._released(Description._retention).drop(columns="fact").reset_index(drop=True)
+
+    def _retention(self) -> pd.DataFrame:
         def by_wave(each: Variable) -> pd.DataFrame:
             setting = replace(each.setting, by="time")
-            return _rows(setting, measure(self.people, setting, [families.Retention()]))
+            return _rows(setting, self._measured(setting, [families.Retention()]))
 
-        return self._stacked(by_wave).drop(columns="fact")
+        return self._stacked(by_wave)
 
     def transitions(self, lag: int) -> pd.DataFrame:
         _require_lag(self.people, lag)
-        origins = [families.Transitions(lag, origin) for origin in range(families.CLASSES)]
-        table = self._stacked(lambda v: _rows(v.setting, measure(self.people, v.setting, origins)))
+        table = self._released(partial(Description._transitions, lag=lag)).reset_index(drop=True)
         at = list(table.columns).index("fact")
         ends = np.array([name.split(",") for name in table.pop("fact")], int).reshape(-1, 2)
         table.insert(at, "origin", ends[:, 0])
         table.insert(at + 1, "destination", ends[:, 1])
         return table
 
+    def _transitions(self, lag: int) -> pd.DataFrame:
+        origins = [families.Transitions(lag, origin) for origin in range(QUINTILES)]
+
+        def of(each: Variable) -> pd.DataFrame:
+            found = self._measured(each.setting, origins, disclosure.hidden_transitions)
+            return _rows(each.setting, found)
+
+        return self._stacked(of)
+
     def persistence(self) -> pd.DataFrame:
+        if self.untrimmed is None:
+            table = self._persistence()
+        else:
+            table = self._released(Description._persistence)
+            # Each regression has a twelfth of its people on one side of it.
+            table = table[table["n"] * SHARES[0] >= self.least]
+        if table["value"].isna().all():
+            more = (
+                f", and {len(SHARES) + 1} times the threshold in people" if self.untrimmed else ""
+            )
+            raise JaxcovError(
+                f"Persistence needs {FEWEST} pairs of consecutive waves in a group{more}."
+            )
+        return table[table["n"] >= self.least].reset_index(drop=True)
+
+    def _persistence(self) -> pd.DataFrame:
         def of(each: Variable) -> pd.DataFrame:
             found = persistence(self.people, each.setting)
             group, past, quantile = np.indices(found.values.shape).reshape(3, -1)
@@ -125,10 +177,7 @@ class Description:
                 _keys(each.setting, group) | shares | numbers | {"n": found.n[group]}
             )
 
-        table = self._stacked(of, trimmed=False)
-        if table["value"].isna().all():
-            raise JaxcovError(f"Persistence needs {FEWEST} pairs of consecutive waves in a group.")
-        return table[table["n"] >= self.least].reset_index(drop=True)
+        return self._stacked(of)
 
     def densities(self, lag: int) -> pd.DataFrame:
         """Of changes, in bins that span six standard deviations on each side of the median."""
@@ -146,8 +195,12 @@ class Description:
                 normal = np.exp(-((middle - mean) ** 2) / 2 / variance) / np.sqrt(
                     2 * np.pi * variance
                 )
-                # A bin has at least its share of the people.
-                shown = share * n >= self.least if self.least > 2 else share > 0
+                shown = share > 0
+                if self.untrimmed is not None:
+                    # A bin has at least its share of the people. The tails are never shown.
+                    people = np.ceil(np.append(share, 1 - share.sum()) * n - 1e-6)[:, None]
+                    people[-1] = np.minimum(people[-1], self.least - 1)
+                    shown &= disclosure.releasable(people, self.least)[:-1]
                 columns = {"change": middle, "normal": normal, "n": n}
                 columns["value"] = np.where(shown, share / np.diff(edges), np.nan)
                 tables.append(
@@ -156,17 +209,20 @@ class Description:
             return pd.concat(tables)
 
         with np.errstate(all="ignore"):
-            table = self._stacked(of, trimmed=False)
+            table = self._stacked(of)
         return table[(table["n"] >= self.least) & table["normal"].notna()]
 
     def attrition_test(self) -> HypothesisTest:
         name, first = "Leavers against stayers", self.variables[0]
         found = first.measured
         if self.by is not None:
-            found = measure(self.people, replace(first.setting, by=None), [families.Leavers()])
+            found = self._measured(replace(first.setting, by=None), [families.Leavers()])
         own = [found.names.index(fact) for fact in ("leaver_rank", "leaver_spread")]
         if found.cov is None or found.n[0, own[0]] < max(self.least, _FEW_CLUSTERS):
             return HypothesisTest(name, note="Too few people leave before the last wave.")
+        trimmed = self.untrimmed is not None and self.untrimmed.people is not self.people
+        if trimmed or np.isnan(found.values[0, own]).any():
+            return HypothesisTest(name, note="Suppression changes who leaves, or hides them.")
         note = "It compares their mean ranks, and their distances from the middle rank."
         return wald(name, found.values[0, own], found.cov[0][np.ix_(own, own)], note)
 
@@ -178,7 +234,9 @@ class Description:
         )
         each = min(100.0 * self.people.outline.n_observations, budget() / 2)
         data = _Redrawing(
-            replace(self, with_errors=False, draws=None), seed % 2**63, len(self.values)
+            replace(self, with_errors=False, draws=None, untrimmed=None),
+            seed % 2**63,
+            len(self.values),
         )
         job = Job(
             title="Bootstrap",
@@ -194,11 +252,14 @@ class Description:
         vars(found)["variables"] = self.variables
         return found
 
-    def _stacked(
-        self, of: Callable[[Variable], pd.DataFrame], trimmed: bool = True
-    ) -> pd.DataFrame:
-        table = pd.concat(map(of, self.variables), ignore_index=True)
-        return self._trimmed(table).reset_index(drop=True) if trimmed else table
+    def _stacked(self, of: Callable[[Variable], pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(map(of, self.variables), ignore_index=True)
+
+    def _released(self, rows: Callable[[Description], pd.DataFrame]) -> pd.DataFrame:
+        table = self._trimmed(rows(self))
+        if self.untrimmed is None or self.untrimmed.people is self.people:
+            return table
+        return table[~disclosure.distorted(table, rows(self.untrimmed))]
 
     def _trimmed(self, table: pd.DataFrame) -> pd.DataFrame:
         return table[table["value"].notna() & (table["n"] >= self.least)]
@@ -259,11 +320,9 @@ def describe_people(
         raise JaxcovError(
             f"Facts are taken from levels, not {option('already_differenced', True)}."
         )
+    everyone = people
     if suppress_below is not None:
-        require_count("The suppression count", suppress_below, 1)
-        people = protect(
-            people, suppress_below, "time" if by in (None, "time", "rank") else "entry"
-        )
+        people = protect(people, suppress_below)
     if not (gaps := _gaps(people)):
         raise JaxcovError("Facts about changes need two waves, but the panel has one.")
     years = RECENT_YEARS * people.outline.calendar.per_year
@@ -281,6 +340,7 @@ def describe_people(
             raise JaxcovError(f"The panel spans {gaps[-1] + 1} periods. Use a window within that.")
     elif moving:
         window = min(max(years, gaps[0] + 1), gaps[-1] + 1)
-    return Description(
-        people, tuple(dict.fromkeys(map(int, chosen))), by, window, max(suppress_below or 2, 2)
-    )
+    whole = Description(everyone, tuple(dict.fromkeys(map(int, chosen))), by, window, least=2)
+    if suppress_below is None:
+        return whole
+    return replace(whole, people=people, least=max(suppress_below, 2), untrimmed=whole)

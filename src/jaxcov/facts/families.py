@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxcov.facts.sheets import Sheet
+from jaxcov.facts.sheets import QUINTILES, Sheet
 from jaxcov.facts.spreads import Spread, Values
 
 Sums = Float[np.ndarray, "terms groups"]
 WITHIN = (10, 20, 50)  # hundredths
 SHARES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
-CLASSES = 5  # of a transition matrix
 
 
 class Terms(NamedTuple):
@@ -60,6 +59,8 @@ class Changes:
     lag: int
     quantiles: Float[np.ndarray, "shares groups"]
     sparsity: Float[np.ndarray, "shares groups"]  # the inverse of the density at each
+    WITHIN_TERMS: ClassVar = slice(5, 8)  # among its terms
+    QUANTILE_TERMS: ClassVar = slice(8, None)
 
     @classmethod
     def without_quantiles(cls, lag: int) -> Changes:
@@ -90,7 +91,7 @@ class Changes:
         means = sums / sums[0]
         m1, m2, m3, m4 = means[1:5]
         variance = m2 - m1**2
-        moved = means[8:] - at[8:] / at[0]
+        moved = (means - at / at[0])[self.QUANTILE_TERMS]
         facts = {
             "var_change": variance,
             "skew_change": (m3 - 3 * m1 * m2 + 2 * m1**3) / variance**1.5,
@@ -100,7 +101,8 @@ class Changes:
             p025, p10, p25, p50, p75, p90, p975 = self.quantiles - self.sparsity * moved
             facts["kelley_change"] = (p90 + p10 - 2 * p50) / (p90 - p10)
             facts["crow_change"] = (p975 - p025) / (p75 - p25)
-        facts |= {f"within_{bound}": share for bound, share in zip(WITHIN, means[5:8], strict=True)}
+        shares = zip(WITHIN, means[self.WITHIN_TERMS], strict=True)
+        facts |= {f"within_{bound}": share for bound, share in shares}
         return {f"{name}[{self.lag}]": value for name, value in facts.items()}
 
 
@@ -226,22 +228,19 @@ class Gaps:
 
 @dataclass(frozen=True)
 class Transitions:
-    """From one fifth of the distribution, numbered from 0, to each."""
+    """From one quintile, numbered from 0, to each."""
 
     lag: int
     origin: int
 
     def terms(self, sheet: Sheet) -> Terms:
         earlier, later = sheet.setting.pairs(self.lag)
-        fifth = np.where(sheet.seen, np.minimum(sheet.ranks * CLASSES, CLASSES - 1), -1).astype(
-            np.int8
-        )
-        starts = (fifth[earlier] == self.origin) & sheet.seen[later]
-        tables = [starts, *(starts & (fifth[later] == to) for to in range(CLASSES))]
+        starts = sheet.quintiles[self.origin][earlier] * sheet.seen[later]
+        tables = [starts, *(starts * ends[later] for ends in sheet.quintiles)]
         return _dated(sheet, tables, earlier, later)
 
     def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        return {f"{self.origin + 1},{to}": sums[to] / sums[0] for to in range(1, CLASSES + 1)}
+        return {f"{self.origin + 1},{to}": sums[to] / sums[0] for to in range(1, QUINTILES + 1)}
 
 
 class Means:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -58,12 +58,15 @@ class _Pass:
         found = added(over_sheets(self.setting, work, histories, self.slice_size))
         return found if scores is None else found._replace(scores=(scores.T @ scores).toarray())
 
+    def counts(self, classes: Sequence[Callable[[Sheet], Terms]], histories: Histories) -> Any:
+        def of_sheet(sheet: Sheet) -> list[np.ndarray]:
+            tables, _ = _by_unit(sheet, [self._added(terms(sheet)) for terms in classes])
+            return [np.count_nonzero(table, axis=2) for table in tables]
+
+        return added(over_sheets(self.setting, of_sheet, histories, self.slice_size))
+
     def _of_sheet(self, scores: Any, sheet: Sheet) -> _Totals:
-        unit = sampling_units(sheet.histories)[sheet.people]
-        tables = self._by_person(sheet)
-        if sheet.histories.cluster is not None:
-            firsts = np.flatnonzero(np.diff(unit, prepend=-1))
-            tables, unit = [np.add.reduceat(t, firsts, axis=2) for t in tables], unit[firsts]
+        tables, unit = _by_unit(sheet, self._by_person(sheet))
         n = np.column_stack([np.count_nonzero(table[:, 0], axis=1) for table in tables])
         sums = [table.sum(axis=2) for table in tables]
         if not self.with_errors:
@@ -112,6 +115,15 @@ class _Pass:
         return added(over_sheets(self.setting, of_sheet, histories, self.slice_size, chosen))
 
 
+def _by_unit(sheet: Sheet, tables: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+    """Tables by person, added up within any clusters, and the number of each of those."""
+    unit = sampling_units(sheet.histories)[sheet.people]
+    if sheet.histories.cluster is None:
+        return tables, unit
+    firsts = np.flatnonzero(np.diff(unit, prepend=-1))
+    return [np.add.reduceat(table, firsts, axis=2) for table in tables], unit[firsts]
+
+
 def measure(
     people: People, setting: Setting, families: Sequence[Family], with_errors: bool = True
 ) -> Measured:
@@ -130,6 +142,13 @@ def measure(
         gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
         cov = gradient @ _with_first_stage(people, work, totals) @ gradient.mT
     return Measured([name for own in names for name in own], found, cov, n)
+
+
+def count_units(
+    people: People, setting: Setting, classes: Sequence[Callable[[Sheet], Terms]]
+) -> list[Int[np.ndarray, "groups classes"]]:
+    """For each set of tables, how many people or clusters have any observation in each table."""
+    return added(people.map(partial(_Pass(setting, (), False).counts, classes), "Counting people"))
 
 
 def _finished(family: Family, sums: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:

@@ -18,10 +18,12 @@ from jaxcov.runtime.threads import map_on_cores
 
 _Value = TypeVar("_Value")
 GROUPINGS = ("time", "experience", "cohort", "rank")
-RECENT_YEARS, _RANK_GROUPS = 5, 10
+RECENT_YEARS, _RANK_GROUPS, QUINTILES = 5, 10, 5
 # Beyond this many observations, quantiles and ranks come from bins.
 MOST_EXACT = 2 * 10**6
 _CELLS_IN_A_SLICE = 2**16
+_PEOPLE_FOR_DECILES = 100  # of each slice
+_OUTLYING = 3  # the deviation over that of the bulk, at which outliers are taken to have set it
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +115,17 @@ class Sheet:
     def ranks(self) -> Float[np.ndarray, "waves people"]:
         """Within each wave; meaningless where unobserved."""
         return _ranks(self.setting.levels, self.y)
+
+    @cached_property
+    def quintiles(self) -> Float[np.ndarray, "quintiles waves people"]:
+        """The probability of being in each, if ties are broken at random. 0 where unobserved."""
+        spans = [spread.spans(row) for spread, row in zip(self.setting.levels, self.y, strict=True)]
+        low, high = QUINTILES * np.nan_to_num(spans).swapaxes(0, 1)
+        number = np.arange(QUINTILES)[:, None, None]
+        overlap = np.maximum(np.minimum(high, number + 1) - np.maximum(low, number), 0)
+        alone = np.minimum(np.floor(low), QUINTILES - 1) == number
+        shares = np.divide(overlap, high - low, out=1.0 * alone, where=high > low)
+        return np.where(shares > 1e-9, shares, 0) * self.seen
 
     @cached_property
     def recent(self) -> Float[np.ndarray, "waves people"]:
@@ -236,20 +249,29 @@ def _histograms(
 def settled(people: People, variable: int, by: str | None) -> Setting:
     """With all that groups and ranks need."""
     setting = Setting(people.outline, variable, by)
-    count, total, squares = summed(people, setting, _powers, "The scale of earnings")
+    (count, total, squares), bulks = summed(people, setting, _scale, "The scale of earnings")
     mean = total / count
-    setting = replace(
-        setting, count=count, mean=mean, deviation=max(squares / count - mean**2, 1e-300) ** 0.5
-    )
+    deviation = max(squares / count - mean**2, 1e-300) ** 0.5
+    # A few huge values must not set the centre and the width of everyone's bins.
+    median, spread = np.median(list(bulks), axis=0)
+    if 0 < _OUTLYING * spread < deviation:
+        mean, deviation = median, spread
+    setting = replace(setting, count=count, mean=mean, deviation=deviation)
     kinds = ["y", "recent"][: 1 + (by == "rank")]
     series = [(partial(_by_wave, kind), len(setting.waves)) for kind in kinds]
     levels, *recent = spreads(people, setting, series)
     return replace(setting, levels=levels, recent=recent[0] if recent else ())
 
 
-def _powers(sheet: Sheet) -> np.ndarray:
+def _scale(sheet: Sheet) -> tuple[np.ndarray, set[tuple[float, float]]]:
+    """Sums of powers, and the centre and deviation of a normal with the same deciles."""
     y = sheet.filled.ravel()
-    return np.array([np.count_nonzero(sheet.seen), y.sum(), y @ y])
+    sums = np.array([np.count_nonzero(sheet.seen), y.sum(), y @ y])
+    some = sheet.y[:, sheet.seen.any(axis=0)][:, :_PEOPLE_FOR_DECILES]
+    if not some.size:
+        return sums, set()
+    low, median, high = np.nanquantile(some, [0.1, 0.5, 0.9])
+    return sums, {(median, (high - low) / 2.563)}
 
 
 def _by_wave(kind: str, sheet: Sheet) -> Values:

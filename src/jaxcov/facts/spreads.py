@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-# The bins span this many standard deviations of y on each side of 0.
-BINS, REACH = 2**15, 12
+BINS = 2**15
+# The bins are even in `v / (|v| + _KNEE scale)`, so they are finest at 0, and reach any value.
+_KNEE = 4
 
 
 class Values(NamedTuple):
@@ -25,19 +26,28 @@ class Values(NamedTuple):
 class Exact:
     points: Float[np.ndarray, " distinct"]  # ascending
     shares: Float[np.ndarray, " distinct+1"]  # of the weight below each, and then 1
+    tied: Bool[np.ndarray, " distinct"]
 
     @classmethod
     def of(cls, values: np.ndarray, weight: np.ndarray | None) -> Exact:
         if not len(values):
-            return cls(np.full(1, np.nan), np.array([0.0, 1]))
+            return cls(np.full(1, np.nan), np.array([0.0, 1]), np.zeros(1, bool))
         points, position = np.unique(values, return_inverse=True)
         below = np.append(0, np.bincount(position, weight).cumsum())
-        return cls(points, below / below[-1])
+        return cls(points, below / below[-1], np.bincount(position) > 1)
 
     def ranks(self, values: np.ndarray) -> np.ndarray:
         """The share below each, with half of those equal to it."""
         ends = (np.searchsorted(self.points, values, side) for side in ("left", "right"))
         return sum(self.shares[end] for end in ends) / 2  # type: ignore[return-value]
+
+    def spans(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest rank among those tied with each. With no tie, its own."""
+        place = np.minimum(np.searchsorted(self.points, values), len(self.points) - 1)
+        tied, ranks = self.tied[place] & (self.points[place] == values), self.ranks(values)
+        return np.where(tied, self.shares[place], ranks), np.where(
+            tied, self.shares[place + 1], ranks
+        )
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         """Where a share falls between two points, their mean, as in Stata."""
@@ -61,14 +71,23 @@ class Binned:
     def ranks(self, values: np.ndarray) -> np.ndarray:
         return self.middles[bins_of(values, self.scale)]
 
+    def spans(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        place = bins_of(values, self.scale)
+        return self.shares[place], self.shares[place + 1]
+
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
-        return np.interp(shares, self.shares, np.linspace(-REACH, REACH, BINS + 1) * self.scale)
+        squeezed = np.interp(shares, self.shares, np.linspace(-1, 1, BINS + 1)) * (1 - 1e-12)
+        return _KNEE * self.scale * squeezed / (1 - np.abs(squeezed))
 
 
 Spread = Exact | Binned
 
 
 def bins_of(values: np.ndarray, scale: float) -> np.ndarray:
-    """The outer bins also take what lies beyond them. NaN falls in the first."""
-    place = values * (BINS / 2 / REACH / scale) + BINS / 2
+    """NaN falls in the first."""
+    place = np.abs(values)
+    place += _KNEE * scale
+    np.divide(values, place, out=place)
+    place += 1
+    place *= BINS / 2
     return np.minimum(np.fmax(place, 0, out=place), BINS - 1, out=place).astype(np.int32)

@@ -1,7 +1,7 @@
 """What a fit found, as plain data: all that is printed, tabulated and saved."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,6 +89,18 @@ class Draws:
     @property
     def converged(self) -> np.ndarray:
         return self.values[self.status == "converged"]
+
+    def unnumbered(self) -> "Draws":
+        """In the order of their values.
+
+        A replicate's number and the seed say who was drawn. A regression of many replicates on that
+        would give each person's influence.
+        """
+        order = np.lexsort(self.values.T)
+        stand_ins = None if self.stand_ins is None else self.stand_ins[order]
+        return replace(
+            self, values=self.values[order], status=self.status[order], stand_ins=stand_ins
+        )
 
     @property
     def failed(self) -> int:

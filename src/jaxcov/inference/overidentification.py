@@ -14,9 +14,10 @@ from jaxcov.inference.estimate import Estimate, Problem
 from jaxcov.inference.findings import HypothesisTest, chi_squared_test
 from jaxcov.inference.projections import Span
 from jaxcov.inference.small_samples import FEW_GROUPS, cluster_shares, seen_share
-from jaxcov.inference.weights import inverse_root
+from jaxcov.inference.weights import inverse_root, too_few_rows
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.tile_influence import Complement, FormedOmega
+from jaxcov.moments.variance import OmegaFactor
 
 NAME, NEWEY = "Over-identification", "Newey's test"
 PEOPLE_PER_MOMENT = 10
@@ -121,6 +122,8 @@ def weighted_obstacle(problem: Problem) -> str | None:
         return "It needs the covariance of the moments, Omega."
     if (shares := cluster_shares(moments)) is not None and shares @ shares > 1 / FEW_GROUPS:
         return f"It needs {FEW_GROUPS} clusters or more, of about equal size."
+    if isinstance(factor := moments.variance, OmegaFactor) and len(factor.steps) < FEW_GROUPS:
+        return f"It needs an Omega that rests on {FEW_GROUPS} groups of people or more."
     return None
 
 
@@ -155,6 +158,8 @@ def newey_test(estimate: Estimate, directions: np.ndarray, *, at_any_cost: bool)
     size, units = len(moments), moments.n_units
     if moments.variance is None:
         return HypothesisTest(NEWEY, note="It needs the covariance of the moments, Omega.")
+    if lack := too_few_rows(moments):
+        return HypothesisTest(NEWEY, note=lack)
     if units and units < PEOPLE_PER_MOMENT * size:
         note = f"With under {PEOPLE_PER_MOMENT} people per moment it rejects true models."
         return HypothesisTest(NEWEY, note=f"{note} Use {option('method', 'weighted')}.")

@@ -13,6 +13,7 @@ from jaxcov.inference.distance import whiten
 from jaxcov.inference.estimate import Estimate, Problem
 from jaxcov.inference.small_samples import Scaling, cluster_shares, few_clusters, jackknife_factors
 from jaxcov.moments.sample import Sample
+from jaxcov.moments.variance import OmegaFactor
 
 ERROR_KINDS = ("sandwich", "jackknife", "cr2", "cohort", None)
 # With fewer degrees of freedom than this, even corrected errors deserve a word.
@@ -55,6 +56,8 @@ def error_rule(problem: Problem, kind: str | None) -> ErrorRule:
     if shares is not None and len(shares) == 1:
         return ErrorRule("none", notices=few_clusters(shares, ""))
     words = sandwich_words(moments.sample)
+    if isinstance(moments.variance, OmegaFactor):
+        words += f", which is clustered by {len(moments.variance.steps):,} groups of people"
     if kind == "cr2" and shares is not None:
         df = max(1 / float(shares @ shares) - 1, 1)
         wide = few_clusters(shares, "The intervals allow for that, and so are wide.")
@@ -121,6 +124,13 @@ def fit_errors(estimate: Estimate, kind: str | None) -> Errors:
             problem.moments.variance, estimate.weighted_slopes(directions)
         )
 
+    if isinstance(factor := problem.moments.variance, OmegaFactor) and rule.scaling is not None:
+        edges = group_edges(problem.moments.index.group)
+
+        def degrees(directions: np.ndarray, response: np.ndarray) -> np.ndarray:
+            return factor.degrees(estimate.weighted_slopes(directions) @ response.T, edges)
+
+        return Errors(rule.complete(estimate.evidence, spread, None)._replace(df=degrees), rule)
     if not rule.edges:
         return Errors(rule.complete(estimate.evidence, spread, None), rule)
     slopes, root = estimate.jacobian(), problem.target.root

@@ -16,7 +16,7 @@ from jaxcov.inference.distance import Target
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.resampling import Replicate
-from jaxcov.moments.variance import SamplingVariance
+from jaxcov.moments.variance import ROWS_PER_MOMENT, OmegaFactor, SamplingVariance
 from jaxcov.runtime.blocks import one_by_one
 
 # These start as weights by counts, for the first fit that gives the real ones.
@@ -83,6 +83,8 @@ def weigh(moments: MomentSet, kind: str) -> tuple[MomentSet, np.ndarray]:
     if not (keep := rule.usable(_n(moments), moments.variance)).all():  # type: ignore[arg-type]
         reason = "for having no sampling variance to weight by, as when they rest on two people"
         moments = moments.keep(keep, reason)
+    if kind == "optimal" and (lack := too_few_rows(moments)):
+        raise JaxcovError(f"{lack} Use {option('weights', 'diagonal')}, or fewer moments.")
     root = np.array(np.nan)
     if not (kind == "optimal" and units and units <= len(moments)):
         root = rule.root(_n(moments), np.ones(len(moments), bool), moments.variance, np)  # type: ignore[arg-type]
@@ -99,6 +101,17 @@ def weigh(moments: MomentSet, kind: str) -> tuple[MomentSet, np.ndarray]:
         )
         moments = replace(moments, notices=(*moments.notices, Notice("optimal_weights", message)))
     return moments, root
+
+
+def too_few_rows(moments: MomentSet) -> str | None:
+    """Why the Omega in a suppressed file can't be inverted, if so."""
+    factor = moments.variance
+    if not isinstance(factor, OmegaFactor) or len(factor.steps) >= ROWS_PER_MOMENT * len(moments):
+        return None
+    return (
+        f"This Omega rests on {len(factor.steps):,} groups of people. Its inverse needs "
+        f"{ROWS_PER_MOMENT} for each of the {len(moments):,} moments, or errors would be too small."
+    )
 
 
 def _n(moments: MomentSet) -> np.ndarray:

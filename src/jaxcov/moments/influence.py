@@ -68,6 +68,15 @@ class Influence:
             whole[units] = own
         return whole
 
+    def by_rows(
+        self, rows_of: Callable[[Histories], np.ndarray], n_rows: int
+    ) -> Float[np.ndarray, "2 rows moments"]:
+        """For groups of people: the sum of their `psi`, and their share of each moment's weight.
+
+        The first stage is taken as known, since its term is a sum over people's own controls.
+        """
+        return self._total(partial(self._products.by_rows, rows_of, n_rows), "Sums by atom")
+
     def pool_overlaps(self) -> list[Float[np.ndarray, "pools pools"]]:
         """For each stratum, how many people each two of its pools have in common."""
         size = sum(len(own) ** 2 for own in self._products.by_stratum)
@@ -140,6 +149,22 @@ class _Psi:
             for moments, psi in self.pieces(histories, *block):
                 sums[moments] += np.einsum("mi,mi->m", psi, psi)
         return sums
+
+    def by_rows(
+        self, rows_of: Callable[[Histories], np.ndarray], n_rows: int, histories: Histories
+    ) -> np.ndarray:
+        row, sums = rows_of(histories), np.zeros((2, self.size, n_rows))
+        # Where every product exceeds its centre by 1, `psi` is the person's share of the weight.
+        zero = np.zeros(self.size)
+        shares = replace(self, centres=Centres(self.centres.weight, zero, zero, zero - 1))
+        flat = replace(histories, y=0 * histories.y + self.strata.offset)
+        for stratum, people in self.strata.blocks(histories, _PEOPLE):
+            places = (np.ones(len(people)), (np.arange(len(people)), row[people]))
+            members = scipy.sparse.csr_array(places, shape=(len(people), n_rows))
+            for table, of, among in zip(sums, (self, shares), (histories, flat), strict=True):
+                for moments, psi in of.pieces(among, stratum, people):
+                    table[moments] += psi @ members
+        return sums.mT
 
     def overlaps(self, histories: Histories) -> list[np.ndarray]:
         assert self.pools.source is not None

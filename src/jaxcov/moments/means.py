@@ -22,14 +22,18 @@ from jaxcov.moments.strata import count_units, sampling_units
 _FEWEST_PEOPLE = 2
 
 
-def coefficients(people: People) -> pd.DataFrame:
-    """Least squares, with the sandwich by person or cluster."""
+def coefficients(people: People, least: int | None = None) -> pd.DataFrame:
+    """Least squares, with the sandwich by person or cluster. NaN if it rests on under `least`."""
     stage, outline = _stage(people), people.outline
     gram, meat = total(people, _gram_and_meat, "First stage")
     bread = solve_gram(gram, stage.to_terms.T, np, scipy.linalg)
     variances = _for_units(outline.n_units) * np.sum(bread * (meat @ bread), axis=0)
     table = pd.DataFrame({"term": stage.terms, "estimate": stage.to_terms @ stage.coefficients})
     table["std_error"] = np.sqrt(np.maximum(variances, 0))
+    if least is not None:
+        from jaxcov.moments.rare_controls import on_few_people
+
+        table.loc[on_few_people(people, stage, least), ["estimate", "std_error"]] = np.nan
     if len(names := outline.variables.names) > 1:
         own = [max((n for n in names if term.startswith(f"{n}:")), key=len) for term in stage.terms]
         table["term"] = [term[len(n) + 1 :] for n, term in zip(own, stage.terms, strict=True)]

@@ -17,7 +17,7 @@ from jaxcov.moments.cell_maps import grid_of, make_cell_map
 from jaxcov.moments.influence import Influence
 from jaxcov.moments.pools import Pools, Scheme
 from jaxcov.moments.sample import Sample
-from jaxcov.moments.variance import GivenOmega
+from jaxcov.moments.variance import GivenOmega, OmegaFactor
 from jaxcov.periods import PER_YEAR, Calendar
 
 
@@ -58,7 +58,8 @@ class MomentSet:
     notices: tuple[Notice, ...] = ()
     suppressed_below: int = 0  # no moment and no pool rests on fewer people
     protected: bool = False  # nor does any difference between them
-    variance: Influence | GivenOmega | None = None
+    variance: Influence | GivenOmega | OmegaFactor | None = None
+    trimmed_sample: str | None = None  # if protected: the same in all releases of the same people
 
     def __len__(self) -> int:
         return len(self.values)
@@ -77,7 +78,7 @@ class MomentSet:
         assert isinstance(self.variance, Influence)
         return self.variance
 
-    def known_variance(self) -> Influence | GivenOmega:
+    def known_variance(self) -> Influence | GivenOmega | OmegaFactor:
         if self.variance is None:
             raise JaxcovError(
                 "These moments came without their covariance, Omega. Supply it with "

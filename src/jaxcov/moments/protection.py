@@ -3,6 +3,7 @@
 Whatever may be released is a sum over the people of some cohorts and entry periods who were seen at
 some dates. Call the people who agree in cohort, entry and pattern of observation a kind. If every
 kind has enough people, each such sum is over whole kinds, and so is any difference between sums.
+That holds between releases too, because the trim depends only on the panel and the threshold.
 """
 
 from __future__ import annotations
@@ -12,18 +13,17 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Bool, Int
 
-from jaxcov.data.histories import Histories, People
-from jaxcov.errors import JaxcovError, Notice, option
+from jaxcov.data.histories import Histories, Outline, People
+from jaxcov.errors import JaxcovError, Notice, option, require_count
 from jaxcov.moments.patterns import shared_patterns
-from jaxcov.moments.sample import total
 from jaxcov.moments.strata import sampling_units, unit_numbers
 from jaxcov.moments.views import View, take, with_new_first_stage
 
 # A loss of more than this share of the observations is a warning, and not just a note.
 _COSTLY = 0.1
+_FURTHEST_MOVE = 2  # years, by which a date of entry may move
 
 
 class Kinds(NamedTuple):
@@ -32,44 +32,35 @@ class Kinds(NamedTuple):
     seen: Bool[np.ndarray, "kinds waves"]
 
 
-def protect(people: People, least: int, by: str) -> People:
-    """Leave out observations until each kind has `least` people. Earnings play no part in it.
-
-    People of neighbouring entry periods may be given their median one: for moments by time, if
-    they share a pattern; by experience, if an entry cohort is too small to stand alone.
-    """
-    outline, (keys, counts) = people.outline, _census(people)
-    if counts.min() >= least:
-        return people
+def protect(people: People, least: int) -> People:
+    """Leave out observations until each kind has `least` people. Earnings play no part in it."""
+    require_count("The suppression count", least, 1)
+    outline = people.outline
+    keys, counts = count_kinds(people)
     old = _kinds(keys, len(outline.waves))
-    new, starts = old, outline.variables.starts(outline.waves)
-    if by == "experience":
-        entry = _merged_entries(old.entry, _groups(old.cohort), counts, least)
-        new = Kinds(old.cohort, entry, old.seen & (starts >= entry[:, None]))
-    new = new._replace(seen=_trimmed(new, counts, least, within_entries=by != "time"))
-    stays, waves = (
-        np.asarray(new.seen.any(axis=1)),
-        outline.variables.whole_waves(new.seen.any(axis=0)),
-    )
+    # A sampling variance needs two atoms of each entry cohort.
+    new = _with_large_entries(old, counts, 2 * least if least > 1 else 1, outline)
+    new = new._replace(seen=_trimmed(new, counts, least))
+    if np.array_equal(new.seen, old.seen) and np.array_equal(new.entry, old.entry):
+        return people
+    stays = np.asarray(new.seen.any(axis=1))
     if not stays.any():
         raise JaxcovError(
-            f"No {least} people of one cohort were seen in the same period, so nothing can be "
-            f"released. Use coarser cohorts, or a lower {option('suppress_below')}."
+            f"No {least} people of one cohort and entry period were seen in the same period, so "
+            f"nothing can be released. Use coarser cohorts, or a lower {option('suppress_below')}."
         )
-    entry = new.entry
-    if by == "time":
-        entry = _merged_entries(entry, _groups(new.cohort, np.packbits(new.seen, 1)), counts, least)
-    moved = int(counts[stays & (entry != old.entry)].sum())
+    moved = int(counts[stays & (new.entry != old.entry)].sum())
+    waves = outline.waves[outline.variables.whole_waves(new.seen.any(axis=0))]
     if not outline.has_experience:
-        entry = np.full_like(entry, starts[waves][0])
+        new = new._replace(entry=np.full_like(new.entry, outline.variables.starts(waves)[0]))
     cohorts = np.unique(new.cohort[stays])
-    new = Kinds(np.searchsorted(cohorts, new.cohort), entry, new.seen)
+    new = new._replace(cohort=np.searchsorted(cohorts, new.cohort))
     remains = np.zeros(outline.n_units, bool)
     for units in people.map(partial(_remaining_units, keys, stays), "Suppressing"):
         remains[units] = True
     after = replace(
         outline,
-        waves=outline.waves[waves],
+        waves=waves,
         strata=np.unique(np.column_stack([new.cohort, new.entry])[stays], axis=0),
         cohort_labels=outline.cohort_labels and tuple(outline.cohort_labels[c] for c in cohorts),
         n_people=int(counts[stays].sum()),
@@ -77,22 +68,39 @@ def protect(people: People, least: int, by: str) -> People:
         n_observations=int(counts @ new.seen.sum(axis=1)),
         has_reports=outline.has_reports or moved > 0,
     )
-    lost = outline.n_observations - after.n_observations
-    message = (
-        f"So that no difference between sums rests on fewer than {least} people, {lost:,} of "
-        f"{outline.n_observations:,} observations were left out, and with them "
-        f"{outline.n_people - after.n_people:,} of {outline.n_people:,} people."
-    )
-    message += f" {moved:,} were given a neighbouring entry period." * (moved > 0)
-    cost = Notice("suppressed", message, warning=lost > _COSTLY * outline.n_observations)
-    after = replace(after, notices=(*outline.notices, cost))
+    after = replace(after, notices=(*outline.notices, _cost(outline, after, moved, least)))
     number = np.cumsum(remains, dtype=np.int32) - 1
     trim = _Trim(keys, new, number, after.cohort_labels, after.has_reports, after.notices)
     view = View(people, trim, after)
     return with_new_first_stage(view.in_memory("") if isinstance(people, Histories) else view)
 
 
-def _keys(histories: Histories) -> np.ndarray:
+def _cost(before: Outline, after: Outline, moved: int, least: int) -> Notice:
+    lost = before.n_observations - after.n_observations
+    message = (
+        f"So that no difference between sums rests on fewer than {least} people, {lost:,} of "
+        f"{before.n_observations:,} observations were left out, and with them "
+        f"{before.n_people - after.n_people:,} of {before.n_people:,} people."
+    )
+    if moved:
+        message += f" {moved:,} were given a neighbouring entry period."
+    return Notice("suppressed", message, warning=lost > _COSTLY * before.n_observations)
+
+
+def notices_for_release(before: Outline, after: Outline, least: int) -> list[Notice]:
+    """The data's notices count what was left out, which may be a few people. These do not."""
+    lost = 1 - after.n_observations / before.n_observations
+    share = f"about {5 * round(20 * lost)}%" if lost >= 0.05 else "under 5%"
+    message = (
+        f"So that nothing rests on fewer than {least} people, {share} of the observations were "
+        "left out. Exact counts are withheld."
+    )
+    withheld = "A warning on the data ({}) is withheld, since it could describe a few people."
+    warnings = [Notice(n.code, withheld.format(n.code)) for n in before.notices if n.warning]
+    return [Notice("suppressed", message, warning=lost > _COSTLY), *warnings]
+
+
+def kind_keys(histories: Histories) -> np.ndarray:
     """Each person's kind, as bytes."""
     cohort = np.zeros_like(histories.entry) if histories.cohort is None else histories.cohort
     stratum = np.column_stack([cohort, histories.entry]).astype(">i4").view(np.uint8)
@@ -106,12 +114,13 @@ def _kinds(keys: np.ndarray, n_waves: int) -> Kinds:
     return Kinds(cohort, entry, np.unpackbits(rows[:, 8:], axis=1, count=n_waves) > 0)
 
 
-def _count_kinds(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
-    return np.unique(_keys(histories), return_counts=True)
+def _kinds_in(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
+    return np.unique(kind_keys(histories), return_counts=True)
 
 
-def _census(people: People) -> tuple[np.ndarray, np.ndarray]:
-    keys, counts = map(np.concatenate, zip(*people.map(_count_kinds, "Suppressing"), strict=True))
+def count_kinds(people: People) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted keys of the kinds, and how many people are of each."""
+    keys, counts = map(np.concatenate, zip(*people.map(_kinds_in, "Suppressing"), strict=True))
     keys, kind = np.unique(keys, return_inverse=True)
     return keys, np.bincount(kind, counts).astype(np.int64)
 
@@ -122,9 +131,9 @@ def _groups(*columns: np.ndarray) -> list[np.ndarray]:
     return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
 
 
-def _trimmed(kinds: Kinds, counts: np.ndarray, least: int, *, within_entries: bool) -> np.ndarray:
+def _trimmed(kinds: Kinds, counts: np.ndarray, least: int) -> np.ndarray:
     kept = np.zeros_like(kinds.seen)
-    for own in _groups(kinds.cohort, kinds.entry * within_entries):
+    for own in _groups(kinds.cohort, kinds.entry):
         packed = np.packbits(kinds.seen[own], axis=1)
         _, first, pattern = np.unique(packed, axis=0, return_index=True, return_inverse=True)
         people = np.bincount(pattern.ravel(), counts[own])
@@ -132,14 +141,21 @@ def _trimmed(kinds: Kinds, counts: np.ndarray, least: int, *, within_entries: bo
     return kept
 
 
-def _merged_entries(
-    entry: np.ndarray, groups: list[np.ndarray], counts: np.ndarray, least: int
-) -> np.ndarray:
-    entry = entry.copy()
-    for own in groups:
+def _with_large_entries(kinds: Kinds, counts: np.ndarray, least: int, outline: Outline) -> Kinds:
+    """Neighbouring entry periods with under `least` people take their median person's date."""
+    entry = kinds.entry.copy()
+    for own in _groups(kinds.cohort):
         periods, which = np.unique(entry[own], return_inverse=True)
-        entry[own] = periods[stand_ins(np.bincount(which, counts[own]), least)[which]]
-    return entry
+        reach = _FURTHEST_MOVE * outline.calendar.per_year
+        entry[own] = _merged(periods, np.bincount(which, counts[own]), least, reach)[which]
+    entered = outline.variables.starts(outline.waves) >= entry[:, None]
+    return Kinds(kinds.cohort, entry, kinds.seen & entered)
+
+
+def _merged(periods: np.ndarray, people: np.ndarray, least: int, reach: int) -> np.ndarray:
+    """Those who are beyond `reach` of the median keep their own date."""
+    median = periods[stand_ins(people, least)]
+    return np.where(np.abs(median - periods) <= reach, median, periods)
 
 
 def stand_ins(people: np.ndarray, least: int) -> np.ndarray:
@@ -158,7 +174,7 @@ def stand_ins(people: np.ndarray, least: int) -> np.ndarray:
 
 
 def _remaining_units(keys: np.ndarray, stays: np.ndarray, histories: Histories) -> np.ndarray:
-    people = stays[np.searchsorted(keys, _keys(histories))]
+    people = stays[np.searchsorted(keys, kind_keys(histories))]
     return unit_numbers(histories)[sampling_units(histories)[people]]
 
 
@@ -174,7 +190,7 @@ class _Trim:
     notices: tuple[Notice, ...]
 
     def __call__(self, old: Histories) -> Histories:
-        kind = np.searchsorted(self.keys, _keys(old))
+        kind = np.searchsorted(self.keys, kind_keys(old))
         waves = old.variables.whole_waves(self.new.seen.any(axis=0))
         people = np.flatnonzero(self.new.seen[kind].any(axis=1))
         kind = kind[people]
@@ -197,24 +213,3 @@ class _Trim:
             notices=self.notices,
             units=self.unit_number[unit_numbers(old)[units]],
         )
-
-
-def require_clusters_hidden(people: People, least: int) -> None:
-    """`Omega` by cluster also sums over the pairs of kinds that meet within clusters."""
-    involved = total(people, partial(_people_in_pairs, _census(people)[0]), "Suppressing").data
-    if ((involved > 0) & (involved < least)).any():
-        raise JaxcovError(
-            f"Omega by cluster would show sums over fewer than {least} people, since few clusters "
-            f"join people of some cohorts and patterns. Leave out {option('omega')} and take the "
-            f"errors from a fit to the panel, or leave out {option('cluster')}."
-        )
-
-
-def _people_in_pairs(keys: np.ndarray, histories: Histories) -> scipy.sparse.csr_array:
-    cluster, kind = sampling_units(histories), np.searchsorted(keys, _keys(histories))
-    shape = (cluster.max(initial=0) + 1, len(keys))
-    members = scipy.sparse.csr_array((np.ones(len(kind)), (cluster, kind)), shape=shape)
-    meeting = members.T @ (members > 0)
-    # Within one kind, a cluster's only member meets nobody.
-    twice_and_alone = members.sum(axis=0) + (members == 1).sum(axis=0)
-    return (meeting + meeting.T - scipy.sparse.diags_array(twice_and_alone)).tocsr()

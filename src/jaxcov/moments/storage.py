@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcov.data.continuity import LATE_STARTS
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.files import PathLike, as_path, require_format, write_text
 from jaxcov.moments.moment_set import Index, MomentSet
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme
-from jaxcov.moments.suppression import merge_alike, releasable_omega
-from jaxcov.moments.variance import GivenOmega
+from jaxcov.moments.suppression import is_for_release, merge_alike
+from jaxcov.moments.variance import GivenOmega, OmegaFactor
 from jaxcov.periods import PER_YEAR, Calendar
 
-FORMAT = 2  # which has several variables, or a span. Any other file is still of format 1.
+# A file states the lowest format that holds it: 2 has several variables or a span, and 3 a factor.
+FORMAT = 3
 _SIGNATURE = "# jaxcov moments"
 _LONGEST_STAMP = 2**14  # bytes
 _FLAGS = ("by", "differences", "raw_products", "has_experience", "subperiods")
@@ -26,14 +28,26 @@ _AVERAGES = {
     False: ["x_s", "x_t", "x_s*x_t"],
     True: ["x_s", "x_s'", "x_t", "x_t'", "x_s*x_t", "x_s*x_t'", "x_s'*x_t", "x_s'*x_t'"],
 }
-_PREAMBLE = f"""{_SIGNATURE}
-# No row describes fewer people than suppressed_below. Cohorts count from 0 along "cohorts".
+_NOT_FOR_RELEASE = f"""{_SIGNATURE}: NOT FOR RELEASE
+# Single people's earnings may follow from this file. For one that may leave a data centre, write
+# the moments from the panel with a threshold for suppression.
+"""
+_FOR_RELEASE = f"""{_SIGNATURE}
+# No row, and no difference between the sums behind the rows, describes fewer people than
+# suppressed_below. That also holds between files with the same trimmed_sample, and no others.
+"""
+_PREAMBLE = """# Cohorts count from 0 along "cohorts".
 # [moments] has the covariances of dates s and t, on n people. [shares] splits each, numbered from
 # 0, by entry period; any x columns are means of reported experience, with ' for the wave before.
 """
 _SEVERAL = '# variable_s and variable_t count from 0 along "variables".\n'
-_PROTECTED = (
-    "# protected: no difference between the sums behind the rows describes fewer, either.\n"
+_FACTOR = """\
+# [omega_factor] has a line for each moment: a scale, then a whole number for each of some groups of
+# at least suppressed_below people. With F for their products, the moments' covariance is F F'.
+"""
+_UNSAFE = (
+    "This file has Omega by person, from which the histories behind it can be recovered, whatever "
+    "its header says. Withdraw it if it was released, and write it again."
 )
 
 
@@ -43,8 +57,10 @@ def write_moments(moments: MomentSet, path: PathLike, *, with_omega: bool) -> No
 
 def moments_to_text(moments: MomentSet, *, with_omega: bool) -> str:
     scheme, pools, label = moments.scheme, merge_alike(moments.pools), moments.period_labels
+    variance = moments.known_variance() if with_omega else None
+    is_factor, for_release = isinstance(variance, OmegaFactor), is_for_release(moments, with_omega)
     header = {
-        "format": FORMAT if len(scheme.variables) > 1 or scheme.span else 1,
+        "format": 3 if is_factor else 2 if len(scheme.variables) > 1 or scheme.span else 1,
         "period": scheme.calendar.unit,
         "waves": [scheme.calendar.label(wave) for wave in scheme.waves],
         **{flag: getattr(scheme, flag) for flag in _FLAGS},
@@ -55,7 +71,9 @@ def moments_to_text(moments: MomentSet, *, with_omega: bool) -> str:
         "sampling_units": moments.n_units,
         "controls": moments.controls,
         "suppressed_below": moments.suppressed_below,
-    } | ({"protected": True} if moments.protected else {})
+    } | ({"protected": True, "trimmed_sample": moments.trimmed_sample} if for_release else {})
+    if LATE_STARTS in moments.notices:
+        header["late_starts"] = True
     table = moments.to_frame().drop(columns="lag")
     for name in table.columns.intersection(_VARIABLES):  # names might not survive as CSV
         table[name] = getattr(moments.index, name)
@@ -73,15 +91,19 @@ def moments_to_text(moments: MomentSet, *, with_omega: bool) -> str:
     )
     if pools.averages is not None:
         shares[_AVERAGES[scheme.differences]] = pools.averages
-    preamble = _PREAMBLE + _SEVERAL * (len(scheme.variables) > 1) + _PROTECTED * moments.protected
-    parts = [preamble, *(f"{key}: {json.dumps(value)}\n" for key, value in header.items())]
+    parts = [_FOR_RELEASE if for_release else _NOT_FOR_RELEASE, _PREAMBLE]
+    if len(scheme.variables) > 1:
+        parts.append(_SEVERAL)
+    if is_factor:
+        parts.append(_FACTOR)
+    parts += [f"{key}: {json.dumps(value)}\n" for key, value in header.items()]
     for name, frame in (("moments", table), ("shares", shares)):
         parts += [f"[{name}]\n", frame.to_csv(index=False, lineterminator="\n")]
-    if with_omega:
-        omega = pd.DataFrame(releasable_omega(moments)).to_csv(
-            index=False, header=False, lineterminator="\n"
-        )
-        parts += ["[omega]\n", omega]
+    bare: dict[str, Any] = {"header": False, "lineterminator": "\n"}
+    if isinstance(variance, OmegaFactor):
+        parts += ["[omega_factor]\n", pd.DataFrame(variance.steps.T, variance.scale).to_csv(**bare)]
+    elif variance is not None:
+        parts += ["[omega]\n", pd.DataFrame(variance.omega()).to_csv(index=False, **bare)]
     return "".join([*parts, "[end]\n"])
 
 
@@ -160,7 +182,18 @@ def _build(header: dict[str, Any], sections: dict[str, list[str]]) -> MomentSet:
         f"The file leaves out whatever rests on fewer than {header['suppressed_below']} people."
     )
     group = periods(table["group"]) if scheme.by == "entry" else whole(table["group"])
-    omega = read("omega", header=None).to_numpy(float) if "omega" in sections else None
+    variance: GivenOmega | OmegaFactor | None = None
+    if "omega" in sections:
+        variance = GivenOmega(read("omega", header=None).to_numpy(float))
+    elif "omega_factor" in sections:
+        numbers = np.loadtxt(sections["omega_factor"], delimiter=",", ndmin=2)
+        variance = OmegaFactor(numbers[:, 1:].T.astype(np.int16), numbers[:, 0])
+    notices = [Notice("suppressed", message, False)] if header["suppressed_below"] > 2 else []
+    if header.get("late_starts"):
+        notices.append(LATE_STARTS)
+    # Before format 3, a file that called itself protected could hold Omega by person.
+    if unsafe := header.get("protected", False) and "omega" in sections:
+        notices.append(Notice("unsafe_export", _UNSAFE))
     moments = MomentSet(
         scheme,
         Index(group, pairs[:, 0], dates(table["s"]), pairs[:, 1], dates(table["t"])),
@@ -171,21 +204,18 @@ def _build(header: dict[str, Any], sections: dict[str, list[str]]) -> MomentSet:
         n_people=header["people"],
         n_units=header["sampling_units"],
         controls=header["controls"],
-        notices=(Notice("suppressed", message, False),) * (header["suppressed_below"] > 2),
+        notices=tuple(notices),
         suppressed_below=header["suppressed_below"],
-        protected=header.get("protected", False),
-        variance=None if omega is None else GivenOmega(omega),
+        protected=header.get("protected", False) and not unsafe,
+        variance=variance,
+        trimmed_sample=header.get("trimmed_sample"),
     )
     _check_whole(moments)
     return moments
 
 
 def _check_whole(moments: MomentSet) -> None:
-    pools, omega, waves = (
-        moments.pools,
-        None if moments.variance is None else moments.variance.omega(),
-        moments.scheme.waves,
-    )
+    pools, variance, waves = moments.pools, moments.variance, moments.scheme.waves
     totals = np.bincount(pools.moment, pools.share)
     if len(totals) != len(moments) or not np.allclose(totals, 1) or any(np.diff(pools.moment) < 0):
         raise ValueError("the shares do not match the moments")
@@ -193,5 +223,7 @@ def _check_whole(moments: MomentSet) -> None:
         raise ValueError("the header does not match the tables")
     if not np.isfinite(moments.values).all():
         raise ValueError("a value is missing")
-    if omega is not None and (omega.shape != (len(moments),) * 2 or not np.isfinite(omega).all()):
-        raise ValueError("Omega does not match the moments")
+    if variance is not None:
+        numbers = variance.scale if isinstance(variance, OmegaFactor) else variance.omega()
+        if set(numbers.shape) != {len(moments)} or not np.isfinite(numbers).all():
+            raise ValueError("Omega does not match the moments")

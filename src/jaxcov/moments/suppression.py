@@ -6,11 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxcov.data.continuity import LATE_STARTS
 from jaxcov.errors import Notice, require_count
+from jaxcov.moments.atoms import safe_variance
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import Pools, Scheme
-from jaxcov.moments.protection import protect, require_clusters_hidden, stand_ins
+from jaxcov.moments.protection import count_kinds, protect, stand_ins
+from jaxcov.moments.variance import OmegaFactor
+from jaxcov.runtime.checkpoint import fingerprint
 
 
 def suppress(moments: MomentSet, below: int) -> MomentSet:
@@ -21,7 +25,7 @@ def suppress(moments: MomentSet, below: int) -> MomentSet:
     if (sample := moments.sample) is None:
         return suppress_rows(moments, below)
     scheme, lag = moments.scheme, moments.index.lag
-    people = protect(sample.people, below, scheme.by)
+    people = protect(sample.people, below)
     if people is not sample.people:
         again = compute_moments(
             people,
@@ -40,7 +44,9 @@ def suppress(moments: MomentSet, below: int) -> MomentSet:
             scheme=replace(again.scheme, subperiods=scheme.subperiods),
             notices=(*earlier, *again.notices),
         )
-    return replace(moments, suppressed_below=int(below), protected=True)
+    keys, counts = count_kinds(people)
+    mark = fingerprint(keys.view(np.uint8), counts, int(below), people.outline.clustered)[:12]
+    return replace(moments, suppressed_below=int(below), protected=True, trimmed_sample=mark)
 
 
 def _names(moments: MomentSet) -> pd.MultiIndex:
@@ -48,11 +54,12 @@ def _names(moments: MomentSet) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([moments.group_labels(group), *rest])
 
 
-def releasable(moments: MomentSet, below: int | None) -> MomentSet:
+def releasable(moments: MomentSet, below: int | None, with_omega: bool) -> MomentSet:
     """For a moments file. The threshold defaults to a `min_count` that the user raised."""
     if below is None and moments.sample and moments.sample.min_count > 2:
         below = moments.sample.min_count
-    return without_small_rows(moments) if below is None else suppress(moments, below)
+    moments = without_small_rows(moments) if below is None else suppress(moments, below)
+    return with_safe_variance(moments) if with_omega else moments
 
 
 def without_small_rows(moments: MomentSet) -> MomentSet:
@@ -73,20 +80,26 @@ def suppress_rows(moments: MomentSet, below: int) -> MomentSet:
     return replace(kept, pools=pools, notices=notices, suppressed_below=below, protected=False)
 
 
-def releasable_omega(moments: MomentSet) -> np.ndarray:
-    omega, sample, below = (
-        moments.known_variance().omega(),
-        moments.sample,
-        moments.suppressed_below,
-    )
-    if sample is None or below < 2:
-        return omega
-    if not moments.protected:
-        overlaps = moments.influence.overlaps()
-        omega[(overlaps > 0) & (overlaps < below)] = 0
-    elif sample.outline.clustered:
-        require_clusters_hidden(sample.people, below)
-    return omega
+def with_safe_variance(moments: MomentSet) -> MomentSet:
+    """Protected moments whose sampling variance is clustered by atom. Others stay as they are."""
+    if not moments.protected or moments.sample is None:
+        return moments
+    factor, known = safe_variance(moments.influence, moments.suppressed_below)
+    reason = f"on fewer than {2 * moments.suppressed_below} people, whose error can't be released"
+    return replace(moments, variance=factor).keep(known, reason)
+
+
+def shown_errors(moments: MomentSet) -> np.ndarray:
+    """Standard errors that are as safe as the moments. NaN where there is none."""
+    if not moments.protected or moments.sample is None:
+        return np.sqrt(moments.known_variance().variances())
+    factor, known = safe_variance(moments.influence, moments.suppressed_below)
+    return np.where(known, np.sqrt(factor.variances()), np.nan)
+
+
+def is_for_release(moments: MomentSet, with_omega: bool) -> bool:
+    safe = not with_omega or isinstance(moments.variance, OmegaFactor)
+    return moments.protected and moments.suppressed_below > 2 and safe
 
 
 def without_counts(notices: Iterable[Notice], moments: MomentSet) -> tuple[Notice, ...]:
@@ -96,7 +109,7 @@ def without_counts(notices: Iterable[Notice], moments: MomentSet) -> tuple[Notic
     withheld = f"could describe fewer than {moments.suppressed_below} people"
     shown = []
     for notice in notices:
-        if notice not in moments.notices:
+        if notice not in moments.notices or notice == LATE_STARTS:
             shown.append(notice)
         elif notice.warning:
             message = f"A warning on the data ({notice.code}) is withheld, since it {withheld}."

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.pools import Pools
+from jaxcov.runtime.memory import require_memory
+
+# With fewer rows of a factor for each moment, its inverse makes standard errors too small.
+ROWS_PER_MOMENT = 20
+_STEPS = 999  # to which a factor's entries are rounded, each way from 0
 
 
 class OwnTerms(NamedTuple):
@@ -61,3 +68,59 @@ class GivenOmega:
 
     def squares_of(self, matrix: np.ndarray) -> tuple[np.ndarray, OwnTerms]:
         return self.covariance_of(matrix), OwnTerms(0.0, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class OmegaFactor:
+    """`Omega = rows' rows`, where each row is the influence of a group of people."""
+
+    steps: Int[np.ndarray, "rows moments"]
+    scale: Float[np.ndarray, " moments"]  # of one step
+
+    @classmethod
+    def rounded(cls, rows: Float[np.ndarray, "rows moments"]) -> OmegaFactor:
+        """Three digits change no standard error, and keep a file small."""
+        scale = np.abs(rows).max(axis=0, initial=0) / _STEPS
+        return cls(np.rint(rows / np.where(scale > 0, scale, 1)).astype(np.int16), scale)
+
+    def subset(self, keep: Bool[np.ndarray, " moments"], pools: Pools) -> OmegaFactor:
+        return OmegaFactor(self.steps[:, keep], self.scale[keep])
+
+    def variances(self) -> np.ndarray:
+        return np.square(self.steps, dtype=float).sum(axis=0) * self.scale**2
+
+    own_variances = variances
+
+    def omega(self) -> np.ndarray:
+        size = len(self.scale)
+        require_memory(16.0 * size**2, f"The covariance of {size:,} moments", "Use fewer moments")
+        rows = self.steps * self.scale
+        return rows.T @ rows
+
+    def scores(self, matrix: Float[np.ndarray, "moments k"]) -> Float[np.ndarray, "rows k"]:
+        return self.steps @ (self.scale[:, None] * matrix)
+
+    def covariance_of(self, matrix: np.ndarray) -> np.ndarray:
+        return self.squares_of(matrix)[0]
+
+    def squares_of(self, matrix: np.ndarray) -> tuple[np.ndarray, OwnTerms]:
+        return squares(self.scores(matrix))
+
+    def degrees(
+        self, matrix: Float[np.ndarray, "moments k"], edges: Sequence[int]
+    ) -> Float[np.ndarray, " k"]:
+        """Satterthwaite's degrees of freedom of each variance in `covariance_of`.
+
+        The moments between two `edges` are a cohort's, whose rows lose one degree to its mean.
+        """
+        variance, noise = np.zeros((2, matrix.shape[1]))
+        for start, stop in pairwise(edges):
+            own = OmegaFactor(self.steps[:, start:stop], self.scale[start:stop])
+            part = np.square(own.scores(matrix[start:stop])).sum(axis=0)
+            variance += part
+            noise += part**2 / max(own.steps.any(axis=1).sum() - 1, 1)
+        # Rows of unequal size, or with fat tails, count for fewer.
+        squared = self.scores(matrix) ** 2
+        noise = np.maximum(noise, len(squared) * squared.var(axis=0) / 2)
+        degrees = variance**2 / np.where(noise > 0, noise, 1)
+        return np.clip(degrees, 1, max(len(self.steps) - 1, 1))

@@ -109,7 +109,10 @@ class Fit:
 
     def for_files(self) -> "Fit":
         """What is written may leave a data centre, where what is printed does not."""
-        return self.having(notices=without_counts(self.findings.notices, self.findings.moments))
+        findings, draws = self.findings, self.findings.draws
+        if draws is not None and findings.moments.protected:
+            draws = draws.unnumbered()
+        return self.having(notices=without_counts(findings.notices, findings.moments), draws=draws)
 
     def saved_text(self) -> str:
         tables = {by: self.decomposition(by) for by in CLOCKS if self.decomposes}

@@ -23,7 +23,6 @@ from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.models.specification import model_from_data, model_to_data
 from jaxcov.moments.storage import moments_from_text, moments_to_text
 from jaxcov.moments.suppression import without_small_rows
-from jaxcov.moments.variance import GivenOmega
 from jaxcov.settings import read_json
 from jaxcov.version import __version__
 
@@ -110,7 +109,7 @@ def saved_text(findings: Findings, tables: dict[str, pd.DataFrame]) -> str:
     state["posterior"], state["score_sets"] = findings.posterior, findings.score_sets
     state["notices"] = [asdict(notice) for notice in findings.notices]
     state["model"] = findings.model and model_to_data(findings.model)
-    given = isinstance(moments.variance, GivenOmega)
+    given = moments.variance is not None and moments.sample is None
     state["moments"] = moments_to_text(moments, with_omega=given).splitlines()
     state["tables"] = {name: table.to_dict("list") for name, table in tables.items()}
     record = {"format": FORMAT, "jaxcov": __version__, **to_record(findings), "state": plain(state)}

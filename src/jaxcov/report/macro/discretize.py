@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import comb, logsumexp, ndtr
+from scipy.special import comb, logsumexp, ndtr, ndtri
 
 
 class Chain(NamedTuple):
@@ -65,6 +65,17 @@ def quadrature(rho: float, shocks: np.ndarray, states: int) -> Chain:
     step = np.eye(states) if rho else np.tile(weights, (states, 1))
     grid = np.outer(spreads(rho, shocks), nodes)
     return Chain(grid, np.tile(step, (len(shocks) - 1, 1, 1)), weights)
+
+
+def equal_types(shocks: np.ndarray, states: int) -> Chain:
+    """A type that never changes, in states of equal shares that have its variance.
+
+    A solver that iterates from equal shares keeps them, and so finds the right distribution.
+    """
+    nodes = ndtri((np.arange(states) + 0.5) / states)
+    grid = np.outer(spreads(1.0, shocks), nodes / nodes.std())
+    steps = np.tile(np.eye(states), (len(shocks) - 1, 1, 1))
+    return Chain(grid, steps, np.full(states, 1 / states))
 
 
 def with_lags(chain: Chain, weights: np.ndarray) -> Chain:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcov.doubts import Doubt, vetted
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice, require_count
 from jaxcov.inference.findings import Findings
 from jaxcov.report.macro import discretize
@@ -36,6 +37,7 @@ class ChainOptions:
     step: int
     observed: str
     mean_one: bool
+    accepted: frozenset[str]
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("rouwenhorst", "tauchen", "entropy"))
@@ -43,8 +45,9 @@ class ChainOptions:
         require_count("step", self.step, 1)
         if self.step > _LONGEST_STEP:
             raise JaxcovError(f"step may be at most {_LONGEST_STEP} periods, not {self.step}.")
+        by_part = isinstance(self.states, Mapping)
         for count in self.states.values() if isinstance(self.states, Mapping) else [self.states]:
-            require_count("The number of states", count, 2)
+            require_count("The number of states", count, 1 if by_part else 2)
             if count > _MOST_STATES:
                 raise JaxcovError(f"A part may have at most {_MOST_STATES} states, not {count}.")
         if self.ages is not None:
@@ -78,6 +81,8 @@ def make_chain(findings: Findings, options: ChainOptions) -> MarkovChain:
     if options.stationary:
         factors = [_settled(factor, (_STATIONARY_LAGS + 1) * step) for factor in factors]
         target = np.sum([factor_covariance(factor) for factor in factors], axis=0)
+    factors, target, types = _without_single_types(factors, target, options)
+    wanted = [factor.name for factor in factors]
     factors = lengthened(factors, period)
     for name in options.states if isinstance(options.states, Mapping) else ():
         require_choice("part", name, names | {factor.name: None for factor in factors})
@@ -92,10 +97,44 @@ def make_chain(findings: Findings, options: ChainOptions) -> MarkovChain:
         Timing(calendar, period, None if options.stationary else ages),
         (),
     )
-    notices = [*_notices(steady, chain, options), *_period_notices(steady, chain, names, options)]
+    notices = [*_notices(steady, chain, options), *_period_notices(steady, chain, wanted, options)]
+    notices += [*types, *_several_distributions(factors, options)]
     for factor in filter(options.tilts, factors):
         notices += _shape_notices(factor, bare[factor.name], options)
-    return with_notices(chain, tuple(notices))
+    return with_notices(chain, tuple(vetted(notices, options.accepted)))
+
+
+def _without_single_types(
+    factors: list[Factor], target: np.ndarray, options: ChainOptions
+) -> tuple[list[Factor], np.ndarray, list[Notice]]:
+    """A type with one state is left out, for a model that is solved once for each type."""
+    kept, notices = [], []
+    for factor in factors:
+        if options.states_of(factor) > 1:
+            kept.append(factor)
+            continue
+        if not factor.is_fixed or len(factors) == 1:
+            raise JaxcovError(f"The number of states of {factor.name!r} must be at least 2.")
+        own = factor_covariance(factor)
+        target = target - own
+        message = f"The type {factor.name} is left out. Its variance at entry is {own[0, 0]:.6g}."
+        notices.append(Notice("left_out", message, warning=False))
+    return kept, target, notices
+
+
+def _several_distributions(factors: list[Factor], options: ChainOptions) -> Iterator[Notice]:
+    types = [factor.name for factor in factors if factor.is_fixed]
+    if options.stationary and types:
+        message = (
+            f"Nobody ever changes their type {listing(types)}, so this chain has several "
+            "stationary distributions, and a solver that finds one itself may take a wrong one."
+        )
+        single = option("states", {types[0]: 1})
+        remedy = (
+            f"Leave the type out by giving it one state, as in {single}, and solve your model for "
+            "each. Or give your solver the chain's own initial shares."
+        )
+        yield Doubt("fixed_types", message, remedy=remedy)
 
 
 def _settled(factor: Factor, ages: int) -> Factor:
@@ -128,6 +167,8 @@ def _discretized(factor: Factor, options: ChainOptions) -> Chain:
                 f"{states}. Give it more, or use {option('method', 'rouwenhorst')}."
             )
         chain = entropy(rho, shocks, states, options.width, factor.shape or NORMAL)
+    elif factor.is_fixed and options.stationary:
+        return discretize.equal_types(shocks, states)
     elif not factor.is_persistent:
         return discretize.quadrature(rho, shocks, states)
     elif options.method == "rouwenhorst":

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice
 from jaxcov.inference.delta import determined
 from jaxcov.inference.estimate import Estimate, pose
@@ -27,7 +28,9 @@ _IMPLIED = Notice("implied", "These moments are the original fit's, not data.", 
 
 
 @in_float64
-def convert(findings: Findings, unit: str, observed: str, period: Any, cohort: Any) -> Findings:
+def convert(
+    findings: Findings, unit: str, observed: str, period: Any, cohort: Any, accepted: frozenset[str]
+) -> Findings:
     if str(unit)[:1].isdigit():
         raise JaxcovError(
             f"A process is by year, quarter or month, not {unit!r}. For periods of several years, "
@@ -36,7 +39,7 @@ def convert(findings: Findings, unit: str, observed: str, period: Any, cohort: A
     require_choice("period", unit, PER_YEAR)
     require_choice("way of observing", observed, ("mean", "last"))
     steady, calendar = hold_still(findings, period, cohort), Calendar(PER_YEAR[unit])
-    own = steady.grid.calendar
+    own, held = steady.grid.calendar, vetted(steady.notices, accepted)
     if calendar == own:
         raise JaxcovError(f"This process is already by {unit}. Choose another period.")
     long, short = sorted((own, calendar), key=lambda each: each.per_year)
@@ -55,7 +58,7 @@ def convert(findings: Findings, unit: str, observed: str, period: Any, cohort: A
     return replace(
         _with_errors(converted, estimate, slopes, findings),
         estimator=f"converted from {own.unit}s to {unit}s, after {findings.estimator}",
-        notices=(_IMPLIED, *loss_notices(steady, False), *steady.notices, *converted.notices),
+        notices=(_IMPLIED, *loss_notices(steady, False), *held, *converted.notices),
         objective=None,
         remarks={"Conversion": remark},
         details={"conversion": {"from": own.unit, "to": unit, "observed": observed, "gap": gap}},

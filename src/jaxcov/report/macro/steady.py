@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxcov.doubts import Doubt
 from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.inference.findings import Findings
 from jaxcov.models.cells import Grid
@@ -78,7 +79,6 @@ def hold_still(findings: Findings, period: Any, cohort: Any) -> Steady:
     fitted = every_value(bound, dict(findings.params))
     shocks = [fitted_shocks(findings, ledger, fitted) for ledger in ledgers if ledger.is_risk]
     lost = [*dict.fromkeys(words for each in shocks for words in moving_variances(each))]
-    lost += [f"the {words}, with all that they add to the covariances" for words in dropped]
     stack = np.array([np.broadcast_to(value, len(estimates)) for value in held.values()], complex)
     return Steady(
         Model(components, name=model.name),
@@ -88,7 +88,7 @@ def hold_still(findings: Findings, period: Any, cohort: Any) -> Steady:
         dict(zip(held, stack[:, 0].real.tolist(), strict=True)),
         stack.imag / 1e-30,
         bound.grid,
-        tuple(_notices(findings, ledgers, period, cohort)),
+        (*_left_out(dropped), *_notices(findings, ledgers, period, cohort)),
     )
 
 
@@ -113,6 +113,16 @@ def loss_notices(steady: Steady, keeps_shapes: bool, remedy: str = "") -> Iterat
         message = f"The fit is not normal, and this loses {'; '.join(lost)}. "
         message += f"{remedy} " * bool(flattened and remedy) + "Simulate the fit to keep it all."
         yield Notice("normal_shocks", message)
+
+
+def _left_out(dropped: list[str]) -> Iterator[Notice]:
+    if dropped:
+        message = (
+            f"This leaves out the {'; the '.join(dropped)}, with all that they add to the "
+            "covariances."
+        )
+        remedy = "Simulate the fit to keep them, or fit a model that has only covariances."
+        yield Doubt("parts_left_out", message, remedy=remedy)
 
 
 def _notices(

@@ -1,0 +1,111 @@
+"""A sampling variance that may leave a data centre.
+
+`Omega` by person is spanned by each person's own products, and so gives back every history. Here
+the people of each kind are dealt into atoms of at least the threshold, and `Omega` is clustered by
+unions of atoms. It then depends only on each atom's count, sums and sums of products, and those
+stay the same if an atom's histories are rotated among its people.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxcov.data.histories import Histories, People
+from jaxcov.errors import JaxcovError, option
+from jaxcov.moments.influence import Influence
+from jaxcov.moments.protection import count_kinds, kind_keys
+from jaxcov.moments.strata import sampling_units, unit_numbers
+from jaxcov.moments.variance import ROWS_PER_MOMENT, OmegaFactor
+from jaxcov.runtime.memory import require_memory
+
+_USUAL_ROWS, _MOST_NUMBERS = 200, 5_000_000
+# With clusters: the fewest rows that are worth having, and the share of people who may be parted
+# from their cluster because too few of their kind fell in its row.
+_FEWEST_ROWS, _MOST_PARTED = 10, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Dealing:
+    """Which row of the factor each person adds to. It holds no earnings."""
+
+    n_rows: int
+    row_of_unit: Int[np.ndarray, " units"]
+    keys: np.ndarray  # of the kinds
+    instead: Int[np.ndarray, "kinds rows"] | None = None  # where each kind's people of a row go
+
+    def __call__(self, histories: Histories) -> Int[np.ndarray, " people"]:
+        kind, unit = _kinds_and_units(self.keys, histories)
+        row = self.row_of_unit[unit]
+        return row if self.instead is None else self.instead[kind, row]
+
+
+def safe_variance(influence: Influence, least: int) -> tuple[OmegaFactor, Bool[np.ndarray, " m"]]:
+    """For people who have been trimmed. Also marks the moments that it says anything of."""
+    size = len(influence.centres.weight)
+    # Optimal weights need many rows for each moment, where the file has room for them.
+    most = max(_USUAL_ROWS, min(ROWS_PER_MOMENT * size, _MOST_NUMBERS // size))
+    require_memory(64.0 * most * size, f"The covariance of {size:,} moments", "Use fewer moments")
+    dealing = deal(influence.sample.people, least, most)
+    deviations, shares = influence.by_rows(dealing, dealing.n_rows)
+    return _corrected(deviations, shares), np.asarray((shares > 0).sum(axis=0) > 1)
+
+
+def _corrected(
+    deviations: Float[np.ndarray, "rows moments"], shares: Float[np.ndarray, "rows moments"]
+) -> OmegaFactor:
+    """A row with the share w of a moment pulls the mean its way, so shows 1 - w of its own."""
+    rest = np.where(shares < 1 - 1e-9, 1 - shares, np.inf)
+    rows = deviations / np.sqrt(rest)
+    return OmegaFactor.rounded(rows[rows.any(axis=1)])
+
+
+def deal(people: People, least: int, most_rows: int) -> Dealing:
+    keys, counts = count_kinds(people)
+    blocks = people.map(partial(_kinds_and_units, keys), "Dealing people into atoms")
+    kind, unit = map(np.concatenate, zip(*blocks, strict=True))
+    # Ids often follow region or date of birth. A hash of the numbers deals as chance would.
+    shuffled = np.argsort(np.argsort(pd.util.hash_array(np.arange(people.outline.n_units))))
+    if people.outline.clustered:
+        return _by_cluster(keys, kind, shuffled, unit, least)
+    order = np.lexsort((shuffled[unit], kind))
+    kind, unit = kind[order], unit[order]
+    place_in_kind = np.arange(len(kind)) - (np.cumsum(counts) - counts)[kind]
+    n_atoms = counts // least
+    atom = (np.cumsum(n_atoms) - n_atoms)[kind] + place_in_kind % n_atoms[kind]
+    row_of_unit = np.zeros(len(shuffled), np.int32)
+    row_of_unit[unit] = atom % most_rows
+    return Dealing(min(int(n_atoms.sum()), most_rows), row_of_unit, keys)
+
+
+def _kinds_and_units(keys: np.ndarray, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
+    kind = np.searchsorted(keys, kind_keys(histories))
+    return kind, unit_numbers(histories)[sampling_units(histories)]
+
+
+def _by_cluster(
+    keys: np.ndarray,
+    kind: Int[np.ndarray, " people"],
+    shuffled: Int[np.ndarray, " units"],
+    unit: Int[np.ndarray, " people"],
+    least: int,
+) -> Dealing:
+    """Whole clusters go to rows, as many rows as leave enough people of each kind in each."""
+    # No atom depends on the number of moments, so that all releases share them.
+    n_rows = min(_USUAL_ROWS, len(shuffled))
+    while n_rows >= min(_FEWEST_ROWS, len(shuffled)) and n_rows > 1:
+        row_of_unit = shuffled % n_rows
+        cells = np.bincount(kind * n_rows + row_of_unit[unit], minlength=len(keys) * n_rows)
+        people = cells.reshape(len(keys), n_rows)
+        small = people < least
+        if people[small].sum() <= _MOST_PARTED * len(kind):
+            instead = np.where(small, people.argmax(axis=1)[:, None], np.arange(n_rows))
+            return Dealing(n_rows, row_of_unit, keys, instead)
+        n_rows -= max(n_rows // 5, 1)
+    raise JaxcovError(
+        f"Omega by cluster would show sums over fewer than {least} people, since too few clusters "
+        f"hold people of each cohort and pattern. Leave out {option('omega')} and take the errors "
+        f"from a fit to the panel, or leave out {option('cluster')}."
+    )
