@@ -7,8 +7,8 @@ FIRST_YEAR = 1975
 SHOCK_POLYNOMIAL = [8e-3, -3e-4, 9e-6, -1e-7, 4e-10]
 
 
-def register_cohorts(people, quarters=116, entry_every=4, seed=0):
-    """Yield each cohort's entry quarter and its people x quarters table, with 5% missing."""
+def register_cohorts(people, quarters=116, entry_every=4, seed=0, missing=0.05):
+    """Yield each cohort's entry quarter and its people x quarters table, with some missing."""
     random = np.random.default_rng(seed)
     years = np.maximum(np.arange(quarters) // 4 - 1, 0)
     p, loading = 1 + 0.006 * years + 0.02 * np.sin(years), 1 + 0.1 * np.sin(years / 2)
@@ -24,7 +24,7 @@ def register_cohorts(people, quarters=116, entry_every=4, seed=0):
             z[age] += 0.88 * z[age - 1]
         permanent = alpha + beta * h[:, None] + np.sqrt(5e-4) * walk.cumsum(axis=0)
         y = p[entry:, None] * permanent + z + np.sqrt(0.004) * noise
-        y[1:][random.random(y[1:].shape) < 0.05] = np.nan
+        y[1:][random.random(y[1:].shape) < missing] = np.nan
         yield entry, y.T
 
 
@@ -32,12 +32,12 @@ def quarter_labels(quarters):
     return [f"{FIRST_YEAR + q // 4}Q{q % 4 + 1}" for q in range(quarters)]
 
 
-def register_tables(people, quarters=116, entry_every=4):
+def register_tables(people, quarters=116, entry_every=4, missing=0.05):
     """Long tables with the columns id, time, experience and y, each beside its rows' years."""
     import pyarrow as pa
 
     labels, first_id = pa.array(quarter_labels(quarters)), 0
-    for entry, y in register_cohorts(people, quarters, entry_every):
+    for entry, y in register_cohorts(people, quarters, entry_every, missing=missing):
         person, h = (a.astype(np.int32) for a in np.nonzero(~np.isnan(y)))
         time = pa.DictionaryArray.from_arrays(h + entry, labels)
         columns = {"id": person + first_id, "time": time, "experience": h, "y": y[person, h]}

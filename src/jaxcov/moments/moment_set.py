@@ -59,7 +59,9 @@ class MomentSet:
     suppressed_below: int = 0  # no moment and no pool rests on fewer people
     protected: bool = False  # nor does any difference between them
     variance: Influence | GivenOmega | OmegaFactor | None = None
-    trimmed_sample: str | None = None  # if protected: the same in all releases of the same people
+    # If protected: a mark that all releases of the same people share, and what the trim cost.
+    trimmed_sample: str | None = None
+    per_cent_lost: int | None = None
 
     def __len__(self) -> int:
         return len(self.values)

@@ -8,6 +8,7 @@ That holds between releases too, because the trim depends only on the panel and 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -23,7 +24,6 @@ from jaxcov.moments.views import View, take, with_new_first_stage
 
 # A loss of more than this share of the observations is a warning, and not just a note.
 _COSTLY = 0.1
-_FURTHEST_MOVE = 2  # years, by which a date of entry may move
 
 
 class Kinds(NamedTuple):
@@ -39,7 +39,7 @@ def protect(people: People, least: int) -> People:
     keys, counts = count_kinds(people)
     old = _kinds(keys, len(outline.waves))
     # A sampling variance needs two atoms of each entry cohort.
-    new = _with_large_entries(old, counts, 2 * least if least > 1 else 1, outline)
+    new = old._replace(entry=_large_entries(old, counts, 2 * least if least > 1 else 1, outline))
     new = new._replace(seen=_trimmed(new, counts, least))
     if np.array_equal(new.seen, old.seen) and np.array_equal(new.entry, old.entry):
         return people
@@ -87,17 +87,29 @@ def _cost(before: Outline, after: Outline, moved: int, least: int) -> Notice:
     return Notice("suppressed", message, warning=lost > _COSTLY * before.n_observations)
 
 
-def notices_for_release(before: Outline, after: Outline, least: int) -> list[Notice]:
-    """The data's notices count what was left out, which may be a few people. These do not."""
-    lost = 1 - after.n_observations / before.n_observations
-    share = f"about {5 * round(20 * lost)}%" if lost >= 0.05 else "under 5%"
+def per_cent_lost(before: Outline, after: Outline) -> int:
+    """Of the observations, rounded up to a multiple of 5, so that it counts nobody."""
+    lost = before.n_observations - after.n_observations
+    return 5 * math.ceil(20 * lost / before.n_observations)
+
+
+def rounded_cost(per_cent: int, least: int) -> Notice:
+    share = f"{per_cent - 5}% to {per_cent}%" if per_cent else "none"
     message = (
         f"So that nothing rests on fewer than {least} people, {share} of the observations were "
-        "left out. Exact counts are withheld."
+        "left out."
     )
+    is_costly = per_cent > 100 * _COSTLY
+    if is_costly:
+        message += " These numbers describe the people and periods that remain."
+    return Notice("suppressed", message, warning=is_costly)
+
+
+def notices_for_release(before: Outline, after: Outline, least: int) -> list[Notice]:
+    """The data's notices count what was left out, which may be a few people. These do not."""
     withheld = "A warning on the data ({}) is withheld, since it could describe a few people."
     warnings = [Notice(n.code, withheld.format(n.code)) for n in before.notices if n.warning]
-    return [Notice("suppressed", message, warning=lost > _COSTLY), *warnings]
+    return [rounded_cost(per_cent_lost(before, after), least), *warnings]
 
 
 def kind_keys(histories: Histories) -> np.ndarray:
@@ -141,21 +153,19 @@ def _trimmed(kinds: Kinds, counts: np.ndarray, least: int) -> np.ndarray:
     return kept
 
 
-def _with_large_entries(kinds: Kinds, counts: np.ndarray, least: int, outline: Outline) -> Kinds:
-    """Neighbouring entry periods with under `least` people take their median person's date."""
+def _large_entries(kinds: Kinds, counts: np.ndarray, least: int, outline: Outline) -> np.ndarray:
+    """Neighbouring entry periods with under `least` people take their median person's date.
+
+    It is earlier if some of them were seen before that, so that this costs no observation.
+    """
     entry = kinds.entry.copy()
+    first_seen = outline.variables.starts(outline.waves)[kinds.seen.argmax(axis=1)]
     for own in _groups(kinds.cohort):
         periods, which = np.unique(entry[own], return_inverse=True)
-        reach = _FURTHEST_MOVE * outline.calendar.per_year
-        entry[own] = _merged(periods, np.bincount(which, counts[own]), least, reach)[which]
-    entered = outline.variables.starts(outline.waves) >= entry[:, None]
-    return Kinds(kinds.cohort, entry, kinds.seen & entered)
-
-
-def _merged(periods: np.ndarray, people: np.ndarray, least: int, reach: int) -> np.ndarray:
-    """Those who are beyond `reach` of the median keep their own date."""
-    median = periods[stand_ins(people, least)]
-    return np.where(np.abs(median - periods) <= reach, median, periods)
+        run = stand_ins(np.bincount(which, counts[own]), least)[which]
+        np.minimum.at(periods, run, first_seen[own])
+        entry[own] = periods[run]
+    return entry
 
 
 def stand_ins(people: np.ndarray, least: int) -> np.ndarray:

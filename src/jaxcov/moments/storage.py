@@ -14,6 +14,7 @@ from jaxcov.errors import JaxcovError, Notice
 from jaxcov.files import PathLike, as_path, require_format, write_text
 from jaxcov.moments.moment_set import Index, MomentSet
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme
+from jaxcov.moments.protection import rounded_cost
 from jaxcov.moments.suppression import is_for_release, merge_alike
 from jaxcov.moments.variance import GivenOmega, OmegaFactor
 from jaxcov.periods import PER_YEAR, Calendar
@@ -71,7 +72,11 @@ def moments_to_text(moments: MomentSet, *, with_omega: bool) -> str:
         "sampling_units": moments.n_units,
         "controls": moments.controls,
         "suppressed_below": moments.suppressed_below,
-    } | ({"protected": True, "trimmed_sample": moments.trimmed_sample} if for_release else {})
+    }
+    if for_release:
+        header["protected"] = True
+        header["trimmed_sample"] = moments.trimmed_sample
+        header["per_cent_lost"] = moments.per_cent_lost
     if LATE_STARTS in moments.notices:
         header["late_starts"] = True
     table = moments.to_frame().drop(columns="lag")
@@ -189,6 +194,8 @@ def _build(header: dict[str, Any], sections: dict[str, list[str]]) -> MomentSet:
         numbers = np.loadtxt(sections["omega_factor"], delimiter=",", ndmin=2)
         variance = OmegaFactor(numbers[:, 1:].T.astype(np.int16), numbers[:, 0])
     notices = [Notice("suppressed", message, False)] if header["suppressed_below"] > 2 else []
+    if (lost := header.get("per_cent_lost")) is not None:
+        notices = [rounded_cost(lost, header["suppressed_below"])]
     if header.get("late_starts"):
         notices.append(LATE_STARTS)
     # Before format 3, a file that called itself protected could hold Omega by person.
@@ -209,6 +216,7 @@ def _build(header: dict[str, Any], sections: dict[str, list[str]]) -> MomentSet:
         protected=header.get("protected", False) and not unsafe,
         variance=variance,
         trimmed_sample=header.get("trimmed_sample"),
+        per_cent_lost=lost,
     )
     _check_whole(moments)
     return moments

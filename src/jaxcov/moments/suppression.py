@@ -12,7 +12,7 @@ from jaxcov.moments.atoms import safe_variance
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import Pools, Scheme
-from jaxcov.moments.protection import count_kinds, protect, stand_ins
+from jaxcov.moments.protection import count_kinds, per_cent_lost, protect, stand_ins
 from jaxcov.moments.variance import OmegaFactor
 from jaxcov.runtime.checkpoint import fingerprint
 
@@ -46,7 +46,13 @@ def suppress(moments: MomentSet, below: int) -> MomentSet:
         )
     keys, counts = count_kinds(people)
     mark = fingerprint(keys.view(np.uint8), counts, int(below), people.outline.clustered)[:12]
-    return replace(moments, suppressed_below=int(below), protected=True, trimmed_sample=mark)
+    return replace(
+        moments,
+        suppressed_below=int(below),
+        protected=True,
+        trimmed_sample=mark,
+        per_cent_lost=per_cent_lost(sample.outline, people.outline),
+    )
 
 
 def _names(moments: MomentSet) -> pd.MultiIndex:
