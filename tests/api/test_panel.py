@@ -156,7 +156,9 @@ def with_earnings(y, **options):
 @pytest.mark.parametrize(("code", "rows"), [(-9, 1), (9999999, 1), (-1, 30)])
 def test_survey_codes_are_flagged_and_can_be_removed(code, rows):
     y = WAGEPAN["lwage"].mask(WAGEPAN.index < rows, code)
-    assert f'missing="lwage={code}"' in said(with_earnings(y), "survey_codes")
+    with pytest.raises(JaxcovError, match=f'missing="lwage={code}"'):
+        with_earnings(y)
+    assert f": {code}." in said(with_earnings(y, accept="survey_codes"), "survey_codes")
     cleaned = with_earnings(y, missing=[code])
     assert (cleaned.n_observations, said(cleaned, "survey_codes")) == (4360 - rows, "")
 
@@ -171,7 +173,7 @@ def test_survey_codes_are_flagged_and_can_be_removed(code, rows):
     ],
 )
 def test_levels_are_flagged_and_logs_are_not(y, codes):
-    assert [notice.code for notice in with_earnings(y).notices] == codes
+    assert [notice.code for notice in with_earnings(y, accept="not_logged").notices] == codes
 
 
 def test_split_redoes_the_first_stage_in_each_group():

@@ -143,9 +143,13 @@ def test_a_partial_year_that_nothing_uses_does_no_harm():
     assert "Warning" not in repr(rebased)
 
 
-def test_an_index_with_the_same_months_in_every_year_gets_a_warning():
+def test_an_index_with_the_same_months_in_every_year_is_doubted():
     index = {"2021M1": 1, "2021M7": 3, "2022M1": 3, "2022M7": 5}
-    rows = income([2021, 2022]).deflate("pay", index=index)
+    with pytest.raises(JaxcovError, match="partial_index"):
+        income([2021, 2022]).deflate("pay", index=index)
+    frame = income([2021, 2022]).to_frame(columns="pay")
+    id, time = frame.columns[:2]
+    rows = Selection(frame, id=id, time=time, accept="partial_index").deflate("pay", index=index)
     assert_column(rows, "pay", [50, 25])
     assert "only some months of every year" in repr(rows)
 
@@ -293,7 +297,7 @@ def test_an_index_column_is_exactly_1_in_its_base_period():
 
 def test_only_top_coding_is_reported_as_top_coding():
     def codes(rows):
-        return [notice.code for notice in rows.to_panel(y="pay").notices]
+        return [notice.code for notice in rows.to_panel(y="pay", accept="not_logged").notices]
 
     assert "top_coded" not in codes(ROWS.consistent_age("age", into="imputed_age"))
     assert codes(ROWS.top_code("pay", ceiling=65, method="cap")).count("top_coded") == 1
@@ -324,10 +328,10 @@ def test_labels_that_look_like_one_number_stay_apart(jobs, tmp_path):
     trimmed = rows.trim("y", low=0.05, by="job").to_frame()
     assert sorted(set(rows.to_frame(columns="y")["y"]) - set(trimmed["y"])) == [1, 106]
     assert rows.keep(f"job == '{jobs[1]}'").to_frame()["id"].unique().tolist() == [5, 6, 7, 8, 9]
-    panels = [rows.to_panel(y="y", cohort="job")]
+    panels = [rows.to_panel(y="y", cohort="job", accept="not_logged")]
     for suffix in ("csv", "parquet", "dta"):
         rows.save(path := tmp_path / f"saved.{suffix}", columns=["y", "job"])
-        panels.append(read_panel(path, id="id", time="t", y="y", cohort="job"))
+        panels.append(read_panel(path, id="id", time="t", y="y", cohort="job", accept="not_logged"))
     for panel in panels:
         assert panel.to_frame()["cohort"].astype(str).tolist() == [jobs[0]] * 10 + [jobs[1]] * 10
 
@@ -335,6 +339,6 @@ def test_labels_that_look_like_one_number_stay_apart(jobs, tmp_path):
 def test_what_the_reader_says_of_a_column_that_a_step_reads_is_kept():
     frame = FRAME.assign(hours=[1, 2, -(2**31), 4, 5, 6, 7])
     rows = Selection(frame, id="id", time="year").define("h", "hours")
-    assert "R's code for a missing value" in str(rows.to_panel(y="age"))
+    assert "R's code for a missing value" in str(rows.to_panel(y="age", accept="not_logged"))
     unread = Selection(frame, id="id", time="year")
     assert "R's code for a missing value" in str(unread.to_panel(y="hours"))

@@ -196,6 +196,11 @@ def test_codes_are_flagged_before_logs_hide_them(tmp_path, capsys):
 def test_a_recipe_may_state_its_format_and_json_holds_its_warnings(tmp_path, capsys):
     (tmp_path / "raw.csv").write_text(RAW + "2,2001,9999999\n")
     (recipe := tmp_path / "recipe.toml").write_text("format = 1\n" + RECIPE)
+    status, _, err = prepare(capsys, recipe)
+    assert (status, 'accept = "survey_codes" under [input]' in err) == (2, True)
+    recipe.write_text(
+        "format = 1\n" + RECIPE.replace("[input]", '[input]\naccept = "survey_codes"')
+    )
     status, out, err = prepare(capsys, recipe, "--json")
     (warning,) = json.loads(out)["warnings"]
     assert (status, warning["code"]) == (0, "survey_codes")

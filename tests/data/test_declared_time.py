@@ -183,8 +183,10 @@ def test_one_coded_row_is_named_and_can_be_declared_missing(tmp_path):
 @pytest.mark.parametrize(
     "labels", [["spring 1997", "fall 1997", "spring 1998"], ["1997-99", "2000-02", "2003-05"]]
 )
-def test_labels_that_are_not_one_period_each_are_warned_of(labels, tmp_path):
-    panel = read_panel(labelled(tmp_path, labels), **NAMES)
+def test_labels_that_are_not_one_period_each_are_doubted(labels, tmp_path):
+    with pytest.raises(JaxcovError, match="lags would count codes"):
+        read_panel(labelled(tmp_path, labels), **NAMES)
+    panel = read_panel(labelled(tmp_path, labels), **NAMES, accept="labels_not_periods")
     assert panel.to_frame()["time"].tolist()[:3] == [1, 2, 3]
     assert [notice.code for notice in panel.notices] == ["labels_not_periods"]
 

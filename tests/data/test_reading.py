@@ -246,9 +246,11 @@ def test_no_such_file_and_a_folder(tmp_path):
             read_panel(path, **NAMES)
 
 
-def test_a_file_cut_within_a_line_is_flagged(tmp_path):
-    panel = read_panel(saved(tmp_path, CLEAN[:-18]), **NAMES)
-    assert "short_rows" in [notice.code for notice in panel.notices]
+def test_a_file_cut_within_a_line_is_refused(tmp_path):
+    with pytest.raises(JaxcovError, match="cut short"):
+        read_panel(saved(tmp_path, CLEAN[:-18]), **NAMES)
+    panel = read_panel(saved(tmp_path, CLEAN[:-18]), **NAMES, accept="cut_short")
+    assert "cut_short" in [notice.code for notice in panel.notices]
 
 
 @pytest.mark.parametrize(("last", "message"), [("ü", None), ('"open', "quotation mark")])
@@ -432,4 +434,6 @@ def test_no_row_is_taken_for_a_header_when_names_are_given(tmp_path):
     path = saved(tmp_path, "a,1984Q1,\na,1984Q2,1.5\nb,1984Q1,2.5\nb,1984Q2,3.5\n")
     panel = read_panel(path, **NAMES, columns="id,year,y")
     assert panel.to_frame()["y"].tolist() == [1.5, 2.5, 3.5]
-    assert [notice.message for notice in panel.notices] == ["Left out 1 row with no 'y'."]
+    assert [n.message for n in panel.notices if n.code == "dropped"] == [
+        "Left out 1 row with no 'y'."
+    ]

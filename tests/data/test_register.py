@@ -164,7 +164,16 @@ def test_a_cubic_in_the_raw_year(folder, on_disk):
     np.testing.assert_allclose(fitted.people.in_memory("a test").y, expected.people.y, atol=1e-6)
 
 
-@pytest.mark.parametrize("formula", ["I(x - x.mean())", "lag(x)", "I(x / np.max(x))"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(x - x.mean())",
+        "I(x / np.max(x))",
+        "I(x@x*x)",
+        "I(np.matmul(x, x) * x)",
+        "I(1 * x.isin(born))",
+    ],
+)
 def test_a_control_that_would_differ_between_blocks_is_refused(folder, on_disk, formula):
     with pytest.raises(JaxcovError, match="may depend on other rows"):
         on_disk(folder).residualize(formula)
@@ -203,9 +212,9 @@ def test_ids_and_labels_of_other_types_in_other_parts(tmp_path, on_disk):
     folder = by_year(frame, tmp_path / "parts", "csv")
     (folder / "2000.csv").unlink()
     frame[frame["year"] == 2000].astype({"id": float}).to_parquet(folder / "2000.parquet")
-    expected = opened(frame).residualize("C(code)")
+    expected = opened(frame, accept="similar_labels").residualize("C(code)")
     assert "similar_labels" in [notice.code for notice in expected.people.notices]
-    assert_same(on_disk(folder).residualize("C(code)"), expected)
+    assert_same(on_disk(folder, accept="similar_labels").residualize("C(code)"), expected)
 
 
 def test_gaps_in_every_kind_of_column(tmp_path, on_disk):
@@ -247,7 +256,11 @@ def test_a_decimal_comma_in_one_part_settles_the_others(tmp_path):
     (tmp_path / "2.csv").write_text("id;time;y\n1;2001;9,125\n2;2001;8,375\nSource: made up\n")
     assert opened(tmp_path).people.y.tolist() == [[9.5, 9.125], [8.25, 8.375]]
     (tmp_path / "3.csv").write_text("id,time,y\n1,2002,9.5\n2,2002,8.25\n")
-    with pytest.raises(JaxcovError, match=r"3\.csv has decimal points, but .*1\.csv has"):
+    (tmp_path / "4.csv").write_text("id,time,y\n1,2003,9.125\n2,2003,8.375\n")
+    assert opened(tmp_path).people.y[:, 2:].tolist() == [[9.5, 9.125], [8.25, 8.375]]
+    (tmp_path / "3.csv").unlink()
+    (tmp_path / "4.csv").write_text("id\ttime\ty\n1\t2003\t9.125\n2\t2003\t8.375\n")
+    with pytest.raises(JaxcovError, match=r"decimal mark is ',' in .*4\.csv does not show"):
         opened(tmp_path)
 
 
@@ -323,13 +336,14 @@ def test_temporary_files_are_private_and_go_with_the_panel(folder, on_disk, scra
     assert not list(scratch.iterdir())
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1])
 def test_temporary_files_go_when_the_process_is_stopped(folder, scratch, ending):
     program = f"""
 import os, signal
 from jaxcov.data.origin import open_panel
 from jaxcov.data.reading.options import ReadOptions
 signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # nohup would have it ignored
 source = open_panel({str(folder)!r}, ReadOptions(), wide=False, missing=(),
                     scratch={str(scratch)!r}, id="id", time="time", y="y")
 print(len(os.listdir({str(scratch)!r})), flush=True)

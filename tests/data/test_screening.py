@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from jaxcov import Panel
+from jaxcov import JaxcovError, Panel, read_panel
 from jaxcov.data.reading.formats import read_table
+from jaxcov.doubts import CODES
 
 DATA = read_table("example:wagepan").reset_index(drop=True)
 FIRST_PEOPLE = DATA.index < 16
@@ -10,8 +11,18 @@ NOISE = np.random.default_rng(0).normal(0, 0.4, len(DATA))
 
 
 def warnings(frame, controls="1", **options):
-    panel = Panel(frame, id="nr", time="year", y="lwage", **options).residualize(controls)
-    return [(notice.code, notice.message) for notice in panel.notices if notice.warning]
+    """Each refusal's code and words. Once accepted, it is a warning."""
+
+    def read(accept):
+        panel = Panel(frame, id="nr", time="year", y="lwage", accept=accept, **options)
+        return [notice.code for notice in panel.residualize(controls).notices if notice.warning]
+
+    doubts = []
+    for code in set(codes := read(CODES)) - {"irregular_experience"}:
+        with pytest.raises(JaxcovError, match=f'accept="{code}"') as refusal:
+            read(set(CODES) - {code})
+        doubts += [(code, str(refusal.value))] * codes.count(code)
+    return doubts
 
 
 @pytest.mark.parametrize(
@@ -71,3 +82,51 @@ def test_experience_that_looks_like_age():
     assert [code for code, _ in warnings(frame, experience="age")] == ["experience_like_age"]
     assert warnings(frame, experience="age", entry_age=0) == []
     assert warnings(frame, experience="exper") == []
+
+
+def test_a_condition_on_experience_does_not_make_it_look_like_age():
+    panel = read_panel("example:wagepan", experience="exper", where="exper >= 15")
+    assert panel.n_observations == (DATA["exper"] >= 15).sum()
+
+
+@pytest.mark.parametrize(("code", "rows"), [(999_999, 1), (99_999, 40), (9_999_998, 5)])
+def test_the_log_of_a_code(code, rows):
+    annual = (DATA["lwage"] + np.log(DATA["hours"])).round(4)
+    assert warnings(DATA.assign(lwage=annual)) == []
+    frame = DATA.assign(lwage=annual.mask(DATA.index < rows, round(np.log(code), 4)))
+    [(name, message)] = warnings(frame)
+    assert name == "survey_codes"
+    assert f"{np.log(code):.4f}" in message
+
+
+def test_a_heap_at_a_round_salary_is_no_code():
+    pay = np.random.default_rng(0).lognormal(11, 0.6, len(DATA))
+    rounded = np.where(NOISE > 0, pay, np.maximum(pay.round(-4), 5000))
+    assert (rounded == 100_000).sum() > 50
+    assert warnings(DATA.assign(lwage=np.log(rounded))) == []
+
+
+@pytest.mark.parametrize(("shift", "value"), [(0, 12.5), (8, 731), (8, 52_000), (0, -44)])
+def test_one_value_that_is_no_log_is_quoted_only_in_the_refusal(shift, value):
+    frame = DATA.assign(lwage=(DATA["lwage"] + shift).mask(DATA.index == 9, value))
+    [(name, message)] = warnings(frame)
+    assert (name, f"It is {value}," in message) == ("stray_value", True)
+    accepted = Panel(frame, id="nr", time="year", y="lwage", accept="stray_value")
+    assert str(value) not in str(accepted)
+
+
+def test_a_top_earner_is_no_stray_value():
+    annual = (DATA["lwage"] + 9).mask(DATA.index == 9, np.log(2e9))
+    assert warnings(DATA.assign(lwage=annual)) == []
+
+
+def test_changes_for_levels_and_levels_for_changes():
+    changes = DATA.assign(lwage=DATA.groupby("nr")["lwage"].diff())
+    assert [code for code, _ in warnings(changes)] == ["like_changes"]
+    assert warnings(changes, already_differenced=True) == []
+    assert [code for code, _ in warnings(DATA, already_differenced=True)] == ["like_levels"]
+
+
+def test_an_unknown_code_to_accept_is_refused():
+    with pytest.raises(JaxcovError, match="Did you mean 'survey_codes'"):
+        read_panel("example:wagepan", accept="survey_code")

@@ -125,10 +125,15 @@ def test_errors_are_the_spread_over_samples():
     assert 0.925 < covered.mean(axis=None) < 0.975
 
 
+@pytest.mark.expects("stray_value")
 def test_the_first_stage_enters_the_errors():
     """Residuals that keep a skewed control, so that their shape moves with its coefficient."""
-    data = panel(FRAME.assign(y=FRAME.y + 0.3 * FRAME.x**2), "y").residualize("x")
-    facts, ignoring = data.describe(1), panel(data.to_frame(), "y").describe(1)
+    data = panel(FRAME.assign(y=FRAME.y + 0.3 * FRAME.x**2), "y", accept="stray_value")
+    data = data.residualize("x")
+    facts, ignoring = (
+        data.describe(1),
+        panel(data.to_frame(), "y", accept="stray_value").describe(1),
+    )
     own, drawn, ignored = (
         f.tidy().set_index("fact")["std_error"] for f in (facts, facts.bootstrap(200), ignoring)
     )

@@ -46,8 +46,8 @@ LAVAAN = {
 }
 
 
-def panel_of(frame):
-    return jaxcov.Panel(frame, id="nr", time="year", y="lwage")
+def panel_of(frame, **options):
+    return jaxcov.Panel(frame, id="nr", time="year", y="lwage", **options)
 
 
 @pytest.mark.parametrize("weights", LAVAAN)
@@ -107,7 +107,9 @@ def test_row_order_and_labels_change_nothing(wagepan, wagepan_frame):
 def test_units_change_only_the_variances(wagepan, wagepan_frame, unit, model, weights):
     expected = jaxcov.fit(model, wagepan, weights=weights)
     found = jaxcov.fit(
-        model, panel_of(wagepan_frame.assign(lwage=wagepan_frame.lwage * unit)), weights=weights
+        model,
+        panel_of(wagepan_frame.assign(lwage=wagepan_frame.lwage * unit), accept="not_logged"),
+        weights=weights,
     )
     scale = np.where(expected.params.index.str.contains("var_|cov_"), unit**2, 1)
     np.testing.assert_allclose(found.params / scale, expected.params, rtol=1e-6)

@@ -145,7 +145,10 @@ def test_running_out_of_iterations_is_reported(gappy):
 @pytest.mark.parametrize("unit", [1e-4, 1e5])
 def test_units_and_levels_change_nothing(gappy_frame, gappy_fit, unit):
     frame = gappy_frame.assign(lwage=unit * (gappy_frame.lwage + 1000))
-    result, scale = jaxcov.fit("sty", panel_of(frame), method="ml"), [unit**2, 1, unit**2, unit**2]
+    result, scale = (
+        jaxcov.fit("sty", panel_of(frame, accept="not_logged"), method="ml"),
+        [unit**2, 1, unit**2, unit**2],
+    )
     assert result.converged
     np.testing.assert_allclose(result.params / scale, gappy_fit.params, rtol=1e-4)
     np.testing.assert_allclose(result.std_errors / scale, gappy_fit.std_errors, rtol=1e-3)

@@ -13,7 +13,7 @@ def panel(frame=FRAME, **columns):
 
 def test_default_moments_equal_pandas_cov():
     expected = FRAME.pivot(index="id", columns="time", values="y").cov().to_numpy()
-    moments = panel(FRAME.assign(y=FRAME.y + 1e4)).moments()
+    moments = panel(FRAME.assign(y=FRAME.y + 1e4), accept="not_logged").moments()
     np.testing.assert_allclose(moments.values, expected[np.triu_indices(5)], rtol=1e-9)
     assert moments.to_frame().lag.tolist()[:5] == [0, 1, 2, 4, 5]
 

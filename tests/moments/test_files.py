@@ -74,14 +74,26 @@ def test_omega_in_the_file_gives_the_sandwich_of_the_panel(wagepan, tmp_path):
     assert outside.overidentification(method="newey").statistic == pytest.approx(70.313, rel=1e-5)
 
 
-def test_omega_says_nothing_of_one_person(tmp_path):
-    frame = made_up_frame(41, range(2000, 2004), (2000,), holes=0)
-    frame = frame[(frame.id == 40) | ((frame.id < 20) == (frame.time < 2002))]
-    moments = jaxcov.Panel(frame, id="id", time="time", y="y").moments()
-    assert moments.omega()[0, -1] != 0
-    moments.save(tmp_path / "m.txt", omega=True)
-    outside = jaxcov.read_moments(tmp_path / "m.txt").omega()
-    assert (outside[0, -1], outside[0, 1]) == (0, moments.omega()[0, 1])
+def test_only_a_suppressed_file_says_that_it_is_for_release(wagepan, tmp_path):
+    def first_line(moments, **options):
+        moments.save(tmp_path / "m.txt", **options)
+        return (tmp_path / "m.txt").read_text().partition("\n")[0]
+
+    assert "NOT FOR RELEASE" in first_line(wagepan.moments())
+    plain = jaxcov.read_moments(tmp_path / "m.txt")
+    assert "NOT FOR RELEASE" in first_line(plain, suppress_below=20)
+    assert first_line(wagepan.moments(), suppress_below=20, omega=True) == "# jaxcov moments"
+    by_person = jaxcov.read_moments(tmp_path / "m.txt", omega=wagepan.moments().omega())
+    assert "NOT FOR RELEASE" in first_line(by_person, omega=True)
+
+
+def test_an_old_suppressed_file_with_omega_by_person_says_to_withdraw_it(wagepan, tmp_path):
+    wagepan.moments().save(path := tmp_path / "m.txt", omega=True)
+    path.write_text(
+        path.read_text().replace("suppressed_below: 2", "suppressed_below: 20\nprotected: true")
+    )
+    with pytest.warns(jaxcov.JaxcovWarning, match="Withdraw it"):
+        jaxcov.fit("sty", jaxcov.read_moments(path))
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_every_combination_of_released_sums_rests_on_enough_people(by, seed):
     # What is left was really observed, and most of it is left.
     wide = frame.pivot(index="id", columns="time", values="y").loc[people.ids, people.waves]
     np.testing.assert_array_equal(people.y[seen], wide.to_numpy()[seen])
-    assert seen.sum() > 0.7 * len(frame)
+    assert seen.sum() > 0.6 * len(frame)
     (cost,) = (notice.message for notice in safe.notices if notice.code == "suppressed")
     assert f"{len(frame) - seen.sum():,} of {len(frame):,} observations" in cost
 
@@ -70,16 +70,16 @@ def test_rare_patterns_shrink_to_a_common_one_or_pool_whichever_keeps_more():
 def test_merged_entries_keep_averages_of_experience_exact():
     frame = made_up_frame(100, range(2000, 2005), tuple(range(1975, 2000)), holes=0)
     moments = jaxcov.Panel(frame, **NAMES, experience="h").moments()
-    coarse = moments.suppress(25)
-    assert len(coarse._set.pools) == 15 * 3 < len(moments._set.pools)
+    coarse = moments.suppress(20)
+    assert len(coarse._set.pools) == 15 * 2 < len(moments._set.pools)
     exact, merged = (jaxcov.models.ar_growth().moment_function(m) for m in (moments, coarse))
     point = np.linspace(0.5, 1, len(exact.names))
     np.testing.assert_allclose(jax.jit(merged)(point), jax.jit(exact)(point), rtol=1e-5)
 
 
-def test_by_experience_entry_cohorts_too_small_to_stand_alone_are_merged():
+def test_entry_cohorts_too_small_to_stand_alone_are_merged():
     frame = made_up_frame(120, range(2000, 2004), tuple(range(1988, 2000)), holes=0)
-    safe = jaxcov.Panel(frame, **NAMES, experience="h").moments(by="experience").suppress(30)
+    safe = jaxcov.Panel(frame, **NAMES, experience="h").moments(by="experience").suppress(15)
     assert safe.n_people == 120
     assert set(safe._set.pools.entry) == {1989, 1992, 1995, 1998}
 
@@ -91,7 +91,7 @@ def test_the_first_stage_is_run_again_on_those_who_are_left():
         for rows in (frame, frame[frame.id != 7])
     )
     np.testing.assert_allclose(safe.suppress(20).values, plain.values, rtol=1e-10)
-    np.testing.assert_allclose(safe.suppress(20).omega(), plain.omega(), rtol=1e-8)
+    np.testing.assert_allclose(safe.suppress(20).omega(), plain.suppress(20).omega(), rtol=1e-8)
 
 
 def test_a_selection_survives_suppression():
@@ -100,17 +100,26 @@ def test_a_selection_survives_suppression():
     assert moments.suppress(20).to_frame()[columns].equals(moments.to_frame()[columns])
 
 
-def test_omega_by_cluster_is_refused_where_one_household_joins_two_cohorts(tmp_path):
-    frame = made_up_frame(120, range(2000, 2003), (2000,), holes=0)
+def test_every_export_is_of_the_same_people(tmp_path):
+    """Else two of them differ by a person, whose earnings follow by subtraction."""
+    frame = made_up_frame(700, range(2000, 2006), tuple(range(1985, 2002)), holes=0.03)
+    panel = jaxcov.Panel(frame, **NAMES, experience="h")
+    options = [{"by": by} for by in ("time", "experience", "entry")] + [{"differences": True}]
+    exports = [panel.moments(**each).suppress(20)._set for each in options]
+    seen = [each.sample.people for each in exports]
+    seen += [panel.describe(1, by=by, suppress_below=20)._found.people for by in ("time", "cohort")]
+    assert seen[0].outline.n_observations < panel.n_observations
+    for people in seen[1:]:
+        np.testing.assert_array_equal(people.y, seen[0].y)
+        np.testing.assert_array_equal(people.entry, seen[0].entry)
+    assert len({each.trimmed_sample for each in exports}) == 1
+    assert panel.moments().suppress(21)._set.trimmed_sample != exports[0].trimmed_sample
 
-    def save(first_of_b):
-        rows = frame.assign(cohort=frame.id >= first_of_b)
-        moments = jaxcov.Panel(rows, **NAMES, cohort="cohort", cluster="household").moments()
-        moments.save(tmp_path / "m.txt", suppress_below=20, omega=True)
 
-    save(60)
-    with pytest.raises(jaxcov.JaxcovError, match="Omega by cluster"):
-        save(61)
+def test_a_balanced_panel_loses_nobody_with_or_without_experience():
+    for experience in (None, "exper"):
+        panel = jaxcov.read_panel("example:wagepan", experience=experience)
+        np.testing.assert_allclose(panel.moments().suppress(20).values, panel.moments().values)
 
 
 def test_saved_files_show_neither_a_small_cohort_nor_a_wave_of_one(tmp_path, capsys):

@@ -28,6 +28,8 @@ def assert_holds(new, old):
         for key, value in old.items():
             assert_holds(new[key], value)
     elif isinstance(old, list):
+        # The comments of a moments file may be reworded.
+        new, old = ([x for x in each if not str(x).startswith("# ")] for each in (new, old))
         for pair in zip(new, old, strict=True):
             assert_holds(*pair)
     else:
@@ -132,3 +134,16 @@ def test_a_checkpoint_of_simulated_moments():
     options = {"targets": "targets.csv", "simulated_people": 2000, "checkpoint": "checkpoint"}
     new = jaxcov.fit("model.toml", method="smm", **options)
     pd.testing.assert_frame_equal(new.tidy(), jaxcov.load_result("smm.json").tidy())
+
+
+def test_a_suppressed_file_of_format_3():
+    folder = Path(__file__).with_name("format-3")
+    moments, old = (
+        jaxcov.read_moments(folder / "moments.txt"),
+        jaxcov.load_result(folder / "result.json"),
+    )
+    inside = jaxcov.read_panel("example:wagepan").moments(max_lag=3)
+    np.testing.assert_allclose(moments.values, inside.values, rtol=1e-10)
+    np.testing.assert_allclose(moments.std_errors, inside.std_errors, rtol=0.4)
+    np.testing.assert_array_equal(old.moments.omega(), moments.omega())
+    pd.testing.assert_frame_equal(jaxcov.fit("sty", moments).tidy(), old.tidy(), rtol=1e-4)

@@ -90,7 +90,11 @@ def command_lines():
 def code_lines():
     for source in Path(jaxcov.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Call) and ast.unparse(node.func) == "Notice" and node.args:
+            if (
+                isinstance(node, ast.Call)
+                and ast.unparse(node.func) in ("Notice", "Doubt")
+                and node.args
+            ):
                 for code in re.findall(r"'(\w+)'", ast.unparse(node.args[0])):
                     yield f"notice {code}"
 

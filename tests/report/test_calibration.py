@@ -13,6 +13,7 @@ from jaxcov.cli import main
 from jaxcov.data.register import workspace
 from jaxcov.models import Jumps, NoEarnings, Permanent, Persistent, Transitory
 
+pytestmark = pytest.mark.expects("fixed_types")
 STY = {"var_alpha": 0.1, "rho": 0.9, "var_shock": 0.02, "var_transitory": 0.12}
 MIXED = Permanent() + Persistent(shocks="mixture") + Transitory(shocks="t")
 SHAPES = {"shock.odds[2]": 0.125, "shock.spread[2]": 4, "shock.shift[2]": -0.5, "transitory.df": 6}
@@ -60,7 +61,7 @@ def test_levels_have_a_mean_of_one_and_the_covariances_stay(sty):
     for chain in (scaled, *scaled.parts.values()):
         np.testing.assert_allclose((shares(chain) * np.exp(chain.grid)).sum(axis=1), 1)
     np.testing.assert_allclose(matrix(scaled), matrix(plain))
-    settled = sty.markov_chain(stationary=True, mean_one=True, step=2)
+    settled = sty.markov_chain(stationary=True, accept="fixed_types", mean_one=True, step=2)
     assert settled.initial @ np.exp(settled.grid) == pytest.approx(1)
     np.testing.assert_allclose(settled.initial @ settled.transition, settled.initial)
 
@@ -76,7 +77,11 @@ def test_long_periods_have_the_covariances_of_simulated_years(stated, step, obse
 
 
 def test_the_last_of_five_years_is_the_closed_form(stated):
-    chain = stated(STY).markov_chain(step=5, observed="last", stationary=True).parts["persistent"]
+    chain = (
+        stated(STY)
+        .markov_chain(step=5, observed="last", stationary=True, accept="fixed_types")
+        .parts["persistent"]
+    )
     np.testing.assert_allclose(chain.transition @ chain.grid, 0.9**5 * chain.grid, atol=1e-12)
     assert chain.initial @ chain.grid**2 == pytest.approx(0.02 / (1 - 0.81))
 
@@ -160,7 +165,9 @@ def test_a_chain_has_the_facts_of_its_own_fat_tailed_process_and_a_normal_one_do
 
 def test_too_few_states_for_the_tails_warn(stated):
     with pytest.warns(jaxcov.JaxcovWarning, match="persistent shocks have .* more states"):
-        chain = stated(STY | SHAPES, MIXED).markov_chain(5, method="entropy", stationary=True)
+        chain = stated(STY | SHAPES, MIXED).markov_chain(
+            5, method="entropy", stationary=True, accept="fixed_types"
+        )
     np.testing.assert_allclose(chain.check()["gap"], 0, atol=1e-10)
 
 
@@ -184,9 +191,38 @@ IDLE = {"idle": -3, "idle_age": 0, "idle_state": 0, "idle_both": 0}
 def test_what_no_chain_holds_is_named(stated, last, params, lost):
     result = stated(STY | params, Permanent() + Persistent() + last)
     for method in ("rouwenhorst", "entropy"):
-        with pytest.warns(jaxcov.JaxcovWarning, match=f"loses .*{lost}"):
-            chain = result.markov_chain(method=method)
+        with pytest.warns(jaxcov.JaxcovWarning, match=f"(loses|leaves out) .*{lost}"):
+            chain = result.markov_chain(method=method, accept="parts_left_out")
         np.testing.assert_allclose(matrix(chain), matrix(stated(STY).markov_chain()))
+
+
+def test_a_chain_or_a_frequency_that_would_leave_out_jumps_is_refused(stated):
+    jumps = {"jump.rate": 0.1, "jump.decay": 0.5, "jump.sd": 1}
+    result = stated(STY | jumps, Permanent() + Persistent() + Transitory() + Jumps())
+    for convert in (result.markov_chain, lambda: result.at_frequency("quarter")):
+        with pytest.raises(jaxcov.JaxcovError, match=r"leaves out the jumps.*parts_left_out"):
+            convert()
+
+
+def test_a_stationary_chain_has_one_distribution_or_equal_types(stated):
+    def variance(chain, shares):
+        return shares @ chain.grid**2 - (shares @ chain.grid) ** 2
+
+    def from_equal_shares(chain):
+        """As sequence-jacobian finds it."""
+        return np.linalg.matrix_power(chain.transition, 10**5).mean(axis=0)
+
+    result = stated(STY)
+    risk = STY["var_shock"] / (1 - STY["rho"] ** 2) + STY["var_transitory"]
+    with pytest.raises(jaxcov.JaxcovError, match=r"several stationary.*fixed_types"):
+        result.markov_chain(stationary=True)
+    alone = result.markov_chain({"alpha": 1}, stationary=True)
+    assert np.isclose(np.linalg.eigvals(alone.transition), 1).sum() == 1
+    assert variance(alone, from_equal_shares(alone)) == pytest.approx(risk)
+    assert alone.check()["gap"].abs().max() < 1e-10
+    with pytest.warns(jaxcov.JaxcovWarning, match="several stationary"):
+        typed = result.markov_chain(stationary=True, accept="fixed_types")
+    assert variance(typed, from_equal_shares(typed)) == pytest.approx(risk + STY["var_alpha"])
 
 
 def test_a_model_of_jumps_alone_is_refused(stated):
@@ -223,7 +259,9 @@ def test_paths_follow_the_joint_matrix(stated):
 
 
 def test_a_stationary_chain_runs_for_any_length(stated):
-    paths = stated(STY).markov_chain(stationary=True).simulate(20_000, ages=30)
+    paths = (
+        stated(STY).markov_chain(stationary=True, accept="fixed_types").simulate(20_000, ages=30)
+    )
     y = paths["y"].to_numpy().reshape(-1, 30)
     expected = 0.1 + 0.02 / 0.19 * 0.9 ** np.array([2, 1, 0]) + [0, 0, 0.12]
     np.testing.assert_allclose(np.cov(y[:, -3:].T)[-1], expected, atol=0.01)
@@ -265,7 +303,10 @@ def test_a_register_on_disk_is_checked_like_a_panel(sty, wagepan_frame, tmp_path
         (lambda fit, _: fit.markov_chain(3, method="entropy"), "at least 5 states"),
         (lambda fit, _: fit.at_frequency("5 years"), "Markov chain with step="),
         (lambda fit, _: fit.markov_chain().simulate(5, ages=9), "has 8 ages"),
-        (lambda fit, _: fit.markov_chain(stationary=True).simulate(5), "never ends"),
+        (
+            lambda fit, _: fit.markov_chain(stationary=True, accept="fixed_types").simulate(5),
+            "never ends",
+        ),
         (lambda fit, _: fit.markov_chain(99).save("large.csv"), "too large for one table"),
         (lambda fit, panel: panel.check_chain(fit), "not Result"),
         (lambda fit, panel: panel.check_chain(fit.markov_chain(step=2), 3), "multiples of 2"),

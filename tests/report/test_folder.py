@@ -178,16 +178,8 @@ def test_a_failed_write_leaves_the_earlier_fit_whole(
     assert [p.name for p in tmp_path.iterdir() if p.is_dir()] == ["figures"]
 
 
-@pytest.mark.parametrize("release_1", [False, True])
-def test_groups_and_a_pooled_fit_replace_each_other(quick, sty, tmp_path, release_1):
+def test_groups_and_a_pooled_fit_replace_each_other(quick, sty, tmp_path):
     def names():
-        for path in tmp_path.rglob("result.json") if release_1 else ():
-            record = json.loads(path.read_text())
-            path.write_text(json.dumps({k: v for k, v in record.items() if k != "written"}))
-            # Its titles named the column, and its folders did not.
-            page = path.with_name("report.html")
-            titled = re.sub("(<title>[^,<]*, )(kind = )?", r"\1kind = ", page.read_text("utf-8"))
-            page.write_text(titled, "utf-8")
         return {p.name for p in tmp_path.iterdir()}
 
     sty.report(tmp_path)
@@ -208,13 +200,10 @@ def test_a_users_own_files_stay(quick, sty, tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_bytes(content)
     write_groups(tmp_path, sty, "ab")
-    later = {"2-b/notes.txt": b"notes", "2-b/table.tex": b"edited"}
-    for name, content in later.items():
-        (tmp_path / name).write_bytes(content)
-    with pytest.warns(jaxcov.JaxcovWarning, match="you changed them.*table.tex"):
-        write_groups(tmp_path, sty, "a")
+    (tmp_path / "2-b/notes.txt").write_bytes(b"notes")
+    write_groups(tmp_path, sty, "a")
     rest = {k: v for k, v in held(tmp_path).items() if not k.startswith(("1-a", "table.tex"))}
-    assert rest == own | later
+    assert rest == own | {"2-b/notes.txt": b"notes"}
     with pytest.raises(jaxcov.JaxcovError, match="is an input"):
         sty.report(tmp_path, inputs=[tmp_path / "1-a" / "moments.csv"])
 
@@ -223,6 +212,23 @@ def test_a_linked_file_is_written_through(quick, sty, tmp_path):
     sty.report(out := tmp_path / "out")
     (out / "table.tex").unlink()
     (out / "table.tex").symlink_to(paper := tmp_path / "paper.tex")
-    paper.write_text("old")
+    sty.report(out)
     sty.report(out)
     assert paper.read_text() == jaxcov.table(sty).to_latex()
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("ours_at_first", [False, True])
+def test_a_table_that_the_user_wrote_or_edited_is_never_replaced(
+    quick, sty, tmp_path, grouped, ours_at_first
+):
+    def write():
+        return write_groups(tmp_path, sty, "ab") if grouped else sty.report(tmp_path)
+
+    if ours_at_first:
+        write()
+    (tmp_path / "table.tex").write_text("my own")
+    before = held(tmp_path)
+    with pytest.raises(jaxcov.JaxcovError, match=r"table\.tex would be replaced"):
+        write()
+    assert held(tmp_path) == before

@@ -64,8 +64,11 @@ def test_rouwenhorst_is_the_textbook_matrix():
     np.testing.assert_allclose(chain.grid[0], np.array([-1, 0, 1]) * 2**0.5 * 1.25)
 
 
+@pytest.mark.expects("fixed_types")
 def test_tauchen_is_the_normals_mass_between_midpoints(sty):
-    chain = sty.markov_chain(15, method="tauchen", stationary=True).parts["persistent"]
+    chain = sty.markov_chain(15, method="tauchen", stationary=True, accept="fixed_types").parts[
+        "persistent"
+    ]
     rho, sd = sty.params["rho"], sty.params["var_shock"] ** 0.5
     grid, half = chain.grid, np.diff(chain.grid)[0] / 2
     assert grid[-1] == pytest.approx(3 * sd / (1 - rho**2) ** 0.5)
@@ -123,10 +126,11 @@ def test_a_coarse_tauchen_chain_is_reported_and_a_fine_one_converges(stated):
     assert fine.check()["gap"].iloc[-1] == pytest.approx(rounding, rel=0.01)
 
 
+@pytest.mark.expects("fixed_types")
 def test_loadings_are_held_at_a_period_or_averaged(ar):
     p = ar.params
     levels = {y: p["var_alpha"] * p.get(f"p[{y}]", 1) ** 2 for y in range(1980, 1988)}
-    chain = ar.markov_chain(stationary=True, period=1984)
+    chain = ar.markov_chain(stationary=True, accept="fixed_types", period=1984)
     long_run = p["lambda[1984]"] ** 2 * p["var_shock"] / (1 - p["rho"] ** 2)
     np.testing.assert_allclose(
         chain.check()["chain"], levels[1984] + long_run * p["rho"] ** np.arange(21)

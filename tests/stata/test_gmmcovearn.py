@@ -123,15 +123,18 @@ def test_cohorts_by_decade_biennial_years_and_the_moments_file(tmp_path):
 
 
 @pytest.mark.slow
-def test_stvalue_is_in_gmmcovearns_order_and_a_lower_minimum_is_offered(wagepan_frame):
+def test_stvalue_is_in_gmmcovearns_order_and_without_it_the_minimum_is_the_lowest(wagepan_frame):
     wide = widen(wagepan_frame, "nr", "year", ["lwage"])
     start = [0.2, -0.5, 0.1, 0.1] + [-1] * 7 + [0.1] * 7
-    with pytest.warns(jaxcov.JaxcovWarning, match="not the lowest minimum"):
+    with pytest.warns(jaxcov.JaxcovWarning, match="other starts reach a minimum"):
         stuck = jaxcov.gmmcovearn(wide, "lwage", yearn=8, stvalue=start)
-    offer = next(w.message for w in stuck.result.warnings if w.code == "local_minimum")
-    best = jaxcov.gmmcovearn(wide, "lwage", yearn=8, stvalue=offer.split('"')[-2])
+    assert stuck.saved["rss"] > 0.00156
+    best = jaxcov.gmmcovearn(wide, "lwage", yearn=8)
     assert best.saved["rss"] == pytest.approx(0.00155585872)
-    assert best.to_dict()["iteration_log"][0] == pytest.approx(0.00155585872, rel=1e-4)
+    assert best.to_dict()["iteration_log"][-1] == pytest.approx(0.00155585872, rel=1e-4)
+    assert "Stata may print other estimates" in " ".join(str(best).split())
+    again = jaxcov.gmmcovearn(wide, "lwage", yearn=8, stvalue=list(best.saved["b"]))
+    assert again.to_dict()["iteration_log"][0] == pytest.approx(0.00155585872, rel=1e-4)
 
 
 def test_the_command_filters_draws_and_prints_json(wide, tmp_path, capsys):

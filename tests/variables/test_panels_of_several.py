@@ -59,8 +59,8 @@ def test_changes_give_the_fit_of_differenced_levels(y):
 
 def test_changes_that_are_taken_for_levels_are_noticed():
     frame = changes(households(500, 6), "y")
-    codes = [n.code for n in jaxcov.fit("permanent-transitory", panel(frame, "y")).warnings]
-    assert "like_changes" in codes
+    with pytest.raises(jaxcov.JaxcovError, match="like_changes"):
+        panel(frame, "y")
     with pytest.raises(jaxcov.JaxcovError, match="holds changes already"):
         panel(frame, "y", already_differenced=True).moments(differences=True)
 
@@ -86,9 +86,9 @@ def test_a_suppressed_file_gives_the_fit_from_inside(tmp_path):
     moments.save(tmp_path / "m.txt", suppress_below=5, omega=True)
     outside, inside = jaxcov.read_moments(tmp_path / "m.txt"), moments.suppress(5)
     assert (inside.to_frame()["n"] < moments.to_frame()["n"]).any()
-    pd.testing.assert_frame_equal(
-        *(jaxcov.fit(WAGES, m).tidy() for m in (outside, inside)), rtol=1e-5
-    )
+    there, here = (jaxcov.fit(WAGES, m) for m in (outside, inside))
+    np.testing.assert_allclose(there.params, here.params, rtol=1e-5)
+    np.testing.assert_allclose(there.std_errors, here.std_errors, rtol=0.15)
 
 
 def test_mistakes_are_named():

@@ -1,7 +1,6 @@
 """Which files in an output folder an earlier run wrote. All others are the user's, and stay."""
 
 import hashlib
-import html
 import json
 import re
 from collections.abc import Iterable, Mapping
@@ -11,7 +10,7 @@ from typing import Any
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.files import as_bytes, replace_together, writing
 
-RESULT = "result.json"
+RESULT, TABLE = "result.json", "table.tex"
 _WRITTEN = "written.json"  # what `result.json` is to a fit, for the facts
 
 
@@ -19,9 +18,13 @@ def group_folder(number: object, label: str) -> str:
     return "-".join([str(number), *re.findall("[A-Za-z0-9]+", label)])[:40]
 
 
-def inventory(folder: str, contents: Mapping[str, bytes]) -> dict[str, Any]:
-    """What `result.json` says of the files beside it. Only a group's `folder` has a name."""
-    return {"folder": folder, "files": {name: _digest(each) for name, each in contents.items()}}
+def inventory(folder: str, contents: Mapping[str, bytes], table: bytes | None) -> dict[str, Any]:
+    """What `result.json` says of the files beside it.
+
+    Only a group's `folder` has a name, and a `table` of all the groups in the folder above.
+    """
+    record = {"folder": folder, "files": _digests(contents)}
+    return record if table is None else record | {"table": _digest(table)}
 
 
 def earlier_files(root: Path, names: Iterable[str]) -> dict[Path, bool]:
@@ -31,14 +34,17 @@ def earlier_files(root: Path, names: Iterable[str]) -> dict[Path, bool]:
     """
     found: dict[Path, bool] = {}
     for folder in (root, *sorted(root.glob("[0-9]*"))):
-        record = _record(folder)
-        if record is None or not (folder == root or _is_group(folder, record)):
+        written = _inventory_in(folder)
+        # A folder that the user named, renamed or copied may hold a fit too, but is not ours.
+        is_group = written.get("folder") == folder.name and not folder.is_symlink()
+        if not written or not (folder == root or is_group):
             continue
-        digests = record.get("written", {}).get("files")  # release 1 kept none
-        for name in names:
-            path = folder / name
-            if name != RESULT and path.is_file() and (digests is None or name in digests):
-                found[path] = digests is None or digests[name] == _digest(path.read_bytes())
+        digests = {folder / name: written["files"].get(name) for name in names}
+        if folder != root:
+            digests[root / TABLE] = written.get("table")
+        for path, digest in digests.items():
+            if digest and path.is_file():
+                found[path] = digest == _digest(path.read_bytes())
         found[folder / RESULT] = True
     return found
 
@@ -63,7 +69,7 @@ def replace_folder(root: Path, files: Mapping[str, bytes], names: Iterable[str])
     if digests:
         earlier[root / _WRITTEN] = True
     require_ours([root / _WRITTEN], earlier)
-    record = json.dumps({"jaxcov": inventory("", files)["files"]}, indent=1)
+    record = json.dumps({"jaxcov": _digests(files)}, indent=1)
     contents = {_WRITTEN: as_bytes(record), **files}
     replace_together({root / name: content for name, content in contents.items()}, earlier)
 
@@ -75,29 +81,19 @@ def _listed(path: Path) -> dict[str, str]:
         return {}
 
 
-def _record(folder: Path) -> dict[str, Any] | None:
-    """The result in `folder`, if it is part of a report."""
+def _inventory_in(folder: Path) -> dict[str, Any]:
+    """Empty unless the result in `folder` is part of a report."""
     if not (folder / RESULT).is_file():
-        return None
+        return {}
     try:
-        record = json.loads((folder / RESULT).read_bytes())
-        return record if "jaxcov" in record["provenance"]["versions"] else None
+        written = json.loads((folder / RESULT).read_bytes())["written"]
+        return written | {"files": dict(written["files"])}
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
-        return None
+        return {}
 
 
-def _is_group(folder: Path, record: dict[str, Any]) -> bool:
-    """A folder that the user named, renamed or copied may hold a fit too, but is not ours."""
-    if folder.is_symlink():
-        return False
-    if "written" in record:
-        return record["written"].get("folder") == folder.name
-    # Release 1 named the group only in the page's title.
-    page = folder / "report.html"
-    text = page.read_text("utf-8", "replace") if page.is_file() else ""
-    title = re.search("<title>.*? = (.*?)</title>", text, re.DOTALL)
-    number = folder.name.partition("-")[0]
-    return title is not None and group_folder(number, html.unescape(title[1])) == folder.name
+def _digests(contents: Mapping[str, bytes]) -> dict[str, str]:
+    return {name: _digest(content) for name, content in contents.items()}
 
 
 def _digest(content: bytes) -> str:

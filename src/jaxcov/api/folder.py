@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov.api.earlier import RESULT, earlier_files, group_folder, inventory, require_ours
+from jaxcov.api.earlier import RESULT, TABLE, earlier_files, group_folder, inventory, require_ours
 from jaxcov.api.plots import Plots
 from jaxcov.data.groups import group_words
 from jaxcov.data.reading.formats import locate
@@ -41,7 +41,7 @@ _FIGURES = {
     "draws": ("Distribution of the estimates", "Intervals are percentiles of the draws."),
     "objective": ("Profile of the objective", "A flat or second valley is a warning."),
 }
-_TABLES = ("params.csv", "moments.csv", "decomposition.csv", "estimates.dta", "table.tex")
+_TABLES = ("params.csv", "moments.csv", "decomposition.csv", "estimates.dta", TABLE)
 _FILES = (RESULT, *_TABLES, "report.html")
 # With more cohorts, the profiles and residuals are drawn once, for their average.
 _MOST_COHORTS = 12
@@ -56,21 +56,28 @@ class Folder:
     inputs: dict[str, str | None]
 
     def write(self, fit: Fit, tests: Sequence[HypothesisTest] = ()) -> None:
-        self._check()
+        self._check(grouped=False)
         self._replace(self._contents(fit, tests))
 
     def write_groups(self, fits: Mapping[str, Fit], tests: Mapping[str, Sequence]) -> None:
         """A folder for each group, and one table of them all."""
-        self._check()
+        self._check(grouped=True)
+        findings = {group_words(label): fit.for_files().findings for label, fit in fits.items()}
+        table = as_bytes(side_by_side(findings).to_latex())
         contents: dict[Path, bytes] = {}
         for number, (label, fit) in enumerate(fits.items(), start=1):
             words = group_words(label)
-            contents |= self._contents(fit, tests[label], group_folder(number, words), words)
-        table = side_by_side({group_words(label): fit.findings for label, fit in fits.items()})
-        self._replace(contents | {self.path / "table.tex": as_bytes(table.to_latex())})
+            inner = group_folder(number, words)
+            contents |= self._contents(fit, tests[label], inner, words, table)
+        self._replace(contents | {self.path / TABLE: table})
 
     def _contents(
-        self, fit: Fit, tests: Sequence[HypothesisTest], inner: str = "", group: str = ""
+        self,
+        fit: Fit,
+        tests: Sequence[HypothesisTest],
+        inner: str = "",
+        group: str = "",
+        table: bytes | None = None,
     ) -> dict[Path, bytes]:
         """`result.json` comes first, since a later fit finds the rest by it."""
         findings = fit.for_files().findings
@@ -83,7 +90,7 @@ class Folder:
         texts = {
             "params.csv": csv_text(parameter_table(findings).reset_index()),
             "moments.csv": csv_text(fit.fitted_moments()),
-            "table.tex": side_by_side({findings.model_name: findings}).to_latex(),
+            TABLE: side_by_side({findings.model_name: findings}).to_latex(),
             "report.html": page(
                 title, summarize(findings), _outline(fit), outcomes, pictures, origin
             ),
@@ -94,7 +101,7 @@ class Folder:
         files["estimates.dta"] = stata_bytes(findings)
         files |= {name: content for _, figures in drawn for name, content in figures.items()}
         details = {"provenance": origin, "tests": [asdict(test) for test in tests]}
-        details["written"] = inventory(inner, files)
+        details["written"] = inventory(inner, files, table)
         saved = fit.having(details={**findings.details, **details}).saved_text()
         files = {RESULT: as_bytes(saved)} | files
         return {self.path / inner / name: content for name, content in files.items()}
@@ -118,24 +125,26 @@ class Folder:
         with writing(self.path):
             return earlier_files(self.path, _names())
 
-    def _check(self) -> None:
+    def _check(self, grouped: bool) -> None:
         nearest = next(p for p in (self.path, *self.path.absolute().parents) if os.path.lexists(p))
         if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
             raise JaxcovError(f"{nearest} is not a folder that you can write in. Choose another.")
         paths, earlier = [self.path / name for name in _names()], self._earlier()
         self._protect([*paths, *earlier])
-        require_ours(paths, earlier)
+        require_ours([self.path / TABLE] if grouped else paths, earlier)
 
     def _protect(self, paths: Iterable[Path]) -> None:
         for path in paths:
             protect_inputs(path, map(locate, self.inputs))
 
 
-def open_folder(path: PathLike, inputs: Iterable[PathLike], command: str | None) -> Folder:
+def open_folder(
+    path: PathLike, inputs: Iterable[PathLike], command: str | None, grouped: bool = False
+) -> Folder:
     if not os.fspath(path):
         raise JaxcovError("The output folder's name is empty. Use . for the current folder.")
     folder = Folder(as_path(path), command, fingerprints(inputs))
-    folder._check()
+    folder._check(grouped)
     return folder
 
 

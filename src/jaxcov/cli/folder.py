@@ -24,7 +24,7 @@ def report_writer(
     for given in reversed(list(filter(None, inputs))):
         parts = input_parts(given)
         files[:0] = [given] if parts == [locate(given)] else parts
-    folder = open_folder(out, files, shlex.join(["jaxcov", *typed.get()]))
+    folder = open_folder(out, files, shlex.join(["jaxcov", *typed.get()]), grouped=bool(split))
     if split:
         return lambda results, tests: folder.write_groups(
             {label: fit_of(result) for label, result in results.items()}, tests
