@@ -101,7 +101,7 @@ def test_the_log_of_a_code(code, rows):
 
 def test_a_heap_at_a_round_salary_is_no_code():
     pay = np.random.default_rng(0).lognormal(11, 0.6, len(DATA))
-    rounded = np.where(NOISE > 0, pay, np.maximum(pay.round(-4), 5000))
+    rounded = np.where(np.arange(len(pay)) % 2, pay, np.maximum((pay / 10_000).round(), 1) * 10_000)
     assert (rounded == 100_000).sum() > 50
     assert warnings(DATA.assign(lwage=np.log(rounded))) == []
 

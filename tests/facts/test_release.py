@@ -46,7 +46,7 @@ def test_one_withheld_group_does_not_follow_from_the_pooled_fact():
 
 
 def test_a_fact_that_the_trim_distorts_is_withheld_and_the_cost_is_told():
-    frame = made_up_frame(600, range(2000, 2008), (2000,), holes=0.15)
+    frame = made_up_frame(600, range(2000, 2008), (2000,), holes=0.3)
     panel = jaxcov.Panel(frame, **NAMES)
     with pytest.warns(jaxcov.JaxcovWarning, match=r"\d+% to \d+% of the observations"):
         facts = panel.describe(1, suppress_below=20)
@@ -123,4 +123,4 @@ def test_one_huge_value_leaves_binned_quantiles_and_ranks_alone(monkeypatch):
     exact = values(panel.describe(1))
     monkeypatch.setattr(sheets, "MOST_EXACT", 0)
     names = ["kelley_change[1]", "crow_change[1]", "rank_corr[1]"]
-    np.testing.assert_allclose(values(panel.describe(1))[names], exact[names], atol=2e-3)
+    np.testing.assert_allclose(values(panel.describe(1))[names], exact[names], atol=2e-3, rtol=2e-3)

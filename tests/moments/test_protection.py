@@ -100,6 +100,7 @@ def test_a_selection_survives_suppression():
     assert moments.suppress(20).to_frame()[columns].equals(moments.to_frame()[columns])
 
 
+@pytest.mark.expects("suppressed")
 def test_every_export_is_of_the_same_people(tmp_path):
     """Else two of them differ by a person, whose earnings follow by subtraction."""
     frame = made_up_frame(700, range(2000, 2006), tuple(range(1985, 2002)), holes=0.03)

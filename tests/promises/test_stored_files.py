@@ -136,6 +136,7 @@ def test_a_checkpoint_of_simulated_moments():
     pd.testing.assert_frame_equal(new.tidy(), jaxcov.load_result("smm.json").tidy())
 
 
+@pytest.mark.expects("at_bound")
 def test_a_suppressed_file_of_format_3():
     folder = Path(__file__).with_name("format-3")
     moments, old = (

@@ -152,7 +152,7 @@ def held(root):
 
 def write_groups(out, result, labels):
     results, tests = dict.fromkeys(labels, fit_of(result)), dict.fromkeys(labels, ())
-    folder.open_folder(out, [], None).write_groups(results, tests)
+    folder.open_folder(out, [], None, grouped=True).write_groups(results, tests)
 
 
 @pytest.fixture

@@ -46,7 +46,7 @@ def test_work_that_began_under_other_code_is_refused(wagepan, monkeypatch):
     result = jaxcov.fit(Permanent() + Noise(), wagepan.moments(max_lag=2))
     monkeypatch.setitem(SETTINGS, "scale", 3.0)
     with pytest.raises(jaxcov.JaxcovError, match="no longer computes"):
-        result.bootstrap(4)
+        result.decomposition()
 
 
 SCRIPT = """

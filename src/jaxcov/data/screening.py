@@ -157,8 +157,9 @@ def _logged_codes(profile: ColumnProfile, name: str) -> list[Notice]:
     """
     below, at, above = profile.logged.T
     highest = np.log(_LOGGED) + _LOG_ROUNDING >= profile.high
-    alone = (at > 0) & (below + above == 0) & (np.log(_LOGGED) > _far_above(profile.sample))
-    heaped = (at >= 3) & (at > below / 2) & (highest | (at > 5 * (below + above)))
+    far = np.log(_LOGGED) > _far_above(profile.sample)
+    alone = far & (at > 0) & (below + above == 0)
+    heaped = (far | highest) & (at >= 3) & (at > (below + above) / 2)
     suspect = (alone | heaped) & (profile.distinct is None)
     if not suspect.any():
         return []

@@ -53,13 +53,21 @@ def require_entry_known(model: Model, moments: MomentSet, accepted: Collection[s
 
 
 @in_float64
-def depends_on_entry(model: Model, moments: MomentSet) -> bool:
-    """Whether the model's moments would be others if everyone had entered earlier."""
-    bound = bind(model, moments.cell_map.cells, moments.grid)
+def depends_on_entry(model: Model, moments: MomentSet, in_levels: bool = False) -> bool:
+    """Whether the model's moments would be others if everyone had entered earlier.
+
+    `in_levels` keeps the parameters that a fit to moments of changes would leave out.
+    """
+
+    def bound_to(own: MomentSet) -> BoundModel:
+        grid = replace(own.grid, differenced=False) if in_levels else own.grid
+        return bind(model, own.cell_map.cells, grid)
+
+    bound = bound_to(moments)
     if not _reads_entry(bound) or bound.has_simulators:
         return _reads_entry(bound)
     older = replace(moments, pools=replace(moments.pools, entry=moments.pools.entry - _EARLIER))
-    moved = bind(model, older.cell_map.cells, older.grid)
+    moved = bound_to(older)
     if moved.names != bound.names:
         return True
     x = generic_point(bound, 1.0)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov.errors import Notice
-from jaxcov.models.model import Model
+from jaxcov.errors import JaxcovError, Notice
+from jaxcov.models.model import Model, code_of
+from jaxcov.models.user_code import require_unchanged
 from jaxcov.moments.moment_set import MomentSet
 
 Pieces = tuple[tuple[float, float], ...]
@@ -185,6 +186,23 @@ class Findings(Estimates):
     # An estimator's own output: keys for the JSON (but not `_keys`), and lines for the summary.
     details: Mapping[str, Any] = field(default_factory=dict)
     remarks: Mapping[str, str] = field(default_factory=dict)
+    code: str | None = None  # what the user's own components computed when this was found
+
+    def __post_init__(self) -> None:
+        if self.code is None:
+            object.__setattr__(self, "code", self._current_code())
+
+    def _current_code(self) -> str:
+        return "" if self.model is None else code_of(self.model, self.moments)
+
+    def fitted_model(self) -> Model:
+        """For work that evaluates the model again."""
+        if self.model is None:
+            raise JaxcovError(
+                "A component that you wrote is code, and was not saved. Fit it again."
+            )
+        require_unchanged(f"The model {self.model_name}", str(self.code), self._current_code())
+        return self.model
 
     @property
     def n_moments(self) -> int:

@@ -38,11 +38,7 @@ class Parts:
 
     @classmethod
     def of(cls, findings: Findings, *choices: Any) -> "Parts":
-        if findings.model is None:
-            raise JaxcovError(
-                "A component that you wrote is code, and was not saved. Fit it again."
-            )
-        return cls(findings.model, findings.moments, *choices)
+        return cls(findings.fitted_model(), findings.moments, *choices)
 
     @cached_property
     def pools(self) -> Pools:

@@ -24,6 +24,7 @@ from jaxcov.models.profiles import at_most
 from jaxcov.models.restrictions import Range, Restrictions
 from jaxcov.models.simulators import SimulatedTerm, simulated_term, simulator_of
 from jaxcov.models.terms import Term
+from jaxcov.models.user_code import is_users
 from jaxcov.models.user_term import user_term
 from jaxcov.models.wiring import wire
 
@@ -229,6 +230,14 @@ def bind(model: Model, cells: Cells, grid: Grid, *, constrained: bool = True) ->
     )
     terms = tuple(c._lay(own, cells) for c, own in zip(model.components, ledgers, strict=True))
     return wire(terms, ledgers, model._restrictions, constrained)
+
+
+def code_of(model: Model, moments: HasCells) -> str:
+    """Tells what any components of the user's own compute on these moments."""
+    if not any(map(is_users, model.components)):
+        return ""
+    cell_map, grid = moments.__cells__()
+    return bind(model, cell_map.cells, grid).code
 
 
 def lay_member(component: Component, shared: Ledger, cells: Cells) -> tuple[Acting, Ledger]:

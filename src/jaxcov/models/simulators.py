@@ -25,7 +25,7 @@ class SimulatedTerm(Term):
     def require_unchanged(self) -> None:
         if self.code:
             now = _simulate_code(self.component, self.names, *self.traced_with)
-            require_unchanged(self.component, self.code, now)
+            require_unchanged(type(self.component).__name__, self.code, now)
 
     def tables(self, values: Array) -> Any:
         raise no_covariance(self)

@@ -54,10 +54,10 @@ def _constants(item: Any) -> Iterator[Any]:
             yield from _constants(list(step.params.values()))
 
 
-def require_unchanged(component: object, then: str, now: str) -> None:
-    """What is compiled later must be what was fitted, or it would be kept under the wrong key."""
+def require_unchanged(name: str, then: str, now: str) -> None:
+    """Later work must use the code that was fitted, and be kept under its key."""
     if now != then:
         raise JaxcovError(
-            f"{type(component).__name__} no longer computes what it did when this work began. Its "
+            f"{name} no longer computes what it did when this work began. Its "
             "code, or a value that it reads, has changed, or differs on a worker. Start again."
         )

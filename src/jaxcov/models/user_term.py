@@ -76,7 +76,7 @@ class _UserTerm(Term):
 
     def lookup(self, tables: Array, cells: Cells) -> Array:
         now = _covariance_code(self.component, self.names, self.grid)
-        require_unchanged(self.component, self.code, now)
+        require_unchanged(type(self.component).__name__, self.code, now)
         covariance = _covariance(self.component, self.names, self.grid, cells, tables)
         if covariance.shape not in ((), cells.s.shape):
             raise JaxcovError(

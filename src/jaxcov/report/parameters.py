@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxcov.errors import JaxcovError
 from jaxcov.inference.delta import Linearization, functions_table
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.uncertainty import interval_source, parameter_draws, parameter_table
@@ -35,10 +34,8 @@ def split_name(name: str) -> tuple[str, str | None]:
 
 def rebind(findings: Findings) -> BoundModel:
     """The model on the grid that it was fitted on."""
-    if findings.model is None:
-        raise JaxcovError("A component that you wrote is code, and was not saved. Fit it again.")
     cell_map, grid = findings.moments.cell_map, findings.moments.grid
-    return bind(findings.model, cell_map.cells, grid, constrained=False)
+    return bind(findings.fitted_model(), cell_map.cells, grid, constrained=False)
 
 
 def loading_names(findings: Findings) -> set[str]:

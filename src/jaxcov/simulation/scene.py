@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcov.errors import JaxcovError
-from jaxcov.models.model import bind
-from jaxcov.models.user_code import is_users
+from jaxcov.models.model import code_of
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.people import draw_histories
@@ -28,10 +27,8 @@ class Scene:
     @property
     def code(self) -> str:
         """Tells what any components of the user's own compute, in the truths and in the fits."""
-        cell_map, grid = self.moments.cell_map, self.moments.grid
-        own = [m for m in self.plan.fits.values() if any(map(is_users, m.components))]
-        fits = [bind(model, cell_map.cells, grid) for model in own]
-        return "".join(bound.code for bound in (*(t.bound for t in self.truths.values()), *fits))
+        truths = [truth.bound.code for truth in self.truths.values()]
+        return "".join(truths + [code_of(model, self.moments) for model in self.plan.fits.values()])
 
     @property
     def comparable(self) -> bool:

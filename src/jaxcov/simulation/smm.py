@@ -127,11 +127,12 @@ def _require_any_length_serves(model: Model, targets: Targets, histories: People
     pooled = [fact for fact in targets.facts if fact.ages is None]
     if not pooled:
         return
-    of_changes = all(fact.is_of_changes for fact in pooled)
-    moments = compute_moments(histories, differences=of_changes)
-    bound = bind(model, moments.cell_map.cells, moments.grid)
-    moves = any(ledger.variations or ledger.starts_with_data for ledger in bound.ledgers)
-    if moves or any(fact.is_of_histories for fact in pooled) or depends_on_entry(model, moments):
+    levels = compute_moments(histories)
+    ledgers = bind(model, levels.cell_map.cells, levels.grid).ledgers
+    moves = any(ledger.variations or ledger.starts_with_data for ledger in ledgers)
+    moments = compute_moments(histories, differences=all(fact.is_of_changes for fact in pooled))
+    of_histories = any(fact.is_of_histories for fact in pooled)
+    if moves or of_histories or depends_on_entry(model, moments, in_levels=True):
         raise JaxcovError(
             f"The targets {listing(pooled, 3)} pool all ages, and in the model {model.name} they "
             f"depend on which those were. Give the years from entry that they cover with "
