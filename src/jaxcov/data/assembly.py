@@ -73,7 +73,7 @@ def _draft(
     roles: Roles, condition: Expression | None, dating: Dating, columns: pd.DataFrame
 ) -> tuple[_Draft | None, _Counts]:
     unwanted = None
-    if condition is not None:
+    if condition is not None and len(columns):
         unwanted = np.nan_to_num(condition.in_all_rows(columns, roles, dating)) == 0
     grid = lay_out(columns[roles.id], columns[roles.time], dating, unwanted)
     remarks = _remarks_on_rows(grid, columns, roles)
