@@ -7,11 +7,11 @@ import numpy as np
 from jaxcov.data.blocks import Remark, worded
 from jaxcov.data.census import Census, Samples, census_of, settle
 from jaxcov.data.columns import fold
+from jaxcov.data.expressions import columns_in
 from jaxcov.data.frames import Frame, Frames
 from jaxcov.data.joining import with_columns
 from jaxcov.data.roles import Roles
 from jaxcov.data.sample import TableSample, leave_out
-from jaxcov.data.selection.expressions import columns_in
 
 
 def where(frames: Frames, samples: Samples, condition: str) -> Samples:

@@ -16,9 +16,9 @@ from formulaic.errors import FormulaicError
 from scipy import sparse
 
 from jaxcov.data.columns import ENORMOUS, fold
+from jaxcov.data.expressions import OTHER_ROWS
 from jaxcov.data.formula_parts import Factor, States, undefined
 from jaxcov.data.formula_terms import expand
-from jaxcov.data.selection.expressions import OTHER_ROWS
 from jaxcov.data.syntax import python_tree
 from jaxcov.errors import JaxcovError
 from jaxcov.runtime.memory import require_memory

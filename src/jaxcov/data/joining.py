@@ -10,10 +10,10 @@ import pandas as pd
 from jaxcov.data.blocks import Blocks
 from jaxcov.data.census import Samples
 from jaxcov.data.columns import encode
+from jaxcov.data.expressions import columns_in, evaluate, looks_at_other_rows
 from jaxcov.data.frames import Dating, Frame, Frames, known_waves
 from jaxcov.data.roles import Roles
 from jaxcov.data.sample import TableSample
-from jaxcov.data.selection.expressions import columns_in, evaluate, looks_at_other_rows
 from jaxcov.errors import Notice
 from jaxcov.periods import Calendar
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxcov.data.columns import dropped, encode, label
+from jaxcov.data.expressions import evaluate
 from jaxcov.data.histories import Histories
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.screening import ColumnProfile, require_variation, screen_earnings, screen_numbers
-from jaxcov.data.selection.expressions import evaluate
 from jaxcov.data.selection.loading import load_rows
 from jaxcov.data.selection.rows import Rows
 from jaxcov.doubts import Accept

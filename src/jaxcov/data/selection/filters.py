@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.data.columns import as_stored, count, fold, numbers
-from jaxcov.data.selection.expressions import evaluate
+from jaxcov.data.expressions import evaluate
 from jaxcov.data.selection.indexes import Index, positive_by_row
 from jaxcov.data.selection.rows import Rows
 from jaxcov.errors import JaxcovError, require_choice, require_count

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.data.columns import count, label
-from jaxcov.data.selection.expressions import evaluate
+from jaxcov.data.expressions import evaluate
 from jaxcov.data.selection.indexes import Index, by_row
 from jaxcov.data.selection.rows import Rows
 from jaxcov.errors import JaxcovError, Notice, require_choice, require_count

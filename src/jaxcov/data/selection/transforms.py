@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.data.columns import count, encode
+from jaxcov.data.expressions import evaluate, require_one_value
 from jaxcov.data.period_labels import MAX_GAP_YEARS
 from jaxcov.data.screening import survey_codes
-from jaxcov.data.selection.expressions import evaluate, require_one_value
 from jaxcov.data.selection.filters import missing_note
 from jaxcov.data.selection.indexes import Index, positive_by_row
 from jaxcov.data.selection.rows import Rows
