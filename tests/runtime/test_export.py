@@ -69,7 +69,7 @@ def test_the_fit_and_the_bootstrap_lower_for_cuda_in_a_cards_shapes(
     from jaxcov.inference.estimate import Estimate, pose
 
     frame = made_up_frame(200, waves, tuple(range(1935, 1965, 2)))
-    panel = jaxcov.Panel(frame, id="id", time="time", y="y", experience="h")
+    panel = jaxcov.Panel(frame, id="id", time="time", y="y", experience="h", entry_age=0)
     moments = (panel.residualize(controls) if controls else panel).moments(by=by)
     problem = pose(getattr(jaxcov.models, model.replace("-", "_"))(), moments._set, weights)
     size, distance = len(problem.bound.free), problem.solver.distance

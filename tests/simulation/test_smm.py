@@ -49,7 +49,7 @@ PUBLISHED = pd.DataFrame({"fact": NAMES, "value": windfall_facts(0.2, 1.0), "std
 
 
 def fit_windfall(**options):
-    options = {"targets": PUBLISHED, "simulated_people": 60_000} | options
+    options = {"targets": PUBLISHED, "periods": 2, "simulated_people": 60_000} | options
     return jaxcov.fit(Windfall(), method="smm", **options)
 
 
@@ -151,7 +151,7 @@ def test_a_checkpoint_of_another_path_is_run_again(windfall, tmp_path):
         ({"targets": {"var": 1, "within_10[1]": 23}}, r"within_10\[1\] is 23.*per cent"),
         ({"targets": {"var": 1, "rank_corr[1]": 80}}, "between -1 and 1"),
         ({"targets": {"var": 1, "kurt_change[1]": 0.4}}, "at least 1"),
-        ({"targets": {"var": 1, "cov[1000]": 0.1}}, "the limit is 120"),
+        ({"targets": {"var": 1, "cov[1000]": 0.1}, "periods": None}, "the limit is 120"),
         (
             {"targets": {"var": 1, "no_earnings": 0.1}, "simulated_people": 200, "periods": 4},
             "cannot produce the target no_earnings",

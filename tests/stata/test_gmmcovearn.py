@@ -72,7 +72,10 @@ def test_both_tables_of_errors_follow_their_definitions(wide):
         (found.params.rho / corrected[1]) ** 2, 1e-4
     )
 
-    log, start = record["iteration_log"], np.r_[0.5, 0.5, 0.1, 0.1, np.ones(14)]
+    start = np.r_[0.5, 0.5, 0.1, 0.1, np.ones(14)]
+    with pytest.warns(jaxcov.JaxcovWarning, match="other starts reach a minimum"):
+        found = jaxcov.gmmcovearn(wide, "lwage", yearn=8, stvalue=start)
+    log = found.to_dict()["iteration_log"]
     assert log[0] == pytest.approx(
         np.sum((ours.moments.values - np.array(function(start))) ** 2), rel=1e-5
     )

@@ -110,9 +110,10 @@ def arrivals(seen: Bool[np.ndarray, "people waves"]) -> tuple[np.ndarray, int, i
 
 def many_start_late(starters: Int[np.ndarray, " waves"], missed: int, within: int) -> bool:
     """Whether more people miss the first wave than their other gaps would explain."""
-    late = 1 - starters[starters > 0][0] / starters.sum()
-    gaps = missed / max(within, 1)
-    chance = 3 * np.sqrt(gaps * (1 - gaps) / starters.sum())
+    people, within = starters.sum(), max(within, 1)
+    late, gaps = 1 - starters[starters > 0][0] / people, missed / within
+    either = (late * people + missed) / (people + within)
+    chance = 3 * np.sqrt(either * (1 - either) * (1 / people + 1 / within))
     return bool(late > gaps + chance + _LATE)
 
 
