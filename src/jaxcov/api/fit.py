@@ -16,7 +16,6 @@ from jaxcov.data.groups import for_each, in_group
 from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, announce, require_count
 from jaxcov.files import PathLike
-from jaxcov.inference.admissibility import require_consistent
 from jaxcov.inference.entry import require_entry_known
 from jaxcov.inference.estimate import pose
 from jaxcov.inference.fitting import fit_problem
@@ -43,7 +42,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, Range] | None = None,
     unconstrained: bool = False,
-    se: str | None = "sandwich",
+    se: str | None = "robust",
     max_iterations: int = MAX_ITERATIONS,
     seed: int = 0,
     chains: int | None = None,
@@ -51,8 +50,8 @@ def fit(
     warmup: int | None = None,
     priors: Mapping[str, str] | None = None,
     mixture: int | Mapping[str, int] | None = None,
-    intervals: str = "wald",
-    admissible: bool = False,
+    intervals: str = "score",
+    admissible: bool = True,
     targets: Any = None,
     shocks: str | Mapping[str, str] | None = None,
     simulated_people: int | None = None,
@@ -74,7 +73,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, Range] | None = None,
     unconstrained: bool = False,
-    se: str | None = "sandwich",
+    se: str | None = "robust",
     max_iterations: int = MAX_ITERATIONS,
     seed: int = 0,
     chains: int | None = None,
@@ -82,8 +81,8 @@ def fit(
     warmup: int | None = None,
     priors: Mapping[str, str] | None = None,
     mixture: int | Mapping[str, int] | None = None,
-    intervals: str = "wald",
-    admissible: bool = False,
+    intervals: str = "score",
+    admissible: bool = True,
     targets: Any = None,
     shocks: str | Mapping[str, str] | None = None,
     simulated_people: int | None = None,
@@ -105,7 +104,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, Range] | None = None,
     unconstrained: bool = False,
-    se: str | None = "sandwich",
+    se: str | None = "robust",
     max_iterations: int = MAX_ITERATIONS,
     seed: int = 0,
     chains: int | None = None,
@@ -113,8 +112,8 @@ def fit(
     warmup: int | None = None,
     priors: Mapping[str, str] | None = None,
     mixture: int | Mapping[str, int] | None = None,
-    intervals: str = "wald",
-    admissible: bool = False,
+    intervals: str = "score",
+    admissible: bool = True,
     targets: Any = None,
     shocks: str | Mapping[str, str] | None = None,
     simulated_people: int | None = None,
@@ -179,7 +178,7 @@ def fit(
     limited = restricted(find_model(model), fix=fix, bounds=bounds, start=start)
     sampling = Sampling(chains, draws, warmup, priors, mixture, hierarchical or None)
     check_method(method, weights, intervals, sampling)
-    require_consistent(admissible, unconstrained)
+    admissible = admissible and not unconstrained
     running: dict[str, Any] = {"device": device, "client": client, "checkpoint": checkpoint}
     own = {
         "targets": targets,

@@ -120,8 +120,8 @@ class PosteriorResult(_FromPanel):
         """
         return super().delta_method(function, level=level, method=method).assign(p_value=math.nan)
 
-    def wald_test(self, restrictions: str) -> HypothesisTest:
-        """A test of `restrictions` with only a `note`, since a posterior has no p-values."""
+    def wald_test(self, restrictions: str, *, method: str | None = None) -> HypothesisTest:
+        """For any `restrictions` and `method`, only a `note`: a posterior has no p-values."""
         instead = option("method", "ml")
         note = f"A posterior has no p-values. Use its intervals or its draws, or {instead}."
         return HypothesisTest(f"Wald test of {restrictions}", note=note)
@@ -142,10 +142,6 @@ def check_method(method: str, weights: str, intervals: str, sampling: Sampling) 
     require_choice("method", method, ("md", "smm", *METHODS))
     sampling.refuse_unused(method)
     require_choice("kind of interval", intervals, INTERVALS)
-    if method != "md" and intervals == "score":
-        raise JaxcovError(
-            f"{option('intervals', 'score')} goes with {option('method', 'md')}. Remove one."
-        )
     if method != "md" and weights != "identity":
         raise JaxcovError(
             f"{option('weights', weights)} does not apply to {option('method', method)}."

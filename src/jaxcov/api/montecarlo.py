@@ -13,7 +13,6 @@ from jaxcov.api.study import Study
 from jaxcov.boundary import public, whole
 from jaxcov.errors import JaxcovError, announce, require_choice, require_count
 from jaxcov.files import PathLike
-from jaxcov.inference.admissibility import require_consistent
 from jaxcov.inference.fitting import INTERVALS
 from jaxcov.inference.sandwich import ERROR_KINDS
 from jaxcov.inference.solver import MAX_ITERATIONS
@@ -60,7 +59,7 @@ def montecarlo(
     weights: str | Iterable[str] = "identity",
     methods: str | Iterable[str] | Mapping[str, Mapping[str, Any]] = "md",
     unconstrained: bool = False,
-    se: str | None = "sandwich",
+    se: str | None = "robust",
     tests: str | Iterable[str] | None = None,
     max_iterations: int = MAX_ITERATIONS,
     single_start: bool = False,
@@ -71,8 +70,8 @@ def montecarlo(
     client: Any = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-    intervals: str = "wald",
-    admissible: bool = False,
+    intervals: str = "score",
+    admissible: bool = True,
 ) -> Study:
     """Fit every model, by every estimator, to the same simulated panels.
 
@@ -118,9 +117,8 @@ def montecarlo(
     require_count("max_iterations", max_iterations, 1)
     require_choice("kind of standard error in a study", se, ERROR_KINDS)
     require_choice("kind of interval", intervals, INTERVALS)
-    require_consistent(admissible, unconstrained)
     if se is None and tests:
-        raise JaxcovError("Tests need standard errors. Leave out the tests, or use the sandwich.")
+        raise JaxcovError("Tests need standard errors. Leave out the tests, or se.")
     how = Execution(
         chunk_size=chunk_size,
         device=device,
@@ -150,11 +148,9 @@ def montecarlo(
         else tuple(map(str, several("test", tests) if tests else ())),
         "shortcut": bool(shortcut),
         "single_start": bool(single_start),
-        "admissible": bool(admissible),
+        "admissible": bool(admissible and not unconstrained),
         "intervals": intervals,
     }
-    if intervals == "score" and set(settings["method_options"]) != {"md"}:
-        raise JaxcovError("Score intervals go with the method md alone. Leave the others out.")
     leader = next(iter(model.values())) if isinstance(model, Mapping) else model
     leader = leader[0] if isinstance(leader, tuple | list) else leader
     designs = [layout.design(size, seed, leader) for size in several("sample size", people)]

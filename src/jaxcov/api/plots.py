@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcov.boundary import public
 from jaxcov.errors import JaxcovError, require_choice
-from jaxcov.inference.score_intervals import accepted_pieces
+from jaxcov.inference.score_intervals import USUAL_LEVEL
 from jaxcov.inference.uncertainty import parameter_table, usable_draws
 from jaxcov.report.figures import moments
 from jaxcov.report.figures.canvas import chosen_groups, drawing_on
@@ -69,7 +69,10 @@ class Plots:
             ax, label: Axes to draw on, and this result's name in their legend.
         """
         choices = {"experience": experience, "hold": hold, "since": since}
-        table = chosen_groups(self._fit.decomposition(by, level or 0.95, **choices), cohorts)
+        # The delta method is quick, and with no bands to draw, nothing of it shows.
+        method = None if level else "wald"
+        table = self._fit.decomposition(by, level or USUAL_LEVEL, method, **choices)
+        table = chosen_groups(table, cohorts)
         remark = self._changes + f" at experience {experience}" * (experience is not None)
         remark += f", less that in {since}" * (since is not None) + ", counterfactual" * bool(hold)
         with self._on(ax, label):
@@ -174,7 +177,7 @@ class Plots:
         """
         findings = self._fit.findings
         failed = 0 if findings.posterior else self._fit.replicates().failed
-        table = parameter_table(replace(findings, score_sets=None), level)
+        table = parameter_table(replace(findings, intervals="wald"), level)
         draws = pd.DataFrame(usable_draws(findings), columns=table.index)
         label = f"{len(draws):,} draws" + (f"; {failed:,} more failed" if failed else "")
         interval = table[["lower", "upper"]].T
@@ -193,7 +196,9 @@ class Plots:
             parameter_table(self._fit.findings),
         )
         require_choice("free parameter", param, estimate.problem.bound.names)
-        pieces = accepted_pieces(estimate, self._fit.se, param)
+        scores = self._fit.findings.scores
+        accepted = scores.at(USUAL_LEVEL).get(param) if scores and self._fit.se else None
+        pieces = accepted.pieces if accepted else ()
         profile = profile_objective(estimate, param, values, table["std_error"][param], pieces)
         return plot_objective(profile, param, table["estimate"][param], pieces, ax)
 

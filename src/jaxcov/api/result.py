@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,12 @@ from jaxcov.errors import JaxcovError, Notice, announce, require_choice
 from jaxcov.files import PathLike, replacing, write_text
 from jaxcov.inference import uncertainty
 from jaxcov.inference.bootstrap import bootstrap, bootstrap_notices, recentred_test
-from jaxcov.inference.comparison import compare_groups
+from jaxcov.inference.comparison import compare_estimates, compare_groups
+from jaxcov.inference.delta import function_table
 from jaxcov.inference.distance_test import distance_test
 from jaxcov.inference.findings import Findings, HypothesisTest
 from jaxcov.inference.fitting import release_constraints, report_on
-from jaxcov.inference.hypotheses import compare_estimates, wald_test
+from jaxcov.inference.hypotheses import restriction_test
 from jaxcov.inference.overidentification import newey_test, weighted_test
 from jaxcov.models.expressions import Expression
 from jaxcov.models.model import Model
@@ -38,8 +40,8 @@ EXTRAS = ("decomposition", "cov")
 class Result(Publishing):
     """Estimates and their uncertainty. From `fit`, `Result.bootstrap` or `load_result`.
 
-    Print it for the summary. After `bootstrap`, `std_errors`, `cov`, `pvalues`, `conf_int`, tests
-    and bands come from the replicates.
+    Print it for the summary. Intervals and p-values are worked out when they are first wanted.
+    After `bootstrap`, `std_errors` and `cov` come from the replicates.
 
     Example:
         >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
@@ -63,7 +65,8 @@ class Result(Publishing):
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors by name. NaN where there is none; `tidy()` says why."""
-        return self.tidy()["std_error"]
+        errors = np.sqrt(np.diag(self.cov))
+        return pd.Series(errors, self.params.index, name="std_error")
 
     @property
     def pvalues(self) -> pd.Series:
@@ -137,8 +140,8 @@ class Result(Publishing):
 
         Args:
             level: The confidence level.
-            method: "wald", from the standard errors, or "score", equation (25). The default is this
-                result's own, which after a bootstrap is the replicates' percentiles.
+            method: "score", equation (25); "wald", from the standard errors; or "percentile", from
+                the bootstrap. The default is the kind that `fit` was asked for.
         """
         table = uncertainty.parameter_table(self._fit.at_level(level, method), level)
         return table[["lower", "upper"]]
@@ -194,12 +197,13 @@ class Result(Publishing):
         experience: int | None = None,
         hold: Mapping[str, float | str] | None = None,
         since: int | str | None = None,
+        method: str | None = None,
     ) -> pd.DataFrame:
         """The fitted variance by cohort and date, split into its parts: equation (37).
 
         Args:
             by: "time" or "experience". The default is experience for moments by experience.
-            level: The confidence level of the bands.
+            level, method: Of the bands, as in `conf_int`.
             experience: Follow people of this experience over time, so that ageing plays no part.
             hold: A counterfactual. Each parameter or stem takes a number, or another parameter's
                 value, as in `{"lambda": 1, "var_walk": "var_walk[1975]"}`.
@@ -217,7 +221,8 @@ class Result(Publishing):
             6  1986   0.27             0.41
             7  1987   0.27             0.41
         """
-        return self._fit.decomposition(by, level, experience=experience, hold=hold, since=since)
+        choices = {"experience": experience, "hold": hold, "since": since}
+        return self._fit.decomposition(by, level, method, **choices)
 
     def smoothed(self) -> pd.DataFrame:
         """Each person's expected parts, given all of their history: equation (34).
@@ -257,8 +262,8 @@ class Result(Publishing):
                 panel, and errors are noisier.
 
         Returns:
-            A new `Result` with the same estimates, whose errors and intervals come from its
-                `draws`.
+            A new `Result` with the same estimates, whose errors come from its `draws`. Score
+                intervals stay, as they cover better. Wald's give way to percentiles.
 
         Example:
             >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
@@ -277,16 +282,18 @@ class Result(Publishing):
         kept = [n for n in self._findings.notices if not n.code.startswith("bootstrap_")]
         new = bootstrap_notices(self._findings, draws)
         announce(new)
-        return Result(**vars(self._fit.having(draws=draws, notices=(*kept, *new))))
+        findings = replace(self._findings, draws=draws, notices=(*kept, *new))
+        return Result(findings, self._fit.estimate, self._fit.se)
 
-    def wald_test(self, restrictions: str) -> HypothesisTest:
-        """The Wald test of equation (26). Near a bound, prefer `distance_test`.
+    def wald_test(self, restrictions: str, *, method: str | None = None) -> HypothesisTest:
+        """Test restrictions, by default with the score tests behind the intervals: equation (25).
 
         Args:
             restrictions: Such as `"var_beta = cov_alpha_beta = 0, rho^4 = 0.5"`. A stem stands for
                 each of its members, as in `"lambda = 1"`. Parts of the decomposition may be named
                 too: `"permanent[1990] = permanent[1975]"`, or at one experience,
                 `"permanent_share[1990, h=10] = 0.5"`.
+            method: As in `conf_int`. "wald" is Wald's test, equation (26).
 
         Returns:
             The test's `statistic`, `df`, `p_value` and `note`.
@@ -297,7 +304,7 @@ class Result(Publishing):
             >>> print(f"{test.statistic:.1f} on {test.df:g}")
             7.2 on 1
         """
-        return wald_test(self._findings, restrictions, self._refit())
+        return restriction_test(self._fit.at_level(0.95, method), restrictions, self._refit())
 
     def distance_test(
         self,
@@ -311,7 +318,7 @@ class Result(Publishing):
     ) -> HypothesisTest:
         """Test restrictions by the rise in the objective, against replicates: equation (27).
 
-        Unlike `wald_test`, it keeps its size on a bound and where the null loses rank.
+        Like `wald_test`, it keeps its size on a bound and where the null loses rank.
 
         Args:
             restrictions: As in `wald_test`.
@@ -344,7 +351,7 @@ class Result(Publishing):
             parameter
             var_shock / (1 - rho^2)     0.093      0.012
         """
-        return self._fit.function_table(function, level, method)
+        return function_table(self._fit.at_level(level, method), function, level)
 
     def overidentification(
         self, *, bootstrap: int | None = None, seed: int = 0, method: str = "weighted"
@@ -372,12 +379,12 @@ class Result(Publishing):
         return weighted_test(estimate, at_any_cost=True)
 
     def compare(self, other: Result) -> HypothesisTest:
-        """The Wald test that `other`, a fit of the same panel, has the same shared parameters.
+        """The test that `other`, a fit of the same panel, has the same shared parameters.
 
         It uses their joint covariance, so `other` may be a fit to changes, or with other weights.
         """
         require_result("compare", other)
-        return compare_estimates(*((each._findings, each._fit.estimate) for each in (self, other)))
+        return compare_estimates(self._findings, other._findings)
 
     def sensitivity(self, *, standardized: bool = False) -> pd.DataFrame:
         """How far each estimate moves when a moment changes by 1: equation (20).
@@ -452,11 +459,11 @@ def compare(results: Mapping[Any, Result], what: str) -> HypothesisTest:
             over the dates.
 
     Returns:
-        The `statistic`, `df`, `p_value` and `note` of the Wald test in equation (26).
+        The `statistic`, `df`, `p_value` and `note` of the fits' own kind of test.
     """
     if not isinstance(results, Mapping):
         raise JaxcovError("compare takes a mapping of results, as fit gives for panel.split(...).")
     for result in results.values():
         require_result("compare", result)
-    fits = {group_words(key): (r._findings, r._fit.estimate) for key, r in results.items()}
+    fits = {group_words(key): r._findings for key, r in results.items()}
     return compare_groups(fits, what)

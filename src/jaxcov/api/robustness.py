@@ -24,7 +24,7 @@ from jaxcov.inference.delta import function_table
 from jaxcov.inference.entry import require_entry_known
 from jaxcov.inference.estimate import pose
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.fitting import fit_problem
+from jaxcov.inference.fitting import INTERVALS, fit_problem
 from jaxcov.inference.parts import part_named
 from jaxcov.inference.sandwich import ERROR_KINDS
 from jaxcov.inference.uncertainty import parameter_table
@@ -42,6 +42,8 @@ class _Grid:
     cases: list[tuple[People, Mapping[str, Any], str, Model]]
     functions: tuple[str, ...]
     se: str | None
+    intervals: str
+    admissible: bool
 
     def table(self, number: int) -> pd.DataFrame:
         people, (options, weights, model) = self.cases[number][0], self.cases[number][1:]
@@ -50,7 +52,8 @@ class _Grid:
             moments = compute_moments(people, **taken)
             moments = moments.time_aggregated(unit) if (unit := options["means_of"]) else moments
             require_entry_known(model, moments, ())
-            findings, _ = fit_problem(pose(model, moments, weights), self.se)
+            problem = pose(model, moments, weights, admissible=self.admissible)
+            findings, _ = fit_problem(problem, self.se, self.intervals)
         except JaxcovError as error:
             return pd.DataFrame({"parameter": [""], "failure": str(error)})
         tables = [parameter_table(findings)]
@@ -150,7 +153,9 @@ def robustness(
     moments: Mapping[str, Mapping[str, Any]] | None = None,
     weights: str | Iterable[str] = "identity",
     functions: str | Iterable[str] = (),
-    se: str | None = "sandwich",
+    se: str | None = "robust",
+    intervals: str = "score",
+    admissible: bool = True,
     client: Any = None,
     progress: bool | None = None,
 ) -> Robustness:
@@ -164,7 +169,7 @@ def robustness(
         weights: One or several of those of `fit`.
         functions: Further rows, as for `Result.delta_method`, such as `"permanent_share"`. For
             moments of changes, a part of the variance has a row of its own, ending "in changes".
-        se: As in `fit`.
+        se, intervals, admissible: As in `fit`.
         client, progress: As in `Result.bootstrap`.
 
     Returns:
@@ -179,6 +184,7 @@ def robustness(
         5  diagonal      0.73
     """
     require_choice("kind of standard error", se, ERROR_KINDS)
+    require_choice("kind of interval", intervals, INTERVALS)
     panels = samples if isinstance(samples, Mapping) else {"all": samples}
     if not panels or not all(isinstance(each, Panel) for each in panels.values()):
         raise JaxcovError("robustness takes a Panel, or a mapping from labels to panels.")
@@ -189,7 +195,9 @@ def robustness(
         labelled_models(models),
     ]
     texts = (functions,) if isinstance(functions, str) else tuple(functions)
-    grid = _Grid(list(product(*(each.values() for each in choices))), texts, se)
+    grid = _Grid(
+        list(product(*(each.values() for each in choices))), texts, se, intervals, admissible
+    )
     job = Job(
         title="Robustness",
         task=_run,

@@ -34,7 +34,7 @@ def check_simulated(
         raise JaxcovError(
             f"{option(name)} goes with {option('method', 'smm')}. Remove one of the two."
         )
-    if method == "smm" and (unconstrained or se not in ("sandwich", None)):
+    if method == "smm" and (unconstrained or se not in ("robust", "sandwich", None)):
         cause = option("unconstrained", True) if unconstrained else option("se", se)
         raise JaxcovError(f"{cause} does not apply to simulated moments. Remove it.")
     if in_groups and own["checkpoint"] is not None:

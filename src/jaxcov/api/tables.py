@@ -17,6 +17,7 @@ def table(
     labels: Mapping[str, str] | None = None,
     digits: int = 4,
     stars: bool = False,
+    intervals: bool = False,
     symbols: Mapping[str, str] | bool = True,
     caption: str | None = None,
     label: str | None = None,
@@ -30,6 +31,7 @@ def table(
         labels: Text to show in place of parameters' names.
         digits: Decimal places. A row that is too small for them is scaled by a power of ten.
         stars: Mark p-values below 0.1, 0.05 and 0.01.
+        intervals: Show 95% intervals in place of standard errors.
         symbols: For LaTeX: False keeps the names, and a mapping such as `{"rho": r"\\varrho"}`
             gives maths of your own, which is written as it is.
         caption, label: For LaTeX: make the table a float with this caption and `\\label`.
@@ -56,7 +58,7 @@ def table(
     if wanted == []:
         raise JaxcovError("params is empty. Name some parameters, or leave it out.")
     fits = {heading: fit_of(result).findings for heading, result in _headed(results).items()}
-    return side_by_side(fits, wanted, labels, digits, stars, symbols, caption, label)
+    return side_by_side(fits, wanted, labels, digits, stars, symbols, caption, label, intervals)
 
 
 def _headed(results: Result | Iterable[Result] | Mapping[str, Result]) -> dict[str, Result]:

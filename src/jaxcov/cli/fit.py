@@ -51,11 +51,11 @@ class EstimatorFlags:
     "NAME=LO:HI; either end may be empty. Repeatable."
     unconstrained: bool = False
     "Allow negative variances and loadings."
-    se: str = "sandwich"
-    "sandwich, jackknife (for small cells), cr2 (for few clusters or cohorts), cohort or none."
-    intervals: str = "wald"
-    "wald, or score, which hold near a bound or a loss of rank."
-    admissible: bool = False
+    se: str = "robust"
+    "robust; sandwich, as papers print; jackknife, cr2, cohort or none."
+    intervals: str = "score"
+    "score, or wald: the estimate give or take its errors, or a bootstrap's percentiles."
+    admissible: Annotated[bool, Parameter(negative="--no-admissible")] = True
     "Allow only values that a random process can have."
     max_iterations: int = 500
     "For each start and each replicate."
@@ -88,7 +88,7 @@ class OutputFlags:
     blocks: int | None = None
     "With --bootstrap, draw this many random blocks of people, such as 64. For large panels."
     test: list[str] = field(default_factory=list)
-    "A Wald test, such as 'var_beta = cov_alpha_beta = 0'. Repeatable."
+    "A test of restrictions, such as 'var_beta = cov_alpha_beta = 0'. Repeatable."
     distance_test: list[str] = field(default_factory=list)
     "The same by the rise in the objective, with --bootstrap replicates or 999. Repeatable."
     compare: str | None = None

@@ -2,7 +2,9 @@
 
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Annotated, Any
+
+from cyclopts import Parameter
 
 from jaxcov.cli.folder import typed
 from jaxcov.cli.options import DataFlags, MomentFlags, ReadingFlags, RunFlags, flags
@@ -26,11 +28,11 @@ class StudyFlags:
     "A restriction, as in 'rho = 1'; overidentification or newey. Repeatable."
     unconstrained: bool = False
     "Allow negative variances and loadings."
-    se: str = "sandwich"
+    se: str = "robust"
     "As for fit; none skips errors, coverage and tests."
-    intervals: str = "wald"
-    "wald or score."
-    admissible: bool = False
+    intervals: str = "score"
+    "score or wald."
+    admissible: Annotated[bool, Parameter(negative="--no-admissible")] = True
     "Allow only values that a random process can have."
     max_iterations: int = 500
     "For each start of each replicate."

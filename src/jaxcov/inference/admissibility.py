@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov.errors import JaxcovError, option
+from jaxcov.errors import option
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.cones import Cones, shortfall
@@ -46,11 +46,3 @@ def admissible_only(bound: BoundModel, variance: float) -> BoundModel:
 
 def admissible_remedy() -> str:
     return f"A fit with {option('admissible', True)} keeps to values that a process can have."
-
-
-def require_consistent(admissible: bool, unconstrained: bool) -> None:
-    if admissible and unconstrained:
-        raise JaxcovError(
-            f"{option('admissible', True)} adds constraints, and {option('unconstrained', True)} "
-            "lifts them. Remove one of the two."
-        )

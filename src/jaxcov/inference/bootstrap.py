@@ -112,7 +112,7 @@ def bootstrap_notices(findings: Findings, draws: Draws) -> list[Notice]:
             "other loadings infinite, so those have no finite standard error. Report intervals."
         )
         notices.append(Notice("bootstrap_unbounded", message))
-    if len(good) >= 50:
+    if len(good) >= 50 and findings.intervals == "wald":
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = good.std(axis=0, ddof=1) / findings.std_errors
         odd = [

@@ -1,23 +1,28 @@
-"""The variance of earnings, split into the model's parts, with standard errors."""
+"""The variance of earnings, split into the model's parts, with standard errors and bands."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.inference.delta import Linearization, functions_table
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.parts import Parts
 from jaxcov.inference.uncertainty import interval_source, parameter_draws
+from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.moments.empirical import number_rows
 from jaxcov.moments.pools import ends
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import in_float64
+from jaxcov.solve.conditions import Condition
 
 CLOCKS = ("time", "experience")
 _MOST_DRAWS = 4000
@@ -50,44 +55,77 @@ def decompose(
     table[by] = dates if by == "experience" else moments.period_labels(dates)
     table |= moments.variable_labels(variable=variables) | ({"span": spans} if spans.any() else {})
 
-    def pooled(by_pool: np.ndarray) -> np.ndarray:
-        total = np.zeros((len(dates), *by_pool.shape[1:]))
-        np.add.at(total, row, (by_pool.T * weight).T)
-        return total
-
-    base = (
-        None if since is None else _base_rows(np.array(table[by]), since, variables, groups, spans)
+    base = None
+    if since is not None:
+        base = _base_rows(np.array(table[by]), since, variables, groups, spans)
+    labels = list(dict.fromkeys(chosen.bound.parts))
+    members = np.array([*labels])[:, None] == np.array(chosen.bound.parts)
+    columns = Columns(
+        chosen.bound.kernel, chosen.cell_map, 1.0 * members, weight, row, base, len(dates)
     )
-
-    def net(rows: np.ndarray) -> np.ndarray:
-        return rows if base is None else rows - np.append(rows, np.nan * rows[:1], axis=0)[base]
-
-    labels, (values, slopes, draws) = chosen.bound.parts, _evaluated(findings, chosen)
-
-    def parts(by_term: np.ndarray) -> dict[str, np.ndarray]:
-        own = {label: pooled(by_term[np.array(labels) == label].sum(axis=0)) for label in labels}
-        return {"total": pooled(by_term.sum(axis=0)), **own}
-
-    def with_shares(own: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return own | {f"{label}_share": own[label] / own["total"] for label in labels}
-
-    columns, gradients = with_shares(parts(values)), parts(slopes)
-    for label in labels:
-        change = gradients[label] - columns[f"{label}_share"][:, None] * gradients["total"]
-        gradients[f"{label}_share"] = change / columns["total"][:, None]
-    drawn = {} if draws is None else {n: net(own).T for n, own in with_shares(parts(draws)).items()}
     measured = (by == "experience") == (scheme.by == "experience") or scheme.by == "entry"
     if measured and experience is None and (findings.method != "smm" or moments.n_people):
-        table["actual"] = net(pooled(moments.values[pools.moment]))
-    bands: dict[str, Any] = {}
-    for name, value in columns.items():
-        line = Linearization(net(value), net(gradients[name]))
-        own = functions_table(findings, [""] * len(value), line, drawn.get(name), level)
-        table[name], table[f"{name}_se"] = line.values, own["std_error"].to_numpy()
-        if base is not None:  # the date itself differs by exactly 0
-            own.loc[base == np.arange(len(base)), ["lower", "upper"]] = 0
-        bands |= {f"{name}_{end}": own[end].to_numpy() for end in ("lower", "upper")}
-    return pd.DataFrame(table | bands | {"bands": interval_source(findings)})
+        table["actual"] = np.asarray(columns.net(columns.pooled(moments.values[pools.moment])))
+
+    line, draws = _evaluated(findings, chosen.bound, columns)
+    to_hold = partial(_InOtherCoordinates.of, columns, chosen.bound)
+    rows = functions_table(
+        findings, [""] * len(line.values), line, draws, level, to_hold, is_band=True
+    )
+    if base is not None:  # the date itself differs by exactly 0
+        rows.loc[np.resize(base == np.arange(len(base)), len(rows)), ["lower", "upper"]] = 0
+    names = ["total", *labels, *(f"{label}_share" for label in labels)]
+    found = rows[["estimate", "std_error", "lower", "upper"]].to_numpy().reshape(len(names), -1, 4)
+    for name, own in zip(names, found, strict=True):
+        table |= {name: own[:, 0], f"{name}_se": own[:, 1]}
+    for name, own in zip(names, found, strict=True):
+        table |= {f"{name}_lower": own[:, 2], f"{name}_upper": own[:, 3]}
+    return pd.DataFrame(table | {"bands": interval_source(findings)})
+
+
+class Columns(Condition):
+    """The total, each part and each part's share, in turn, with a value for each row."""
+
+    kernel: Kernel
+    cell_map: CellMap  # to the variance in each pool
+    members: Float[AnyArray, "parts terms"]
+    weight: Float[AnyArray, " pools"]  # in its row
+    row: Int[AnyArray, " pools"]
+    base: Int[AnyArray, " rows"]  # the row that each is net of, or -1; None if there are none
+    n_rows: int = eqx.field(static=True)
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        parts = self.pooled(self.members @ self.kernel.parts(x, self.cell_map))
+        total = parts.sum(axis=0, keepdims=True)
+        return self.net(jnp.vstack([total, parts, parts / total])).ravel()
+
+    def pooled(self, by_pool: AnyArray) -> jax.Array:
+        return jax.ops.segment_sum((by_pool * self.weight).T, self.row, self.n_rows).T
+
+    def net(self, rows: jax.Array) -> jax.Array:
+        if self.base is None:
+            return rows
+        return jnp.where(self.base < 0, jnp.nan, rows - rows[..., self.base])
+
+
+class _InOtherCoordinates(Condition):
+    """A counterfactual has fewer parameters than the fit, and may not square the same loadings."""
+
+    columns: Columns
+    position: Int[AnyArray, " k"]
+    squares: Bool[AnyArray, " k"]
+    roots: Bool[AnyArray, " k"]
+
+    @classmethod
+    def of(cls, columns: Columns, own: BoundModel, fitted: BoundModel) -> "_InOtherCoordinates":
+        position = np.array([fitted.names.index(name) for name in own.names], int)
+        was_squared = fitted.squared[position]
+        return cls(columns, position, own.squared & ~was_squared, was_squared & ~own.squared)
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        own = x[self.position]
+        roots = jnp.sqrt(jnp.where(self.roots, own, 1))
+        return self.columns(jnp.where(self.squares, own**2, jnp.where(self.roots, roots, own)))
 
 
 def _base_rows(labels: np.ndarray, since: int | str, *kinds: np.ndarray) -> np.ndarray:
@@ -100,29 +138,26 @@ def _base_rows(labels: np.ndarray, since: int | str, *kinds: np.ndarray) -> np.n
 
 
 def _evaluated(
-    findings: Findings, parts: Parts
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Values by term and pool, their derivatives by the listed parameters, and their draws."""
-    bound, own = parts.bound, parts.cell_map
+    findings: Findings, bound: BoundModel, columns: Columns
+) -> tuple[Linearization, np.ndarray | None]:
+    """Values with their derivatives by the listed parameters, and their draws."""
     x = bound.coordinates(findings.params)
-    slopes, values = _with_slopes(bound.kernel, x, own)
+    slopes, values = _with_slopes(columns, x)
     chain = np.where(bound.squared, 2 * bound.to_parameters(x), 1.0)
     to_listed = (np.array(bound.names)[:, None] == np.array(list(findings.params))) * chain[:, None]
     if (draws := parameter_draws(findings)) is not None:
-        draws = draws[
-            :: -(-len(draws) // _MOST_DRAWS), [bound.listed.index(n) for n in bound.names]
-        ]
-        draws = np.moveaxis(
-            np.asarray(_at_draws(bound.kernel, bound.to_coordinates(draws), own)), 0, -1
-        )
-    return np.asarray(values), np.asarray(slopes) @ to_listed, draws
+        some = draws[:: -(-len(draws) // _MOST_DRAWS)]
+        free = some[:, [bound.listed.index(name) for name in bound.names]]
+        draws = np.asarray(_at_draws(columns, bound.to_coordinates(free)))
+    gradient = np.where(np.isnan(values)[:, None], np.nan, slopes) @ to_listed
+    return Linearization(np.asarray(values), gradient), draws
 
 
 @compiling.kernel
-def _with_slopes(kernel: Kernel, x: AnyArray, cell_map: CellMap) -> tuple[jax.Array, jax.Array]:
-    return jax.jacfwd(lambda at: (kernel.parts(at, cell_map),) * 2, has_aux=True)(x)
+def _with_slopes(columns: Columns, x: AnyArray) -> tuple[jax.Array, jax.Array]:
+    return jax.jacfwd(lambda at: (columns(at),) * 2, has_aux=True)(x)
 
 
 @compiling.kernel
-def _at_draws(kernel: Kernel, draws: AnyArray, cell_map: CellMap) -> jax.Array:
-    return jax.lax.map(lambda x: kernel.parts(x, cell_map), draws)
+def _at_draws(columns: Columns, draws: AnyArray) -> jax.Array:
+    return jax.lax.map(columns.__call__, draws)

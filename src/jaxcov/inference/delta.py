@@ -1,5 +1,6 @@
-"""The delta method: the sampling covariance of functions of the parameters."""
+"""Functions of the parameters: their errors by the delta method, and their intervals."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -7,11 +8,27 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxcov.errors import Notice, announce, option
 from jaxcov.inference.findings import Estimates, Findings
+from jaxcov.inference.functions import OfParameters, distinct_entries
 from jaxcov.inference.parts import part_named
-from jaxcov.inference.uncertainty import estimates_table, parameter_draws, with_percentiles
+from jaxcov.inference.uncertainty import (
+    errors_suffice,
+    estimates_table,
+    parameter_draws,
+    with_percentiles,
+    with_score_sets,
+)
+from jaxcov.models.bound import BoundModel
 from jaxcov.models.expressions import Expression, as_vector, parse_expression
 from jaxcov.runtime.precision import in_float64
+from jaxcov.solve.conditions import Condition
+
+NEEDS_THE_DATA = Notice(
+    "needs_the_data",
+    "Here the delta method would mislead, and a saved result cannot be fitted under a restriction. "
+    f"Fit it again, or ask for the delta method with {option('method', 'wald')}.",
+)
 
 
 class Linearization(NamedTuple):
@@ -48,14 +65,13 @@ def linearize_stack(
 
 @in_float64
 def function_table(findings: Findings, function: str | Expression, level: float) -> pd.DataFrame:
-    """Errors and intervals by the delta method, or from the bootstrap's draws if there are any."""
     label = function if isinstance(function, str) else getattr(function, "__name__", "function")
     if isinstance(function, str):
         function = expression_in(findings, function)
     line = linearize_function(findings, function)
     names = [label] if len(line.values) == 1 else [f"{label}[{i}]" for i in range(len(line.values))]
     draws = function_draws(findings, function)
-    return functions_table(findings, names, line, draws, level)
+    return functions_table(findings, names, line, draws, level, partial(OfParameters.of, function))
 
 
 @in_float64
@@ -73,14 +89,36 @@ def functions_table(
     line: Linearization,
     draws: np.ndarray | None,
     level: float,
+    to_hold: Callable[[BoundModel], Condition],
+    *,
+    is_band: bool = False,
 ) -> pd.DataFrame:
-    """From the functions' `draws` if there are any, or else by the delta method."""
-    if draws is None:
-        errors, df = delta_errors(findings, line.gradient), fewest_df(findings, line.gradient)
-        return estimates_table(names, line.values, errors, level, df)
-    draws = np.where(determined(findings, line.gradient), draws, np.nan)
-    table = estimates_table(names, line.values, draws.std(axis=0, ddof=1), level)
-    return with_percentiles(table, draws, level)
+    """Errors from the functions' `draws` if there are any, and the fit's own kind of intervals.
+
+    `to_hold` gives the same functions for a solver. A band has many, and needs no p-values.
+    """
+    errors, df = delta_errors(findings, line.gradient), fewest_df(findings, line.gradient)
+    table = estimates_table(names, line.values, errors, level, df)
+    known = determined(findings, line.gradient)
+    if draws is not None:
+        draws = np.where(known, draws, np.nan)
+        table = table.assign(std_error=draws.std(axis=0, ddof=1))
+    if not findings.is_scored:
+        return table if draws is None else with_percentiles(table, draws, level)
+    assert findings.scores is not None
+    test = findings.scores.test
+    if (is_band or test is None) and errors_suffice(findings):
+        return table
+    if test is None:
+        announce([NEEDS_THE_DATA])
+        return with_score_sets(table, [None] * len(table))
+    functions = to_hold(test.bound)
+    same_as = distinct_entries(functions, test.bound, test.variance)
+    usable = known & (same_as >= 0) & np.isfinite(line.values + line.gradient.sum(axis=1))
+    numbers = np.unique(same_as[usable])
+    sets = findings.scores.of_functions(functions, numbers, level, with_p_values=not is_band)
+    by_number = dict(zip(numbers, sets, strict=True))
+    return with_score_sets(table, [*map(by_number.get, np.where(usable, same_as, -1))])
 
 
 def fewest_df(estimates: Estimates, gradient: np.ndarray) -> np.ndarray | None:

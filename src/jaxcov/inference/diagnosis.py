@@ -58,11 +58,11 @@ def diagnose(
     variance: float,
     here: Identification,
     anywhere: Identification,
-    remedy: str,
+    remedy: str | None,
 ) -> list[Notice]:
     """`here` is the geometry at the estimate, and `anywhere` that at a generic point.
 
-    `remedy` says how this estimator gets intervals that hold on a bound.
+    `remedy` says how to get intervals that hold on a bound. It is None if these do.
     """
     names = np.array(bound.names, object)
     notices = [
@@ -126,22 +126,23 @@ def identification_notices(bound: BoundModel, anywhere: Identification) -> list[
     return [Notice("not_identified", message)]
 
 
-def _bound_notices(bound: BoundModel, x: np.ndarray, variance: float, remedy: str) -> list[Notice]:
-    values, notices = bound.to_parameters(x), []
-    short = f", so their intervals are too short. {remedy}".rstrip()
+def _bound_notices(
+    bound: BoundModel, x: np.ndarray, variance: float, remedy: str | None
+) -> list[Notice]:
+    values, held = bound.to_parameters(x), {}
     on_bound = np.flatnonzero((x == bound.lower) | (x == bound.upper))
     if len(on_bound):
-        which = listing(f"{bound.names[i]} = {values[i]:g}" for i in on_bound)
-        message = f"On a bound: {which}. The other standard errors treat that as fixed{short}"
-        notices.append(Notice("at_bound", message))
+        held["On a bound"] = listing(f"{bound.names[i]} = {values[i]:g}" for i in on_bound)
     if (binding := binding_inequalities(bound, x, variance)).any():
-        which = listing(np.array(bound.inequalities.labels)[binding], 4)
-        message = f"Held at 0: {which}. The standard errors treat that as fixed{short}"
-        notices.append(Notice("at_bound", message))
+        held["Held at 0"] = listing(np.array(bound.inequalities.labels)[binding], 4)
     if bound.cones and (binding := bound.cones.binding(x)).any():
-        which = listing(np.array(bound.cones.labels)[binding], 4)
-        message = (
-            f"Held to stay admissible: {which}. The standard errors treat that as fixed{short}"
-        )
-        notices.append(Notice("at_bound", message))
-    return notices
+        held["Held to stay admissible"] = listing(np.array(bound.cones.labels)[binding], 4)
+    errors = "The standard errors treat that as fixed"
+    if remedy is None:
+        consequence = f"{errors}, and the intervals don't."
+    else:
+        consequence = f"{errors}, so their intervals are too short. {remedy}".rstrip()
+    return [
+        Notice("at_bound", f"{how}: {which}. {consequence}", warning=remedy is not None)
+        for how, which in held.items()
+    ]

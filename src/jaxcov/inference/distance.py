@@ -61,7 +61,7 @@ class Distance(LeastSquares):
     def of(cls, kernel: Kernel, cell_map: CellMap, diagonal: bool) -> "Distance":
         """With whichever shortcuts pay. `diagonal` says that the weights are."""
         plain = cls(kernel, *split_mixing(kernel, cell_map))
-        pays = diagonal and plain.entries > LARGE and cell_map.weights is None
+        pays = diagonal and plain.is_large and cell_map.weights is None
         return replace(plain, gram=Gram.of(kernel, cell_map.cells)) if pays else plain
 
     @property
@@ -83,6 +83,10 @@ class Distance(LeastSquares):
         """Of the Jacobian before pooling: a measure of the work in one iteration."""
         cells = self.cell_map.cells.s if self.mixing is None else self.mixing.shares
         return int(cells.size) * self.kernel.size
+
+    @property
+    def is_large(self) -> bool:
+        return self.entries > LARGE
 
     def evaluate(self, x: Array, data: Target) -> Evaluation:
         derivatives = self._table_derivatives(x, data.cell_weights)
@@ -110,20 +114,20 @@ class Distance(LeastSquares):
 
     @compiling.kernel
     def normal_equations(self, x: AnyArray, data: Target) -> tuple[Array, Evaluation]:
-        """The fitted moments, and an exact evaluation. It needs the `gram`."""
+        """The fitted moments, and an evaluation that is exact if there is no `sketch`."""
         fitted, found = self._with_gradient(x, data)
         return fitted, found._replace(hessian=self.rough_hessian(x, data))
 
-    def _with_gradient(self, x: Array, data: Target) -> tuple[Array, Evaluation]:
+    def fitted(self, x: Array, data: Target) -> Array:
         kernel, cell_map = self.kernel, self._for_target(data)
+        if self.mixing is None:
+            return cell_map.pool(covariance_by_products(kernel, kernel.tables(x), cell_map.cells))
+        mixed = self.mixing(kernel.tables(x), data.cell_weights)
+        return cell_map.pool(kernel.covariance(mixed, cell_map.cells))
 
+    def _with_gradient(self, x: Array, data: Target) -> tuple[Array, Evaluation]:
         def objective(at: Array) -> tuple[Array, Array]:
-            if self.mixing is None:
-                cells = covariance_by_products(kernel, kernel.tables(at), cell_map.cells)
-            else:
-                mixed = self.mixing(kernel.tables(at), data.cell_weights)
-                cells = kernel.covariance(mixed, cell_map.cells)
-            fitted = cell_map.pool(cells)
+            fitted = self.fitted(at, data)
             return _squared_length(whiten(data.root, fitted - data.values)), fitted
 
         (value, fitted), gradient = jax.value_and_grad(objective, has_aux=True)(x)

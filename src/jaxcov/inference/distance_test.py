@@ -5,18 +5,17 @@ at the null and no standard error, so it serves on a bound too.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxcov.errors import JaxcovError, require_count
+from jaxcov.errors import require_count
 from jaxcov.inference.estimate import Estimate, Problem, minimize
 from jaxcov.inference.findings import HypothesisTest
-from jaxcov.inference.identification import generic_point
+from jaxcov.inference.functions import null_of
 from jaxcov.inference.multistart import best_of, tie_margin, with_first
-from jaxcov.inference.profiles import OfParameters, holding
+from jaxcov.inference.profiles import holding
 from jaxcov.inference.redrawing import Bootstrap, make_job, run_job
 from jaxcov.inference.solver import Solver
 from jaxcov.inference.starts import feasible
@@ -93,23 +92,12 @@ def _spread_out(starts: np.ndarray, most: int) -> np.ndarray:
 
 def _restricted(problem: Problem, text: str) -> tuple[Problem, np.ndarray]:
     """Also marks the coordinates that it holds. Those need only bounds, and no new kernel."""
-    bound, restrictions = problem.bound, parse_restrictions(text, problem.bound.listed)
-    function = OfParameters(lambda params: [each(params) for each in restrictions], bound)
-    point = generic_point(bound, problem.variance)
-    slopes = np.asarray(jax.jacfwd(function)(point))
-    if not slopes.any(axis=1).all():
-        raise JaxcovError(f"A restriction in {text!r} involves no free parameter. Remove it.")
-    held, solver = np.zeros(len(point), bool), problem.solver
-    if ((slopes != 0).sum(axis=1) == 1).all():
-        chain: Any = np.where(bound.squared, 2 * bound.to_parameters(point), 1)
-        values = bound.to_parameters(point) - np.linalg.pinv(slopes * chain) @ function(point)
-        values = np.where(np.abs(values) < 1e-13 * np.abs(point), 0, values)
-        x, held = bound.to_coordinates(values), (slopes != 0).sum(axis=0) > 0
-        if (np.abs(function(x)) <= 1e-12 * np.abs(slopes) @ np.abs(point)).all():
-            if ((x < bound.lower) | (x > bound.upper))[held].any():
-                raise JaxcovError(
-                    f"{text!r} lies outside the bounds of the fit. Change one of them."
-                )
-            lower, upper = np.where(held, x, bound.lower), np.where(held, x, bound.upper)
-            return replace(problem, solver=replace(solver, lower=lower, upper=upper)), held
-    return replace(problem, solver=holding(problem, function)), np.zeros(len(point), bool)
+    bound = problem.bound
+    null = null_of(parse_restrictions(text, bound.listed), text, bound, problem.variance)
+    held = np.zeros(len(bound.free), bool)
+    if null.functions is not None:
+        return replace(problem, solver=holding(problem, null.functions)), held
+    lower, upper = bound.lower.copy(), bound.upper.copy()
+    lower[null.which] = upper[null.which] = null.values
+    held[null.which] = True
+    return replace(problem, solver=replace(problem.solver, lower=lower, upper=upper)), held

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcov.errors import JaxcovError, Notice
+from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.models.model import Model, code_of
 from jaxcov.models.user_code import require_unchanged
 from jaxcov.moments.moment_set import MomentSet
-
-Pieces = tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True)
@@ -108,29 +107,6 @@ class Draws:
         return int(np.sum(self.status != "converged"))
 
 
-class ScoreSet(NamedTuple):
-    """The values that the score test accepts."""
-
-    pieces: Pieces
-    p_value: float  # of 0
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        return (self.pieces[0][0], self.pieces[-1][1]) if self.pieces else (np.nan, np.nan)
-
-    @property
-    def shape(self) -> str:
-        """Empty for a plain interval."""
-        if len(self.pieces) != 1:
-            return f"in {len(self.pieces)} pieces" if self.pieces else "no value accepted"
-        return "unbounded" * bool(np.isinf(self.pieces).any())
-
-
-class ScoreSets(NamedTuple):
-    level: float
-    sets: Mapping[str, ScoreSet]  # for each free parameter
-
-
 class Constraints(NamedTuple):
     """By parameter, in a constrained fit."""
 
@@ -176,7 +152,9 @@ class Findings(Estimates):
     convergence: Convergence
     overidentification: HypothesisTest | None = None
     newey: HypothesisTest | None = None
-    score_sets: ScoreSets | None = None
+    # The kind of intervals and tests that was chosen: "score", or else those from errors or draws.
+    intervals: str = "wald"
+    scores: ScoreIntervals | None = None  # None if there can be none
     notices: tuple[Notice, ...]
     moments: MomentSet
     fitted: np.ndarray
@@ -203,6 +181,12 @@ class Findings(Estimates):
             )
         require_unchanged(f"The model {self.model_name}", str(self.code), self._current_code())
         return self.model
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether its intervals and tests are those of the score."""
+        has_errors = self.cov is not None or self.draws is not None
+        return self.intervals == "score" and self.scores is not None and has_errors
 
     @property
     def n_moments(self) -> int:

@@ -14,52 +14,48 @@ from jaxcov.inference.diagnosis import (
     far_from_normal,
     furthest,
 )
+from jaxcov.inference.distance_scores import DistanceScores
 from jaxcov.inference.estimate import Estimate, Problem, minimize
 from jaxcov.inference.findings import Convergence, Findings
 from jaxcov.inference.jacobian import Jacobian
 from jaxcov.inference.multistart import tie_margin
 from jaxcov.inference.overidentification import newey_test, weighted_test
-from jaxcov.inference.sandwich import error_rule, fit_errors
-from jaxcov.inference.score_intervals import parameter_sets, require_score_errors, score_notices
+from jaxcov.inference.sandwich import can_score, error_rule, fit_errors
+from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.inference.small_samples import may_have_small_cells, small_cells
+from jaxcov.moments.variance import GivenOmega
 from jaxcov.solve.marquardt import Status
 
-INTERVALS = ("wald", "score")
+INTERVALS = ("score", "wald")
 
 
-def fit_problem(
-    problem: Problem, se: str | None, intervals: str = "wald"
-) -> tuple[Findings, Estimate]:
-    rule = error_rule(problem, se)
-    if intervals == "score":
-        require_score_errors(rule)
+def fit_problem(problem: Problem, se: str | None, intervals: str) -> tuple[Findings, Estimate]:
+    error_rule(problem, se)  # a refusal should not wait for the fit
     estimate = minimize(problem)
-    findings = report_on(estimate, se, scored=intervals == "score")
-    if intervals == "score":
-        sets = parameter_sets(estimate, se, 0.95)
-        findings = replace(
-            findings, score_sets=sets, notices=(*findings.notices, *score_notices(sets))
-        )
-    return findings, estimate
+    return report_on(estimate, se, intervals), estimate
 
 
-def report_on(estimate: Estimate, se: str | None, *, scored: bool = False) -> Findings:
-    problem, bound, errors = estimate.problem, estimate.problem.bound, fit_errors(estimate, se)
+def report_on(estimate: Estimate, se: str | None, intervals: str = "wald") -> Findings:
+    problem, bound, test = estimate.problem, estimate.problem.bound, DistanceScores(estimate)
+    errors = fit_errors(test, se)
     evidence = errors.evidence
     if se:
         evidence = evidence._replace(test=partial(newey_test, estimate, at_any_cost=False))
     found = assess(bound, problem.variance, estimate.structure, evidence)
     found = replace(found, flags=errors.flags | dict(found.flags))
-    remedy = "The score intervals hold." if scored else f"Use {option('intervals', 'score')}."
+    scores = ScoreIntervals.of(test, estimate.structure.in_flat) if can_score(problem) else None
+    scored = scores is not None and intervals == "score"
+    remedy = None if scored else f"Use {option('intervals', 'score')}." * can_score(problem)
     notices = diagnose(
         bound, estimate.x, problem.variance, found.geometry, estimate.structure, remedy
     )
     convergence = _convergence(estimate)
     notices = [*convergence.notices, *notices, *_lower_elsewhere(estimate), *errors.rule.notices]
-    if errors.rule.scaling is not None:
-        notices += [] if scored else far_from_normal(bound, found, remedy, _bent(estimate, found))
+    notices += _biased_weights(problem, scored)
+    if errors.rule.by_units and remedy is not None:
+        notices += far_from_normal(bound, found, remedy, _bent(estimate, found))
         notices += _small_cells(estimate, found, se)
-    criterion = _criterion(estimate, found) if errors.rule.scaling is not None else None
+    criterion = _criterion(estimate, found) if errors.rule.by_units else None
     return Findings(
         **found.estimates(),
         model=problem.model,
@@ -75,6 +71,8 @@ def report_on(estimate: Estimate, se: str | None, *, scored: bool = False) -> Fi
         convergence=convergence,
         overidentification=weighted_test(estimate, at_any_cost=False) if se else None,
         newey=found.newey,
+        intervals=intervals,
+        scores=scores,
         notices=(*data_notices(bound, problem.moments), *notices),
         moments=problem.moments,
         fitted=estimate.fitted,
@@ -122,7 +120,19 @@ def _small_cells(estimate: Estimate, found: Assessment, se: str | None) -> tuple
         return ()
     sensitivity = estimate.sensitivity() @ problem.bound.listed_derivative(estimate.x).T
     errors = dict(zip(found.params, found.std_errors, strict=True))
-    return small_cells(problem.moments, sensitivity, errors, problem.weights, se == "jackknife")
+    corrected = se in ("jackknife", "robust")
+    return small_cells(problem.moments, sensitivity, errors, problem.weights, corrected)
+
+
+def _biased_weights(problem: Problem, scored: bool) -> list[Notice]:
+    if problem.weights != "optimal":
+        return []
+    message = "Optimal weights bias variances downward in small samples (Altonji and Segal)"
+    if scored and not isinstance(problem.moments.variance, GivenOmega):
+        return [Notice("optimal_weights", f"{message}. The intervals allow for that.", False)]
+    remedy = f"{option('weights', 'model-optimal')} avoids that."
+    message += f", and their intervals are then too short. {remedy}"
+    return [Notice("optimal_weights", message)]
 
 
 def release_constraints(estimate: Estimate) -> Estimate:

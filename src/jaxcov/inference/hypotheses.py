@@ -1,4 +1,4 @@
-"""Wald tests: of restrictions, of two estimates against each other, and MaCurdy's."""
+"""Tests of restrictions on one fit, by the score or by Wald, and MaCurdy's test."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -8,24 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, listing, option, require_count
 from jaxcov.inference.delta import (
+    NEEDS_THE_DATA,
     Linearization,
     determined,
     fewest_df,
     function_draws,
     linearize_function,
 )
-from jaxcov.inference.estimate import Estimate
 from jaxcov.inference.findings import Estimates, Findings, HypothesisTest, chi_squared_test
+from jaxcov.inference.functions import Nulls, null_of
+from jaxcov.inference.identification import generic_point
 from jaxcov.inference.parts import part_named
-from jaxcov.inference.uncertainty import percentile_p_values
+from jaxcov.inference.trials import ScoreTest, approach, p_values, p_values_of_each, squared_lengths
+from jaxcov.inference.uncertainty import errors_suffice, percentile_p_values
 from jaxcov.inference.weights import inverse_root
 from jaxcov.models.expressions import Expression, parse_restrictions
 from jaxcov.moments.moment_set import MomentSet
-from jaxcov.moments.strata import sampling_units, unit_numbers
-from jaxcov.runtime.checkpoint import fingerprint
+from jaxcov.runtime.precision import in_float64
 
 # The condition number beyond which a Wald test points to the distance test.
 _NEARLY_FLAT = 300
@@ -40,6 +41,51 @@ class Restricted(NamedTuple):
 
 def restrictions_in(findings: Findings, text: str) -> list[Expression]:
     return parse_restrictions(text, list(findings.params), partial(part_named, findings))
+
+
+def restriction_test(
+    findings: Findings, text: str, refit: Callable[[], Findings] | None
+) -> HypothesisTest:
+    """By the test that the fit's intervals invert. `refit` is as in `wald_test`."""
+    if not findings.is_scored:
+        return wald_test(findings, text, refit)
+    assert findings.scores is not None
+    restrictions, test = restrictions_in(findings, text), findings.scores.test
+    if test is not None:
+        return score_test(test, null_of(restrictions, text, test.bound, test.variance), text)
+    if errors_suffice(findings):
+        return wald_test(replace(findings, draws=None), text, None)
+    return HypothesisTest(f"Score test of {text}", note=NEEDS_THE_DATA.message)
+
+
+@in_float64
+def score_test(test: ScoreTest, null: Nulls, text: str) -> HypothesisTest:
+    name, size = f"Score test of {text}", null.which.shape[1]
+    origin, gradient = null.linearized(generic_point(test.bound, test.variance)[None], np)
+    if not np.isfinite(origin.sum() + gradient.sum() + null.linearized(test.x[None], np)[0].sum()):
+        return HypothesisTest(name, note="The restriction is not finite at the estimate.")
+    if np.isnan(inverse_root(gradient[0] @ gradient[0].T)).any():
+        return HypothesisTest(name, note="A restriction repeats or contradicts the others.")
+    if size > test.most_df:
+        return HypothesisTest(name, note=f"There are too few clusters for {size} restrictions.")
+    found = approach(test, null)
+    if (np.abs(found.values - null.values) > 1e-3 * np.abs(gradient) @ _sizes(test)).any():
+        return HypothesisTest(name, note="No values within the constraints meet the restrictions.")
+    scores, each = found.scores, p_values_of_each(found.scores, null, test.bound, test.most_df)
+    p_value = float(p_values(scores, null, test.bound, test.most_df)[0])
+    if np.isnan(p_value):
+        return HypothesisTest(name, note="The model is not finite under the restrictions.")
+    milder = np.nan_to_num(each[0], nan=-1).argmax()
+    if p_value < each[0, milder]:
+        note = "The restricted fit is far from the best one."
+        return HypothesisTest(name, float(scores.gap[0] ** 2), len(test.x), p_value, note)
+    statistic = float(squared_lengths(scores.steps, scores.cov)[0, milder]) if p_value < 1 else 0.0
+    note = f"As an F test, with {scores.df[0, milder]:.3g} degrees of freedom in the errors."
+    return HypothesisTest(name, statistic, size, p_value, note)
+
+
+def _sizes(test: ScoreTest) -> np.ndarray:
+    return np.maximum(np.abs(test.x), test.bound.scales(test.variance))
 
 
 def wald_test(
@@ -84,7 +130,7 @@ def _caution(here: Restricted) -> str:
         return ""
     return (
         " Near a bound or a loss of rank this test can reject true restrictions far too often. Use "
-        f"{option('distance_test')}."
+        f"{option('intervals', 'score')}."
     )
 
 
@@ -140,39 +186,6 @@ def wald(name: str, values: np.ndarray, cov: np.ndarray, note: str = "") -> Hypo
         note = "Its covariance is singular: a restriction repeats others, or nothing in it varies."
         return HypothesisTest(name, note=note)
     return chi_squared_test(name, np.sum((root @ values) ** 2), len(values), note)
-
-
-def compare_estimates(*fits: tuple[Findings, Estimate | None]) -> HypothesisTest:
-    """Do two fits of one panel agree, given that their errors are correlated?"""
-    samples = [estimate.problem.moments.sample for _, estimate in fits if estimate]
-    people = [list(sample.people.map(_who, "Comparing")) for sample in samples if sample]
-    if len(people) < 2 or people[0] != people[1]:
-        raise JaxcovError(
-            "The joint covariance of two estimates needs the people behind both. Fit both by "
-            "minimum distance from the same Panel."
-        )
-    (first, _), (second, _) = fits
-    shared = [name for name in first.params if name in second.params]
-    names = [name for name in shared if name not in first.flags and name not in second.flags]
-    title = f"Equality of {listing(names)} in the two fits" if names else "Equality of the two fits"
-    if not names or not (first.convergence.converged and second.convergence.converged):
-        return HypothesisTest(title, note="It needs converged fits that share a free parameter.")
-    scores = [parameter_scores(estimate, names) for _, estimate in fits if estimate]
-    gap, scores_gap = [first.params[n] - second.params[n] for n in names], scores[0] - scores[1]
-    left_out = [name for name in shared if name not in names]
-    note = f"Left out for lack of a standard error: {listing(left_out)}." if left_out else ""
-    return wald(title, np.array(gap), scores_gap.T @ scores_gap, note)
-
-
-def _who(histories: Histories) -> str:
-    units = unit_numbers(histories)[sampling_units(histories)]
-    return fingerprint(histories.ids.astype(str), units.astype(np.int64))
-
-
-def parameter_scores(estimate: Estimate, names: list[str]) -> np.ndarray:
-    bound = estimate.problem.bound
-    derivative = bound.listed_derivative(estimate.x)[[bound.listed.index(name) for name in names]]
-    return estimate.problem.moments.influence.scores(estimate.sensitivity() @ derivative.T)
 
 
 def long_lag_test(growth: MomentSet, min_lag: int) -> HypothesisTest:

@@ -9,7 +9,7 @@ from jaxcov.models.bound import BoundModel
 
 # Singular values below this share of the largest count as 0.
 RANK_TOLERANCE = 1e-9
-_ON_BOUND = 1e-8
+ON_BOUND = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ def generic_point(bound: BoundModel, variance: float) -> np.ndarray:
 
 def snap_to_bounds(bound: BoundModel, x: np.ndarray, variance: float) -> np.ndarray:
     """Set what is within rounding of a bound to it. `x` may be a stack."""
-    near = _ON_BOUND * bound.scales(variance)
+    near = ON_BOUND * bound.scales(variance)
     x = np.where(
         x - bound.lower <= near, bound.lower, np.where(bound.upper - x <= near, bound.upper, x)
     )
@@ -119,14 +119,14 @@ def snap_to_bounds(bound: BoundModel, x: np.ndarray, variance: float) -> np.ndar
 
 def listed_floor(bound: BoundModel, variance: float) -> np.ndarray:
     """The value of each listed parameter at or below which it counts as on its lower bound."""
-    floor = bound.to_parameters(bound.lower) + _ON_BOUND * bound.scales(variance)
+    floor = bound.to_parameters(bound.lower) + ON_BOUND * bound.scales(variance)
     free = dict(zip(bound.names, floor, strict=True))
     return np.array([free.get(name, -np.inf) for name in bound.listed])
 
 
 def binding_inequalities(bound: BoundModel, x: np.ndarray, variance: float) -> np.ndarray:
     rules = bound.inequalities
-    return x @ rules.matrix.T - rules.floor <= _ON_BOUND * np.abs(rules.matrix) @ bound.scales(
+    return x @ rules.matrix.T - rules.floor <= ON_BOUND * np.abs(rules.matrix) @ bound.scales(
         variance
     )
 

@@ -6,7 +6,6 @@ by them. Errors still come from the sandwich, so nothing rests on normality but 
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,13 +17,11 @@ from jaxtyping import Float, Int
 from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.distance import Target
 from jaxcov.inference.solver import Solver
+from jaxcov.inference.strata_covariances import StrataCovariances, strata_covariances
 from jaxcov.inference.weights import inverse_root
 from jaxcov.models.cells import AnyArray
-from jaxcov.models.kernel import CellMap, Kernel
-from jaxcov.moments.cell_maps import make_cell_map
-from jaxcov.moments.empirical import number_rows
+from jaxcov.models.kernel import Kernel
 from jaxcov.moments.moment_set import MomentSet
-from jaxcov.moments.pools import Pools
 from jaxcov.runtime import compiling
 from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.memory import require_memory
@@ -33,8 +30,7 @@ from jaxcov.runtime.memory import require_memory
 class NormalTheory(eqx.Module):
     """`Cov(m_ab, m_cd) = (C_ac C_bd + C_ad C_bc) n_both / (n_ab n_cd)`, summed over strata."""
 
-    cell_map: CellMap  # to each stratum's covariances
-    place: Int[AnyArray, "strata dates dates"]  # among those
+    covariances: StrataCovariances
     # Each stratum's pools: their moments, or one past the last, and their two dates.
     moment: Int[AnyArray, "strata pools"]
     first: Int[AnyArray, "strata pools"]
@@ -45,7 +41,7 @@ class NormalTheory(eqx.Module):
 
     def root(self, kernel: Kernel, x: Array, counted: Array) -> Array:
         """`counted` is that root in this replicate, with 0 for a moment that has emptied."""
-        table, size = kernel.moments(x, self.cell_map)[self.place], len(counted)
+        table, size = self.covariances.at(kernel, x), len(counted)
         stratum, a, b = jnp.arange(len(table))[:, None], self.first, self.second
         usable, scale = counted > 0, counted / self.counted
         if self.overlap.ndim == 2:
@@ -84,26 +80,7 @@ def roots(
 
 def normal_theory(moments: MomentSet, counted: np.ndarray, *, diagonal: bool) -> NormalTheory:
     pools, n = moments.pools, moments.counts("Weighting by the model")
-    (cohorts, entries), stratum = number_rows(pools.cohort, pools.entry)
-    size = len(moments.scheme.variables)
-    ends = np.array([pools.s, pools.t]) * size + (
-        0 if pools.variables is None else pools.variables.T
-    )
-    columns = np.unique(ends)
-    (first, second), (dates, variable) = np.searchsorted(columns, ends), np.divmod(columns, size)
-    used = np.zeros((len(entries), len(dates)), bool)
-    used[stratum, first] = used[stratum, second] = True
-    z, i, j = np.nonzero(np.triu(used[:, :, None] & used[:, None, :]))
-    pairs = Pools(np.arange(len(z)), cohorts[z], entries[z], dates[i], dates[j], np.ones(len(z)))
-    pairs = replace(
-        pairs, variables=np.column_stack([variable[i], variable[j]]) if size > 1 else None
-    )
-    cell_map = make_cell_map(
-        moments.scheme, pairs, moments.grid, pairs.moment[None], pairs.share[None]
-    )
-    place = np.zeros((*used.shape, len(dates)), np.int32)
-    place[z, i, j] = place[z, j, i] = pairs.moment
-
+    covariances, (stratum, first, second) = strata_covariances(moments, pools)
     order, sizes = np.argsort(stratum, kind="stable"), np.bincount(stratum)
     real = np.arange(sizes.max()) < sizes[:, None]
     own = np.zeros(real.shape, int)
@@ -113,7 +90,7 @@ def normal_theory(moments: MomentSet, counted: np.ndarray, *, diagonal: bool) ->
     if not diagonal:
         overlap = _people_in_both(moments, real.shape) / n[moment][..., None] / n[moment][:, None]
     moment = np.where(real, moment, len(moments))
-    return NormalTheory(cell_map, place, moment, first[own], second[own], overlap, counted)
+    return NormalTheory(covariances, moment, first[own], second[own], overlap, counted)
 
 
 def _people_in_both(moments: MomentSet, shape: tuple[int, ...]) -> np.ndarray:

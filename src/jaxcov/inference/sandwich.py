@@ -10,12 +10,13 @@ from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice
 from jaxcov.inference.assessment import Evidence
 from jaxcov.inference.by_cohort import GroupSums, group_edges
 from jaxcov.inference.distance import whiten
-from jaxcov.inference.estimate import Estimate, Problem
+from jaxcov.inference.distance_scores import DistanceScores
+from jaxcov.inference.estimate import Problem
 from jaxcov.inference.small_samples import Scaling, cluster_shares, few_clusters, jackknife_factors
 from jaxcov.moments.sample import Sample
 from jaxcov.moments.variance import OmegaFactor
 
-ERROR_KINDS = ("sandwich", "jackknife", "cr2", "cohort", None)
+ERROR_KINDS = ("robust", "sandwich", "jackknife", "cr2", "cohort", None)
 # With fewer degrees of freedom than this, even corrected errors deserve a word.
 _VERY_FEW = 10
 
@@ -30,6 +31,12 @@ class ErrorRule:
     edges: tuple[int, ...] = ()  # of the groups, if they come from residuals
     corrected: bool = False
     notices: tuple[Notice, ...] = ()
+    robust: bool = False
+
+    @property
+    def by_units(self) -> bool:
+        """Whether the errors come from people or from Omega."""
+        return self.robust or self.scaling is not None
 
     def complete(
         self, evidence: Evidence, spread: Callable[[np.ndarray], Any], groups: GroupSums | None
@@ -44,7 +51,7 @@ class ErrorRule:
             return evidence._replace(df=groups.degrees)
         if self.df is not None:
             evidence = evidence._replace(df=lambda _, response: np.full(len(response), self.df))
-        return evidence if self.scaling is None else evidence._replace(spread=spread)
+        return evidence._replace(spread=spread) if self.by_units else evidence
 
 
 def error_rule(problem: Problem, kind: str | None) -> ErrorRule:
@@ -58,9 +65,12 @@ def error_rule(problem: Problem, kind: str | None) -> ErrorRule:
     words = sandwich_words(moments.sample)
     if isinstance(moments.variance, OmegaFactor):
         words += f", which is clustered by {len(moments.variance.steps):,} groups of people"
-    if kind == "cr2" and shares is not None:
-        df = max(1 / float(shares @ shares) - 1, 1)
-        wide = few_clusters(shares, "The intervals allow for that, and so are wide.")
+    df = None if shares is None else max(1 / float(shares @ shares) - 1, 1)
+    wide = few_clusters(shares, "The intervals allow for that, and so are wide.")
+    if kind == "robust" and moments.variance is not None:
+        notes = tuple(replace(notice, warning=False) for notice in wide)
+        return ErrorRule(words.replace("sandwich", "robust"), df=df, notices=notes, robust=True)
+    if kind == "cr2" and shares is not None and df is not None:
         words += f", corrected for their leverage, with {df:.3g} degrees of freedom"
         return ErrorRule(
             words, Scaling(units=(1 - shares) ** -0.5), df, notices=wide * (df < _VERY_FEW)
@@ -96,7 +106,7 @@ def _by_cohort(problem: Problem, kind: str) -> ErrorRule:
         if kind == "cohort":
             return ErrorRule(words, edges=edges)
         return ErrorRule(f"{words}, corrected for leverage (CR2)", edges=edges, corrected=True)
-    if kind != "sandwich":
+    if kind not in ("robust", "sandwich"):
         raise JaxcovError(
             f"Errors by cohort need moments in several cohorts. Use {option('cohort')} or "
             f"{option('by', 'entry')}" + f", or name a {option('cluster')}" * (kind == "cr2") + "."
@@ -115,16 +125,24 @@ class Errors:
     flags: dict[str, str] = field(default_factory=dict)
 
 
-def fit_errors(estimate: Estimate, kind: str | None) -> Errors:
-    problem, rule = estimate.problem, error_rule(estimate.problem, kind)
+def can_score(problem: Problem) -> bool:
+    """Score tests need the moments' sampling covariance, from several units or from Omega."""
+    return problem.moments.variance is not None and problem.moments.n_units != 1
+
+
+def fit_errors(test: DistanceScores, kind: str | None) -> Errors:
+    estimate, problem = test.estimate, test.estimate.problem
+    rule = error_rule(problem, kind)
 
     def spread(directions: np.ndarray) -> np.ndarray:
-        assert rule.scaling is not None
+        if rule.scaling is None:
+            back = (estimate.factor @ directions).T @ estimate.factor
+            return back @ test.covariance() @ back.T
         return rule.scaling.covariance_of(
             problem.moments.variance, estimate.weighted_slopes(directions)
         )
 
-    if isinstance(factor := problem.moments.variance, OmegaFactor) and rule.scaling is not None:
+    if isinstance(factor := problem.moments.variance, OmegaFactor) and rule.by_units:
         edges = group_edges(problem.moments.index.group)
 
         def degrees(directions: np.ndarray, response: np.ndarray) -> np.ndarray:

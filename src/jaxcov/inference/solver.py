@@ -17,9 +17,10 @@ from jaxcov.inference.distance import LARGE, Distance, Target, magnitude
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.blocks import in_padded_batches
 from jaxcov.runtime.devices import place
 from jaxcov.runtime.hardware import at_a_time, on_cpu
-from jaxcov.solve.conditions import ROUNDS, Condition, Conditions, Penalized, Penalty
+from jaxcov.solve.conditions import ROUNDS, Condition, Conditions, Goal, Penalized, Penalty
 from jaxcov.solve.queue import Queue, Settings, Solution, solve
 
 MAX_ITERATIONS = 500
@@ -62,7 +63,7 @@ class Solver(eqx.Module):
     def run(self, targets: Target, starts: AnyArray, count: AnyArray, **own: Any) -> Solution:
         """Solve the first `count` of a stack of targets.
 
-        `lower=`, `upper=` and the conditions' `level=` go by problem.
+        `lower=`, `upper=` and the conditions' `goal=` go by problem.
         """
         shape = (len(targets.values), len(self.lower))
         points = [starts, *(own.get(side, getattr(self, side)) for side in ("lower", "upper"))]
@@ -75,11 +76,11 @@ class Solver(eqx.Module):
         if self.conditions is None:
             return solve(distance, queue, self.settings, *how)
         problem = Penalized(distance, self.conditions)
-        state = _first_round(self.conditions, start, own.get("level", np.zeros(shape[0])), count)
+        state = _first_round(self.conditions, start, own.get("goal"), count)
         for firmness in (*ROUNDS[1:], ROUNDS[-1]):
-            queue = Queue((targets, state.penalty), state.best.x, lower, upper, state.count)
-            found = solve(problem, queue, self.settings, *how)
-            state = _next_round(self.conditions, state, found, targets, np.array(firmness))
+            order, pending = _pending(state, queue)
+            found = solve(problem, pending, self.settings, *how)
+            state = _next_round(self.conditions, state, found, order, targets, np.array(firmness))
         return state.best
 
     def from_starts(
@@ -88,23 +89,19 @@ class Solver(eqx.Module):
         starts: np.ndarray,
         lower: np.ndarray,
         upper: np.ndarray,
-        level: np.ndarray | float = 0.0,
+        goal: Goal | None = None,
     ) -> Solution:
         """One target from each of several starts, in NumPy."""
         if self.distance.roomy is not None:
             distance, target = self.distance.for_one_fit(), self.distance.own_target(target)
             roomy = replace(self, distance=distance, target_bytes=_bytes(target))
-            return roomy.from_starts(target, starts, lower, upper, level)
+            return roomy.from_starts(target, starts, lower, upper, goal)
         size = self.capacity
         targets = place(jax.tree.map(lambda a: np.broadcast_to(a, (size, *a.shape)), target))
-        rows, found = np.stack(np.broadcast_arrays(starts, lower, upper, np.c_[level])), []
-        for first in range(0, len(starts), size):
-            some = rows[:, first : first + size]
-            count = some.shape[1]
-            x, low, high, levels = np.pad(some, ((0, 0), (0, size - count), (0, 0)))
-            solution = self.run(
-                targets, x, np.array(count), lower=low, upper=high, level=levels[:, 0]
-            )
+        problems = (*np.broadcast_arrays(starts, lower, upper), goal)
+        found = []
+        for count, (x, low, high, own) in in_padded_batches(problems, size):
+            solution = self.run(targets, x, np.array(count), lower=low, upper=high, goal=own)
             found.append([np.asarray(part)[:count] for part in solution])
         return Solution(*(np.concatenate(parts) for parts in zip(*found, strict=True)))  # type: ignore[arg-type]
 
@@ -128,28 +125,40 @@ class _Round(NamedTuple):
     best: Solution
     final: AnyArray
     penalty: Penalty
-    count: AnyArray  # 0 once every problem is final
 
 
 @compiling.kernel
-def _first_round(conditions: Conditions, x: AnyArray, level: AnyArray, count: AnyArray) -> _Round:
+def _first_round(conditions: Conditions, x: AnyArray, goal: Goal | None, count: AnyArray) -> _Round:
     unsolved = Solution(x, jnp.full(len(x), jnp.nan), *jnp.zeros((2, len(x)), jnp.int32))
-    return _Round(
-        unsolved, jnp.arange(len(x)) >= count, jax.vmap(conditions.first)(x, level), count
-    )
+    return _Round(unsolved, jnp.arange(len(x)) >= count, jax.vmap(conditions.first)(x, goal))
+
+
+@compiling.kernel
+def _pending(state: _Round, queue: Queue) -> tuple[AnyArray, Queue]:
+    """The problems that are not final go to the front, and only they are solved."""
+    order = jnp.argsort(state.final, stable=True)
+    problems = ((queue.data, state.penalty), state.best.x, queue.lower, queue.upper)
+    data, start, lower, upper = jax.tree.map(lambda leaf: leaf[order], problems)
+    return order, Queue(data, start, lower, upper, (~state.final).sum())
 
 
 @compiling.kernel
 def _next_round(
-    conditions: Conditions, old: _Round, found: Solution, targets: Target, firmness: AnyArray
+    conditions: Conditions,
+    old: _Round,
+    found: Solution,
+    order: AnyArray,
+    targets: Target,
+    firmness: AnyArray,
 ) -> _Round:
     def one(before: tuple, final: AnyArray, own: Solution, target: Target) -> tuple:
         best, ended, penalty = conditions.review(own, before[1], firmness, magnitude(target))
         best = best._replace(iterations=jnp.maximum(best.iterations, before[0].iterations))
         return jax.tree.map(partial(jnp.where, final), before, (best, penalty)), final | ended
 
+    found = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], found)
     (best, penalty), final = jax.vmap(one)((old.best, old.penalty), old.final, found, targets)
-    return _Round(best, final, penalty, jnp.where(final.all(), 0, old.count))
+    return _Round(best, final, penalty)
 
 
 @compiling.kernel
@@ -170,7 +179,7 @@ def make_solver(
         bound.lower,
         bound.upper,
         target_bytes=_bytes(target),
-        large=distance.entries > LARGE,
+        large=distance.is_large,
     )
 
 

@@ -1,6 +1,6 @@
 """Standard errors, p-values and intervals: from draws, from score tests, or from the sandwich.
 
-They always agree. A p-value is below `1 - level` exactly when the interval leaves out 0.
+They agree. A p-value is below `1 - level` exactly when the interval, or its pieces, leave out 0.
 """
 
 from typing import Any
@@ -10,10 +10,13 @@ import pandas as pd
 import scipy
 
 from jaxcov.errors import JaxcovError
-from jaxcov.inference.findings import Findings, ScoreSet
+from jaxcov.inference.curves import ScoreSet
+from jaxcov.inference.findings import Findings
+from jaxcov.inference.score_intervals import USUAL_LEVEL
 
 # A draw of a parameter with one of these flags says nothing about it.
 _MEANINGLESS = ("fixed", "not identified")
+_ALIKE = 0.05  # two intervals are, if their ends differ by no more than this share of the width
 _HUGE = 1e300  # stands for infinity where two draws are interpolated
 
 
@@ -111,16 +114,33 @@ def parameter_table(findings: Findings, level: float = 0.95) -> pd.DataFrame:
         table = with_percentiles(table, usable_draws(findings), level)
     if findings.posterior is not None:
         table = table.assign(p_value=np.nan)
-    if (found := findings.score_sets) is not None:
-        assert found.level == level
-        table = with_score_sets(table, [found.sets.get(name) for name in names])
-        for name, own in found.sets.items():
+    if findings.is_scored:
+        assert findings.scores is not None
+        sets = findings.scores.at(level)
+        table = with_score_sets(table, [sets.get(name) for name in names])
+        for name, own in sets.items():
             notes[name] = ", ".join(filter(None, [notes.get(name), own.shape]))
     return table.assign(note=[notes.get(name, "") for name in names])
 
 
+def errors_suffice(findings: Findings) -> bool:
+    """Whether every parameter's score interval is about its estimate, give or take two errors.
+
+    So it is in large samples, and the delta method then serves for what cannot be searched.
+    """
+    assert findings.scores is not None
+    sets = findings.scores.at(USUAL_LEVEL)
+    values, errors = np.array([*findings.params.values()]), np.nan_to_num(findings.std_errors)
+    plain = estimates_table(list(findings.params), values, errors, USUAL_LEVEL, findings.df)
+    ends = plain.loc[list(sets), ["lower", "upper"]].to_numpy()
+    found = np.reshape([own.ends for own in sets.values()], (-1, 2))
+    return findings.cov is not None and bool((np.abs(found - ends) <= _ALIKE * np.diff(ends)).all())
+
+
 def interval_source(findings: Findings) -> str:
     """In a word, for intervals of functions of the parameters."""
+    if findings.is_scored:
+        return "score test"
     if findings.posterior is not None:
         return "posterior"
     return "delta method" if parameter_draws(findings) is None else "bootstrap"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from types import ModuleType
 
 import equinox as eqx
@@ -11,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from jaxcov.errors import JaxcovError, Notice, option, require_choice
+from jaxcov.errors import JaxcovError, option, require_choice
 from jaxcov.inference.distance import Target
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.moment_set import MomentSet
@@ -94,12 +93,6 @@ def weigh(moments: MomentSet, kind: str) -> tuple[MomentSet, np.ndarray]:
             f"The covariance of the moments is singular{size}, so optimal weights do not exist. "
             f"Use {option('weights', 'diagonal')}, or fewer moments."
         )
-    if kind == "optimal":
-        message = (
-            "Optimal weights bias variances downward in small samples (Altonji and Segal), and "
-            f"their intervals are then too short. {option('weights', 'model-optimal')} avoids that."
-        )
-        moments = replace(moments, notices=(*moments.notices, Notice("optimal_weights", message)))
     return moments, root
 
 

@@ -42,10 +42,10 @@ def estimate(
     """
     require_choice("method", method, METHODS)
     require_count("max_iterations", max_iterations, 1)
-    if se not in ("sandwich", None):
+    if se not in ("robust", "sandwich", None):
         raise JaxcovError(
-            f"{option('se', se)} does not apply to {option('method', method)}. Use sandwich or "
-            "none."
+            f"{option('se', se)} does not apply to {option('method', method)}. Use robust, "
+            "sandwich or none."
         )
     sampling = Sampling(chains, draws, warmup, priors, mixture, hierarchical)
     sampling.refuse_unused(method)

@@ -52,7 +52,7 @@ def _made_admissible(surface: Surface, climb: Climb, max_iterations: int) -> Cli
         return climb
     curvature = np.maximum(np.diag(climb.information), 1e-300)
     conditions = Conditions((Admissible(cones.rows, cones.offsets),), curvature)
-    penalty = conditions.first(climb.point.x, np.zeros(()))
+    penalty = conditions.first(climb.point.x, None)
     for firmness in (*ROUNDS[1:], ROUNDS[-1]):
         add = partial(_penalized, conditions, penalty)
         climb = _score(surface, climb.point, max_iterations, add)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-_BINDING = 1e-6  # in the units of y's variance
+BINDING = 1e-6  # in the units of y's variance
 
 
 class Cone(NamedTuple):
@@ -37,7 +37,7 @@ class Cones:
         return np.einsum("kep,...p->...ke", self.rows, x) + self.offsets
 
     def binding(self, x: np.ndarray) -> np.ndarray:
-        return shortfall(self.entries(x), np) >= -_BINDING
+        return shortfall(self.entries(x), np) >= -BINDING
 
     def normals(self, x: np.ndarray) -> Float[np.ndarray, "cones coordinates"]:
         a, b, c = self.entries(x).T

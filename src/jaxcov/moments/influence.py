@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,10 @@ from jaxcov.data.histories import Histories
 from jaxcov.moments import first_stage
 from jaxcov.moments.covariances import Centres
 from jaxcov.moments.pools import Pools
-from jaxcov.moments.sample import Sample, total
+from jaxcov.moments.sample import Sample, add, total
 from jaxcov.moments.strata import Strata, count_units, in_blocks, sampling_units, unit_numbers
 from jaxcov.moments.sweeps import Runs, Sweep
-from jaxcov.moments.variance import OwnTerms, squares
+from jaxcov.moments.variance import Further, OwnTerms, UnitWork, squares
 from jaxcov.runtime.memory import how_many, require_memory
 
 # A block of products, people by pools, that stays in the processor's cache.
@@ -67,6 +67,13 @@ class Influence:
         for units, own in self.sample.people.map(_Scores(self._psi, matrix).numbered, "Scores"):
             whole[units] = own
         return whole
+
+    def over_units(
+        self, matrix: Float[np.ndarray, "moments k"], work: UnitWork, further: Further | None
+    ) -> Any:
+        """The sum of `work` on the rows of `psi @ matrix`, which are never all held at once."""
+        scores = _Scores(self._psi, matrix, further)
+        return total(self.sample.people, partial(scores.summed, work), "Sampling variances")
 
     def by_rows(
         self, rows_of: Callable[[Histories], np.ndarray], n_rows: int
@@ -210,16 +217,16 @@ class _Scores:
 
     psi: _Psi
     matrix: Float[np.ndarray, "moments k"]
+    further: Further | None = None
+
+    def summed(self, work: UnitWork, histories: Histories) -> Any:
+        numbers = unit_numbers(histories)
+        return reduce(add, (work(own, numbers[units]) for units, own in self._by_unit(histories)))
 
     def of(self, histories: Histories) -> Float[np.ndarray, "units k"]:
-        psi, scores = self.psi, np.zeros((count_units(histories), self.matrix.shape[1]))
-        for people, own in self._by_person(histories):
-            if histories.cluster is None:
-                scores[people] = own
-            else:
-                np.add.at(scores, histories.cluster[people], own)
-        if psi.gram is not None:
-            scores += first_stage.unit_scores(histories) @ psi.solve(psi.slopes.T @ self.matrix)
+        scores = np.zeros((count_units(histories), self.matrix.shape[1]))
+        for units, own in self._by_unit(histories):
+            scores[units] = own
         return scores
 
     def numbered(self, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
@@ -235,13 +242,39 @@ class _Scores:
     def squares(self, histories: Histories) -> tuple[np.ndarray, OwnTerms]:
         return squares(self.of(histories))
 
-    def _by_person(self, histories: Histories) -> Iterator[tuple[np.ndarray, Any]]:
-        if self._runs:
-            yield from Sweep(self.psi.strata).scores(self._runs, histories, squared=False)
+    def _by_unit(self, histories: Histories) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some of the block's units at a time, with the first stage's term."""
+        pieces = self._by_person if histories.cluster is None else self._by_cluster
+        if self.psi.gram is None:
+            yield from pieces(histories)
+            return
+        regression = first_stage.unit_scores(histories).tocsr()
+        response = self.psi.solve(self.psi.slopes.T @ self.matrix)
+        for units, own in pieces(histories):
+            yield units, own + regression[units] @ response
+
+    def _by_cluster(self, histories: Histories) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        scores = np.zeros((count_units(histories), self.matrix.shape[1]))
+        for people, own in self._by_person(histories):
+            np.add.at(scores, sampling_units(histories)[people], own)
+        if self.further is not None:
+            every = np.arange(self.psi.size)
+            scores += np.vstack([self.further(psi.T, every) for psi in self.psi.dense(histories)])
+        yield np.arange(len(scores)), scores
+
+    def _by_person(self, histories: Histories) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        further = self.further if histories.cluster is None else None
+        if further is None and self._runs:
+            tiles = Sweep(self.psi.strata).scores(self._runs, histories, squared=False)
+            yield from ((people, np.asarray(own)) for people, own in tiles)
             return
         for stratum, people in self.psi.strata.blocks(histories, _PEOPLE):
-            pieces = self.psi.pieces(histories, stratum, people)
-            yield people, sum(psi.T @ self.matrix[moments] for moments, psi in pieces)
+            own = np.zeros((len(people), self.matrix.shape[1]))
+            for moments, psi in self.psi.pieces(histories, stratum, people):
+                own += psi.T @ self.matrix[moments]
+                if further is not None:
+                    own += further(psi, moments)
+            yield people, own
 
     @cached_property
     def _runs(self) -> Runs | None:

@@ -55,7 +55,7 @@ class Sample:
 
 def total(people: People, work: Callable[[Histories], _Value], title: str) -> _Value:
     """One pass: the sum over blocks of an array, or of a record of arrays."""
-    return reduce(_add, people.map(work, title))
+    return reduce(add, people.map(work, title))
 
 
 def no_sums(strata: Strata, *shape: int) -> Sums:
@@ -76,7 +76,7 @@ def _pool_sums(
             yield stratum, own.distinct(block.weight is not None)
 
     for stratum, parts in groupby(sweep.sums(histories) if sweep else on_host(), itemgetter(0)):
-        tables, own = reduce(_add, map(itemgetter(1), parts)), pools[stratum]
+        tables, own = reduce(add, map(itemgetter(1), parts)), pools[stratum]
         found = at_pairs(tables, source[own, 1:].T - len(strata.dates))
         for whole, part in zip(*map(jax.tree.leaves, (sums, found)), strict=True):
             whole[own] = part
@@ -88,7 +88,7 @@ def at_pairs(tables: Sums, from_end: Int[np.ndarray, "2 pools"]) -> Sums:
     return tables.at(lambda table, turned: table[(..., *from_end[:: -1 if turned else 1])])
 
 
-def _add(one: _Value, other: _Value) -> _Value:
+def add(one: _Value, other: _Value) -> _Value:
     return jax.tree.map(lambda a, b: a + b, one, other)
 
 

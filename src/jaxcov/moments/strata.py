@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Int
 
-from jaxcov.data.histories import Histories, Outline
+from jaxcov.data.histories import Histories, Outline, People
 from jaxcov.moments.covariances import Covariances, PeopleBlock
 
 
@@ -82,6 +82,18 @@ def count_units(histories: Histories) -> int:
 def unit_numbers(histories: Histories) -> Int[np.ndarray, " units"]:
     """In the whole panel, for each of this block's units."""
     return np.arange(count_units(histories)) if histories.units is None else histories.units
+
+
+def unit_labels(people: People) -> np.ndarray:
+    """As text: each person's id, or each cluster's label, in the order of their numbers."""
+    numbers, labels = zip(*people.map(_labelled_units, "Listing people"), strict=True)
+    return np.concatenate(labels)[np.argsort(np.concatenate(numbers))]
+
+
+def _labelled_units(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
+    numbers = unit_numbers(histories)
+    labels = histories.ids if histories.cluster is None else histories.cluster_labels
+    return numbers, (numbers if labels is None else labels).astype(str)
 
 
 def design_rows(histories: Histories) -> Int[np.ndarray, "people waves"]:

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxcov.moments.covariances import Centres, PeopleBlock
 from jaxcov.moments.resampling import Replicate, Resampler, Tile, solve
-from jaxcov.moments.variance import OwnTerms, squares
+from jaxcov.moments.variance import Further, OwnTerms, UnitWork, squares
 
 
 class Complement(NamedTuple):
@@ -41,6 +41,9 @@ class FormedOmega:
 
     def scores(self, matrix: Array) -> Float[Array, "units k"]:
         return self.source.scores(matrix)
+
+    def over_units(self, matrix: Array, work: UnitWork, further: Further | None) -> Any:
+        return self.source.over_units(matrix, work, further)
 
     def squares_of(self, matrix: Array) -> tuple[Array, OwnTerms]:
         return self.source.squares_of(matrix)
@@ -82,6 +85,19 @@ class TileInfluence:
 
     def squares_of(self, matrix: Array) -> tuple[Array, OwnTerms]:
         return squares(self.scores(matrix) * jnp.sqrt(self.counts)[:, None])
+
+    def over_units(self, matrix: Array, work: UnitWork, further: Further | None) -> Any:
+        """As `Influence.over_units`. Units count once each."""
+        scores = self.scores(matrix)
+        if further is not None and self.resampler.clustered:
+            scores += further(self.scores(None).T, jnp.arange(len(matrix)))
+        elif further is not None:
+
+            def add(total: Array, block: PeopleBlock, moments: Array, psi: Array) -> Array:
+                return total.at[block.unit].add(further(psi, jnp.minimum(moments, len(matrix) - 1)))
+
+            scores = self._over_tiles(add, scores)
+        return work(scores, jnp.arange(len(scores)))
 
     def formed(self, fits: list[Complement | None]) -> list[FormedOmega]:
         """One pass serves all, while a tile is in the processor's cache. Units count once each."""

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -29,6 +29,12 @@ class OwnTerms(NamedTuple):
 def squares(scores: Float[AnyArray, "units k"]) -> tuple[Float[AnyArray, "k k"], OwnTerms]:
     squared = scores * scores
     return scores.T @ scores, OwnTerms((squared.sum(axis=1) ** 2).sum(), (squared**2).sum())
+
+
+# From some units' scores, and their numbers in the panel, to arrays that add over units.
+UnitWork = Callable[[Float[AnyArray, "units k"], Int[AnyArray, " units"]], Any]
+# From part of `psi`, and the moments that it is of, to a further term in the units' scores.
+Further = Callable[[Float[AnyArray, "some units"], Int[AnyArray, " some"]], AnyArray]
 
 
 class SamplingVariance(Protocol):
@@ -99,6 +105,12 @@ class OmegaFactor:
 
     def scores(self, matrix: Float[np.ndarray, "moments k"]) -> Float[np.ndarray, "rows k"]:
         return self.steps @ (self.scale[:, None] * matrix)
+
+    def over_units(self, matrix: np.ndarray, work: UnitWork, further: Further | None) -> Any:
+        scores = self.scores(matrix)
+        if further is not None:
+            scores += further((self.steps * self.scale).T, np.arange(len(self.scale)))
+        return work(scores, np.arange(len(scores)))
 
     def covariance_of(self, matrix: np.ndarray) -> np.ndarray:
         return self.squares_of(matrix)[0]

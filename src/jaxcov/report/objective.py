@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.errors import JaxcovError
+from jaxcov.inference.curves import Pieces
 from jaxcov.inference.estimate import Estimate
-from jaxcov.inference.findings import Pieces
-from jaxcov.inference.profiles import Profiler
+from jaxcov.inference.functions import Nulls
+from jaxcov.inference.profiles import restricted_fits
 from jaxcov.runtime.precision import in_float64
 
 _POINTS = 25
@@ -27,7 +28,10 @@ def profile_objective(
     column = bound.names.index(name)
     values = _values(estimate, column, values, error, np.ravel(shown))
     held = values**2 if bound.squared[column] else values
-    found = Profiler(estimate).at(np.full(len(values), column), held)
+    # The fit's own starts too, since another valley may be the lowest far from the estimate.
+    starts = np.vstack([estimate.x, estimate.starts])[: 1 if estimate.problem.solver.large else 4]
+    nulls = Nulls(None, np.full((len(values), 1), column), held[:, None])
+    found = restricted_fits(estimate.problem, nulls, np.tile(starts, (len(values), 1, 1)))
     return pd.DataFrame(
         {"value": values, "objective": found.objective, "converged": found.converged}
     )

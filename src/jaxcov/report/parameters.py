@@ -1,13 +1,18 @@
 """A fit's parameters in families, such as `p[1981]`, `p[1982]`, ..., with their intervals."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxcov.inference.delta import Linearization, functions_table
 from jaxcov.inference.findings import Findings
+from jaxcov.inference.functions import OfParameters
 from jaxcov.inference.uncertainty import interval_source, parameter_draws, parameter_table
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.ledger import Ledger
@@ -69,14 +74,7 @@ def families(findings: Findings, kind: str, level: float) -> list[Family]:
         for stem, members in _members(ledger, kind).items():
             table = _combinations(findings, bound, tuple(members), np.eye(len(members)), level)
             along, labels = _along(list(members.values()), stem in by_cohort, bound)
-            found.append(
-                Family(
-                    stem,
-                    along,
-                    table.set_axis(labels),
-                    "score test" if findings.score_sets else source,
-                )
-            )
+            found.append(Family(stem, along, table.set_axis(labels), source))
     return found
 
 
@@ -104,7 +102,7 @@ def _along(labels: list[str], by_cohort: bool, bound: BoundModel) -> tuple[str, 
 def _combinations(
     findings: Findings, bound: BoundModel, names: tuple[str, ...], weights: np.ndarray, level: float
 ) -> pd.DataFrame:
-    """Estimates and intervals for `weights @ parameters`, from the draws if there are any."""
+    """Estimates and intervals for `weights @ parameters`."""
     listed = list(findings.params)
 
     def combine(stack: np.ndarray) -> np.ndarray:
@@ -115,12 +113,21 @@ def _combinations(
     gradient = (combine(np.eye(len(listed))) - combine(np.zeros((1, len(listed))))).T
     sampled = parameter_draws(findings)
     draws, line = None if sampled is None else combine(sampled), Linearization(estimates, gradient)
-    table = functions_table(findings, [""] * len(weights), line, draws, level)
-    if findings.score_sets and np.array_equal(weights, np.eye(len(names))):
-        free = [bound.names[bound.position[n]] if n in bound.position else n for n in names]
-        own = parameter_table(findings, level).reindex(free)[["lower", "upper"]]
-        table[["lower", "upper"]] = own.to_numpy()
+    free = [bound.names[bound.position[n]] if n in bound.position else n for n in names]
+    if np.array_equal(weights, np.eye(len(names))) and not set(names) & set(bound.sums):
+        table = parameter_table(findings, level).reindex(free).assign(estimate=estimates)
+    else:
+        to_hold = partial(OfParameters.of, partial(_combined, bound, names, weights))
+        labels = [""] * len(weights)
+        table = functions_table(findings, labels, line, draws, level, to_hold, is_band=True)
     # What is normalised or fixed is known exactly, so that a band closes there.
     known = ~gradient[:, [findings.flags.get(name) != "fixed" for name in listed]].any(axis=1)
     table.loc[known, "lower"] = table.loc[known, "upper"] = estimates[known]
     return table[["estimate", "lower", "upper"]]
+
+
+def _combined(
+    bound: BoundModel, names: tuple[str, ...], weights: np.ndarray, params: Mapping[str, Any]
+) -> Any:
+    values = every_value(bound, dict(params))
+    return weights @ jnp.array([values[name] for name in names])

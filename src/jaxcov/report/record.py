@@ -10,15 +10,15 @@ import pandas as pd
 
 from jaxcov.errors import JaxcovError, Notice, notice_records, option
 from jaxcov.files import PathLike, require_format
+from jaxcov.inference.curves import Curve, ScoreSet
 from jaxcov.inference.findings import (
     Constraints,
     Convergence,
     Draws,
     Findings,
     HypothesisTest,
-    ScoreSet,
-    ScoreSets,
 )
+from jaxcov.inference.score_intervals import USUAL_LEVEL, ScoreIntervals
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.models.specification import model_from_data, model_to_data
 from jaxcov.moments.storage import moments_from_text, moments_to_text
@@ -59,8 +59,9 @@ def to_record(findings: Findings) -> dict[str, Any]:
     }
     if findings.df is not None:
         record["df"] = dict(zip(findings.params, findings.df, strict=True))
-    if findings.score_sets is not None:
-        record["score_sets"] = {name: own.pieces for name, own in findings.score_sets.sets.items()}
+    if findings.is_scored and findings.scores:
+        sets = findings.scores.at(USUAL_LEVEL)
+        record["score_sets"] = {name: own.pieces for name, own in sets.items()}
     return plain(record | {k: v for k, v in findings.details.items() if not k.startswith("_")})
 
 
@@ -85,7 +86,7 @@ def _intervals(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def _bootstrap(findings: Findings, draws: Draws) -> dict[str, Any]:
-    table = parameter_table(replace(findings, score_sets=None))
+    table = parameter_table(findings)
     return {
         "replicates": len(draws.values),
         "failed": draws.failed,
@@ -93,6 +94,7 @@ def _bootstrap(findings: Findings, draws: Draws) -> dict[str, Any]:
         "blocks": draws.blocks,
         "std_errors": table["std_error"].to_dict(),
         "intervals": _intervals(table),
+        "percentiles": _intervals(parameter_table(replace(findings, intervals="wald"))),
         "share_on_bound": dict(zip(findings.params, draws.on_bound, strict=True)),
     }
 
@@ -106,7 +108,8 @@ def saved_text(findings: Findings, tables: dict[str, pd.DataFrame]) -> str:
     }
     for name in ("convergence", "overidentification", "newey", "draws"):
         state[name] = (part := getattr(findings, name)) and asdict(part)
-    state["posterior"], state["score_sets"] = findings.posterior, findings.score_sets
+    state["posterior"] = findings.posterior
+    state |= _scores_state(findings)
     state["notices"] = [asdict(notice) for notice in findings.notices]
     state["model"] = findings.model and model_to_data(findings.model)
     given = moments.variance is not None and moments.sample is None
@@ -153,7 +156,8 @@ def _findings(state: dict[str, Any], source: str) -> Findings:
         df=None if df is None else np.nan_to_num(np.array(df, float), nan=np.inf, posinf=np.inf),
         condition=state["convergence"]["condition_number"] or 1.0,
         newey=newey and HypothesisTest(**newey),
-        score_sets=_score_sets(*state["score_sets"]) if state.get("score_sets") else None,
+        intervals="score" if state.get("score_sets") else "wald",
+        scores=_scores(state) if state.get("score_sets") else None,
         **{name: state[name] for name in _PLAIN},
         model=state["model"] and model_from_data(state["model"]),
         description=tuple(state["description"]),
@@ -177,12 +181,28 @@ def _constraints(state: dict[str, Any]) -> Constraints | None:
     return Constraints(binding, np.full(len(binding), -np.inf))
 
 
-def _score_sets(level: float, sets: dict[str, Any]) -> ScoreSets:
-    def own(pieces: list[list[float | None]], p_value: float | None) -> ScoreSet:
-        ends = (
-            (-np.inf if low is None else low, np.inf if high is None else high)
-            for low, high in pieces
-        )
-        return ScoreSet(tuple(ends), np.nan if p_value is None else p_value)
+def _scores_state(findings: Findings) -> dict[str, Any]:
+    if not (findings.is_scored and findings.scores):
+        return {"score_sets": None}
+    sets = findings.scores.at(USUAL_LEVEL)
+    return {"score_sets": (USUAL_LEVEL, sets), "score_curves": findings.scores.curves}
 
-    return ScoreSets(level, {name: own(*stored) for name, stored in sets.items()})
+
+def _scores(state: dict[str, Any]) -> ScoreIntervals:
+    level, stored = state["score_sets"]
+    sets = {
+        name: ScoreSet(tuple(map(_ends, pieces)), np.nan if p_value is None else p_value)
+        for name, (pieces, p_value) in stored.items()
+    }
+    curves = {
+        name: Curve(
+            np.array(values, float), np.array(z, float), np.array(beyond, float), _ends(reach)
+        )
+        for name, (values, z, beyond, reach) in state.get("score_curves", {}).items()
+    }
+    return ScoreIntervals(None, by_level={level: sets}, curves=curves)
+
+
+def _ends(pair: list[float | None]) -> tuple[float, float]:
+    """JSON has null for infinity."""
+    return -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]

@@ -134,8 +134,8 @@ def _table(findings: Findings, level: float) -> list[list[str]]:
 def _footing(findings: Findings) -> dict[str, str]:
     convergence, draws = findings.convergence, findings.draws
     lines = {"Std. errors": findings.errors}
-    if findings.score_sets is not None:
-        lines["Intervals"] = "the values that the score test accepts"
+    if findings.is_scored:
+        lines["Intervals"] = "the values that a score test accepts"
     elif findings.df is not None and draws is None:
         lines["Intervals"] = f"Student's, with {findings.df.min():.3g} or more degrees of freedom"
     if draws is not None:
@@ -145,9 +145,9 @@ def _footing(findings: Findings) -> dict[str, str]:
             + f", seed {draws.seed}; "
             f"{draws.failed:,} failed, and "
             f"{draws.on_any_constraint:.1%} of the rest met a constraint."
-            + " Percentile intervals."
-            * (findings.score_sets is None)
         )
+        if not findings.is_scored:
+            lines["Bootstrap"] += " Percentile intervals."
     if findings.objective is not None:
         lines["Objective"] = f"{findings.objective:.6g}"
         if (lowest := findings.unconstrained_objective) is not None:

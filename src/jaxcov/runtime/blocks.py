@@ -1,10 +1,13 @@
 """`vmap` in blocks, over only as much of a padded chunk as is real."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from operator import itemgetter
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -29,6 +32,14 @@ def map_first(function: Callable[[Any], Any], inputs: Any, count: Array, at_once
     return jax.lax.fori_loop(0, (count + size - 1) // size, fill, empty)
 
 
+def in_padded_batches(stack: Any, size: int) -> Iterator[tuple[int, Any]]:
+    """On the host: how many rows are real, and `size` rows, so that one compiled kernel serves."""
+    total = len(jax.tree.leaves(stack)[0])
+    for first in range(0, total, size):
+        rows = np.minimum(first + np.arange(size), total - 1)
+        yield min(size, total - first), jax.tree.map(itemgetter(rows), stack)
+
+
 def each_lane(function: Callable[..., Any], *stacks: Any) -> Any:
     """`vmap`. A lone lane goes without, since XLA chooses worse products for a batch of one."""
     if len(jax.tree.leaves(stacks)[0]) > 1:
@@ -44,3 +55,11 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     """
     looped = jax.custom_batching.sequential_vmap(function)
     return lambda *arrays: jax.lax.platform_dependent(*arrays, cpu=looped, default=function)
+
+
+def linear_algebra(name: str, xp: ModuleType) -> Callable[..., Any]:
+    """That function of `xp.linalg`, for stacks of matrices. In a kernel they go `one_by_one`."""
+    if xp is np:
+        return getattr(np.linalg, name)
+    # The lambda hides keywords, whose defaults `one_by_one` would trace.
+    return jax.vmap(one_by_one(lambda *matrices: getattr(jnp.linalg, name)(*matrices)))

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from jaxcov.errors import JaxcovError, Notice
+from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.diagnosis import identification_notices
 from jaxcov.inference.estimate import Estimate, Problem, minimize, pose
 from jaxcov.inference.overidentification import (
@@ -14,10 +15,9 @@ from jaxcov.inference.overidentification import (
     weighted_cost,
     weighted_obstacle,
 )
-from jaxcov.inference.sandwich import ErrorRule, alone_in_a_group, error_rule
-from jaxcov.inference.score_intervals import require_score_errors
-from jaxcov.inference.solver import Solver
-from jaxcov.inference.uncertainty import two_sided
+from jaxcov.inference.robust_variance import RobustVariance
+from jaxcov.inference.sandwich import ErrorRule, alone_in_a_group, can_score, error_rule
+from jaxcov.inference.trials import Scores, p_values
 from jaxcov.models.expressions import parse_restrictions
 from jaxcov.models.model import restrictions_of
 from jaxcov.moments.moment_set import MomentSet
@@ -32,6 +32,7 @@ from jaxcov.simulation.plan import NEWEY, OF_THE_MODEL, OVERIDENTIFICATION, Case
 from jaxcov.simulation.population import groups, population_moments, true_values
 from jaxcov.simulation.replicates import Batch, Fitter, Trial, Wanted, run_replicates
 from jaxcov.simulation.scene import Scene
+from jaxcov.simulation.scoring import Hypotheses, from_rows, hypotheses, ranks_of_truth
 from jaxcov.simulation.sources import Measure, SampleSource
 from jaxcov.simulation.wishart import make_normal_measure, make_wisharts
 
@@ -62,24 +63,25 @@ class DistanceArm:
         fits, wanted = read_fits(problem, rule, alone, rows, name), self.fitter.wanted
         if self.fitter.released is not None:
             released = read_fits(problem.released(), rule, alone, rows, f"{name}.released")
-        p_values = {text: wald_p_values(text, fits, released) for text in self.tests}
+        ranks = None
+        if self.fitter.hypotheses:
+            scored = [self._p_values(own, rows, fits.status) for own in self.fitter.hypotheses]
+            if len(scored) > len(self.tests):
+                ranks = ranks_of_truth(bound, self.true, scored.pop(0))
+            tested = {text: own[:, 0] for text, own in zip(self.tests, scored, strict=True)}
+        else:
+            tested = {text: wald_p_values(text, fits, released) for text in self.tests}
         notices: list[Notice] = identification_notices(bound, problem.structure)
         if wanted and wanted.weighted:
-            p_values[OVERIDENTIFICATION] = fits.overidentification()
+            tested[OVERIDENTIFICATION] = fits.overidentification()
             if fits.found.misfit is None and (untested := fits.untested()):
                 message = f"A checkpoint from release 1 holds {untested:,} replicates with no test."
                 notices.append(Notice("earlier_checkpoint", message, warning=False))
         if fits.found.misfit is not None:
-            p_values[NEWEY] = fits.newey()
+            tested[NEWEY] = fits.newey()
             if not (wanted and wanted.newey):
                 message = f"A checkpoint from release 1 holds only Newey's test, shown as {NEWEY}."
                 notices.append(Notice("earlier_checkpoint", message))
-        ranks = None
-        if fits.found.score is not None:
-            scores = fits.found.score[:, [bound.names.index(each) for each in self.true]]
-            ranks = np.where(
-                np.isnan([*self.true.values()]), np.nan, 1 - two_sided(scores, rule.df) / 2
-            )
         free = [bound.listed.index(each) for each in self.true]
         return Outcome(
             case=self.case,
@@ -88,11 +90,21 @@ class DistanceArm:
             errors=fits.errors[:, free],
             at_bound=fits.at_bound[:, free],
             status=fits.status,
-            p_values=p_values,
+            p_values=tested,
             df=None if fits.df is None else fits.df[:, free],
             ranks=ranks,
             notices=(*notices, *bound.notices),
         )
+
+    def _p_values(self, hypotheses: Hypotheses, rows: Rows, status: np.ndarray) -> np.ndarray:
+        """Replicates x hypotheses."""
+        assert self.fitter.wanted and self.fitter.wanted.robust
+        stacked = from_rows(hypotheses.name, rows)
+        scores = Scores._make(part.reshape(-1, *part.shape[2:]) for part in stacked)
+        nulls = hypotheses.nulls.take(np.tile(np.arange(len(hypotheses.starts)), len(status)))
+        most_df = float(self.fitter.wanted.robust.most_df)
+        found = p_values(scores, nulls, self.limit.problem.bound, most_df).reshape(len(status), -1)
+        return np.where((status == "converged")[:, None], found, np.nan)
 
 
 def set_up(scene: Scene, replicates: int, hardware: Hardware) -> tuple[Job, list[DistanceArm]]:
@@ -179,34 +191,32 @@ def _arm(scene: Scene, case: Case, population: MomentSet, name: str) -> Distance
     rule = error_rule(problem, plan.se)
     if rule.edges and problem.target.root.ndim == 2:
         raise JaxcovError("In a study, errors by cohort need weights that do not mix moments.")
-    if plan.intervals == "score":
-        require_score_errors(rule)
     weighted = WeightedTest.of(problem) if _tests_weighted(plan, problem) else None
     if weighted and plan.shortcut:
         weighted = weighted.for_true_variance(
             problem.moments.counts(""), plan.taken["raw_products"]
         )
-    fitter = Fitter(
-        name,
-        solver,
-        starts,
-        first=problem.first,
-        released=problem.released().solver if tests and plan.constrained else None,
-        wanted=plan.se and Wanted(rule.scaling, rule.edges, weighted, _tests_newey(plan, problem)),  # type: ignore[arg-type]
-        at_truth=_at_truth(problem, true) if plan.intervals == "score" else (),
-    )
+    wanted = Wanted(rule.scaling, rule.edges, weighted, _tests_newey(plan, problem), rule.robust)
+    scored = bool(plan.se) and plan.intervals == "score" and can_score(problem)
+    if scored or rule.robust:
+        boundary = Boundary.of(problem.bound, problem.variance)
+        wanted = wanted._replace(robust=_robust_variance(plan, problem), boundary=boundary)
+    fitter = Fitter(name, solver, starts, problem.first, None, wanted if plan.se else None)
+    if scored:
+        fitter = fitter._replace(hypotheses=tuple(hypotheses(name, limit, solver, true, tests)))
+    elif tests and plan.constrained:
+        released = problem.released()
+        boundary = Boundary.of(released.bound, problem.variance)
+        fitter = fitter._replace(released=released.solver, released_boundary=boundary)
     return DistanceArm(case, limit, true, tests, fitter, rule)
 
 
-def _at_truth(problem: Problem, true: dict[str, float]) -> tuple[Solver | None, ...]:
-    bound, solver = problem.bound, problem.solver
-    x = bound.to_coordinates(np.array([true[name] for name in bound.names]))
-    return tuple(
-        replace(solver, lower=np.where(own, x, solver.lower), upper=np.where(own, x, solver.upper))
-        if np.isfinite(x[own]).all()
-        else None
-        for own in np.eye(len(x), dtype=bool)
-    )
+def _robust_variance(plan: Plan, problem: Problem) -> RobustVariance:
+    if not plan.shortcut:
+        return RobustVariance.of(problem)
+    people = problem.moments.counts("")
+    lost = 0 if plan.taken["raw_products"] else 1
+    return RobustVariance.known(np.sqrt(people / np.maximum(people - lost, 1)))
 
 
 def wald_tests(plan: Plan, names: list[str]) -> list[str]:
@@ -248,7 +258,8 @@ def _bytes(scene: Scene, arms: list[DistanceArm]) -> tuple[float, float, float]:
     n_truths, n_waves = len(scene.truths), len(scene.design.observed[0])
     n_moments, size = len(scene.moments), max(len(arm.limit.x) for arm in arms)
     held = 2.0 * max(arm.limit.problem.target.root.nbytes + 8 * n_moments for arm in arms)
-    working = 32.0 * n_moments * size
+    n_columns = max(8 * len(arm.limit.x) if arm.fitter.hypotheses else size for arm in arms)
+    working = 32.0 * n_moments * n_columns
     if scene.plan.shortcut:
         shared = 40.0 * n_truths * len(scene.design.reach) * n_waves**2
         working += 40 * (size if on_cpu() else size + n_waves) * n_waves**2
@@ -257,6 +268,7 @@ def _bytes(scene: Scene, arms: list[DistanceArm]) -> tuple[float, float, float]:
     tiling = Tiling(scene.moments)
     kinds = ("optimal",) if tested else ("diagonal", *scene.plan.weights)
     shared, each = np.max([tiling.memory(kind) for kind in kinds], axis=0)
+    working += 24.0 * scene.design.n_people * n_columns
     panel = 10.0 * scene.design.n_people * n_waves
     drawing = panel if on_cpu() else 4 * panel + 8.0 * tiling.shape[0] * n_waves**2
     return shared, held + n_truths * panel + 48 * n_moments, working + each + drawing

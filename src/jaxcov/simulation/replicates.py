@@ -1,27 +1,30 @@
 """A chunk of a study's replicates, as a task for the batch runner: draw, fit, and measure."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcov.inference.by_cohort import GroupSums
+from jaxcov.inference.constraints import Boundary
+from jaxcov.inference.derivatives import Derivatives
 from jaxcov.inference.distance import Distance, Target, whiten
 from jaxcov.inference.estimate import is_exact
+from jaxcov.inference.functions import Nulls
 from jaxcov.inference.model_weights import FirstStep
 from jaxcov.inference.multistart import best_of, with_first
 from jaxcov.inference.overidentification import Frame, WeightedTest
-from jaxcov.inference.projections import score_and_gap, score_statistics
+from jaxcov.inference.robust_variance import RobustVariance
+from jaxcov.inference.score_tests import robust_covariance, sample_at
 from jaxcov.inference.small_samples import Scaling
 from jaxcov.inference.solver import Solver
 from jaxcov.inference.weights import inverse_root
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
 from jaxcov.runtime.blocks import map_first, one_by_one
+from jaxcov.simulation.scoring import Hypotheses, replicate_scores, to_rows
 from jaxcov.simulation.sources import Measure, SampleSource
 
 
@@ -32,6 +35,10 @@ class Wanted(NamedTuple):
     edges: tuple[int, ...] = ()  # for errors from the groups' residuals
     weighted: WeightedTest | None = None
     newey: bool = False
+    robust_errors: bool = False
+    # For those, and for score tests.
+    robust: RobustVariance | None = None
+    boundary: Boundary | None = None
 
 
 class Fitter(NamedTuple):
@@ -41,8 +48,8 @@ class Fitter(NamedTuple):
     first: FirstStep | None
     released: Solver | None  # without the constraints, for Wald tests
     wanted: Wanted | None
-    # For score intervals: the solver with each coordinate held at its true value, or None.
-    at_truth: tuple[Solver | None, ...] = ()
+    released_boundary: Boundary | None = None
+    hypotheses: tuple[Hypotheses, ...] = ()  # for score tests
 
 
 class Fitted(NamedTuple):
@@ -61,7 +68,6 @@ class Fitted(NamedTuple):
     weighted: AnyArray = None  # as `weighted_outcome` takes it
     group_gram: AnyArray = None  # the `GroupSums` of Q
     group_score: AnyArray = None
-    score: AnyArray = None  # the score statistic of each coordinate's true value
 
     def to_rows(self, name: str) -> dict[str, AnyArray]:
         return {f"{name}.{key}": part for key, part in self._asdict().items() if part is not None}
@@ -95,12 +101,12 @@ def run_replicates(batch: Batch, numbers: Array, count: Array) -> dict[str, Arra
         for fitter in fitters:
             own = fitter.first.reweigh(targets, count) if fitter.first else targets
             solved |= _solve(fitter, own, count)
-        found = [each.found for each in solved.values()]
+        found: list[tuple[Fitted, dict]] = [(each.found, {}) for each in solved.values()]
         if any(fitter.wanted is not None for fitter in fitters):
             stack = (samples[truth], sums)
             found = _with_evidence(measure, stack, [*solved.values()], count, batch.at_once)
-        for name, each in zip(solved, found, strict=True):
-            rows |= each.to_rows(name)
+        for name, (each, tests) in zip(solved, found, strict=True):
+            rows |= each.to_rows(name) | tests
     return rows
 
 
@@ -109,9 +115,10 @@ class Solved(NamedTuple):
 
     distance: Distance
     wanted: Wanted
+    nulls: dict[str, Nulls]  # by the prefix of their rows
     targets: Target
     found: Fitted
-    held: tuple[Array, ...] = ()  # the minima with each coordinate at its true value
+    restricted: dict[str, Array]  # the minima under those
 
 
 def _solve(fitter: Fitter, targets: Target, count: Array) -> dict[str, Solved]:
@@ -121,23 +128,14 @@ def _solve(fitter: Fitter, targets: Target, count: Array) -> dict[str, Solved]:
         best = best_of(solver, targets, starts, count)
         return Fitted(best.x, best.status)
 
-    def from_estimate(solver: Solver, others: AnyArray) -> Array:
-        return with_first(found.x, others, solver.lower, solver.upper)
-
-    def held_by(solver: Solver | None) -> Array:
-        if solver is None:
-            return found.x
-        # Moving one value of an estimate may break a polynomial's constraint.
-        starts = from_estimate(solver, fitter.starts[:3])[:, len(solver.settings.floor) > 0 :]
-        return fitted(solver, starts).x
-
     found = fitted(fitter.solver, fitter.starts[None])
-    held = () if wanted.scaling is None else tuple(map(held_by, fitter.at_truth))
-    solved = {fitter.name: Solved(distance, wanted, targets, found, held)}
-    if fitter.released is not None and fitter.wanted is not None:
-        freed = fitted(fitter.released, from_estimate(fitter.released, fitter.starts))
-        untested = Wanted(wanted.scaling, wanted.edges)
-        solved[f"{fitter.name}.released"] = Solved(distance, untested, targets, freed)
+    nulls = {own.name: own.nulls for own in fitter.hypotheses}
+    held = {own.name: own.restricted_fits(targets, found.x, count) for own in fitter.hypotheses}
+    solved = {fitter.name: Solved(distance, wanted, nulls, targets, found, held)}
+    if (released := fitter.released) is not None:
+        freed = fitted(released, with_first(found.x, fitter.starts, released.lower, released.upper))
+        untested = wanted._replace(weighted=None, newey=False, boundary=fitter.released_boundary)
+        solved[f"{fitter.name}.released"] = Solved(distance, untested, {}, targets, freed, {})
     return solved
 
 
@@ -149,19 +147,19 @@ def _targets(measure: Measure, samples: Any, count: Array, at_once: int) -> tupl
 @compiling.kernel
 def _with_evidence(
     measure: Measure, samples: tuple[Any, Any], fits: list[Solved], count: Array, at_once: int
-) -> list[Fitted]:
+) -> list[tuple[Fitted, dict]]:
     """One kernel for all the fits, so that they share each replicate's influences and Omega."""
 
-    def one(replicate: tuple[Any, list[Any]]) -> list[Fitted]:
+    def one(replicate: tuple[Any, list[Any]]) -> list[tuple[Fitted, dict]]:
         (sample, sums), parts = replicate
-        own = [Solved._make(fit[:2] + part) for fit, part in zip(fits, parts, strict=True)]
+        own = [Solved._make(fit[:3] + part) for fit, part in zip(fits, parts, strict=True)]
         lines, variances = [*map(_linearized, own)], [measure.variance(sample, sums)] * len(fits)
         complements = [line.frame and line.frame.complement for line in lines]
         if measure.knows_omega or any(complements) or any(fit.wanted.newey for fit in fits):
             variances = variances[0].formed(complements)
         return [*map(_measured, own, lines, variances)]
 
-    return map_first(one, (samples, [fit[2:] for fit in fits]), count, at_once)
+    return map_first(one, (samples, [fit[3:] for fit in fits]), count, at_once)
 
 
 class _Line(NamedTuple):
@@ -175,19 +173,27 @@ def _linearized(fit: Solved) -> _Line:
     return _Line(fitted, slopes.T, test and test.frame(slopes.T, fit.targets.root, jnp))
 
 
-def _measured(fit: Solved, line: _Line, variance: Any) -> Fitted:
-    """For one replicate."""
-    (_, wanted, target, found, held), (fitted, slopes, frame) = fit, line
+def _measured(fit: Solved, line: _Line, variance: Any) -> tuple[Fitted, dict]:
+    """For one replicate. Also the rows of its score tests."""
+    wanted, target, found = fit.wanted, fit.targets, fit.found
+    tests: dict[str, AnyArray] = {}
+    fitted, slopes, frame = line
     gaps = target.values - fitted
     (basis, factor), residuals = _qr(whiten(target.root, slopes)), whiten(target.root, gaps)
     objective = residuals @ residuals
     explained = jnp.where(is_exact(objective, target), 0, residuals @ basis / objective**0.5)
     found = found._replace(factor=factor, explained=explained)
     if wanted.scaling is not None:
-        spread = partial(wanted.scaling.covariance_of, variance)
-        found = found._replace(meat=spread(whiten(target.root.T, basis)))
-        if held:
-            found = found._replace(score=_scores(fit, fitted, spread))
+        found = found._replace(
+            meat=wanted.scaling.covariance_of(variance, whiten(target.root.T, basis))
+        )
+    if wanted.robust and wanted.boundary:
+        derivatives = Derivatives(replace(fit.distance, roomy=None), target, target)
+        sample = sample_at(derivatives, wanted.boundary, wanted.robust, variance, found.x, jnp)
+        if wanted.robust_errors:
+            found = found._replace(meat=factor @ robust_covariance(sample, jnp) @ factor.T)
+        for name, nulls in fit.nulls.items():
+            tests |= to_rows(name, replicate_scores(sample, nulls, fit.restricted[name]))
     if wanted.edges:
         gram, scores = GroupSums.of(basis, residuals, wanted.edges, jnp)
         found = found._replace(group_gram=gram, group_score=scores)
@@ -196,16 +202,7 @@ def _measured(fit: Solved, line: _Line, variance: Any) -> Fitted:
     if wanted.newey:
         whitened = inverse_root(variance.omega(), jnp) @ jnp.column_stack([slopes, gaps])
         found = found._replace(misfit=_qr(whitened)[1])
-    return found
-
-
-def _scores(fit: Solved, best: Array, spread: Callable[[Array], Array]) -> Array:
-    def at(trial: tuple[Array, Array]) -> tuple[Array, Array]:
-        fitted, slopes = fit.distance.linearize(trial[0], None)
-        return score_and_gap(slopes.T, fitted, best, fit.targets, trial[1], jnp)
-
-    moves, rows = jax.lax.map(at, (jnp.stack(fit.held), jnp.eye(len(fit.held))))
-    return score_statistics(moves, rows, spread, len(fit.held), jnp)
+    return found, tests
 
 
 @one_by_one

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov.solve.marquardt import Evaluation, Status
@@ -30,36 +31,49 @@ class Condition(eqx.Module):
     def __call__(self, x: Array) -> Array: ...
 
 
-class Penalty(NamedTuple):
-    """For one problem, with an entry for each function."""
+class Goal(NamedTuple):
+    """For one problem: which functions of the condition that is an equality it holds, and where."""
 
-    level: Array
+    which: Any
+    level: Any
+
+
+class Penalty(NamedTuple):
+    """For one problem, with an entry for each inequality and each function that it holds."""
+
+    goal: Goal
     stiffness: Array
     shift: Array
 
 
 class Conditions(eqx.Module):
-    each: tuple[Condition, ...]
+    each: tuple[Condition, ...]  # of which at most one is an equality
     curvature: Any  # the diagonal of J'J at a typical point, which sets the units
 
-    def values(self, x: Array) -> Array:
-        return jnp.concatenate([condition(x) for condition in self.each])
+    def values(self, x: Array, goal: Goal) -> Array:
+        parts = [c(x) if c.at_most else c(x)[goal.which] - goal.level for c in self.each]
+        return jnp.concatenate(parts)
 
-    def one_sided(self, x: Array) -> Array:
-        return jnp.concatenate([jnp.full(len(c(x)), c.at_most) for c in self.each])
+    def one_sided(self, x: Array, goal: Goal) -> Array:
+        sizes = [len(c(x) if c.at_most else goal.which) for c in self.each]
+        return np.repeat([c.at_most for c in self.each], sizes)  # type: ignore[return-value]
 
-    def first(self, x: Any, level: Any) -> Penalty:
-        level = jnp.where(self.one_sided(x), 0, level)
-        return Penalty(level, ROUNDS[0] * self._unit(x), jnp.zeros_like(level))
+    def first(self, x: Any, goal: Goal | None) -> Penalty:
+        """With no `goal`, all the functions are held at 0."""
+        if goal is None:
+            size = sum(len(c(x)) for c in self.each if not c.at_most)
+            goal = Goal(jnp.arange(size), jnp.zeros(size))
+        stiffness = ROUNDS[0] * self._unit(x, goal)
+        return Penalty(goal, stiffness, jnp.zeros_like(stiffness))
 
     def add_to(self, found: Evaluation, x: Array, penalty: Penalty) -> Evaluation:
         root, gaps = jnp.sqrt(penalty.stiffness), self._gaps(x, penalty)
         slopes = root[:, None] * jax.jacfwd(self._gaps)(x, penalty)
         hessian = found.hessian + slopes.T @ slopes
-        if any(condition.at_most for condition in self.each):
+        if convex := [condition for condition in self.each if condition.at_most]:
             # Steps along a curved boundary need its curvature, and a convex one's is safe to add.
-            pull = penalty.stiffness * gaps * self.one_sided(x)
-            hessian += jax.hessian(lambda at: pull @ self.values(at))(x)
+            pull = (penalty.stiffness * gaps)[self.one_sided(x, penalty.goal)]
+            hessian += jax.hessian(lambda at: pull @ jnp.concatenate([c(at) for c in convex]))(x)
         return found._replace(
             objective=found.objective + penalty.stiffness @ gaps**2,
             gradient=found.gradient + (root * gaps) @ slopes,
@@ -70,22 +84,22 @@ class Conditions(eqx.Module):
         self, found: Solution, penalty: Penalty, firmness: Array, magnitude: Array
     ) -> tuple[Solution, Array, Penalty]:
         """A round's solution without its penalty, whether it is final, and the next penalty."""
-        gaps, unit = self._gaps(found.x, penalty), self._unit(found.x)
+        gaps, unit = self._gaps(found.x, penalty), self._unit(found.x, penalty.goal)
         objective = jnp.maximum(found.objective - penalty.stiffness @ gaps**2, 0)
         miss = jnp.sqrt(unit @ (gaps - penalty.shift) ** 2 / (objective + 1e-12 * magnitude))
         unmet = (found.status == Status.CONVERGED) & ~(miss < _OPEN)
         status = jnp.where(unmet, Status.STALLED, found.status).astype(found.status.dtype)
         stiffness = firmness * unit
-        following = Penalty(penalty.level, stiffness, gaps * penalty.stiffness / stiffness)
+        following = Penalty(penalty.goal, stiffness, gaps * penalty.stiffness / stiffness)
         final = (miss < _CLOSED) & (status == Status.CONVERGED)
         return found._replace(objective=objective, status=status), final, following
 
     def _gaps(self, x: Array, penalty: Penalty) -> Array:
-        gaps = self.values(x) - penalty.level + penalty.shift
-        return jnp.where(self.one_sided(x) & (gaps <= 0), 0, gaps)
+        gaps = self.values(x, penalty.goal) + penalty.shift
+        return jnp.where(self.one_sided(x, penalty.goal) & (gaps <= 0), 0, gaps)
 
-    def _unit(self, x: Array) -> Array:
-        give = jax.jacfwd(self.values)(x) ** 2 @ (1 / self.curvature)
+    def _unit(self, x: Array, goal: Goal) -> Array:
+        give = jax.jacfwd(self.values)(x, goal) ** 2 @ (1 / self.curvature)
         return 1 / jnp.where(give > 0, give, 1)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcov.inference.findings import Pieces
+from jaxcov.inference.curves import Pieces
 from jaxcov.report.figures.canvas import Canvas, literal
 
 

@@ -48,7 +48,9 @@ def convert(
     values, slopes = _implied(steady, designs[own])
     model = _in_periods(steady, findings, calendar.per_year / own.per_year)
     moments = replace(designs[calendar], values=values)
-    converted, estimate = fit_problem(pose(model, moments, constrained=findings.constrained), None)
+    converted, estimate = fit_problem(
+        pose(model, moments, constrained=findings.constrained), None, "wald"
+    )
     gap = np.abs(estimate.residuals).max() / np.abs(values).max()
     how = f"the mean of its {short.unit}s" if observed == "mean" else f"its last {short.unit}"
     remark = (

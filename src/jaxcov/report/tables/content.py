@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcov.errors import require_choice, unknown
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.uncertainty import estimates_table, parameter_table
+from jaxcov.inference.uncertainty import estimates_table, interval_source, parameter_table
 from jaxcov.report.parameters import loading_names, split_name
 from jaxcov.report.summary import estimator_words
 
@@ -44,6 +44,7 @@ def gather(
     labels: Mapping[str, str],
     digits: int,
     stars: bool,
+    intervals: bool,
 ) -> Content:
     tables = {heading: _with_shapes(findings) for heading, findings in fits.items()}
     known = _merged([list(table.index) for table in tables.values()])
@@ -60,13 +61,12 @@ def gather(
     rows = []
     for name in names:
         cells = [
-            _cell(tables[heading], name, powers[name], digits, stars, fit.score_sets is not None)
-            for heading, fit in fits.items()
+            _cell(tables[heading], name, powers[name], digits, stars, intervals) for heading in fits
         ]
         estimates, errors = zip(*cells, strict=True)
         rows.append(Row(name, labels.get(name), powers[name], estimates, errors))
     statistics = _statistics(list(fits.values()), set(names))
-    return Content(tuple(fits), tuple(rows), statistics, _notes(fits, stars), numbers)
+    return Content(tuple(fits), tuple(rows), statistics, _notes(fits, stars, intervals), numbers)
 
 
 def _with_shapes(findings: Findings) -> pd.DataFrame:
@@ -119,7 +119,7 @@ def _powers(numbers: pd.DataFrame, digits: int) -> dict[str, int]:
 
 
 def _cell(
-    table: pd.DataFrame, name: str, power: int, digits: int, stars: bool, scored: bool
+    table: pd.DataFrame, name: str, power: int, digits: int, stars: bool, intervals: bool
 ) -> tuple[str, str]:
     if name not in table.index:
         return "", ""
@@ -127,7 +127,7 @@ def _cell(
     estimate, error = (_number(row[key] * 10.0**power, digits) for key in ("estimate", "std_error"))
     if stars:
         estimate += next((marks for level, marks in _STARS if row["p_value"] < level), "")
-    if scored and not math.isnan(row["lower"]):
+    if intervals and not math.isnan(row["lower"]):
         lower, upper = (_number(row[end] * 10.0**power, digits) for end in ("lower", "upper"))
         return estimate, f"[{lower}, {upper}]"
     # A bootstrap gives an error even on a bound, and the reader should know of both.
@@ -166,17 +166,20 @@ def _statistics(fits: Sequence[Findings], shown: set[str]) -> dict[str, tuple[st
     return {label: cells for label, cells in found.items() if any(cells)}
 
 
-def _notes(fits: Mapping[str, Findings], stars: bool) -> tuple[str, ...]:
+def _notes(fits: Mapping[str, Findings], stars: bool, intervals: bool) -> tuple[str, ...]:
     """Each remark once, naming its columns unless it holds for all."""
     notes = []
-    for kind in (_estimator, _errors, _inadmissible):
+    for kind in (_estimator, _intervals if intervals else _errors, _inadmissible):
         columns: dict[str, list[str]] = {}
         for number, findings in enumerate(fits.values(), start=1):
             columns.setdefault(kind(findings), []).append(str(number))
         for text, own in columns.items():
             where = f"Column{'s' * (len(own) > 1)} {', '.join(own)}: " * (len(own) < len(fits))
             notes += [where + text] if text else []
-    return (*notes, "*p<0.1, **p<0.05, ***p<0.01.") if stars else tuple(notes)
+    if stars:
+        scored = any(findings.is_scored for findings in fits.values())
+        notes.append("*p<0.1, **p<0.05, ***p<0.01" + (", by score tests." if scored else "."))
+    return tuple(notes)
 
 
 def _estimator(findings: Findings) -> str:
@@ -187,8 +190,6 @@ def _estimator(findings: Findings) -> str:
 def _errors(findings: Findings) -> str:
     if findings.posterior is not None:
         return "Posterior standard deviations in parentheses."
-    if findings.score_sets is not None:
-        return f"95% score intervals in brackets: {findings.errors}."
     words = findings.errors
     if (draws := findings.draws) is not None:
         words = f"bootstrap, {len(draws.values):,} replicates"
@@ -197,6 +198,10 @@ def _errors(findings: Findings) -> str:
     elif findings.cov is None:
         return "No standard errors."
     return f"Standard errors in parentheses: {words.rstrip('.')}."
+
+
+def _intervals(findings: Findings) -> str:
+    return f"95% intervals in brackets: {interval_source(findings)}."
 
 
 def _inadmissible(findings: Findings) -> str:

@@ -73,6 +73,7 @@ def side_by_side(
     symbols: Mapping[str, str] | bool = True,
     caption: str | None = None,
     label: str | None = None,
+    intervals: bool = False,
 ) -> Table:
-    content = gather(fits, params, labels or {}, digits, stars)
+    content = gather(fits, params, labels or {}, digits, stars, intervals)
     return Table(content, as_latex(content, symbols, caption, label))

@@ -1,0 +1,79 @@
+"""All of a fit's constraints as one function of the coordinates, on the host or in a kernel."""
+
+from __future__ import annotations
+
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxcov.inference.identification import ON_BOUND
+from jaxcov.models.bound import BoundModel
+from jaxcov.models.cells import AnyArray
+from jaxcov.models.cones import BINDING, shortfall
+
+Points = Float[AnyArray, "*stack k"]
+
+
+class Boundary(NamedTuple):
+    """Bounds and linear inequalities, `matrix @ x >= floor`, and then the admissible cones."""
+
+    matrix: Float[AnyArray, "linear k"]
+    floor: Float[AnyArray, " linear"]
+    cone_rows: Float[AnyArray, "cones 3 k"]
+    cone_offsets: Float[AnyArray, "cones 3"]
+    tolerance: Float[AnyArray, " constraints"]  # with less slack, a constraint binds
+
+    @classmethod
+    def of(cls, bound: BoundModel, variance: float) -> Boundary:
+        """`variance` is that of y."""
+        size = len(bound.free)
+        matrix = np.vstack([np.eye(size), -np.eye(size), bound.inequalities.matrix])
+        floor = np.concatenate([bound.lower, -bound.upper, bound.inequalities.floor])
+        finite = np.isfinite(floor)
+        rows = bound.cones.rows if bound.cones else np.zeros((0, 3, size))
+        offsets = bound.cones.offsets if bound.cones else np.zeros((0, 3))
+        tolerance = ON_BOUND * np.abs(matrix[finite]) @ bound.scales(variance)
+        tolerance = np.append(tolerance, np.full(len(rows), BINDING))
+        return cls(matrix[finite], floor[finite], rows, offsets, tolerance)
+
+    def slack(self, x: Points, xp: ModuleType) -> Float[AnyArray, "*stack constraints"]:
+        linear = x @ self.matrix.T - self.floor
+        return xp.concatenate([linear, -shortfall(self._entries(x, xp), xp)], axis=-1)
+
+    def binding(self, x: Points, xp: ModuleType) -> Bool[AnyArray, "*stack constraints"]:
+        return self.slack(x, xp) <= self.tolerance
+
+    def normals(self, x: Points, xp: ModuleType) -> Float[AnyArray, "*stack constraints k"]:
+        """The gradient of each slack."""
+        _, radial, _ = self._polar(x, xp)
+        of_cones = (self.cone_rows[:, 0] + self.cone_rows[:, 1]) / 2 - radial
+        linear = xp.broadcast_to(self.matrix, (*x.shape[:-1], *self.matrix.shape))
+        return xp.concatenate([linear, of_cones], axis=-2)
+
+    def curvature(
+        self, x: Points, multipliers: Float[AnyArray, " constraints"], xp: ModuleType
+    ) -> Float[AnyArray, "*stack k k"]:
+        """What the constraints add to the Hessian of the Lagrangian."""
+        radius, _, tangent = self._polar(x, xp)
+        weight = multipliers[len(self.floor) :] / radius
+        return xp.einsum("...c,...ci,...cj->...ij", weight, tangent, tangent)
+
+    def _entries(self, x: Points, xp: ModuleType) -> Float[AnyArray, "*stack cones 3"]:
+        return xp.einsum("cek,...k->...ce", self.cone_rows, x) + self.cone_offsets
+
+    def _polar(self, x: Points, xp: ModuleType) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """A cone's slack is `(a + b) / 2` less the length of the vector `((a - b) / 2, c)`.
+
+        This gives that length, its gradient, and the gradient of the move at right angles to it.
+        """
+        entries = self._entries(x, xp)
+        half_gap, covariance = (entries[..., 0] - entries[..., 1]) / 2, entries[..., 2]
+        radius = xp.maximum(xp.hypot(half_gap, covariance), BINDING)
+        cosine = (half_gap / radius)[..., None]
+        sine = (covariance / radius)[..., None]
+        of_gap = (self.cone_rows[:, 0] - self.cone_rows[:, 1]) / 2
+        of_covariance = self.cone_rows[:, 2]
+        radial = cosine * of_gap + sine * of_covariance
+        return radius, radial, cosine * of_covariance - sine * of_gap

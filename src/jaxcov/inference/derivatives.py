@@ -1,0 +1,104 @@
+"""The derivatives that score tests need, at a stack of points, on the host or in a kernel."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxcov.inference.distance import Distance, Target
+from jaxcov.models.cells import AnyArray
+from jaxcov.runtime import compiling
+from jaxcov.runtime.blocks import in_padded_batches, map_first
+
+
+class Expansion(NamedTuple):
+    """With `f` the fitted moments, `G` their Jacobian and `r` the residuals."""
+
+    fitted: Float[AnyArray, "points moments"]
+    gram: Float[AnyArray, "points k k"]  # G'WG
+    score: Float[AnyArray, "points k"]  # G'Wr
+
+
+class Derivatives(NamedTuple):
+    """Of one sample's distance. `xp` is jax.numpy while a kernel is traced, and otherwise numpy."""
+
+    distance: Distance
+    padded: Target  # to the size of that `distance`
+    target: Target
+
+    @classmethod
+    def of(cls, distance: Distance, target: Target) -> "Derivatives":
+        exact = replace(distance.for_one_fit(), sketch=None, nearby=None)
+        return cls(exact, distance.own_target(target), target)
+
+    @property
+    def n_moments(self) -> int:
+        return len(self.target.values)
+
+    def expansion(self, x: Float[AnyArray, "points k"], xp: ModuleType) -> Expansion:
+        fitted, gram, score = self._each(_expansion, (), x, xp)
+        return Expansion(fitted[:, : self.n_moments], gram, score)
+
+    def curvature(
+        self, x: Float[AnyArray, "points k"], weights: Float[AnyArray, " moments"], xp: ModuleType
+    ) -> Float[AnyArray, "points k k"]:
+        """The Hessian of `weights @ f`."""
+        padded = xp.pad(weights, (0, len(self.padded.values) - self.n_moments))
+        # A power of rho at 0 has no second derivative that autodiff can find.
+        return xp.nan_to_num(self._each(_curvature, (padded,), x, xp), posinf=0, neginf=0)
+
+    def along(
+        self,
+        x: Float[AnyArray, "points k"],
+        directions: Float[AnyArray, "points directions k"],
+        xp: ModuleType,
+    ) -> Float[AnyArray, "points directions moments"]:
+        """`G` times each direction."""
+        return self._each(_along, (), (x, directions), xp)[..., : self.n_moments]
+
+    def _each(self, function: Callable[..., Any], more: tuple, stack: Any, xp: ModuleType) -> Any:
+        shared = (self.distance, self.padded, *more)
+        if xp is jnp:
+            return jax.lax.map(partial(function, *shared), stack)
+        size = 1 if self.distance.is_large else 16
+        parts = []
+        for count, some in in_padded_batches(stack, size):
+            found = _first_points(function.__name__, shared, some, np.array(count))
+            parts.append(jax.tree.map(lambda leaf, n=count: np.asarray(leaf)[:n], found))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def _expansion(distance: Distance, target: Target, x: Array) -> tuple[Array, Array, Array]:
+    fitted, found = distance.normal_equations(x, target)
+    return fitted, found.hessian, -found.gradient
+
+
+def _curvature(distance: Distance, target: Target, weights: Array, x: Array) -> Array:
+    gradient = jax.grad(lambda at: weights @ distance.fitted(at, target))
+    if not distance.is_large:
+        return jax.jacfwd(gradient)(x)
+    # A column at a time stays in the processor's cache.
+    return jax.lax.map(jax.linearize(gradient, x)[1], jnp.eye(len(x)))
+
+
+def _along(distance: Distance, target: Target, point: tuple[Array, Array]) -> Array:
+    x, directions = point
+    return jax.lax.map(jax.linearize(partial(distance.fitted, data=target), x)[1], directions)
+
+
+# By name, since a function among a kernel's arguments would keep it out of the cache on disk.
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    function.__name__: function for function in (_expansion, _curvature, _along)
+}
+
+
+@compiling.light_kernel
+def _first_points(name: str, shared: tuple, stack: Any, count: AnyArray) -> Any:
+    return map_first(partial(_FUNCTIONS[name], *shared), stack, count, 1)

@@ -1,0 +1,124 @@
+"""What an estimator says of a hypothesis for its score tests, and the p-values that follow."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+from jaxcov.inference.functions import Nulls
+from jaxcov.models.bound import BoundModel
+from jaxcov.models.cells import AnyArray
+
+# The truth's moments lie further from the best ones than the limit on the gap this often.
+_RARELY = 1e-3
+_LARGEST_Z = 37.0  # whose p-value is the smallest that can be stored
+
+
+class Scores(NamedTuple):
+    """For each trial and each of the two tests: one step from the restricted fit."""
+
+    steps: Float[AnyArray, "trials 2 q"]  # in the tested functions
+    cov: Float[AnyArray, "trials 2 q q"]
+    df: Float[AnyArray, "trials 2"]
+    # How far the restricted fit is from the best one, in standard errors of that gap.
+    gap: Float[AnyArray, " trials"]
+
+
+class Trials(NamedTuple):
+    x: Float[np.ndarray, "trials k"]  # the restricted fits
+    # The tested functions there. A value that none can have gives way to the nearest that one can.
+    values: Float[np.ndarray, "trials q"]
+    scores: Scores
+
+
+class ScoreTest(Protocol):
+    """An estimator at its estimate, which can be fitted again under a restriction."""
+
+    @property
+    def bound(self) -> BoundModel: ...
+    @property
+    def x(self) -> Float[np.ndarray, " k"]: ...
+    @property
+    def variance(self) -> float:
+        """That of y."""
+
+    @property
+    def most_df(self) -> float:
+        """The people or clusters, less one."""
+
+    def at(self, nulls: Nulls, starts: Float[np.ndarray, "trials k"]) -> Trials: ...
+
+    def at_estimate(self, nulls: Nulls) -> Trials:
+        """For `nulls` that the estimate satisfies."""
+
+
+def t_statistics(scores: Scores, nulls: Nulls, bound: BoundModel) -> Float[np.ndarray, "trials 2"]:
+    """Of one restriction. At a parameter's own bound, only a step that points inward counts."""
+    steps, variances = scores.steps[..., 0], scores.cov[..., 0, 0]
+    if nulls.functions is None:
+        steps = np.where(nulls.values <= bound.lower[nulls.which], np.maximum(steps, 0), steps)
+        steps = np.where(nulls.values >= bound.upper[nulls.which], np.minimum(steps, 0), steps)
+    return steps / np.sqrt(np.maximum(variances, 1e-300))
+
+
+def p_values_of_each(
+    scores: Scores, nulls: Nulls, bound: BoundModel, most_df: float
+) -> Float[np.ndarray, "trials 2"]:
+    """NaN where a test has no answer."""
+    if scores.steps.shape[2] == 1:
+        return 2 * scipy.special.stdtr(scores.df, -np.abs(t_statistics(scores, nulls, bound)))
+    size = scores.steps.shape[2]
+    return f_p_values(squared_lengths(scores.steps, scores.cov), size, scores.df, most_df)
+
+
+def squared_lengths(steps: Float[np.ndarray, "*stack q"], cov: np.ndarray) -> np.ndarray:
+    """`steps' cov^-1 steps`. A step of 0 with no variance has the length 0."""
+    scale = np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 1e-300))
+    correlation = np.nan_to_num(cov / scale[..., None] / scale[..., None, :])
+    correlation += 1e-12 * np.eye(steps.shape[-1])
+    with np.errstate(over="ignore", invalid="ignore"):
+        ratios = steps / scale
+        return (ratios * np.linalg.solve(correlation, ratios[..., None])[..., 0]).sum(axis=-1)
+
+
+def f_p_values(lengths: np.ndarray, size: int, df: np.ndarray, most_df: float) -> np.ndarray:
+    """With few clusters, each further restriction costs a degree of freedom (Hotelling)."""
+    left = most_df - size + 1
+    return scipy.special.fdtrc(size, np.minimum(df, left), lengths / size * left / most_df)
+
+
+def gap_limit(n_parameters: int) -> float:
+    """The score is small on a ridge or a plateau too, however badly the model fits there."""
+    return float(scipy.special.chdtri(n_parameters, _RARELY) ** 0.5)
+
+
+def either_accepts(each: Float[np.ndarray, "trials 2"]) -> Float[np.ndarray, " trials"]:
+    return np.fmax(each[:, 0], each[:, 1])
+
+
+def with_gap(p_values: np.ndarray, gap: AnyArray, n_parameters: int) -> np.ndarray:
+    of_gap = scipy.special.chdtrc(n_parameters, np.square(gap))
+    return np.where(of_gap < _RARELY, np.fmin(p_values, of_gap), p_values)
+
+
+def p_values(scores: Scores, nulls: Nulls, bound: BoundModel, most_df: float) -> np.ndarray:
+    larger = either_accepts(p_values_of_each(scores, nulls, bound, most_df))
+    return with_gap(larger, scores.gap, len(bound.free))
+
+
+def normal_equivalent(p_values: np.ndarray) -> np.ndarray:
+    """The size of a normal statistic with this two-sided p-value. NaN counts as a rejection."""
+    return np.fmin(-scipy.special.ndtri(p_values / 2), _LARGEST_Z)
+
+
+def approach(test: ScoreTest, null: Nulls) -> Trials:
+    """The trial of one `null`, by way of values between it and the estimate."""
+    x = test.x[None]
+    origin = null.linearized(x, np)[0]
+    for share_left in (0.75, 0.5, 0.25, 0):
+        found = test.at(null._replace(values=null.values + share_left * (origin - null.values)), x)
+        x = found.x
+    return found
