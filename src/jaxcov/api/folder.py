@@ -80,7 +80,8 @@ class Folder:
         table: bytes | None = None,
     ) -> dict[Path, bytes]:
         """`result.json` comes first, since a later fit finds the rest by it."""
-        findings = fit.for_files().findings
+        fit = fit.for_files()
+        findings = fit.findings
         draws, sampler = findings.draws, findings.details.get("sampler", {})
         origin = provenance(self.command, self.inputs, draws.seed if draws else sampler.get("seed"))
         drawn = [_picture(name, fit) for name in _FIGURES]

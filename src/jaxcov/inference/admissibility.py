@@ -41,7 +41,7 @@ def admissible_only(bound: BoundModel, variance: float) -> BoundModel:
         if own.any() and not idle:
             labels, rows, offsets = [*labels, cone.label], [*rows, own], [*offsets, offset]
     cones = Cones(tuple(labels), np.array(rows), np.array(offsets)) if labels else None
-    return replace(bound, cones=cones)
+    return replace(bound, admissible=True, cones=cones)
 
 
 def admissible_remedy() -> str:

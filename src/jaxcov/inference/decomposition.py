@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcov.errors import JaxcovError, require_choice
-from jaxcov.inference.delta import Linearization, functions_table
+from jaxcov.inference.delta import Band, Linearization, functions_table
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.parts import Parts
 from jaxcov.inference.uncertainty import interval_source, parameter_draws
@@ -25,6 +25,7 @@ from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Condition
 
 CLOCKS = ("time", "experience")
+NO_BANDS = "not computed"
 _MOST_DRAWS = 4000
 
 
@@ -37,6 +38,7 @@ def decompose(
     experience: int | None = None,
     hold: Mapping[str, float | str] | None = None,
     since: int | str | None = None,
+    most_work: float = np.inf,
 ) -> pd.DataFrame:
     """A row for each variable, cohort, length of change and date."""
     require_choice("clock", by, CLOCKS)
@@ -68,10 +70,10 @@ def decompose(
         table["actual"] = np.asarray(columns.net(columns.pooled(moments.values[pools.moment])))
 
     line, draws = _evaluated(findings, chosen.bound, columns)
+    limits = _limits(findings, len(labels), since is not None)
+    band = Band(limits.repeat(len(dates), axis=0), most_work)
     to_hold = partial(_InOtherCoordinates.of, columns, chosen.bound)
-    rows = functions_table(
-        findings, [""] * len(line.values), line, draws, level, to_hold, is_band=True
-    )
+    rows = functions_table(findings, [""] * len(line.values), line, draws, level, to_hold, band)
     if base is not None:  # the date itself differs by exactly 0
         rows.loc[np.resize(base == np.arange(len(base)), len(rows)), ["lower", "upper"]] = 0
     names = ["total", *labels, *(f"{label}_share" for label in labels)]
@@ -80,7 +82,16 @@ def decompose(
         table |= {name: own[:, 0], f"{name}_se": own[:, 1]}
     for name, own in zip(names, found, strict=True):
         table |= {f"{name}_lower": own[:, 2], f"{name}_upper": own[:, 3]}
-    return pd.DataFrame(table | {"bands": interval_source(findings)})
+    lacking = findings.is_scored and rows["lower"].isna().all()
+    return pd.DataFrame(table | {"bands": NO_BANDS if lacking else interval_source(findings)})
+
+
+def _limits(findings: Findings, n_parts: int, is_change: bool) -> Float[np.ndarray, "columns 2"]:
+    """Of the total, the parts and the shares. Only a random process has variances of 0 or more."""
+    limits = np.array([[0, np.inf]] * (1 + n_parts) + [[0, 1]] * n_parts)
+    test = findings.scores and findings.scores.test
+    is_process = test and test.bound.admissible
+    return limits if is_process and not is_change else np.tile([-np.inf, np.inf], (len(limits), 1))
 
 
 class Columns(Condition):

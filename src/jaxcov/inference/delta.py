@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcov.errors import Notice, announce, option
 from jaxcov.inference.findings import Estimates, Findings
@@ -20,6 +21,7 @@ from jaxcov.inference.uncertainty import (
     with_score_sets,
 )
 from jaxcov.models.bound import BoundModel
+from jaxcov.models.cells import AnyArray
 from jaxcov.models.expressions import Expression, as_vector, parse_expression
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Condition
@@ -34,6 +36,13 @@ NEEDS_THE_DATA = Notice(
 class Linearization(NamedTuple):
     values: np.ndarray
     gradient: np.ndarray  # values x parameters
+
+
+class Band(NamedTuple):
+    """Many functions that are drawn together, and need no p-values."""
+
+    limits: Float[AnyArray, "#functions 2"] = (-np.inf, np.inf)  # of what each can be
+    most_work: float = np.inf  # functions times `ScoreTest.work`; beyond it there is no band
 
 
 def expression_in(findings: Findings, text: str) -> Expression:
@@ -90,12 +99,11 @@ def functions_table(
     draws: np.ndarray | None,
     level: float,
     to_hold: Callable[[BoundModel], Condition],
-    *,
-    is_band: bool = False,
+    band: Band | None = None,
 ) -> pd.DataFrame:
     """Errors from the functions' `draws` if there are any, and the fit's own kind of intervals.
 
-    `to_hold` gives the same functions for a solver. A band has many, and needs no p-values.
+    `to_hold` gives the same functions for a solver.
     """
     errors, df = delta_errors(findings, line.gradient), fewest_df(findings, line.gradient)
     table = estimates_table(names, line.values, errors, level, df)
@@ -107,7 +115,7 @@ def functions_table(
         return table if draws is None else with_percentiles(table, draws, level)
     assert findings.scores is not None
     test = findings.scores.test
-    if (is_band or test is None) and errors_suffice(findings):
+    if (band or test is None) and errors_suffice(findings):
         return table
     if test is None:
         announce([NEEDS_THE_DATA])
@@ -116,7 +124,10 @@ def functions_table(
     same_as = distinct_entries(functions, test.bound, test.variance)
     usable = known & (same_as >= 0) & np.isfinite(line.values + line.gradient.sum(axis=1))
     numbers = np.unique(same_as[usable])
-    sets = findings.scores.of_functions(functions, numbers, level, with_p_values=not is_band)
+    if band and len(numbers) * test.work > band.most_work:
+        return with_score_sets(table, [None] * len(table))
+    limits = np.broadcast_to((band or Band()).limits, (len(table), 2))[numbers]
+    sets = findings.scores.of_functions(functions, numbers, limits, level, with_p_values=not band)
     by_number = dict(zip(numbers, sets, strict=True))
     return with_score_sets(table, [*map(by_number.get, np.where(usable, same_as, -1))])
 

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxcov.inference.distance import Distance, Target
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
-from jaxcov.runtime.blocks import in_padded_batches, map_first
+from jaxcov.runtime.blocks import map_batches, map_first
+from jaxcov.runtime.memory import how_many
 
 
 class Expansion(NamedTuple):
@@ -67,12 +67,8 @@ class Derivatives(NamedTuple):
         shared = (self.distance, self.padded, *more)
         if xp is jnp:
             return jax.lax.map(partial(function, *shared), stack)
-        size = 1 if self.distance.is_large else 16
-        parts = []
-        for count, some in in_padded_batches(stack, size):
-            found = _first_points(function.__name__, shared, some, np.array(count))
-            parts.append(jax.tree.map(lambda leaf, n=count: np.asarray(leaf)[:n], found))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        size = how_many(8 * self.distance.entries, within=2**23, most=16)
+        return map_batches(partial(_first_points, function.__name__, shared), stack, size)
 
 
 def _expansion(distance: Distance, target: Target, x: Array) -> tuple[Array, Array, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.derivatives import Derivatives
-from jaxcov.inference.estimate import Estimate
+from jaxcov.inference.estimate import Estimate, Problem
 from jaxcov.inference.functions import Nulls
 from jaxcov.inference.identification import snap_to_bounds
 from jaxcov.inference.profiles import restricted_fits
@@ -50,6 +50,14 @@ class DistanceScores:
     def most_df(self) -> float:
         return float(self.sample.robust.most_df)
 
+    @property
+    def work(self) -> int:
+        return self.estimate.problem.solver.distance.entries
+
+    @cached_property
+    def _for_trials(self) -> Problem:
+        return replace(self.estimate.problem, solver=self.estimate.problem.solver.for_trials())
+
     @cached_property
     @in_float64
     def sample(self) -> Sample:
@@ -60,7 +68,7 @@ class DistanceScores:
 
     @in_float64
     def at(self, nulls: Nulls, starts: np.ndarray) -> Trials:
-        fits = restricted_fits(self.estimate.problem, nulls, starts[:, None])
+        fits = restricted_fits(self._for_trials, nulls, starts[:, None])
         held, x = np.isfinite(fits.objective), snap_to_bounds(self.bound, fits.x, self.variance)
         found = self._scored(nulls, np.where(held[:, None], x, self.x))
         gap = np.where(held, found.scores.gap, np.inf)

@@ -21,7 +21,7 @@ from jaxcov.models.cells import AnyArray
 from jaxcov.models.expressions import Expression, as_vector
 from jaxcov.models.user_code import traced_code
 from jaxcov.runtime import compiling
-from jaxcov.runtime.blocks import in_padded_batches
+from jaxcov.runtime.blocks import map_batches, map_first
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Condition
 
@@ -72,21 +72,18 @@ class Nulls(NamedTuple):
             gradients = xp.eye(x.shape[1])[self.which]
             return xp.take_along_axis(x, self.which, axis=1), gradients
         if xp is jnp:
-            return _linearized(self.functions, x, self.which)
-        parts = []
+            return _linearized(self.functions, (x, self.which), np.array(len(x)))
         with compiling.quickly():
-            for count, some in in_padded_batches((x, self.which), 16):
-                parts.append([np.asarray(a)[:count] for a in _linearized(self.functions, *some)])
-        values, gradients = map(np.concatenate, zip(*parts, strict=True))
-        return values, gradients
+            return map_batches(partial(_linearized, self.functions), (x, self.which), 16)
 
 
 @compiling.kernel
-def _linearized(functions: Condition, x: AnyArray, which: AnyArray) -> tuple[Array, Array]:
-    def one(point: Array, own: Array) -> tuple[Array, Array]:
-        return jax.jacrev(lambda at: (functions(at)[own],) * 2, has_aux=True)(point)[::-1]
+def _linearized(functions: Condition, points: tuple, count: AnyArray) -> tuple[Array, Array]:
+    def one(point: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, which = point
+        return jax.jacrev(lambda at: (functions(at)[which],) * 2, has_aux=True)(x)[::-1]
 
-    return jax.vmap(one)(x, which)
+    return map_first(one, points, count, 1)
 
 
 @in_float64

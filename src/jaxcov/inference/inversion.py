@@ -62,6 +62,7 @@ class Search:
     errors: Float[np.ndarray, " 2"]  # of the two tests at the estimate
     df: Float[np.ndarray, " 2"]
     trials: dict[float, Trial] = field(default_factory=dict)
+    tried: set[float] = field(default_factory=set)
     is_linear: bool = False
 
     def curve(self) -> Curve:
@@ -75,6 +76,19 @@ class Search:
             return np.nan
         return float(with_gap(2 * scipy.special.ndtr(-trial.z), trial.gap, len(trial.x)))
 
+    def record(self, value: float, held: float, trial: Trial) -> None:
+        """`held` is the nearest to `value` that the function came."""
+        self.tried.add(value)
+        if abs(held - value) < _CLOSE / 10 * self.unit or not trial.gap <= self.gap_limit:
+            self.trials[value] = trial
+            return
+        side = int(value > self.estimate)
+        last = max(self.trials) if side else min(self.trials)
+        self.trials.setdefault(held, trial)
+        is_outermost = (value > last) == side
+        if is_outermost and (held - last) / (value - last) < 0.1:  # it can go no further
+            self.limits[side] = self.reach[side] = max(self.trials) if side else min(self.trials)
+
     def start(self, value: float) -> np.ndarray:
         """The last fit on the way from the estimate."""
         low, high = sorted((self.estimate, value))
@@ -85,7 +99,7 @@ class Search:
         """The next values to try. Those in `also` come last, when they have good starts."""
         if self.is_linear:
             return []
-        if len(self.trials) == 1:
+        if len(self.tried) == 1:
             steps = np.outer([-1, 1], _FIRST_STEPS).ravel()
             return self._untried(self.estimate + self.unit * steps)
         values = self._untried([*self._outward(), *self._inward(critical)])
@@ -93,7 +107,7 @@ class Search:
 
     def _untried(self, values: Iterator[float] | np.ndarray | list[float]) -> list[float]:
         within = (float(min(max(value, self.limits[0]), self.limits[1])) for value in values)
-        return [value for value in dict.fromkeys(within) if value not in self.trials]
+        return [value for value in dict.fromkeys(within) if value not in self.tried]
 
     def _outward(self) -> Iterator[float]:
         for sign, value in ((-1, min(self.trials)), (1, max(self.trials))):
@@ -138,7 +152,7 @@ class Search:
         slope = min(trial.gap / abs(v - self.estimate) for v, trial in [*self.trials.items()][1:])
         points = np.outer(np.append(_LINEAR_POINTS, -_LINEAR_POINTS), self.errors)
         points = (self.estimate + centre.t * self.errors + points).ravel()
-        self.is_linear, self.trials = True, {self.estimate: centre}
+        self.is_linear, self.trials, self.tried = True, {self.estimate: centre}, {self.estimate}
         within = [value for value in also if self.limits[0] <= value <= self.limits[1]]
         for value in self._untried([*points, *within]):
             own = centre.t + (self.estimate - value) / self.errors
@@ -195,7 +209,7 @@ def _begin(
     searches = []
     for i, trial in enumerate(_as_trials(test, nulls, found)):
         estimate, limits, reach = float(values[i, 0]), [*within.limits[i]], [*within.reach[i]]
-        own = (gap_limit(len(test.x)), errors[i], found.scores.df[i], {estimate: trial})
+        own = (gap_limit(len(test.x)), errors[i], found.scores.df[i], {estimate: trial}, {estimate})
         searches.append(Search(numbers[i], estimate, units[i], limits, reach, *own))
     return searches
 
@@ -206,14 +220,7 @@ def _try(test: ScoreTest, functions: Condition | None, wanted: list[tuple[Search
     found = test.at(nulls, np.array([each.start(value) for each, value in wanted]))
     trials = _as_trials(test, nulls, found)
     for (each, value), (held,), trial in zip(wanted, found.values, trials, strict=True):
-        if abs(held - value) < 1e-3 * each.unit or not trial.gap <= each.gap_limit:
-            each.trials[value] = trial
-            continue
-        # The function can go no further.
-        side = int(value > each.estimate)
-        held = max(held, *each.trials) if side else min(held, *each.trials)
-        each.limits[side] = each.reach[side] = held
-        each.trials.setdefault(held, trial)
+        each.record(value, float(held), trial)
 
 
 def _as_trials(test: ScoreTest, nulls: Nulls, found: Trials) -> list[Trial]:

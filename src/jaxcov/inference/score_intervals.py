@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.curves import Curve, ScoreSet
@@ -41,13 +41,18 @@ class ScoreIntervals:
 
     @in_float64
     def of_functions(
-        self, functions: Condition, numbers: np.ndarray, level: float, *, with_p_values: bool
+        self,
+        functions: Condition,
+        numbers: np.ndarray,
+        limits: Float[np.ndarray, "numbers 2"],
+        level: float,
+        *,
+        with_p_values: bool,
     ) -> list[ScoreSet]:
-        """For these entries of `functions`."""
+        """For these entries of `functions`, which can take no values beyond the `limits`."""
         assert self.test is not None
-        anything = np.tile([-np.inf, np.inf], (len(numbers), 1))
         critical, also = _critical(level), (0.0,) if with_p_values else ()
-        searches = invert(self.test, functions, numbers, Range(anything, anything), critical, also)
+        searches = invert(self.test, functions, numbers, Range(limits, limits), critical, also)
         return [ScoreSet(each.curve().pieces(critical), each.p_value(0.0)) for each in searches]
 
     @in_float64

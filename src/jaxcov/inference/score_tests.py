@@ -11,6 +11,7 @@ from __future__ import annotations
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcov.inference.constraints import Boundary
@@ -23,6 +24,7 @@ from jaxcov.runtime.blocks import linear_algebra
 
 # Added to a Hessian with a unit diagonal, so that a flat direction gives a step that is finite.
 _RIDGE = 1e-12
+_FLAT = 1e-8  # a curvature that is no further below 0 may be rounding error
 Gradients = Float[AnyArray, "trials q k"]
 
 
@@ -84,6 +86,7 @@ class Rows(NamedTuple):
     steps: Float[AnyArray, "trials 2q+1"]
     rows: Float[AnyArray, "trials 2q+1 moments"]
     unexplained: AnyArray  # the residuals that each step leaves; None unless weights are estimated
+    is_convex: Bool[AnyArray, " trials"]  # if not, the second step would lead to no minimum
 
 
 def score_rows(
@@ -98,8 +101,8 @@ def score_rows(
     size = gradients.shape[1]
     right = xp.concatenate([gradients, score[:, None]], axis=1)
     kept = sample.binding & ~_pinning(sample, gradients_at_estimate, xp)
-    both = [_solve_free(gram, right, xp), _solve_constrained(sample, x, gram, right, kept, xp)]
-    directions = xp.stack(both, axis=1)
+    constrained, is_convex = _solve_constrained(sample, x, gram, right, kept, xp)
+    directions = xp.stack([_solve_free(gram, right, xp), constrained], axis=1)
     steps = (directions[:, :, -1] @ gradients.mT).reshape(len(x), -1)
     wanted = directions if sample.weights else directions[:, :, :-1]
     moved = sample.derivatives.along(x, wanted.reshape(len(x), -1, x.shape[1]), xp)
@@ -112,18 +115,21 @@ def score_rows(
     if sample.weights:
         left = xp.repeat((sample.values - fitted)[:, None] - moved[:, :, -1], size, axis=1)
         unexplained = xp.concatenate([left, sample.values - sample.fitted + 0 * away], axis=1)
-    return Rows(steps, rows, unexplained)
+    return Rows(steps, rows, unexplained, is_convex)
 
 
 def scores(sample: Sample, x: Float[AnyArray, "trials k"], found: Rows, xp: ModuleType) -> Scores:
     cov, df, bias = sample.spread(x, found.rows, found.unexplained, xp)
     steps, size = found.steps - bias, found.steps.shape[1] // 2
     first, second = slice(size), slice(size, -1)
+    # An estimate of the bias errs by about its own size, up to one standard error.
+    cov += xp.minimum(bias[..., None] ** 2, cov) * xp.eye(len(steps[0]))
+    df = xp.stack([df[:, first].min(axis=1), df[:, second].min(axis=1)], axis=1)
     gap = steps[:, -1] / xp.sqrt(xp.where(cov[:, -1, -1] > 0, cov[:, -1, -1], xp.inf))
     return Scores(
         xp.stack([steps[:, first], steps[:, second]], axis=1),
         xp.stack([cov[:, first, first], cov[:, second, second]], axis=1),
-        xp.stack([df[:, first].min(axis=1), df[:, second].min(axis=1)], axis=1),
+        xp.where(found.is_convex[:, None] | np.array([True, False]), df, xp.nan),
         xp.maximum(gap, 0),
     )
 
@@ -132,7 +138,9 @@ def robust_covariance(sample: Sample, xp: ModuleType) -> Float[AnyArray, "k k"]:
     """Of the estimate: that of the second test's step, from the estimate itself."""
     x = sample.x[None]
     right = xp.eye(len(sample.x) + 1, len(sample.x))[None]
-    directions = _solve_constrained(sample, x, sample.gram[None], right, sample.binding[None], xp)
+    directions, _ = _solve_constrained(
+        sample, x, sample.gram[None], right, sample.binding[None], xp
+    )
     rows = sample.weighted(sample.derivatives.along(x, directions[:, :-1], xp))
     return sample.spread(x, rows, sample.values - sample.fitted, xp).cov[0]
 
@@ -156,10 +164,10 @@ def _solve_constrained(
     right: Float[AnyArray, "trials rows k"],
     kept: Bool[AnyArray, "trials constraints"],
     xp: ModuleType,
-) -> AnyArray:
-    """By the whole Hessian, along the `kept` constraints. The last row is the score.
+) -> tuple[AnyArray, Bool[AnyArray, " trials"]]:
+    """By the whole Hessian along the `kept` constraints, and whether that is positive there.
 
-    Its step also goes back to those of them that the restricted fit has left.
+    The last row is the score. Its step also goes back to any of them that the fit has left.
     """
     lengths = _lengths(gram, xp)
     normals = sample.boundary.normals(x, xp) * kept[..., None] / lengths
@@ -168,7 +176,9 @@ def _solve_constrained(
     back = -(inverse @ sample.boundary.slack(x, xp)[..., None]).mT * is_score[:, None]
     hessian = (gram + sample.hessian_less_gram(x, xp)) / lengths / lengths.mT
     reduced = along @ hessian @ along + xp.eye(x.shape[1]) - along
-    return (back + _solve(reduced, (right / lengths - back @ hessian) @ along, xp)) / lengths
+    solved = back + _solve(reduced, (right / lengths - back @ hessian) @ along, xp)
+    least = linear_algebra("eigvalsh", xp)(xp.nan_to_num(reduced))[:, 0]
+    return solved / lengths, least > -_FLAT
 
 
 def _solve(matrices: AnyArray, rows: AnyArray, xp: ModuleType) -> AnyArray:

@@ -17,13 +17,14 @@ from jaxcov.inference.distance import LARGE, Distance, Target, magnitude
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
-from jaxcov.runtime.blocks import in_padded_batches
+from jaxcov.runtime.blocks import map_batches
 from jaxcov.runtime.devices import place
 from jaxcov.runtime.hardware import at_a_time, on_cpu
 from jaxcov.solve.conditions import ROUNDS, Condition, Conditions, Goal, Penalized, Penalty
 from jaxcov.solve.queue import Queue, Settings, Solution, solve
 
 MAX_ITERATIONS = 500
+_TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 100, 1e-8
 # Below this, jaxlib factors a batch on one thread; `runtime.blocks.one_by_one` says why it must.
 _SERIAL_FLOPS = 190_000
 
@@ -80,7 +81,8 @@ class Solver(eqx.Module):
         for firmness in (*ROUNDS[1:], ROUNDS[-1]):
             order, pending = _pending(state, queue)
             found = solve(problem, pending, self.settings, *how)
-            state = _next_round(self.conditions, state, found, order, targets, np.array(firmness))
+            how_firm = (np.array(firmness), self.settings.tolerance)
+            state = _next_round(self.conditions, state, found, order, targets, *how_firm)
         return state.best
 
     def from_starts(
@@ -98,12 +100,20 @@ class Solver(eqx.Module):
             return roomy.from_starts(target, starts, lower, upper, goal)
         size = self.capacity
         targets = place(jax.tree.map(lambda a: np.broadcast_to(a, (size, *a.shape)), target))
-        problems = (*np.broadcast_arrays(starts, lower, upper), goal)
-        found = []
-        for count, (x, low, high, own) in in_padded_batches(problems, size):
-            solution = self.run(targets, x, np.array(count), lower=low, upper=high, goal=own)
-            found.append([np.asarray(part)[:count] for part in solution])
-        return Solution(*(np.concatenate(parts) for parts in zip(*found, strict=True)))  # type: ignore[arg-type]
+
+        def solve_batch(problems: tuple, count: np.ndarray) -> Solution:
+            x, low, high, own = problems
+            return self.run(targets, x, count, lower=low, upper=high, goal=own)
+
+        return map_batches(solve_batch, (*np.broadcast_arrays(starts, lower, upper), goal), size)
+
+    def for_trials(self) -> "Solver":
+        """For the fits behind score tests, whose next step makes up for a rough minimum."""
+        most = np.minimum(self.settings.max_iterations, _TRIAL_ITERATIONS)
+        own = self.settings._replace(
+            max_iterations=np.array(most), tolerance=np.array(_TRIAL_TOLERANCE)
+        )
+        return replace(self, settings=own)
 
     def warmed(self, factor: np.ndarray, reweighted_at: np.ndarray | None = None) -> "Solver":
         """For refits near an estimate where `J'J` is `factor' factor`.
@@ -150,9 +160,12 @@ def _next_round(
     order: AnyArray,
     targets: Target,
     firmness: AnyArray,
+    tolerance: AnyArray,
 ) -> _Round:
     def one(before: tuple, final: AnyArray, own: Solution, target: Target) -> tuple:
-        best, ended, penalty = conditions.review(own, before[1], firmness, magnitude(target))
+        best, ended, penalty = conditions.review(
+            own, before[1], firmness, magnitude(target), tolerance
+        )
         best = best._replace(iterations=jnp.maximum(best.iterations, before[0].iterations))
         return jax.tree.map(partial(jnp.where, final), before, (best, penalty)), final | ended
 

@@ -22,7 +22,7 @@ class Scores(NamedTuple):
 
     steps: Float[AnyArray, "trials 2 q"]  # in the tested functions
     cov: Float[AnyArray, "trials 2 q q"]
-    df: Float[AnyArray, "trials 2"]
+    df: Float[AnyArray, "trials 2"]  # NaN where a test has no answer
     # How far the restricted fit is from the best one, in standard errors of that gap.
     gap: Float[AnyArray, " trials"]
 
@@ -48,6 +48,10 @@ class ScoreTest(Protocol):
     @property
     def most_df(self) -> float:
         """The people or clusters, less one."""
+
+    @property
+    def work(self) -> int:
+        """In one iteration of a fit, counted in entries of a Jacobian."""
 
     def at(self, nulls: Nulls, starts: Float[np.ndarray, "trials k"]) -> Trials: ...
 

@@ -45,7 +45,8 @@ class BoundModel:
     lower: np.ndarray
     upper: np.ndarray
     constrained: bool
-    cones: Cones | None = None  # in a fit that is held to admissible values
+    admissible: bool = False  # it is held to values that a random process can have
+    cones: Cones | None = None  # what that adds to the bounds and inequalities
 
     @property
     def parts(self) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.errors import JaxcovError, option, require_choice
-from jaxcov.inference.decomposition import CLOCKS, decompose
+from jaxcov.inference.decomposition import CLOCKS, NO_BANDS, decompose
 from jaxcov.inference.estimate import Estimate
 from jaxcov.inference.findings import Draws, Findings
 from jaxcov.inference.fitting import INTERVALS
@@ -17,6 +17,9 @@ from jaxcov.inference.uncertainty import quantile
 from jaxcov.moments.suppression import without_counts
 from jaxcov.report.record import saved_text
 
+# About half a minute. Bands that have been worked out already are written at any size.
+_WORK_FOR_FILES = 2 * 10**7
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -25,6 +28,7 @@ class Fit:
     se: str | None = None
     # By clock: as they were saved, or as they were first worked out.
     decompositions: dict[str, pd.DataFrame] = field(default_factory=dict)
+    most_work: float = np.inf  # on the bands of one
 
     def live(self, purpose: str) -> Estimate:
         if self.estimate is None:
@@ -67,19 +71,27 @@ class Fit:
     ) -> pd.DataFrame:
         """`choices` are the keywords of `decompose`."""
         findings = self.at_level(level, method)
-        by_age = findings.moments.scheme.by == "experience" and choices.get("experience") is None
-        by = by or ("experience" if by_age else "time")
+        by = by or (self._clock if choices.get("experience") is None else "time")
         require_choice("clock", by, CLOCKS)
         if (method and findings.model) or any(choice is not None for choice in choices.values()):
             return decompose(findings, by, level, **choices)
         if level == USUAL_LEVEL:
-            if by not in self.decompositions:
-                self.decompositions[by] = decompose(findings, by, level)
-            return self.decompositions[by].copy()
+            return self._usual_decomposition(by).copy()
         if by in self.decompositions and findings.model is None:
             # Saved bands are at 95%. Without them, figures use the errors.
             return self.decompositions[by].filter(regex="(?<!_lower)(?<!_upper)$")
         return decompose(findings, by, level)
+
+    @property
+    def _clock(self) -> str:
+        return "experience" if self.findings.moments.scheme.by == "experience" else "time"
+
+    def _usual_decomposition(self, by: str) -> pd.DataFrame:
+        table = self.decompositions.get(by)
+        can_be_more = self.most_work and self.findings.scores and self.findings.scores.test
+        if table is None or (can_be_more and table["bands"].iloc[0] == NO_BANDS):
+            table = self.decompositions[by] = decompose(self.findings, by, most_work=self.most_work)
+        return table
 
     @property
     def decomposes(self) -> bool:
@@ -99,8 +111,13 @@ class Fit:
         findings, draws = self.findings, self.findings.draws
         if draws is not None and findings.moments.protected:
             draws = draws.unnumbered()
-        return self.having(notices=without_counts(findings.notices, findings.moments), draws=draws)
+        notices = without_counts(findings.notices, findings.moments)
+        return replace(self.having(notices=notices, draws=draws), most_work=_WORK_FOR_FILES)
 
     def saved_text(self) -> str:
-        tables = {by: self.decomposition(by) for by in CLOCKS if self.decomposes}
-        return saved_text(self.for_files().findings, tables)
+        fit = self.for_files()
+        tables = {}
+        for by in CLOCKS if self.decomposes else ():
+            own = fit if by == self._clock else replace(fit, most_work=0)
+            tables[by] = own.decomposition(by)
+        return saved_text(fit.findings, tables)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcov.inference.delta import Linearization, functions_table
+from jaxcov.inference.delta import Band, Linearization, functions_table
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.functions import OfParameters
 from jaxcov.inference.uncertainty import interval_source, parameter_draws, parameter_table
@@ -119,7 +119,7 @@ def _combinations(
     else:
         to_hold = partial(OfParameters.of, partial(_combined, bound, names, weights))
         labels = [""] * len(weights)
-        table = functions_table(findings, labels, line, draws, level, to_hold, is_band=True)
+        table = functions_table(findings, labels, line, draws, level, to_hold, Band())
     # What is normalised or fixed is known exactly, so that a band closes there.
     known = ~gradient[:, [findings.flags.get(name) != "fixed" for name in listed]].any(axis=1)
     table.loc[known, "lower"] = table.loc[known, "upper"] = estimates[known]

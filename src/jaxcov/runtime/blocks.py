@@ -1,6 +1,6 @@
 """`vmap` in blocks, over only as much of a padded chunk as is real."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from operator import itemgetter
 from types import ModuleType
 from typing import Any
@@ -9,6 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxcov.runtime.precision import current_device, in_float64
+from jaxcov.runtime.threads import map_on_cores
+
+_FEW_BATCHES = 3  # which are done before threads would have started
 
 
 def map_first(function: Callable[[Any], Any], inputs: Any, count: Array, at_once: int) -> Any:
@@ -32,12 +37,23 @@ def map_first(function: Callable[[Any], Any], inputs: Any, count: Array, at_once
     return jax.lax.fori_loop(0, (count + size - 1) // size, fill, empty)
 
 
-def in_padded_batches(stack: Any, size: int) -> Iterator[tuple[int, Any]]:
-    """On the host: how many rows are real, and `size` rows, so that one compiled kernel serves."""
-    total = len(jax.tree.leaves(stack)[0])
-    for first in range(0, total, size):
-        rows = np.minimum(first + np.arange(size), total - 1)
-        yield min(size, total - first), jax.tree.map(itemgetter(rows), stack)
+def map_batches(work: Callable[[Any, np.ndarray], Any], stack: Any, size: int) -> Any:
+    """On the host, in NumPy. `work` gets `size` rows at a time, and how many of those are real.
+
+    So one compiled kernel serves a stack of any length.
+    """
+    total, device = len(jax.tree.leaves(stack)[0]), current_device()
+
+    @in_float64
+    def on(first: int) -> Any:
+        count, rows = min(size, total - first), np.minimum(first + np.arange(size), total - 1)
+        with jax.default_device(device):
+            found = work(jax.tree.map(itemgetter(rows), stack), np.array(count))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], found)
+
+    firsts = range(0, total, size)
+    parts = map_on_cores(on, firsts) if len(firsts) > _FEW_BATCHES else map(on, firsts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def each_lane(function: Callable[..., Any], *stacks: Any) -> Any:

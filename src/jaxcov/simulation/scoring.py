@@ -59,7 +59,7 @@ def hypotheses(
         starts = np.tile(limit.x, (len(own.which), 1))
         held = held_starts(bound, problem.variance, own, starts)[:3]
         chosen = solver if own.functions is None else holding(problem, own.functions)
-        found.append(Hypotheses(f"{name}.null{number}", own, chosen, *held))
+        found.append(Hypotheses(f"{name}.null{number}", own, chosen.for_trials(), *held))
     return [own for own in found if len(own.starts)]
 
 

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov.solve.marquardt import Evaluation, Status
+from jaxcov.solve.marquardt import TOLERANCE, Evaluation, Status
 from jaxcov.solve.queue import LeastSquares, Solution
 
 # The stiffness in each round, against the objective's own curvature.
 ROUNDS = (1e-1, 1e0, 1e1, 1e2, 1e3, 1e5)
-# Gaps, in units where the residuals have length 1: one that is closed, and one that never will be.
-_CLOSED, _OPEN = 1e-8, 1e-4
+# In units where the residuals have length 1, a gap that will never close. One is closed if it is
+# this share of the precision that the solver's tolerance gives.
+_OPEN, _CLOSED = 1e-4, 1e-2
 
 
 class Condition(eqx.Module):
@@ -81,7 +82,12 @@ class Conditions(eqx.Module):
         )
 
     def review(
-        self, found: Solution, penalty: Penalty, firmness: Array, magnitude: Array
+        self,
+        found: Solution,
+        penalty: Penalty,
+        firmness: Array,
+        magnitude: Array,
+        tolerance: Array | float = TOLERANCE,
     ) -> tuple[Solution, Array, Penalty]:
         """A round's solution without its penalty, whether it is final, and the next penalty."""
         gaps, unit = self._gaps(found.x, penalty), self._unit(found.x, penalty.goal)
@@ -91,7 +97,7 @@ class Conditions(eqx.Module):
         status = jnp.where(unmet, Status.STALLED, found.status).astype(found.status.dtype)
         stiffness = firmness * unit
         following = Penalty(penalty.goal, stiffness, gaps * penalty.stiffness / stiffness)
-        final = (miss < _CLOSED) & (status == Status.CONVERGED)
+        final = (miss < _CLOSED * tolerance**0.5) & (status == Status.CONVERGED)
         return found._replace(objective=objective, status=status), final, following
 
     def _gaps(self, x: Array, penalty: Penalty) -> Array:

@@ -89,6 +89,7 @@ def advance(
     max_iterations: Array,
     reuse_hessian: bool,
     rank: int | None = None,
+    tolerance: Array | float = TOLERANCE,
 ) -> Iterate:
     """Judge the trial point by what was `found` there, and choose the next one.
 
@@ -114,7 +115,7 @@ def advance(
     now = old._replace(x=x, at_x=at_x, scale=scale, damping=damping)
     new, optimal = _propose(now, limits, reuse_hessian, rank)
 
-    small = optimal & (new.expected <= TOLERANCE * at_x.objective + _noise(at_x))
+    small = optimal & (new.expected <= tolerance * at_x.objective + _noise(at_x))
     # Damping that the last step showed to be needed stands in for curvature that J'J lacks.
     needed = ~accepted | (gain < 0.75)
     cosine = jnp.abs(new.trial - x) * scale * damping / jnp.sqrt(at_x.objective + _noise(at_x))

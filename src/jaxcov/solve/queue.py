@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov.runtime import compiling
 from jaxcov.runtime.blocks import each_lane
-from jaxcov.solve.marquardt import Evaluation, Iterate, Limits, Status, advance, begin
+from jaxcov.solve.marquardt import TOLERANCE, Evaluation, Iterate, Limits, Status, advance, begin
 
 
 class LeastSquares(eqx.Module):
@@ -53,6 +54,7 @@ class Settings(NamedTuple):
     # J'J of a nearby problem, or NaN. Used only if the Hessian is reused.
     hessian: Any
     rank: int  # of the matrix, or more
+    tolerance: Any = np.array(TOLERANCE)
 
 
 class Solution(NamedTuple):
@@ -81,9 +83,8 @@ def solve(
         return begin(queue.start[job], limits(job), guess if reuse_hessian else None)
 
     def step(old: Iterate, found: Evaluation, job: Array) -> Iterate:
-        return advance(
-            old, found, limits(job), settings.max_iterations, reuse_hessian, settings.rank
-        )
+        how = (settings.max_iterations, reuse_hessian, settings.rank, settings.tolerance)
+        return advance(old, found, limits(job), *how)
 
     def iterate(carry: tuple) -> tuple:
         state, jobs, taken, done = carry
