@@ -202,6 +202,7 @@ def fit(
                 max_iterations=max_iterations,
                 seed=seed,
                 with_errors=bool(se),
+                intervals=intervals,
                 how=Execution(**running),
                 accepted=accepted,
             )
@@ -212,6 +213,7 @@ def fit(
                 "constrained": not unconstrained,
                 "admissible": admissible,
                 "se": se,
+                "intervals": intervals,
                 "max_iterations": max_iterations,
             }
             return fit_panel(limited, taken, method, seed, options | vars(sampling))

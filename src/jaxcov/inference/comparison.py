@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.inference.delta import NEEDS_THE_DATA, determined, function_draws, linearize_function
-from jaxcov.inference.distance_scores import DistanceScores
+from jaxcov.inference.distance_scores import CovarianceScores
 from jaxcov.inference.findings import Findings, HypothesisTest
 from jaxcov.inference.functions import Nulls, OfParameters, each_of
 from jaxcov.inference.hypotheses import wald
@@ -63,7 +63,7 @@ def compare_groups(fits: Mapping[str, Findings], text: str) -> HypothesisTest:
 def compare_estimates(first: Findings, second: Findings) -> HypothesisTest:
     """Do two fits of one panel agree, given that their errors are correlated?"""
     fits = [first, second]
-    samples = [own.moments.sample for own in fits if isinstance(_test_of(own), DistanceScores)]
+    samples = [own.moments.sample for own in fits if isinstance(_test_of(own), CovarianceScores)]
     people = [list(sample.people.map(_who, "Comparing")) for sample in samples if sample]
     if len(people) < 2 or people[0] != people[1]:
         raise JaxcovError(
@@ -171,8 +171,8 @@ def _unit_scores(test: ScoreTest, null: Nulls, x: np.ndarray) -> np.ndarray:
     return _by_distance(test).unit_scores(null, x)
 
 
-def _by_distance(test: ScoreTest | None) -> DistanceScores:
-    if not isinstance(test, DistanceScores):
+def _by_distance(test: ScoreTest | None) -> CovarianceScores:
+    if not isinstance(test, CovarianceScores):
         raise JaxcovError(
             "These groups share people or clusters, and only minimum distance gives their joint "
             "covariance. Fit them by that."

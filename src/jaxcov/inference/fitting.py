@@ -14,7 +14,7 @@ from jaxcov.inference.diagnosis import (
     far_from_normal,
     furthest,
 )
-from jaxcov.inference.distance_scores import DistanceScores
+from jaxcov.inference.distance_scores import CovarianceScores
 from jaxcov.inference.estimate import Estimate, Problem, minimize
 from jaxcov.inference.findings import Convergence, Findings
 from jaxcov.inference.jacobian import Jacobian
@@ -36,7 +36,7 @@ def fit_problem(problem: Problem, se: str | None, intervals: str) -> tuple[Findi
 
 
 def report_on(estimate: Estimate, se: str | None, intervals: str = "wald") -> Findings:
-    problem, bound, test = estimate.problem, estimate.problem.bound, DistanceScores(estimate)
+    problem, bound, test = estimate.problem, estimate.problem.bound, CovarianceScores(estimate)
     errors = fit_errors(test, se)
     evidence = errors.evidence
     if se:

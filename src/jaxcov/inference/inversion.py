@@ -18,6 +18,7 @@ from jaxtyping import Float
 from jaxcov.inference.curves import Curve
 from jaxcov.inference.functions import Nulls
 from jaxcov.inference.trials import (
+    LARGE_SAMPLE,
     ScoreTest,
     Trials,
     either_accepts,
@@ -37,9 +38,7 @@ _FIRST_STEPS, _FAR, _FURTHEST = (1.96, 2.94), 16, 2000
 _GROWTH, _FAR_GROWTH = 1.4, 3
 _CLOSE = 0.02  # an end is found once a statistic is this near its critical value
 _MOST_ROUNDS = 60
-# In a sample this large, statistics this near to linear in the first steps stay so.
-LARGE_SAMPLE, _LINEAR = 5000, 0.05
-_LINEAR_POINTS = np.array([0, 1, 1.645, 1.96, 2.2, 2.576, 3, 4, 6, 40])
+_NEARLY_LINEAR = 0.15  # in a large sample, statistics that are so in the first steps stay so
 
 
 class Trial(NamedTuple):
@@ -59,11 +58,11 @@ class Search:
     limits: list[float]  # of the values to try
     reach: list[float]  # of an interval that accepts a limit
     gap_limit: float
+    is_large_sample: bool
     errors: Float[np.ndarray, " 2"]  # of the two tests at the estimate
-    df: Float[np.ndarray, " 2"]
     trials: dict[float, Trial] = field(default_factory=dict)
     tried: set[float] = field(default_factory=set)
-    is_linear: bool = False
+    is_regular: bool = False
 
     def curve(self) -> Curve:
         values = sorted(self.trials)
@@ -97,15 +96,18 @@ class Search:
 
     def proposals(self, critical: float, also: tuple[float, ...]) -> list[float]:
         """The next values to try. Those in `also` come last, when they have good starts."""
-        if self.is_linear:
-            return []
         if len(self.tried) == 1:
             steps = np.outer([-1, 1], _FIRST_STEPS).ravel()
             return self._untried(self.estimate + self.unit * steps)
-        values = self._untried([*self._outward(), *self._inward(critical)])
-        return values or self._untried(v for v in also if self.limits[0] <= v <= self.limits[1])
+        values = [] if self.is_regular else [*self._outward(), *self._inward(critical)]
+        if self._untried(values):
+            return self._untried(values)
+        values = [value for value in also if self.limits[0] <= value <= self.limits[1]]
+        for value in self._untried(values) if self.is_large_sample else ():
+            self.extrapolate(value)
+        return self._untried(values)
 
-    def _untried(self, values: Iterator[float] | np.ndarray | list[float]) -> list[float]:
+    def _untried(self, values: np.ndarray | list[float]) -> list[float]:
         within = (float(min(max(value, self.limits[0]), self.limits[1])) for value in values)
         return [value for value in dict.fromkeys(within) if value not in self.tried]
 
@@ -140,24 +142,31 @@ class Search:
             if values[i + 1] - values[i] > self.unit / 10:
                 yield (values[i] + values[i + 1]) / 2
 
-    def finish_if_linear(self, also: tuple[float, ...]) -> None:
-        """Then straight lines give every other trial."""
-        centre = self.trials[self.estimate]
+    def finish_if_regular(self, critical: float) -> None:
+        """If both statistics are nearly linear in the first steps, lines give all other trials."""
         offsets = self.estimate - np.array([*self.trials])[:, None]
         t = np.array([trial.t for trial in self.trials.values()])
         with np.errstate(divide="ignore", invalid="ignore"):
             expected = offsets / self.errors
-        if not (np.abs(t - centre.t - expected) <= _LINEAR * np.abs(expected)).all():
+        is_linear = np.abs(t - t[0] - expected) <= _NEARLY_LINEAR * np.abs(expected)
+        if not (self.is_large_sample and is_linear.all()):
             return
-        slope = min(trial.gap / abs(v - self.estimate) for v, trial in [*self.trials.items()][1:])
-        points = np.outer(np.append(_LINEAR_POINTS, -_LINEAR_POINTS), self.errors)
-        points = (self.estimate + centre.t * self.errors + points).ravel()
-        self.is_linear, self.trials, self.tried = True, {self.estimate: centre}, {self.estimate}
-        within = [value for value in also if self.limits[0] <= value <= self.limits[1]]
-        for value in self._untried([*points, *within]):
-            own = centre.t + (self.estimate - value) / self.errors
-            z = normal_equivalent(2 * scipy.special.stdtr(self.df, -np.abs(own)).max())
-            self.trials[value] = Trial(centre.x, own, float(z), slope * abs(value - self.estimate))
+        ends = (min(self.trials), max(self.trials))
+        for sign, value in zip((-1, 1), ends, strict=True):
+            if not (sign * self.trials[value].t < -critical).all():
+                return
+        self.is_regular = True
+        for value in self._untried(self.estimate + _FAR * self.unit * np.array([-1, 1])):
+            self.extrapolate(value)
+
+    def extrapolate(self, value: float) -> None:
+        """In proportion to the outermost trial on that side, if it is beyond and that rejects."""
+        end = max(self.trials) if value > self.estimate else min(self.trials)
+        x, t, z, gap = self.trials[end]
+        is_beyond = abs(value - self.estimate) > abs(end - self.estimate) > 0
+        if is_beyond and (self.is_regular or gap > self.gap_limit):
+            ratio = (value - self.estimate) / (end - self.estimate)
+            self.record(value, value, Trial(x, t * ratio, z * ratio, gap * ratio))
 
 
 class Range(NamedTuple):
@@ -189,8 +198,8 @@ def invert(
             if not (going := still):
                 break
             _try(test, functions, wanted)
-            for each in going if round_ == 0 and test.most_df >= LARGE_SAMPLE - 1 else ():
-                each.finish_if_linear(also)
+            for each in going if round_ == 0 else ():
+                each.finish_if_regular(critical)
     return searches
 
 
@@ -209,7 +218,13 @@ def _begin(
     searches = []
     for i, trial in enumerate(_as_trials(test, nulls, found)):
         estimate, limits, reach = float(values[i, 0]), [*within.limits[i]], [*within.reach[i]]
-        own = (gap_limit(len(test.x)), errors[i], found.scores.df[i], {estimate: trial}, {estimate})
+        own = (
+            gap_limit(len(test.x)),
+            test.most_df >= LARGE_SAMPLE,
+            errors[i],
+            {estimate: trial},
+            {estimate},
+        )
         searches.append(Search(numbers[i], estimate, units[i], limits, reach, *own))
     return searches
 

@@ -18,6 +18,7 @@ from jaxcov.inference.estimate import Problem
 from jaxcov.inference.reweighting import Reweighting
 from jaxcov.inference.small_cells import FEW_PEOPLE, SmallCells
 from jaxcov.inference.small_samples import cluster_shares, jackknife_factors
+from jaxcov.inference.trials import LARGE_SAMPLE
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.variance import GivenOmega, OmegaFactor
 from jaxcov.runtime.blocks import linear_algebra
@@ -46,6 +47,7 @@ class RobustVariance(NamedTuple):
     people: Float[AnyArray, " moments"]  # or clusters, if they are fewer
     most_df: AnyArray
     n_units: AnyArray  # None if there is only an Omega
+    is_large_sample: bool
     unit_gain: Float[AnyArray, " units"] = None  # for the clusters' leverage
     small: SmallCells | None = None
     estimated_weights: str | None = None
@@ -61,7 +63,14 @@ class RobustVariance(NamedTuple):
             most_df, unit_gain = 1 / (shares @ shares) - 1, (1 - shares) ** -0.5
         n_units = None if isinstance(variance, GivenOmega) else np.array(units, float)
         people = np.maximum(np.minimum(n, units or ENDLESS), 2.0)
-        found = cls(gain, people, np.array(max(most_df, 1.0)), n_units, unit_gain)
+        found = cls(
+            gain,
+            people,
+            np.array(max(most_df, 1.0)),
+            n_units,
+            bool(most_df >= LARGE_SAMPLE),
+            unit_gain,
+        )
         if problem.weights in ("diagonal", "optimal") and n_units is not None:
             return found._replace(estimated_weights=problem.weights)
         if (is_small := n < FEW_PEOPLE).any():
@@ -69,9 +78,9 @@ class RobustVariance(NamedTuple):
         return found
 
     @classmethod
-    def known(cls, gain: np.ndarray) -> RobustVariance:
+    def known(cls, gain: np.ndarray, n_people: int) -> RobustVariance:
         """For an Omega that is the process's own, and not an estimate."""
-        return cls(gain, None, np.array(ENDLESS), None)
+        return cls(gain, None, np.array(ENDLESS), None, n_people > LARGE_SAMPLE)
 
     def spread(
         self,
@@ -106,12 +115,9 @@ class RobustVariance(NamedTuple):
         matrix, further = both.reshape(-1, both.shape[-1]).T, None
         if reweighting is not None:
             matrix, further = reweighting.columns(matrix, xp), reweighting.further
-        work = partial(_unit_sums, self.unit_gain, reweighting, scaled.shape[:2])
+        work = partial(unit_sums, self.unit_gain, reweighting, scaled.shape[:2])
         sums = variance.over_units(matrix, work, further)
-        # Satterthwaite's, from the spread of the units' squared scores.
-        noise = sums.fourth_powers - sums.squares**2 / self.n_units
-        df = 2 * sums.squares**2 / xp.where(noise > 0, noise, 1)
-        df = xp.where(noise > 0, xp.clip(df, 1, self.most_df), self.most_df)
+        df = degrees_of_freedom(sums, self.n_units, self.most_df, xp)
         if reweighting is None:
             return Spread(sums.products, df, xp.zeros_like(df))
         mean = sums.scores / self.n_units
@@ -119,7 +125,16 @@ class RobustVariance(NamedTuple):
         return Spread(cov, df, mean - sums.scores)
 
 
-def _unit_sums(
+def degrees_of_freedom(
+    sums: UnitSums, n_units: AnyArray, most: AnyArray, xp: ModuleType
+) -> Float[AnyArray, "points q"]:
+    """Satterthwaite's, from the spread of the units' squared scores."""
+    noise = sums.fourth_powers - sums.squares**2 / n_units
+    df = 2 * sums.squares**2 / xp.where(noise > 0, noise, 1)
+    return xp.where(noise > 0, xp.clip(df, 1, most), most)
+
+
+def unit_sums(
     unit_gain: AnyArray,
     reweighting: Reweighting | None,
     shape: tuple[int, ...],

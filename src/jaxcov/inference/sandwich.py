@@ -10,7 +10,7 @@ from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice
 from jaxcov.inference.assessment import Evidence
 from jaxcov.inference.by_cohort import GroupSums, group_edges
 from jaxcov.inference.distance import whiten
-from jaxcov.inference.distance_scores import DistanceScores
+from jaxcov.inference.distance_scores import CovarianceScores
 from jaxcov.inference.estimate import Problem
 from jaxcov.inference.small_samples import Scaling, cluster_shares, few_clusters, jackknife_factors
 from jaxcov.moments.sample import Sample
@@ -62,14 +62,14 @@ def error_rule(problem: Problem, kind: str | None) -> ErrorRule:
     shares = None if kind == "cohort" else cluster_shares(moments)
     if shares is not None and len(shares) == 1:
         return ErrorRule("none", notices=few_clusters(shares, ""))
-    words = sandwich_words(moments.sample)
+    words = errors_words(kind, moments.sample)
     if isinstance(moments.variance, OmegaFactor):
         words += f", which is clustered by {len(moments.variance.steps):,} groups of people"
     df = None if shares is None else max(1 / float(shares @ shares) - 1, 1)
     wide = few_clusters(shares, "The intervals allow for that, and so are wide.")
     if kind == "robust" and moments.variance is not None:
         notes = tuple(replace(notice, warning=False) for notice in wide)
-        return ErrorRule(words.replace("sandwich", "robust"), df=df, notices=notes, robust=True)
+        return ErrorRule(words, df=df, notices=notes, robust=True)
     if kind == "cr2" and shares is not None and df is not None:
         words += f", corrected for their leverage, with {df:.3g} degrees of freedom"
         return ErrorRule(
@@ -85,12 +85,13 @@ def error_rule(problem: Problem, kind: str | None) -> ErrorRule:
     return _by_cohort(problem, kind)
 
 
-def sandwich_words(sample: Sample | None) -> str:
+def errors_words(kind: str | None, sample: Sample | None) -> str:
+    name = "robust" if kind == "robust" else "sandwich"
     if sample is None:
-        return "sandwich, from the Omega that came with the moments"
+        return f"{name}, from the Omega that came with the moments"
     outline = sample.outline
     units = f"{outline.n_units:,} clusters" if outline.clustered else "person"
-    return f"sandwich, by {units}" + ", allowing for the first stage" * bool(outline.controls)
+    return f"{name}, by {units}" + ", allowing for the first stage" * bool(outline.controls)
 
 
 def _by_cohort(problem: Problem, kind: str) -> ErrorRule:
@@ -130,7 +131,7 @@ def can_score(problem: Problem) -> bool:
     return problem.moments.variance is not None and problem.moments.n_units != 1
 
 
-def fit_errors(test: DistanceScores, kind: str | None) -> Errors:
+def fit_errors(test: CovarianceScores, kind: str | None) -> Errors:
     estimate, problem = test.estimate, test.estimate.problem
     rule = error_rule(problem, kind)
 

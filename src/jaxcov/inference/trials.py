@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcov.inference.functions import Nulls
 from jaxcov.models.bound import BoundModel
@@ -14,6 +15,7 @@ from jaxcov.models.cells import AnyArray
 
 # The truth's moments lie further from the best ones than the limit on the gap this often.
 _RARELY = 1e-3
+LARGE_SAMPLE = 4999  # degrees of freedom, from which some work may be saved
 _LARGEST_Z = 37.0  # whose p-value is the smallest that can be stored
 
 
@@ -25,6 +27,27 @@ class Scores(NamedTuple):
     df: Float[AnyArray, "trials 2"]  # NaN where a test has no answer
     # How far the restricted fit is from the best one, in standard errors of that gap.
     gap: Float[AnyArray, " trials"]
+
+    @classmethod
+    def of(
+        cls,
+        moves: Float[AnyArray, "trials 2q+1"],
+        cov: Float[AnyArray, "trials 2q+1 2q+1"],
+        df: Float[AnyArray, "trials 2q+1"],
+        is_convex: Bool[AnyArray, " trials"],
+        xp: ModuleType,
+    ) -> Scores:
+        """From the first test's steps, the second's, and the gap."""
+        size = moves.shape[1] // 2
+        first, second = slice(size), slice(size, -1)
+        gap = moves[:, -1] / xp.sqrt(xp.where(cov[:, -1, -1] > 0, cov[:, -1, -1], xp.inf))
+        fewest = [df[:, first].min(axis=1), xp.where(is_convex, df[:, second].min(axis=1), xp.nan)]
+        return cls(
+            xp.stack([moves[:, first], moves[:, second]], axis=1),
+            xp.stack([cov[:, first, first], cov[:, second, second]], axis=1),
+            xp.stack(fewest, axis=1),
+            xp.maximum(gap, 0),
+        )
 
 
 class Trials(NamedTuple):

@@ -16,7 +16,7 @@ from jaxcov.inference.score_intervals import USUAL_LEVEL
 
 # A draw of a parameter with one of these flags says nothing about it.
 _MEANINGLESS = ("fixed", "not identified")
-_ALIKE = 0.05  # two intervals are, if their ends differ by no more than this share of the width
+_ALIKE = 0.08  # two intervals are, if their ends differ by no more than this share of the width
 _HUGE = 1e300  # stands for infinity where two draws are interpolated
 
 

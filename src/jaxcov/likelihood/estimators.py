@@ -26,6 +26,7 @@ def estimate(
     constrained: bool = True,
     admissible: bool = False,
     se: str | None = "sandwich",
+    intervals: str = "wald",
     max_iterations: int = MAX_ITERATIONS,
     chains: int | None = None,
     draws: int | None = None,
@@ -58,7 +59,8 @@ def estimate(
         model, moments, constrained=constrained, admissible=admissible and method == "ml"
     )
     if method == "ml":
-        return fit_by_likelihood(surface if repeated else surface.for_one_fit(), se, max_iterations)
+        surface = (surface if repeated else surface.for_one_fit()).for_its_maximum()
+        return fit_by_likelihood(surface, se, intervals, max_iterations)
     from jaxcov.likelihood.bayes.posterior import sample_posterior
 
     return sample_posterior(surface, method, seed, sampling, max_iterations)

@@ -44,19 +44,17 @@ class Gaussian(eqx.Module):
     def mean_information(self, x: AnyArray) -> Array:
         """For each stratum, the sum of its people's inverse covariance matrices."""
         n_strata, periods = self.engine.kernel.n_strata, self.blocks.rows.y.shape[1]
-
-        def own(rows: FilterRows) -> Array:
-            def whitened(unit: Array) -> Array:
-                errors, variance = self.engine.innovations(x, rows, unit[:, None] * rows.root)
-                return errors * jax.lax.rsqrt(variance)
-
-            columns = jax.vmap(whitened, out_axes=1)(jnp.eye(periods))
-            if n_strata == 1:
-                return jnp.einsum("tin,tjn->tij", columns, columns).sum(axis=0)[None]
-            each = jnp.einsum("tin,tjn->nij", columns, columns)
-            return jax.ops.segment_sum(each, rows.stratum, n_strata)
-
+        own = partial(_mean_information, self.engine, x)
         return self._sum(own, jnp.zeros((n_strata, periods, periods)))
+
+    @compiling.kernel
+    def mean_information_gradient(self, x: AnyArray, weights: AnyArray) -> Array:
+        """That of the sum of its entries, times `weights`."""
+
+        def weighted(at: Array, rows: FilterRows) -> Array:
+            return (_mean_information(self.engine, at, rows) * weights).sum()
+
+        return self._sum(partial(jax.grad(weighted), x), 0 * x)
 
     def _sum(self, function: Callable[[FilterRows], Any], zero: Any) -> Any:
         def add(number: Array, total: Any) -> Any:
@@ -112,6 +110,18 @@ def _with_gradient(
         return _by_row(engine, x, means, rows._replace(y=y)).sum()
 
     return jax.value_and_grad(total, argnums=(0, 1, 2))(x, means, rows.y)
+
+
+def _mean_information(engine: Filter | Dense, x: Array, rows: FilterRows) -> Array:
+    def whitened(unit: Array) -> Array:
+        errors, variance = engine.innovations(x, rows, unit[:, None] * rows.root)
+        return errors * jax.lax.rsqrt(variance)
+
+    columns = jax.vmap(whitened, out_axes=1)(jnp.eye(len(rows.y)))
+    if engine.kernel.n_strata == 1:
+        return jnp.einsum("tin,tjn->tij", columns, columns).sum(axis=0)[None]
+    each = jnp.einsum("tin,tjn->nij", columns, columns)
+    return jax.ops.segment_sum(each, rows.stratum, engine.kernel.n_strata)
 
 
 def _innovations(

@@ -11,7 +11,7 @@ from jaxcov.inference.admissibility import Admissible
 from jaxcov.inference.identification import analyse
 from jaxcov.likelihood.surface import Point, Surface, information_factor
 from jaxcov.runtime import compiling
-from jaxcov.solve.conditions import ROUNDS, Conditions, Penalty
+from jaxcov.solve.conditions import ROUNDS, Condition, Conditions, Goal, Penalty
 from jaxcov.solve.marquardt import Evaluation, Iterate, Limits, Status, advance, begin
 from jaxcov.solve.queue import Solution
 
@@ -24,6 +24,7 @@ _MEMORY = 20
 
 _begin: Callable[..., Iterate] = compiling.kernel(begin)
 _advance: Callable[..., Iterate] = compiling.kernel(advance)
+_first: Callable[..., Penalty] = compiling.kernel(Conditions.first)
 _review: Callable[..., Any] = compiling.kernel(Conditions.review)
 
 
@@ -40,19 +41,37 @@ def maximize(surface: Surface, start: Point, max_iterations: int) -> Climb:
     if np.linalg.norm(frame.slope(point)[len(point.x) :]) >= _CLOSE:
         point = surface.with_best_means(point)
     climb = _score(surface, point, max_iterations - steps)
-    climb = _made_admissible(surface, climb, max_iterations) if surface.bound.cones else climb
-    return climb._replace(iterations=steps + climb.iterations)
+    return _under_conditions(surface, climb, max_iterations)._replace(
+        iterations=steps + climb.iterations
+    )
 
 
-def _made_admissible(surface: Surface, climb: Climb, max_iterations: int) -> Climb:
-    """The solver's rounds of penalties, from the top that knows nothing of them."""
+def maximize_nearby(
+    surface: Surface, start: Point, equality: tuple[Condition, Goal] | None, max_iterations: int
+) -> Climb:
+    """From a start near the top, perhaps with functions held at given values."""
+    start = surface.with_best_means(start)
+    if equality is None:
+        climb = _score(surface, start, max_iterations)
+    else:
+        climb = Climb(start, Status.RUNNING, 0, surface.information(start))
+    return _under_conditions(surface, climb, max_iterations, equality)
+
+
+def _under_conditions(
+    surface: Surface,
+    climb: Climb,
+    max_iterations: int,
+    equality: tuple[Condition, Goal] | None = None,
+) -> Climb:
+    """The solver's rounds of penalties, from a point that knows nothing of them."""
     cones, size = surface.bound.cones, np.array(float(surface.data.seen.sum()))
-    assert cones is not None
-    if not cones.binding(climb.point.x).any():
+    if not (equality or (cones and cones.binding(climb.point.x).any())):
         return climb
+    each: tuple[Condition, ...] = (Admissible(cones.rows, cones.offsets),) if cones else ()
     curvature = np.maximum(np.diag(climb.information), 1e-300)
-    conditions = Conditions((Admissible(cones.rows, cones.offsets),), curvature)
-    penalty = conditions.first(climb.point.x, None)
+    conditions = Conditions((*each, equality[0]) if equality else each, curvature)
+    penalty = _first(conditions, climb.point.x, equality and equality[1])
     for firmness in (*ROUNDS[1:], ROUNDS[-1]):
         add = partial(_penalized, conditions, penalty)
         climb = _score(surface, climb.point, max_iterations, add)

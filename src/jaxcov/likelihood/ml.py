@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov.errors import option
+from jaxcov.errors import Notice, option
 from jaxcov.inference.assessment import Evidence, assess
 from jaxcov.inference.diagnosis import data_notices, diagnose, failure_words, far_from_normal
 from jaxcov.inference.findings import Convergence, Findings
@@ -16,11 +16,13 @@ from jaxcov.inference.identification import (
     generic_point,
     snap_to_bounds,
 )
-from jaxcov.inference.sandwich import sandwich_words
+from jaxcov.inference.sandwich import errors_words
+from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.likelihood.kalman import Filter
 from jaxcov.likelihood.maximum import Climb, maximize
 from jaxcov.likelihood.ratio import SAME_HEIGHT
-from jaxcov.likelihood.sandwich import Sandwich, sandwich
+from jaxcov.likelihood.sandwich import Sandwich, sandwich, unit_scores_at
+from jaxcov.likelihood.scores import LikelihoodScores
 from jaxcov.likelihood.starts import choose_starts
 from jaxcov.likelihood.surface import Point, Surface, information_factor
 from jaxcov.models.invertible import make_invertible
@@ -53,32 +55,44 @@ def find_peak(surface: Surface, max_iterations: int) -> Peak:
     return Peak(best, len(climbs), len(tied))
 
 
-def fit_by_likelihood(surface: Surface, se: str | None, max_iterations: int) -> Findings:
+def fit_by_likelihood(
+    surface: Surface, se: str | None, intervals: str, max_iterations: int
+) -> Findings:
     surface.compile_ahead(with_errors=bool(se))
     peak, bound = find_peak(surface, max_iterations), surface.bound
     point, factor = peak.climb.point, information_factor(peak.climb.information)
     anywhere, errors = structure(surface, point, factor), None
+    test, several = LikelihoodScores(surface, peak.climb), surface.moments.n_units != 1
 
     def spread(directions: np.ndarray) -> np.ndarray | None:
         nonlocal errors
-        errors = sandwich(surface, point, directions) if se else None
+        if se == "robust" and several:
+            errors = sandwich(test.curvature, test.top_scores, directions)
+        elif se:
+            scores = unit_scores_at(surface, point, test.curvature)
+            errors = sandwich(test.curvature, scores, directions)
         return errors and errors.spread
 
-    found = assess(
-        bound, surface.variance, anywhere, Evidence(point.x, factor, 0 * point.x, spread)
-    )
+    evidence = Evidence(point.x, factor, 0 * point.x, spread)
+    if se == "robust" and surface.data.histories.cluster is not None:
+        evidence = evidence._replace(df=lambda _, rows: np.full(len(rows), test.most_df))
+    found = assess(bound, surface.variance, anywhere, evidence)
     geometry = found.geometry
-    remedy = f"Those of {option('method', 'md')} with {option('intervals', 'score')} hold."
+    remedy = None if intervals == "score" else f"Use {option('intervals', 'score')}."
     notices = diagnose(bound, point.x, surface.variance, geometry, anywhere, remedy)
     convergence = _convergence(surface, peak, geometry, concave=not se or errors is not None)
-    notices = [*convergence.notices, *notices, *far_from_normal(bound, found, remedy)]
+    notices = [*convergence.notices, *notices, *_many_means(surface)]
+    notices += [] if remedy is None else far_from_normal(bound, found, remedy)
     details = _details(surface, point, anywhere.rank, errors)
     no_errors = "none" if se else "none were asked for"
+    kind = "restricted " if surface.restricted else ""
     return Findings(
         **common_findings(surface, point.x) | found.estimates(),
         method="ml",
-        estimator=f"Gaussian maximum likelihood, {engine_words(surface)}",
-        errors=sandwich_words(surface.moments.sample) if errors else no_errors,
+        estimator=f"Gaussian {kind}maximum likelihood, {engine_words(surface)}",
+        errors=errors_words(se, surface.moments.sample) if errors else no_errors,
+        intervals=intervals,
+        scores=ScoreIntervals.of(test, anywhere.in_flat) if several else None,
         log_likelihood=point.value,
         convergence=convergence,
         notices=(*data_notices(bound, surface.moments), *surface.data.notices, *notices),
@@ -88,6 +102,15 @@ def fit_by_likelihood(surface: Surface, se: str | None, max_iterations: int) -> 
             f"{anywhere.rank} parameters and {len(details['means'])} means"
         },
     )
+
+
+def _many_means(surface: Surface) -> list[Notice]:
+    message = (
+        f"Fitting {surface.data.means.free.sum():,} means would make the variances about "
+        f"{surface.data.share_of_means:.0%} too small, so they are integrated out (REML). Compare "
+        "this likelihood only with others that have the same means."
+    )
+    return [Notice("many_means", message, warning=False)] if surface.restricted else []
 
 
 def structure(surface: Surface, point: Point, factor: np.ndarray) -> Identification:

@@ -11,9 +11,6 @@ from jaxcov.models.cells import Grid
 from jaxcov.moments.empirical import number_rows
 from jaxcov.moments.sample import Sample
 
-# Each mean costs about one observation's worth of variance.
-_MANY_MEANS = 0.02
-
 
 @dataclass(frozen=True, eq=False)
 class MeanTable:
@@ -32,11 +29,19 @@ class MeanTable:
         total = np.bincount(self.index.ravel(), by_stratum.ravel(), self.free.size)
         return total.reshape(self.free.shape) * self.free
 
+    def by_stratum(self, matrices: np.ndarray) -> np.ndarray:
+        """From `group x date x date` to `stratum x period x period`."""
+        return matrices.ravel()[self._entries]
+
+    @cached_property
+    def _entries(self) -> np.ndarray:
+        dates = self.free.shape[1]
+        return self.index[:, :, None] * dates + self.index[:, None, :] % dates
+
     def inverse_root(self, information: np.ndarray) -> np.ndarray:
         """For each group, `R` with `R R'` the inverse of its strata's summed information."""
         dates = self.free.shape[1]
-        entry = self.index[:, :, None] * dates + self.index[:, None, :] % dates
-        total = np.bincount(entry.ravel(), information.ravel(), self.free.size * dates)
+        total = np.bincount(self._entries.ravel(), information.ravel(), self.free.size * dates)
         both = self.free[:, :, None] & self.free[:, None, :]
         blocks = np.where(both, total.reshape(both.shape), np.eye(dates))
         return np.linalg.inv(np.linalg.cholesky(blocks)).swapaxes(1, 2) * both
@@ -64,6 +69,11 @@ class Observations:
     @property
     def n_people(self) -> int:
         return int(self.seen.any(axis=1).sum())
+
+    @property
+    def share_of_means(self) -> float:
+        """Each mean costs about one observation's worth of variance."""
+        return float(self.means.free.sum() / self.seen.sum())
 
     def on_periods(self, by_wave: np.ndarray) -> np.ndarray:
         """An array in the shape of the histories, in the shape of `y`."""
@@ -115,24 +125,13 @@ def observe(sample: Sample, by: str, grid: Grid) -> Observations:
     reached = np.zeros(mean.shape, bool)
     np.logical_or.at(reached, stratum, seen)
     means = MeanTable(free, start, np.where(reached, place[mean], 0)[present])
-    notices = _notices(sample.outline.n_observations, int(seen.sum()), int(free.sum()))
+    notices = _left_out(sample.outline.n_observations, int(seen.sum()))
     return Observations(histories, y, seen, on_grid[stratum], waves, columns, means, notices)
 
 
-def _notices(available: int, used: int, n_means: int) -> tuple[Notice, ...]:
-    notices = []
-    if used < available:
-        message = (
-            f"The likelihood left out {available - used:,} of {available:,} observations, each "
-            "alone in its group at its date."
-        )
-        notices.append(Notice("dropped", message, warning=False))
-    if n_means > _MANY_MEANS * used:
-        message = (
-            f"Fitting {n_means:,} means to {used:,} observations makes the variances about "
-            f"{n_means / used:.0%} too small. Use fewer groups ({option('by', 'time')}), or "
-            f"remove the means with {option('controls')} and hold them at 0 with "
-            f"{option('raw_products', True)}."
-        )
-        notices.append(Notice("many_means", message))
-    return tuple(notices)
+def _left_out(available: int, used: int) -> tuple[Notice, ...]:
+    message = (
+        f"The likelihood left out {available - used:,} of {available:,} observations, each alone "
+        "in its group at its date."
+    )
+    return (Notice("dropped", message, warning=False),) if used < available else ()

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from jaxtyping import Float
 
 from jaxcov.likelihood.gaussian import differentiate_along, scores_along
 from jaxcov.likelihood.rows import in_blocks
@@ -11,6 +12,13 @@ from jaxcov.likelihood.surface import Point, Surface, solve_means
 from jaxcov.moments.first_stage import normal_equations, solve_gram, unit_scores
 from jaxcov.moments.strata import count_units, design_rows, sampling_units
 from jaxcov.runtime import compiling
+
+
+class Curvature(NamedTuple):
+    """At the maximum."""
+
+    matrix: np.ndarray  # minus the Hessian, with the means at their best
+    response: np.ndarray  # how those move with each coordinate
 
 
 class Sandwich(NamedTuple):
@@ -21,18 +29,49 @@ class Sandwich(NamedTuple):
     rank: int  # that number, less what is on a bound
 
 
-def sandwich(surface: Surface, point: Point, directions: np.ndarray) -> Sandwich | None:
+def sandwich(
+    curvature: Curvature, scores: Float[np.ndarray, "units k"], directions: np.ndarray
+) -> Sandwich | None:
     """None if the likelihood is not concave in these directions."""
-    with compiling.quickly(surface.little_work):
-        curvature, response = _concentrated_curvature(surface, point)
-    values, vectors = np.linalg.eigh(directions.T @ curvature @ directions)
+    values, vectors = np.linalg.eigh(directions.T @ curvature.matrix @ directions)
     if not (values > 1e-9).all():
         return None
     root = vectors / np.sqrt(values)
+    whitened = scores @ directions @ root
+    influence = whitened @ root.T
+    return Sandwich(influence.T @ influence, float((whitened**2).sum()), len(values))
+
+
+def curvature_at(surface: Surface, point: Point) -> Curvature:
     with compiling.quickly(surface.little_work):
-        scores = _unit_scores(surface, point, response) @ directions @ root
-    influence = scores @ root.T
-    return Sandwich(influence.T @ influence, float((scores**2).sum()), len(values))
+        matrix, response = _concentrated_curvature(surface, point)
+    if surface.restricted:
+        matrix = matrix - _restriction_hessian(surface, point.x, matrix)
+    return Curvature(matrix, response)
+
+
+def _restriction_hessian(surface: Surface, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """By differences of its gradient, over a thousandth of a standard error."""
+    steps = 1e-3 / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1))
+    here = surface.restriction(x)[1]
+    moved = np.array([surface.restriction(x + step)[1] for step in np.diag(steps)])
+    hessian = (moved - here) / steps[:, None]
+    return (hessian + hessian.T) / 2
+
+
+def unit_scores_at(
+    surface: Surface, point: Point, curvature: Curvature
+) -> Float[np.ndarray, "units k"]:
+    """For each person or cluster, the concentrated likelihood's score, first stage included."""
+    with compiling.quickly(surface.little_work):
+        scores = _unit_scores(surface, point, curvature.response)
+    if not surface.restricted:
+        return scores
+    # Residuals about fitted means are too small, and so are the scores' spread and their sum.
+    unit = sampling_units(surface.data.histories)
+    sizes = np.bincount(unit, surface.data.seen.sum(axis=1) * surface.data.weight)
+    scores += np.outer(sizes / sizes.sum(), point.gradient - scores.sum(axis=0))
+    return scores / np.sqrt(1 - surface.data.share_of_means)
 
 
 def _concentrated_curvature(surface: Surface, point: Point) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +88,6 @@ def _concentrated_curvature(surface: Surface, point: Point) -> tuple[np.ndarray,
 
 
 def _unit_scores(surface: Surface, point: Point, response: np.ndarray) -> np.ndarray:
-    """For each person or cluster, the concentrated likelihood's score, first stage included."""
     data, engine, shared = surface.data, surface.gaussian.engine, surface.gaussian.blocks
     width, n_people, size = shared.rows.root.shape[1], len(data.y), len(point.x)
     people = in_blocks(surface.people, width, n_people)

@@ -26,6 +26,8 @@ from jaxcov.runtime.memory import how_many, require_memory
 _ROUNDING = 1e-13
 # In rows x periods x parameters. Below it, curvatures take far longer to optimise than to run.
 _LITTLE_WORK = 2**18
+# With more means for each observation than this, plain estimates of variances are too small.
+_MANY_MEANS = 0.02
 
 
 class Point(NamedTuple):
@@ -45,6 +47,11 @@ class Surface:
     people: FilterRows
     gaussian: Gaussian
     little_work: bool = False  # for the kernels that a fit calls only a few times
+    # The means are integrated out (REML), so that estimating them takes nothing from the variances.
+    restricted: bool = False
+
+    def for_its_maximum(self) -> "Surface":
+        return replace(self, restricted=self.data.share_of_means > _MANY_MEANS)
 
     def for_one_fit(self) -> "Surface":
         return replace(self, little_work=self.data.y.size * len(self.bound.free) < _LITTLE_WORK)
@@ -71,9 +78,22 @@ class Surface:
     def at(self, x: np.ndarray, means: np.ndarray) -> Point:
         found = self.gaussian.value_and_gradient(x, self.data.means.spread(means))
         value, gradient, by_stratum = map(np.asarray, jax.tree.leaves(found))
+        if self.restricted and np.isfinite(value):
+            more, slope = self.restriction(x)
+            value, gradient = value + more, gradient + slope
         exists = np.isfinite(value) and np.isfinite(gradient).all()
         mean_gradient = self.data.means.collect(by_stratum)
         return Point(x, means, float(value) if exists else -np.inf, gradient, mean_gradient)
+
+    def restriction(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """What integrating over the means adds to the log-likelihood, and its gradient."""
+        try:
+            root, table = self.mean_root(x), self.data.means
+        except np.linalg.LinAlgError:
+            return np.nan, 0 * x
+        value = np.log(np.sqrt(2 * np.pi) * np.diagonal(root, axis1=1, axis2=2)[table.free]).sum()
+        weights = table.by_stratum(root @ root.mT)
+        return value, -np.asarray(self.gaussian.mean_information_gradient(x, weights)) / 2
 
     def information(self, point: Point) -> np.ndarray:
         """Fisher's, for `x`."""

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.hypotheses import wald_test
+from jaxcov.inference.hypotheses import restriction_test
+from jaxcov.inference.trials import p_values
 from jaxcov.likelihood.estimators import estimate, unconstrained_refit
 from jaxcov.models.model import restricted
 from jaxcov.models.specification import model_to_data
@@ -23,6 +24,7 @@ from jaxcov.simulation.plan import OVERIDENTIFICATION, Case, Outcome, Plan
 from jaxcov.simulation.population import population_moments, true_values
 from jaxcov.simulation.process import Process
 from jaxcov.simulation.scene import Scene
+from jaxcov.simulation.scoring import ranks_of_truth, true_nulls
 from jaxcov.simulation.smm import Matching, fit_panel
 from jaxcov.simulation.truth import bind_to_design
 
@@ -54,6 +56,7 @@ class LikelihoodArm:
                 people=own.get("simulated_people"),
                 seed=seed,
                 with_errors=bool(plan.se),
+                intervals=plan.intervals,
                 how=Execution(progress=False),
             )
             model = restricted(model, start=known) if plan.single_start else model
@@ -66,6 +69,7 @@ class LikelihoodArm:
             constrained=plan.constrained,
             admissible=plan.admissible,
             se=plan.se,
+            intervals=plan.intervals,
             max_iterations=plan.max_iterations,
             repeated=True,
             **plan.method_options[self.case.method],
@@ -79,6 +83,8 @@ class LikelihoodArm:
                 found = self.fit(plan, moments, number)
                 refit = None if found.method == "smm" else unconstrained_refit(found, repeated=True)
                 tests = [_p_value(found, text, refit) for text in self.tests]
+                if found.is_scored:
+                    table[:, 3] = _ranks(found, self.true)
         except JaxcovError:
             return {"status": 2, "table": table, "p_values": np.full(len(self.tests), np.nan)}
         errors = dict(zip(found.params, found.std_errors, strict=True))
@@ -87,8 +93,8 @@ class LikelihoodArm:
             if found.posterior is not None and np.isfinite(true):
                 line[3] = np.mean(found.posterior[name] < true)
         converged = found.convergence.converged
-        p_values = np.array([p if converged else None for p in tests], float)
-        return {"status": int(not converged), "table": table, "p_values": p_values}
+        tested = np.array([p if converged else None for p in tests], float)
+        return {"status": int(not converged), "table": table, "p_values": tested}
 
     def outcome(self, rows: Rows) -> Outcome:
         estimates, errors, at_bound, ranks = np.moveaxis(rows[f"{self.name}.table"], -1, 0)
@@ -100,13 +106,23 @@ class LikelihoodArm:
             at_bound=at_bound == 1,
             status=_STATUS[rows[f"{self.name}.status"]],
             p_values=dict(zip(self.tests, rows[f"{self.name}.p_values"].T, strict=True)),
-            ranks=None if self.case.method in ("ml", "smm") else ranks,
+            ranks=None if np.isnan(ranks).all() else ranks,
         )
+
+
+def _ranks(found: Findings, true: dict[str, float]) -> np.ndarray:
+    assert found.scores and found.scores.test
+    test = found.scores.test
+    nulls = true_nulls(test.bound, true)
+    if len(nulls.which) == 0:
+        return ranks_of_truth(test.bound, true, np.zeros(0))
+    scores = test.at(nulls, np.tile(test.x, (len(nulls.which), 1))).scores
+    return ranks_of_truth(test.bound, true, p_values(scores, nulls, test.bound, test.most_df))
 
 
 def _p_value(found: Findings, test: str, refit: Any) -> float | None:
     if test != OVERIDENTIFICATION:
-        return wald_test(found, test, refit).p_value
+        return restriction_test(found, test, refit).p_value
     return None if found.overidentification is None else found.overidentification.p_value
 
 

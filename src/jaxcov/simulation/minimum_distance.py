@@ -216,7 +216,9 @@ def _robust_variance(plan: Plan, problem: Problem) -> RobustVariance:
         return RobustVariance.of(problem)
     people = problem.moments.counts("")
     lost = 0 if plan.taken["raw_products"] else 1
-    return RobustVariance.known(np.sqrt(people / np.maximum(people - lost, 1)))
+    return RobustVariance.known(
+        np.sqrt(people / np.maximum(people - lost, 1)), plan.design.n_people
+    )
 
 
 def wald_tests(plan: Plan, names: list[str]) -> list[str]:

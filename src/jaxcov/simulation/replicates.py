@@ -17,14 +17,14 @@ from jaxcov.inference.model_weights import FirstStep
 from jaxcov.inference.multistart import best_of, with_first
 from jaxcov.inference.overidentification import Frame, WeightedTest
 from jaxcov.inference.robust_variance import RobustVariance
-from jaxcov.inference.score_tests import robust_covariance, sample_at
+from jaxcov.inference.score_tests import FittedSample
 from jaxcov.inference.small_samples import Scaling
 from jaxcov.inference.solver import Solver
 from jaxcov.inference.weights import inverse_root
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
 from jaxcov.runtime.blocks import map_first, one_by_one
-from jaxcov.simulation.scoring import Hypotheses, replicate_scores, to_rows
+from jaxcov.simulation.scoring import Hypotheses, to_rows
 from jaxcov.simulation.sources import Measure, SampleSource
 
 
@@ -189,11 +189,12 @@ def _measured(fit: Solved, line: _Line, variance: Any) -> tuple[Fitted, dict]:
         )
     if wanted.robust and wanted.boundary:
         derivatives = Derivatives(replace(fit.distance, roomy=None), target, target)
-        sample = sample_at(derivatives, wanted.boundary, wanted.robust, variance, found.x, jnp)
+        known = (wanted.boundary, wanted.robust, variance, found.x)
+        sample = FittedSample.of(derivatives, *known, jnp)
         if wanted.robust_errors:
-            found = found._replace(meat=factor @ robust_covariance(sample, jnp) @ factor.T)
+            found = found._replace(meat=factor @ sample.covariance(jnp) @ factor.T)
         for name, nulls in fit.nulls.items():
-            tests |= to_rows(name, replicate_scores(sample, nulls, fit.restricted[name]))
+            tests |= to_rows(name, sample.scores(nulls, fit.restricted[name], jnp))
     if wanted.edges:
         gram, scores = GroupSums.of(basis, residuals, wanted.edges, jnp)
         found = found._replace(group_gram=gram, group_score=scores)

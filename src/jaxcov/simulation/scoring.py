@@ -15,7 +15,6 @@ from jaxcov.inference.estimate import Estimate
 from jaxcov.inference.functions import Nulls, null_of
 from jaxcov.inference.multistart import best_of, with_first
 from jaxcov.inference.profiles import held_starts, holding
-from jaxcov.inference.score_tests import Sample, score_rows, scores
 from jaxcov.inference.solver import Solver
 from jaxcov.inference.trials import Scores
 from jaxcov.models.bound import BoundModel
@@ -78,12 +77,6 @@ def ranks_of_truth(
     every[..., true_nulls(bound, true).which[:, 0]] = np.nan_to_num(p_values)
     own = every[..., [bound.names.index(name) for name in true]]
     return np.where(np.isnan([*true.values()]), np.nan, 1 - own / 2)
-
-
-def replicate_scores(sample: Sample, nulls: Nulls, x: Array) -> Scores:
-    gradients = nulls.linearized(x, jnp)[1]
-    at_estimate = nulls.linearized(jnp.broadcast_to(sample.x, x.shape), jnp)[1]
-    return scores(sample, x, score_rows(sample, x, gradients, at_estimate, jnp), jnp)
 
 
 def to_rows(name: str, found: Scores) -> dict[str, AnyArray]:

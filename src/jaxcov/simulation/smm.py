@@ -18,6 +18,7 @@ from jaxcov.inference.diagnosis import diagnose
 from jaxcov.inference.entry import depends_on_entry, entry_notices, require_entry_known
 from jaxcov.inference.findings import Convergence, Findings, HypothesisTest, chi_squared_test
 from jaxcov.inference.identification import Identification, analyse
+from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.inference.starts import given_coordinates
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import Model, bind, restrictions_of
@@ -35,6 +36,7 @@ from jaxcov.simulation.prediction import Predictor
 from jaxcov.simulation.process import make_process
 from jaxcov.simulation.search import Descent, Gaps, Scales, descend
 from jaxcov.simulation.slopes import settled_slopes
+from jaxcov.simulation.surrogate import SimulatedScores
 from jaxcov.simulation.truth import Truth, bind_to_design
 
 _COPIES, _PEOPLE_FOR_FILES = 10, 250_000
@@ -52,6 +54,7 @@ class Matching:
     periods: int | None = None  # of a panel behind published targets
     seed: int = 0
     with_errors: bool = True
+    intervals: str = "wald"
     max_iterations: int = _MOST_ITERATIONS
     how: Execution
     accepted: frozenset[str] = frozenset()
@@ -198,7 +201,13 @@ def _fit(
             raise JaxcovError("The model gives no finite facts at the start. Give other starts.")
         verdict = _Verdict.of(bound, targets, fine, scales, best, options.with_errors)
         show(1)
-    return _findings(model, targets, moments, notices, verdict, starts, size, options.seed)
+    test = None
+    if verdict.omega is not None:
+        # Intervals are found when they are wanted, by when a cluster may have closed.
+        here = replace(fine, how=Execution(device=options.how.device, progress=False))
+        gaps = _gaps(targets, here)
+        test = SimulatedScores(model, moments, bound, verdict.x, gaps, scales, verdict.omega)
+    return _findings(model, targets, moments, notices, verdict, test, starts, size, options)
 
 
 def _gaps(targets: Targets, predictor: Predictor, stream: int = 0) -> Gaps:
@@ -291,11 +300,12 @@ def _findings(
     moments: MomentSet,
     notices: list[Notice],
     verdict: _Verdict,
+    test: SimulatedScores | None,
     starts: np.ndarray,
     size: int,
-    seed: int,
+    options: Matching,
 ) -> Findings:
-    bound, best, x = verdict.bound, verdict.best, verdict.x
+    bound, best, x, seed = verdict.bound, verdict.best, verdict.x, options.seed
     factor = np.asarray(np.linalg.qr(verdict.by_x, mode="r"))
     nowhere = analyse(np.eye(len(x)), factor[:0])
     found = assess(bound, targets.variance, nowhere, Evidence(x, factor, 0 * x, verdict.spread))
@@ -318,7 +328,8 @@ def _findings(
     )
     notices += entry_notices(bound, moments)
     notices += [*convergence.notices, *bound.notices, *_doubts(targets, verdict, found.std_errors)]
-    notices += diagnose(bound, x, targets.variance, found.geometry, nowhere, "")
+    remedy = None if options.intervals == "score" else f"Use {option('intervals', 'score')}."
+    notices += diagnose(bound, x, targets.variance, found.geometry, nowhere, remedy)
     if found.geometry.in_flat.any():
         hint = f"Noise can hide a faint slope. Raise {option('simulated_people')} to tell."
         notices.append(Notice("simulation_noise", hint, warning=False))
@@ -331,6 +342,7 @@ def _findings(
         "fitted": verdict.fitted,
         "simulation_error": np.sqrt(np.diag(verdict.noise) / _FRESH),
     }
+    unidentified = found.geometry.in_flat & ~found.geometry.pinned
     weights = "relative" if targets.cov is None else "diagonal"
     return Findings(
         **found.estimates(),
@@ -342,6 +354,8 @@ def _findings(
         weights=weights,
         constrained=True,
         errors=errors,
+        intervals=options.intervals,
+        scores=ScoreIntervals.of(test, unidentified) if test else None,
         objective=float(gaps @ gaps),
         convergence=convergence,
         overidentification=verdict.test(best.objective, found.geometry),

@@ -110,8 +110,7 @@ def _findings(
         notices=(
             *notices,
             *data_notices(bound, surface.moments),
-            # Integrating the means out, unlike maximising over them, does not bias the variances.
-            *(notice for notice in surface.data.notices if notice.code != "many_means"),
+            *surface.data.notices,
             *_identification(surface, peak),
         ),
         posterior=draws | {"diverging": run.diverged, "acceptance_rate": run.acceptance[..., 0]},

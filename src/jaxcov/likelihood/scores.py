@@ -1,0 +1,125 @@
+"""A maximum-likelihood estimate as a `ScoreTest`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxcov.inference.constraints import Boundary
+from jaxcov.inference.functions import Nulls
+from jaxcov.inference.identification import snap_to_bounds
+from jaxcov.inference.newton_steps import Optimum, Quadratics
+from jaxcov.inference.profiles import held_starts
+from jaxcov.inference.robust_variance import degrees_of_freedom, unit_sums
+from jaxcov.inference.small_samples import cluster_shares
+from jaxcov.inference.trials import Scores, Trials
+from jaxcov.likelihood.device import on_cpu_by_default
+from jaxcov.likelihood.maximum import Climb, maximize_nearby
+from jaxcov.likelihood.sandwich import Curvature, curvature_at, unit_scores_at
+from jaxcov.likelihood.surface import Point, Surface
+from jaxcov.models.bound import BoundModel
+from jaxcov.runtime.precision import in_float64
+from jaxcov.solve.conditions import Goal
+
+_MOST_ITERATIONS = 60
+_WORK_PER_ENTRY = 10  # a fit that is steered from the host, against one in a kernel
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodScores:
+    surface: Surface
+    top: Climb
+
+    @property
+    def bound(self) -> BoundModel:
+        return self.surface.bound
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.top.point.x
+
+    @property
+    def variance(self) -> float:
+        return self.surface.variance
+
+    @property
+    def most_df(self) -> float:
+        if (shares := cluster_shares(self.surface.moments)) is None:
+            return self.surface.data.n_people - 1
+        return max(1 / float(shares @ shares) - 1, 1)
+
+    @property
+    def work(self) -> int:
+        return _WORK_PER_ENTRY * self.surface.data.y.size * len(self.x)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return curvature_at(self.surface, self.top.point)
+
+    @cached_property
+    def top_scores(self) -> np.ndarray:
+        return self._unit_scores(self.top.point)
+
+    def _unit_scores(self, point: Point) -> np.ndarray:
+        """About their mean, and corrected for each person's or cluster's leverage."""
+        scores = unit_scores_at(self.surface, point, self.curvature)
+        if (shares := cluster_shares(self.surface.moments)) is None:
+            shares = np.full(len(scores), 1 / len(scores))
+        return (scores - np.outer(shares, scores.sum(axis=0))) / np.sqrt(1 - shares)[:, None]
+
+    @in_float64
+    @on_cpu_by_default
+    def at(self, nulls: Nulls, starts: np.ndarray) -> Trials:
+        climbs = [self._climb(nulls.take([i]), start) for i, start in enumerate(starts)]
+        found = self._scored(nulls, [climb or self.top for climb in climbs])
+        gap = np.where([climb is None for climb in climbs], np.inf, found.scores.gap)
+        return found._replace(scores=found.scores._replace(gap=gap))
+
+    @in_float64
+    @on_cpu_by_default
+    def at_estimate(self, nulls: Nulls) -> Trials:
+        return self._scored(nulls, [self.top] * len(nulls.which))
+
+    def _climb(self, null: Nulls, start: np.ndarray) -> Climb | None:
+        """None if there is no likelihood under this `null`."""
+        (x,), (lower,), (upper,), (possible,) = held_starts(
+            self.bound, self.variance, null, start[None]
+        )
+        surface = replace(self.surface, bound=replace(self.bound, lower=lower, upper=upper))
+        point = surface.at(x, self.top.point.means)
+        if not possible or point.value == -np.inf:
+            return None
+        equality = None
+        if null.functions is not None:
+            equality = (null.functions, Goal(null.which[0], null.values[0]))
+        climb = maximize_nearby(surface, point, equality, _MOST_ITERATIONS)
+        x = snap_to_bounds(self.bound, climb.point.x, self.variance)
+        exists = climb.point.value > -np.inf and np.isfinite(climb.information).all()
+        return climb._replace(point=climb.point._replace(x=x)) if exists else None
+
+    def _scored(self, nulls: Nulls, climbs: list[Climb]) -> Trials:
+        x, top = np.array([climb.point.x for climb in climbs]), self.top
+        information = np.array([climb.information for climb in climbs])
+        # How the model is wrong shows in the Hessian at the top.
+        hessian = information + self.curvature.matrix - top.information
+        gradients = np.array([climb.point.gradient for climb in climbs])
+        boundary = Boundary.of(self.bound, self.variance)
+        optimum = Optimum.of(boundary, self.x, top.point.gradient, top.information, np)
+        steps = optimum.steps(Quadratics(x, gradients, information, hessian), nulls, np)
+        away = self.x - x
+        directions = np.hstack([steps.responses.reshape(len(x), -1, len(self.x)), away[:, None]])
+        sums = []
+        for climb, own in zip(climbs, directions, strict=True):
+            units = self.top_scores if climb is top else self._unit_scores(climb.point)
+            sums.append(unit_sums(None, None, (1, len(own)), units @ own.T, None))
+        total = jax.tree.map(lambda *leaves: np.concatenate(leaves), *sums)
+        df = degrees_of_freedom(total, self.surface.moments.n_units, self.most_df, np)
+        # Over the score's error along the way, this is the root of the scaled likelihood ratio.
+        ratios = 2 * np.maximum([top.point.value - climb.point.value for climb in climbs], 0)
+        gap = np.sqrt(ratios * np.einsum("ti,tij,tj->t", away, information, away))
+        moves = np.hstack([steps.tested.reshape(len(x), -1), gap[:, None]])
+        scores = Scores.of(moves, total.products, df, steps.is_convex, np)
+        return Trials(x, nulls.linearized(x, np)[0], scores)
