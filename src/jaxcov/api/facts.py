@@ -38,7 +38,8 @@ _FILES = {
 class Facts:
     """What a panel shows before any model. From `Panel.describe`.
 
-    Its tables have a `value`, its `std_error`, and `n` people or clusters.
+    Its tables have a `value`, its `std_error`, and `n` people or clusters. All but that
+    of `persistence` have a 95% interval from `lower` to `upper`.
     """
 
     _found: Description
@@ -135,6 +136,8 @@ class Facts:
         record |= {
             "facts": _nested(table, keys, "value"),
             "std_errors": _nested(table, keys, "std_error"),
+            "lower": _nested(table, keys, "lower"),
+            "upper": _nested(table, keys, "upper"),
         }
         record["attrition_test"] = asdict(self.attrition_test())
         record["warnings"] = notice_records(self.warnings)
@@ -180,7 +183,7 @@ class Facts:
             outline.controls
         )
         shown = table.to_string(
-            index=False, formatters=dict.fromkeys(["value", "std_error"], number)
+            index=False, formatters=dict.fromkeys(["value", "std_error", "lower", "upper"], number)
         )
         notes = [notice.message for notice in found.notices if not notice.warning]
         return "\n".join(

@@ -17,6 +17,7 @@ from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, as_bytes, as_path, protect_inputs, replace_together, writing
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.uncertainty import parameter_table
+from jaxcov.moments.pools import Scheme
 from jaxcov.report.figures.canvas import off_screen, rendered
 from jaxcov.report.fit import Fit
 from jaxcov.report.page import ModelOutline, Picture, page
@@ -175,6 +176,8 @@ def _figure_files(name: str) -> tuple[str, str]:
 def _picture(name: str, fit: Fit) -> tuple[Picture | None, dict[str, bytes]]:
     """For the page, and as files."""
     title, caption = _FIGURES[name]
+    if name == "life_cycle" and not _follows_experience(fit.findings.moments.scheme):
+        title = "Covariances over time"
     try:
         if (options := _options(name, fit)) is None:
             return None, {}
@@ -186,6 +189,10 @@ def _picture(name: str, fit: Fit) -> tuple[Picture | None, dict[str, bytes]]:
     pdf, png = rendered(figure)
     files = dict(zip(_figure_files(name), (pdf, png), strict=True))
     return Picture(title, caption, png, figure.get_figwidth()), files
+
+
+def _follows_experience(scheme: Scheme) -> bool:
+    return scheme.has_experience and scheme.by != "time"
 
 
 def _options(name: str, fit: Fit) -> dict[str, Any] | None:

@@ -14,7 +14,7 @@ from jaxcov.api.publishing import Publishing
 from jaxcov.boundary import public
 from jaxcov.data.groups import group_words
 from jaxcov.doubts import Accept, accepted_codes
-from jaxcov.errors import JaxcovError, Notice, announce, require_choice
+from jaxcov.errors import JaxcovError, Notice, announce, require_choice, require_count
 from jaxcov.files import PathLike, replacing, write_text
 from jaxcov.inference import uncertainty
 from jaxcov.inference.bootstrap import bootstrap, bootstrap_notices, recentred_test
@@ -24,6 +24,7 @@ from jaxcov.inference.distance_test import distance_test
 from jaxcov.inference.findings import Findings, HypothesisTest
 from jaxcov.inference.fitting import release_constraints, report_on
 from jaxcov.inference.hypotheses import restriction_test
+from jaxcov.inference.influential import effects_on_parameters, most_influential
 from jaxcov.inference.overidentification import newey_test, weighted_test
 from jaxcov.models.expressions import Expression
 from jaxcov.models.model import Model
@@ -404,6 +405,32 @@ class Result(Publishing):
             self.moments.to_frame().drop(columns=["lag", "n", "value"])
         )
         return pd.DataFrame(matrix, index, self.params.index)
+
+    def influential(self, count: int = 5) -> pd.DataFrame:
+        """For each parameter, the `count` people or clusters who move its estimate most.
+
+        It names people, so it is in no file that a fit writes.
+
+        Returns:
+            A frame with the `parameter`, the `id` or `cluster`, their `share` of its sampling
+                variance, and about how far it would move without them, `change_without`.
+
+        Example:
+            >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
+            >>> result.influential(1)[["parameter", "id", "share"]].round(2).tail(1)
+                    parameter   id  share
+            3  var_transitory  813   0.08
+        """
+        require_count("The number of influential people", count, 1)
+        findings = self._findings
+        test = findings.scores.test if findings.scores else None
+        effects = None if test is None else effects_on_parameters(test)
+        if effects is None:
+            raise JaxcovError(
+                "This needs a fit to a panel, made in this process by minimum distance or maximum "
+                "likelihood, with several people or clusters."
+            )
+        return most_influential(findings.moments, findings, effects, count)
 
     def at_frequency(
         self,

@@ -93,6 +93,8 @@ class OutputFlags:
     "The same by the rise in the objective, with --bootstrap replicates or 999. Repeatable."
     compare: str | None = None
     "With --split, test that this is the same in all groups: 'rho, var_shock', or permanent."
+    influential: int | None = None
+    "Print this many of the people or clusters who move each estimate most."
     json: bool = False
     "Print one JSON object."
     include: list[str] = field(default_factory=list)
@@ -147,6 +149,10 @@ def command(
         require_count("--bootstrap", output.bootstrap, 2)
     elif output.blocks is not None:
         raise JaxcovError("--blocks goes with --bootstrap. Add that, or remove it.")
+    if output.influential is not None:
+        require_count("--influential", output.influential, 1)
+        if estimator.method not in ("md", "ml") or data is None:
+            raise JaxcovError("--influential needs a panel, and --method md or ml. Remove it.")
     if output.compare is not None and not split:
         raise JaxcovError("--compare goes with --split. Add that, or use --test.")
     refuse_beside_likelihood(estimator.method, output.bootstrap, run)
@@ -188,6 +194,8 @@ def command(
     tests = {
         label: [*map(r.wald_test, output.test), *distances[label]] for label, r in results.items()
     }
+    for result in results.values() if "decomposition" in output.include else ():
+        result.decomposition()  # so that the files get its bands too, however long they take
     try:
         write(results, tests)
     finally:  # a full disk must not cost the estimates
@@ -241,13 +249,19 @@ def _print(
 ) -> None:
     from jaxcov.api.result import fit_of
     from jaxcov.data.groups import group_words
+    from jaxcov.report.record import plain
     from jaxcov.report.summary import summarize
 
+    influential = {}
+    if output.influential is not None:
+        influential = {label: r.influential(output.influential) for label, r in results.items()}
     if output.json:
         records = {
             label: r.to_dict(include=output.include) | {"tests": [*map(asdict, tests[label])]}
             for label, r in results.items()
         }
+        for label, table in influential.items():
+            records[label]["influential"] = plain(table.to_dict("records"))
         whole = {"split": split, "groups": records, "warnings": notice_records(failures)}
         print_json(
             whole | {"comparison": comparison and asdict(comparison)} if split else records[""]
@@ -257,5 +271,7 @@ def _print(
         if split:
             print(f"\n{group_words(label)}\n")
         print(summarize(fit_of(result).findings, warn=False), *tests[label], sep="\n")
+        if label in influential:
+            print(f"\n{influential[label].to_string(index=False)}")
     if output.compare:
         print(f"\n{comparison or 'Only one group was fitted, so there is no comparison.'}")

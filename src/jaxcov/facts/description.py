@@ -13,6 +13,7 @@ import pandas as pd
 from jaxcov.data.histories import People
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice, require_count
 from jaxcov.facts import disclosure, families
+from jaxcov.facts.intervals import TAIL_SHARES, interval_ends, tail_index
 from jaxcov.facts.measuring import Measured, measure
 from jaxcov.facts.persistence import FEWEST, SHARES, persistence
 from jaxcov.facts.sheets import GROUPINGS, QUINTILES, RECENT_YEARS, Setting, settled, spreads
@@ -54,12 +55,11 @@ class Description:
 
     def _variable(self, number: int) -> Variable:
         setting = settled(self.people, number, self.by)
-        size = setting.count / len(setting.labels)
         series = [(partial(families.change_values, lag), len(setting.labels)) for lag in self.lags]
         changes = spreads(self.people, setting, series)
         each: list[families.Family] = [families.Levels()]
         for lag, own in zip(self.lags, changes, strict=True):
-            each += [families.Changes.of(lag, own, size)]
+            each += [families.Changes.of(lag, own, setting)]
             each += [families.RankCorrelation(lag, self.by in (None, "time"))]
         each += [families.Windows(setting.waves, self.window), families.Retention()]
         # Someone with no earnings has no rank.
@@ -69,7 +69,7 @@ class Description:
     def _measured(
         self, setting: Setting, each: Sequence[families.Family], hide: Any = disclosure.hidden
     ) -> Measured:
-        found = measure(self.people, setting, each, self.with_errors)
+        found = measure(self.people, setting, each, self.with_errors, with_intervals=True)
         if self.untrimmed is None:
             return found
         return hide(self.people, setting, each, found, self.least)
@@ -121,7 +121,14 @@ class Description:
         return table
 
     def _facts(self) -> pd.DataFrame:
-        return self._stacked(lambda each: _rows(each.setting, each.measured))
+        def of(each: Variable) -> pd.DataFrame:
+            indices = {}
+            for lag, groups in zip(self.lags, each.changes, strict=True):
+                quantiles = np.array([spread.quantiles(TAIL_SHARES) for spread in groups])
+                indices[f"kurt_change[{lag}]"] = tail_index(quantiles)
+            return _rows(each.setting, each.measured, indices)
+
+        return self._stacked(of)
 
     def retention(self) -> pd.DataFrame:
         return self._released(Description._retention).drop(columns="fact").reset_index(drop=True)
@@ -288,11 +295,14 @@ def _keys(setting: Setting, group: np.ndarray) -> dict[str, Any]:
     return keys | ({setting.by: [setting.labels[g] for g in group]} if setting.by else {})
 
 
-def _rows(setting: Setting, found: Measured) -> pd.DataFrame:
+def _rows(setting: Setting, found: Measured, tail_indices: dict | None = None) -> pd.DataFrame:
     assert found.cov is not None
+    assert found.powers is not None
     group, fact = np.indices(found.values.shape).reshape(2, -1)
-    errors = np.sqrt(np.maximum(found.cov[group, fact, fact], 0))
-    numbers = {"value": found.values.ravel(), "std_error": errors, "n": found.n.ravel()}
+    errors = np.sqrt(np.maximum(np.diagonal(found.cov, axis1=1, axis2=2), 0))
+    known = (found.values, errors, found.n)
+    ends = interval_ends(found.names, *known, found.powers, tail_indices or {})
+    numbers = dict(zip(disclosure.NUMBERS, map(np.ravel, (*known, *ends)), strict=True))
     return pd.DataFrame(_keys(setting, group) | {"fact": np.array(found.names)[fact]} | numbers)
 
 

@@ -20,7 +20,7 @@ from jaxcov.facts.measuring import Measured, count_units
 from jaxcov.facts.sheets import Setting, Sheet
 
 Classes = Callable[[Sheet], Terms]
-NUMBERS = ["value", "std_error", "n"]
+NUMBERS = ["value", "std_error", "n", "lower", "upper"]
 
 
 def releasable(

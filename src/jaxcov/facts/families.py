@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxcov.facts.sheets import QUINTILES, Sheet
+from jaxcov.facts.sheets import QUINTILES, Setting, Sheet
 from jaxcov.facts.spreads import Spread, Values
 
 Sums = Float[np.ndarray, "terms groups"]
@@ -59,16 +59,19 @@ class Changes:
     lag: int
     quantiles: Float[np.ndarray, "shares groups"]
     sparsity: Float[np.ndarray, "shares groups"]  # the inverse of the density at each
+    # With a first stage, the same over the `Setting.step`. A quantile on a tie has no error of its
+    # own, yet moves one for one with the coefficients.
+    smooth_sparsity: Float[np.ndarray, "shares groups"] | None = None
     WITHIN_TERMS: ClassVar = slice(5, 8)  # among its terms
-    QUANTILE_TERMS: ClassVar = slice(8, None)
+    QUANTILE_TERMS: ClassVar = slice(8, 8 + len(SHARES))
 
     @classmethod
     def without_quantiles(cls, lag: int) -> Changes:
         return cls(lag, np.empty((0, 1)), np.empty((0, 1)))
 
     @classmethod
-    def of(cls, lag: int, spreads: Sequence[Spread], size: float) -> Changes:
-        """`size` is about the number of changes in a group."""
+    def of(cls, lag: int, spreads: Sequence[Spread], setting: Setting) -> Changes:
+        size = setting.count / len(setting.labels)  # about the number of changes in a group
         width = np.minimum(
             size ** (-1 / 3) * np.sqrt(SHARES * (1 - SHARES)), 0.8 * (0.5 - abs(SHARES - 0.5))
         )
@@ -76,7 +79,14 @@ class Changes:
             np.array([spread.quantiles(SHARES + side * width) for spread in spreads]).T
             for side in (-1, 0, 1)
         )
-        return cls(lag, middle, (high - low) / (2 * width[:, None]))
+        found = cls(lag, middle, (high - low) / (2 * width[:, None]))
+        if not setting.outline.controls:
+            return found
+        ends = middle.T[:, None] + setting.step * np.array([[-1], [1]])
+        near = np.array(
+            [np.diff(s.ranks(e), axis=0)[0] for s, e in zip(spreads, ends, strict=True)]
+        )
+        return replace(found, smooth_sparsity=2 * setting.step / np.where(near > 0, near, np.inf).T)
 
     def terms(self, sheet: Sheet) -> Terms:
         earlier, later = sheet.setting.pairs(self.lag)
@@ -85,20 +95,30 @@ class Changes:
         squares, group = d * d, sheet.group[earlier] if sheet.setting.by else 0
         tables = [seen, d, squares, squares * d, squares * squares]
         tables += [size < bound / 100 for bound in WITHIN]
-        return _dated(sheet, tables + [change <= q[group] for q in self.quantiles], earlier, later)
+        below = [change <= q[group] for q in self.quantiles]
+        if self.smooth_sparsity is not None:
+            y = (sheet.unmoved or sheet).y
+            were_below = [y[later] - y[earlier] <= q[group] for q in self.quantiles]
+            below = were_below + [
+                1.0 * now - was for now, was in zip(below, were_below, strict=True)
+            ]
+        return _dated(sheet, tables + below, earlier, later)
 
     def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
         means = sums / sums[0]
         m1, m2, m3, m4 = means[1:5]
         variance = m2 - m1**2
-        moved = (means - at / at[0])[self.QUANTILE_TERMS]
+        moved = means - at / at[0]
         facts = {
             "var_change": variance,
             "skew_change": (m3 - 3 * m1 * m2 + 2 * m1**3) / variance**1.5,
             "kurt_change": (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / variance**2,
         }
         if len(self.quantiles):
-            p025, p10, p25, p50, p75, p90, p975 = self.quantiles - self.sparsity * moved
+            quantiles = self.quantiles - self.sparsity * moved[self.QUANTILE_TERMS]
+            if self.smooth_sparsity is not None:
+                quantiles = quantiles - self.smooth_sparsity * moved[self.QUANTILE_TERMS.stop :]
+            p025, p10, p25, p50, p75, p90, p975 = quantiles
             facts["kelley_change"] = (p90 + p10 - 2 * p50) / (p90 - p10)
             facts["crow_change"] = (p975 - p025) / (p75 - p25)
         shares = zip(WITHIN, means[self.WITHIN_TERMS], strict=True)

@@ -1,4 +1,4 @@
-"""From families of facts to their values and their sampling covariance, in one pass."""
+"""From families of facts to their values and their sampling covariance, by sums."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from jaxtyping import Float, Int
 
 from jaxcov.data.histories import Histories, People
 from jaxcov.facts.families import Family, Terms
+from jaxcov.facts.intervals import Powers
 from jaxcov.facts.sheets import Setting, Sheet, added, over_sheets
 from jaxcov.moments import first_stage
 from jaxcov.moments.sample import total
 from jaxcov.moments.strata import design_rows, sampling_units, unit_numbers
 
-# The facts' slopes by the first stage's coefficients need no more units than this, and come from
-# moving earnings by this many standard deviations, which also smooths the shares and quantiles.
-_UNITS_FOR_SLOPES, _STEP = 10_000, 0.05
+# The facts' slopes by the first stage's coefficients need no more units than this.
+_UNITS_FOR_SLOPES = 10_000
 _TINY = 1e-20
 
 
@@ -29,6 +29,7 @@ class Measured(NamedTuple):
     values: Float[np.ndarray, "groups facts"]
     cov: Float[np.ndarray, "groups facts facts"] | None
     n: Int[np.ndarray, "groups facts"]  # people, or clusters of them
+    powers: Powers | None = None  # for intervals
 
 
 class _Totals(NamedTuple):
@@ -65,6 +66,18 @@ class _Pass:
 
         return added(over_sheets(self.setting, of_sheet, histories, self.slice_size))
 
+    def powers(
+        self, gradient: Float[np.ndarray, "groups facts terms"], histories: Histories
+    ) -> Any:
+        def of_sheet(sheet: Sheet) -> np.ndarray:
+            influence = gradient @ np.concatenate(
+                _by_unit(sheet, self._by_person(sheet))[0], axis=1
+            )
+            squares = influence * influence
+            return np.sum([squares, squares * influence, squares * squares], axis=-1)
+
+        return added(over_sheets(self.setting, of_sheet, histories, self.slice_size))
+
     def _of_sheet(self, scores: Any, sheet: Sheet) -> _Totals:
         tables, unit = _by_unit(sheet, self._by_person(sheet))
         n = np.column_stack([np.count_nonzero(table[:, 0], axis=1) for table in tables])
@@ -98,7 +111,7 @@ class _Pass:
         every = -(-self.setting.outline.n_units // _UNITS_FOR_SLOPES)
         chosen = unit_numbers(histories)[sampling_units(histories)] % every == 0
         design, rows = histories.first_stage.design, design_rows(histories)
-        step = _STEP * self.setting.deviation
+        step = self.setting.step
 
         def of_sheet(sheet: Sheet) -> Any:
             found, own_rows = 0, sheet.laid(rows)
@@ -125,7 +138,11 @@ def _by_unit(sheet: Sheet, tables: list[np.ndarray]) -> tuple[list[np.ndarray], 
 
 
 def measure(
-    people: People, setting: Setting, families: Sequence[Family], with_errors: bool = True
+    people: People,
+    setting: Setting,
+    families: Sequence[Family],
+    with_errors: bool = True,
+    with_intervals: bool = False,
 ) -> Measured:
     """A fact is NaN in a group that has no observations for it."""
     work = _Pass(setting, families, with_errors)
@@ -136,12 +153,14 @@ def measure(
     n = totals.n.repeat([len(own) for own in names], axis=1)
     found = np.concatenate(values, axis=1)
     found[(n == 0) | ~np.isfinite(found)] = np.nan
-    cov = None
+    cov = powers = None
     if totals.gram is not None:
         gradient = np.array([scipy.linalg.block_diag(*own) for own in zip(*gradients, strict=True)])
         gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
         cov = gradient @ _with_first_stage(people, work, totals) @ gradient.mT
-    return Measured([name for own in names for name in own], found, cov, n)
+        if with_intervals:
+            powers = Powers(*added(people.map(partial(work.powers, gradient), "Intervals")))
+    return Measured([name for own in names for name in own], found, cov, n, powers)
 
 
 def count_units(

@@ -44,6 +44,11 @@ class Setting:
         return self.outline.waves[:: len(self.outline.variables)].astype(np.int64)
 
     @property
+    def step(self) -> float:
+        """By which earnings are moved to find a slope. It also smooths shares and quantiles."""
+        return 0.05 * self.deviation
+
+    @property
     def is_exact(self) -> bool:
         return self.outline.n_observations <= MOST_EXACT
 

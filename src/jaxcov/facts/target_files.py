@@ -12,17 +12,12 @@ from jaxcov.data.reading.formats import open_table
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.table import InputTable
 from jaxcov.errors import JaxcovError, listing
+from jaxcov.facts.intervals import RANGES
 from jaxcov.facts.targets import Fact, Targets, parsed
 
 _ERROR_HEADER = re.compile(r"s(t(andar)?d?)?e(rr(ors?)?)?|errors?")
 # `describe` gives these too. They are about who is interviewed, and no model predicts them.
 _OF_THE_SURVEY = ("retention", "leaver_rank", "leaver_spread")
-_RANGES = {
-    r"within_\d+|no_earnings\w*": (0, 1, "a share, which lies between 0 and 1"),
-    r"\w+_corr|kelley_change": (-1, 1, "a ratio that lies between -1 and 1"),
-    r"var|var_change|window_transitory": (0, np.inf, "a variance, which is never negative"),
-    r"kurt_change|crow_change": (1, np.inf, "a kurtosis, which is at least 1"),
-}
 
 
 def open_targets(source: Any, options: ReadOptions) -> InputTable:
@@ -73,7 +68,7 @@ def _rows(table: InputTable, explains_gaps: bool) -> pd.DataFrame:
 
 
 def _require_in_range(fact: Fact, value: float) -> None:
-    for stems, (low, high, kind) in _RANGES.items():
+    for stems, (low, high, kind) in RANGES.items():
         if re.fullmatch(stems, fact.stem) and (value < low or value > high):
             hint = " Divide it by 100 if it is in per cent." if high == 1 else ""
             raise JaxcovError(f"The target {fact} is {value:g}, but it is {kind}.{hint}")

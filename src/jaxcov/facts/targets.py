@@ -180,7 +180,7 @@ def panel_targets(
     possible = [f for f in facts if exists(f, setting.waves)]
     series = [(partial(families.change_values, lag), 1) for lag in quantile_lags(possible)]
     each = zip(quantile_lags(possible), spreads(people, setting, series), strict=True)
-    changes = {lag: families.Changes.of(lag, own, setting.count) for lag, own in each}
+    changes = {lag: families.Changes.of(lag, own, setting) for lag, own in each}
     usable: list[Fact] = []
     if possible:
         found = measure(people, setting, families_of(possible, setting.waves, changes))

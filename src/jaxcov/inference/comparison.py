@@ -187,7 +187,7 @@ def _joint_covariance(sides: list[Side], fits: list[Findings]) -> tuple[np.ndarr
     samples = [own.moments.sample for own in fits]
     if not all(samples):
         return joint, False
-    labels = [unit_labels(sample.people) for sample in samples if sample]
+    labels = [unit_labels(sample.people).astype(str) for sample in samples if sample]
     place = [slice(size * group, size * (group + 1)) for group in range(len(sides))]
     scores: dict[int, np.ndarray] = {}
     for a, b in combinations(range(len(sides)), 2):

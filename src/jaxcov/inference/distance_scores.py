@@ -76,6 +76,9 @@ class DistanceScores(abc.ABC):
     def at_estimate(self, nulls: Nulls) -> Trials:
         return self._scored(nulls, np.tile(self.x, (len(nulls.which), 1)))
 
+    def effects(self) -> Float[np.ndarray, "units k"] | None:
+        return None
+
     def _scored(self, nulls: Nulls, x: np.ndarray) -> Trials:
         """As many trials as memory holds share one pass over the people."""
         each = 64 * (2 * nulls.which.shape[1] + 1) * len(self.problem.target.values)
@@ -107,6 +110,14 @@ class CovarianceScores(DistanceScores):
     def covariance(self) -> Float[np.ndarray, "k k"]:
         with np.errstate(all="ignore"):
             return self.sample.covariance(np)
+
+    @in_float64
+    def effects(self) -> Float[np.ndarray, "units k"] | None:
+        if self.problem.moments.sample is None:
+            return None
+        with np.errstate(all="ignore"):
+            rows = self.sample.response(np)[0] * self.sample.robust.gain
+        return self.problem.moments.influence.scores(rows.T)
 
     @in_float64
     def unit_scores(

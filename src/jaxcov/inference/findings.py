@@ -11,6 +11,7 @@ from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.models.model import Model, code_of
 from jaxcov.models.user_code import require_unchanged
 from jaxcov.moments.moment_set import MomentSet
+from jaxcov.periods import Calendar
 
 
 @dataclass(frozen=True)
@@ -187,6 +188,12 @@ class Findings(Estimates):
         """Whether its intervals and tests are those of the score."""
         has_errors = self.cov is not None or self.draws is not None
         return self.intervals == "score" and self.scores is not None and has_errors
+
+    @property
+    def period(self) -> str:
+        """The model's: that which its shocks' variances and its persistence are per."""
+        scheme = self.moments.scheme
+        return Calendar(scheme.calendar.per_year * scheme.subperiods).unit
 
     @property
     def n_moments(self) -> int:

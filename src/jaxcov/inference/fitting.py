@@ -17,6 +17,7 @@ from jaxcov.inference.diagnosis import (
 from jaxcov.inference.distance_scores import CovarianceScores
 from jaxcov.inference.estimate import Estimate, Problem, minimize
 from jaxcov.inference.findings import Convergence, Findings
+from jaxcov.inference.influential import influence_notices
 from jaxcov.inference.jacobian import Jacobian
 from jaxcov.inference.multistart import tie_margin
 from jaxcov.inference.overidentification import newey_test, weighted_test
@@ -55,6 +56,7 @@ def report_on(estimate: Estimate, se: str | None, intervals: str = "wald") -> Fi
     if errors.rule.by_units and remedy is not None:
         notices += far_from_normal(bound, found, remedy, _bent(estimate, found))
         notices += _small_cells(estimate, found, se)
+    notices += influence_notices(problem.moments, found, test) if errors.rule.robust else []
     criterion = _criterion(estimate, found) if errors.rule.by_units else None
     return Findings(
         **found.estimates(),

@@ -21,7 +21,14 @@ from jaxcov.inference.findings import Estimates, Findings, HypothesisTest, chi_s
 from jaxcov.inference.functions import Nulls, null_of
 from jaxcov.inference.identification import generic_point
 from jaxcov.inference.parts import part_named
-from jaxcov.inference.trials import ScoreTest, approach, p_values, p_values_of_each, squared_lengths
+from jaxcov.inference.trials import (
+    ScoreTest,
+    approach,
+    gap_df,
+    p_values,
+    p_values_of_each,
+    squared_lengths,
+)
 from jaxcov.inference.uncertainty import errors_suffice, percentile_p_values
 from jaxcov.inference.weights import inverse_root
 from jaxcov.models.expressions import Expression, parse_restrictions
@@ -78,7 +85,9 @@ def score_test(test: ScoreTest, null: Nulls, text: str) -> HypothesisTest:
     milder = np.nan_to_num(each[0], nan=-1).argmax()
     if p_value < each[0, milder]:
         note = "The restricted fit is far from the best one."
-        return HypothesisTest(name, float(scores.gap[0] ** 2), len(test.x), p_value, note)
+        return HypothesisTest(
+            name, float(scores.gap[0] ** 2), gap_df(len(test.x), size), p_value, note
+        )
     statistic = float(squared_lengths(scores.steps, scores.cov)[0, milder]) if p_value < 1 else 0.0
     note = f"As an F test, with {scores.df[0, milder]:.3g} degrees of freedom in the errors."
     return HypothesisTest(name, statistic, size, p_value, note)

@@ -22,6 +22,7 @@ from jaxcov.inference.trials import (
     ScoreTest,
     Trials,
     either_accepts,
+    gap_df,
     gap_limit,
     normal_equivalent,
     p_values_of_each,
@@ -73,7 +74,7 @@ class Search:
     def p_value(self, value: float) -> float:
         if (trial := self.trials.get(value)) is None:
             return np.nan
-        return float(with_gap(2 * scipy.special.ndtr(-trial.z), trial.gap, len(trial.x)))
+        return float(with_gap(2 * scipy.special.ndtr(-trial.z), trial.gap, gap_df(len(trial.x))))
 
     def record(self, value: float, held: float, trial: Trial) -> None:
         """`held` is the nearest to `value` that the function came."""
@@ -219,7 +220,7 @@ def _begin(
     for i, trial in enumerate(_as_trials(test, nulls, found)):
         estimate, limits, reach = float(values[i, 0]), [*within.limits[i]], [*within.reach[i]]
         own = (
-            gap_limit(len(test.x)),
+            gap_limit(gap_df(len(test.x))),
             test.most_df >= LARGE_SAMPLE,
             errors[i],
             {estimate: trial},

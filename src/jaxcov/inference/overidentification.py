@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -25,6 +26,8 @@ PEOPLE_PER_MOMENT = 10
 _AFFORDABLE = 5e9
 # With more moments, traces come from this many random directions, and err by a few percent.
 MOST_EXACT, _PROBES = 600, 128
+# Each cohort adds its own noise to the statistic, and none adds to a misfit that all share.
+_MANY_COHORTS = 5
 _SATURATED = "There are as many parameters as moments."
 
 
@@ -137,7 +140,15 @@ def weighted_test(estimate: Estimate, *, at_any_cost: bool) -> HypothesisTest:
         )
     test = WeightedTest.of(problem)
     frame = test.frame(estimate.jacobian(), problem.target.root, np)
-    return weighted_outcome(test.sums(frame, estimate.residuals, problem.moments.variance, np))
+    found = weighted_outcome(test.sums(frame, estimate.residuals, problem.moments.variance, np))
+    n_cohorts = len(np.unique(problem.moments.index.group))
+    if n_cohorts < _MANY_COHORTS or found.p_value is None or found.p_value < 0.05:
+        return found
+    note = (
+        f"Split among {n_cohorts:,} cohorts, it has little power against a misfit that they share. "
+        "Test moments that pool them too."
+    )
+    return replace(found, note=note)
 
 
 def newey_outcome(misfit: np.ndarray, directions: np.ndarray, n_moments: int) -> HypothesisTest:

@@ -69,10 +69,13 @@ class FittedSample(NamedTuple):
 
     def covariance(self, xp: ModuleType) -> Float[AnyArray, "k k"]:
         """The robust one of the estimate: that of the second test's step, from the estimate."""
+        return self._spread(self.optimum.x[None], self.response(xp), self.residuals, xp).cov[0]
+
+    def response(self, xp: ModuleType) -> Float[AnyArray, "1 k moments"]:
+        """The estimate's derivative by the moments, whether or not the model is true."""
         x = self.optimum.x[None]
-        response = self.optimum.response(self.optimum.information - self._misfit(x, xp)[0], xp)
-        rows = self._weighted(self.derivatives.along(x, response[None], xp))
-        return self._spread(x, rows, self.residuals, xp).cov[0]
+        to_score = self.optimum.response(self.optimum.information - self._misfit(x, xp)[0], xp)
+        return self._weighted(self.derivatives.along(x, to_score[None], xp))
 
     def scores(self, nulls: Nulls, x: Points, xp: ModuleType) -> Scores:
         """`x` holds the restricted fits."""

@@ -15,6 +15,7 @@ from jaxcov.models.cells import AnyArray
 
 # The truth's moments lie further from the best ones than the limit on the gap this often.
 _RARELY = 1e-3
+_WEAK_DIRECTIONS = 4  # enough even for `guvenen` on the PSID, with its 63 parameters
 LARGE_SAMPLE = 4999  # degrees of freedom, from which some work may be saved
 _LARGEST_Z = 37.0  # whose p-value is the smallest that can be stored
 
@@ -81,6 +82,9 @@ class ScoreTest(Protocol):
     def at_estimate(self, nulls: Nulls) -> Trials:
         """For `nulls` that the estimate satisfies."""
 
+    def effects(self) -> Float[np.ndarray, "units k"] | None:
+        """About how far each person or cluster moves the estimate, if they are at hand."""
+
 
 def t_statistics(scores: Scores, nulls: Nulls, bound: BoundModel) -> Float[np.ndarray, "trials 2"]:
     """Of one restriction. At a parameter's own bound, only a step that points inward counts."""
@@ -117,23 +121,28 @@ def f_p_values(lengths: np.ndarray, size: int, df: np.ndarray, most_df: float) -
     return scipy.special.fdtrc(size, np.minimum(df, left), lengths / size * left / most_df)
 
 
-def gap_limit(n_parameters: int) -> float:
+def gap_df(n_parameters: int, n_restrictions: int = 1) -> int:
+    """The gap is about a chi on these: the restrictions, and the weakly identified directions."""
+    return min(n_parameters, n_restrictions + _WEAK_DIRECTIONS)
+
+
+def gap_limit(df: int) -> float:
     """The score is small on a ridge or a plateau too, however badly the model fits there."""
-    return float(scipy.special.chdtri(n_parameters, _RARELY) ** 0.5)
+    return float(scipy.special.chdtri(df, _RARELY) ** 0.5)
 
 
 def either_accepts(each: Float[np.ndarray, "trials 2"]) -> Float[np.ndarray, " trials"]:
     return np.fmax(each[:, 0], each[:, 1])
 
 
-def with_gap(p_values: np.ndarray, gap: AnyArray, n_parameters: int) -> np.ndarray:
-    of_gap = scipy.special.chdtrc(n_parameters, np.square(gap))
+def with_gap(p_values: np.ndarray, gap: AnyArray, df: int) -> np.ndarray:
+    of_gap = scipy.special.chdtrc(df, np.square(gap))
     return np.where(of_gap < _RARELY, np.fmin(p_values, of_gap), p_values)
 
 
 def p_values(scores: Scores, nulls: Nulls, bound: BoundModel, most_df: float) -> np.ndarray:
     larger = either_accepts(p_values_of_each(scores, nulls, bound, most_df))
-    return with_gap(larger, scores.gap, len(bound.free))
+    return with_gap(larger, scores.gap, gap_df(len(bound.free), nulls.which.shape[1]))
 
 
 def normal_equivalent(p_values: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxcov.inference.identification import (
     generic_point,
     snap_to_bounds,
 )
+from jaxcov.inference.influential import influence_notices
 from jaxcov.inference.sandwich import errors_words
 from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.likelihood.kalman import Filter
@@ -83,6 +84,7 @@ def fit_by_likelihood(
     convergence = _convergence(surface, peak, geometry, concave=not se or errors is not None)
     notices = [*convergence.notices, *notices, *_many_means(surface)]
     notices += [] if remedy is None else far_from_normal(bound, found, remedy)
+    notices += influence_notices(surface.moments, found, test) if se == "robust" else []
     details = _details(surface, point, anywhere.rank, errors)
     no_errors = "none" if se else "none were asked for"
     kind = "restricted " if surface.restricted else ""

@@ -83,6 +83,16 @@ class LikelihoodScores:
     def at_estimate(self, nulls: Nulls) -> Trials:
         return self._scored(nulls, [self.top] * len(nulls.which))
 
+    @in_float64
+    @on_cpu_by_default
+    def effects(self) -> np.ndarray:
+        return self.top_scores @ self._optimum.response(self.curvature.matrix, np)
+
+    @cached_property
+    def _optimum(self) -> Optimum:
+        boundary, top = Boundary.of(self.bound, self.variance), self.top
+        return Optimum.of(boundary, self.x, top.point.gradient, top.information, np)
+
     def _climb(self, null: Nulls, start: np.ndarray) -> Climb | None:
         """None if there is no likelihood under this `null`."""
         (x,), (lower,), (upper,), (possible,) = held_starts(
@@ -106,9 +116,7 @@ class LikelihoodScores:
         # How the model is wrong shows in the Hessian at the top.
         hessian = information + self.curvature.matrix - top.information
         gradients = np.array([climb.point.gradient for climb in climbs])
-        boundary = Boundary.of(self.bound, self.variance)
-        optimum = Optimum.of(boundary, self.x, top.point.gradient, top.information, np)
-        steps = optimum.steps(Quadratics(x, gradients, information, hessian), nulls, np)
+        steps = self._optimum.steps(Quadratics(x, gradients, information, hessian), nulls, np)
         away = self.x - x
         directions = np.hstack([steps.responses.reshape(len(x), -1, len(self.x)), away[:, None]])
         sums = []

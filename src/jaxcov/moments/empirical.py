@@ -89,14 +89,18 @@ def compute_moments(
         sums.people.astype(np.int64),
         pools,
         cohort_labels=outline.cohort_labels,
-        n_people=outline.n_people,
         n_units=outline.n_units,
         controls=outline.controls,
         notices=outline.notices,
         variance=Influence(sample, pools, centres),
     )
     kept = everything.keep(sums.people >= min_count, f"on fewer than {min_count} people")
-    return replace(kept, notices=(*kept.notices, *_never_together(kept)))
+    n_people, n_observations = outline.n_people, outline.n_observations
+    if differences or min_lag or len(kept) < len(everything):
+        assert kept.pools.source is not None
+        n_people, n_observations = sample.count_entering(kept.pools.source)
+    notices = (*kept.notices, *_never_together(kept))
+    return replace(kept, n_people=n_people, n_observations=n_observations, notices=notices)
 
 
 def _span(differences: bool | int, span: int | None) -> int | None:

@@ -52,7 +52,9 @@ class MomentSet:
     n: Int[np.ndarray, " moments"] | None  # people
     pools: Pools
     cohort_labels: tuple[str, ...] = ()
+    # Those who enter any moment, and their levels or changes that do.
     n_people: int | None = None
+    n_observations: int | None = None
     n_units: int | None = None  # people, or clusters of them
     controls: str | None = None
     notices: tuple[Notice, ...] = ()
@@ -174,6 +176,18 @@ class MomentSet:
         if self.scheme.by == "entry":
             return self.period_labels(group)
         return np.array(self.cohort_labels or ("all",), object)[group]
+
+    def describe_sample(self) -> str:
+        waves, label = self.scheme.waves, self.scheme.calendar.label
+        words = f"{len(waves)} waves, {label(waves[0])} to {label(waves[-1])}"
+        if self.n_people:
+            words = f"{self.n_people:,} people in {words}"
+        if self.n_observations:
+            kind = "changes" if self.scheme.differences else "observations"
+            words += f", with {self.n_observations:,} {kind}"
+        if self.controls:
+            words += f", net of {self.controls}"
+        return words
 
     def describe(self) -> str:
         scheme, n_groups = self.scheme, len(np.unique(self.index.group))

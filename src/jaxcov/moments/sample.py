@@ -52,6 +52,10 @@ class Sample:
         work = partial(_pool_sums, self.strata, source, sweep)
         return total(self.people, work, "Taking moments")
 
+    def count_entering(self, source: Int[np.ndarray, "pools 3"]) -> tuple[int, int]:
+        """How many people are in any of these pools, and how many of their values."""
+        return total(self.people, partial(_entering, self.strata, source), "Counting people")
+
 
 def total(people: People, work: Callable[[Histories], _Value], title: str) -> _Value:
     """One pass: the sum over blocks of an array, or of a record of arrays."""
@@ -81,6 +85,19 @@ def _pool_sums(
         for whole, part in zip(*map(jax.tree.leaves, (sums, found)), strict=True):
             whole[own] = part
     return sums
+
+
+def _entering(strata: Strata, source: np.ndarray, histories: Histories) -> tuple[int, int]:
+    pools, n_people, n_values = strata.by_stratum(source), 0, 0
+    for stratum, people in strata.blocks(histories, 2048):
+        _, first, second = source[pools[stratum]].T
+        paired = np.zeros((len(strata.dates),) * 2, np.float32)
+        paired[first, second] = paired[second, first] = 1
+        seen = strata.statistic.series(strata.block(histories, stratum, people)).seen
+        enters = (seen > 0) & (seen.astype(np.float32) @ paired > 0)
+        n_people += int(enters.any(axis=1).sum())
+        n_values += int(enters.sum())
+    return n_people, n_values
 
 
 def at_pairs(tables: Sums, from_end: Int[np.ndarray, "2 pools"]) -> Sums:

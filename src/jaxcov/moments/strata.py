@@ -85,7 +85,7 @@ def unit_numbers(histories: Histories) -> Int[np.ndarray, " units"]:
 
 
 def unit_labels(people: People) -> np.ndarray:
-    """As text: each person's id, or each cluster's label, in the order of their numbers."""
+    """Each person's id, or each cluster's label, in the order of their numbers."""
     numbers, labels = zip(*people.map(_labelled_units, "Listing people"), strict=True)
     return np.concatenate(labels)[np.argsort(np.concatenate(numbers))]
 
@@ -93,7 +93,7 @@ def unit_labels(people: People) -> np.ndarray:
 def _labelled_units(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
     numbers = unit_numbers(histories)
     labels = histories.ids if histories.cluster is None else histories.cluster_labels
-    return numbers, (numbers if labels is None else labels).astype(str)
+    return numbers, numbers if labels is None else labels
 
 
 def design_rows(histories: Histories) -> Int[np.ndarray, "people waves"]:

@@ -50,6 +50,8 @@ def to_record(findings: Findings) -> dict[str, Any]:
         "unconstrained_objective": findings.unconstrained_objective,
         "n_moments": findings.n_moments,
         "n_people": findings.moments.n_people,
+        "n_observations": findings.moments.n_observations,
+        "period": findings.period,
         "log_likelihood": findings.log_likelihood,
         "overidentification": _computed(test)
         and _computed(test) | {"newey": _computed(findings.newey)},  # type: ignore[operator]

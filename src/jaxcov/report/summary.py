@@ -5,6 +5,8 @@ import math
 import textwrap
 from dataclasses import dataclass
 
+import numpy as np
+
 from jaxcov.inference.findings import Findings, outcome_words
 from jaxcov.inference.uncertainty import parameter_table
 
@@ -74,6 +76,14 @@ def estimator_words(findings: Findings) -> str:
     return findings.estimator + ("" if findings.constrained else ", unconstrained")
 
 
+def period_words(findings: Findings) -> str:
+    unit, scheme = findings.period, findings.moments.scheme
+    words = f"variances of shocks, and persistence, are per {unit}"
+    if len(scheme.waves) > 1 and np.diff(scheme.waves).max() * scheme.subperiods > 1:
+        words += ", and not per wave"
+    return words
+
+
 def _labelled(label: str, text: str, indent: int) -> str:
     return textwrap.fill(
         text,
@@ -86,14 +96,10 @@ def _labelled(label: str, text: str, indent: int) -> str:
 
 def _heading(findings: Findings) -> dict[str, str]:
     moments = findings.moments
-    waves, label = moments.scheme.waves, moments.scheme.calendar.label
-    sample = f"{len(waves)} waves, {label(waves[0])} to {label(waves[-1])}"
-    if moments.n_people:
-        sample = f"{moments.n_people:,} people in {sample}"
-    if moments.controls:
-        sample += f", net of {moments.controls}"
+    sample = moments.describe_sample()
     lines = {
         "Model": f"{findings.model_name}: {'; '.join(findings.description)}",
+        "Period": period_words(findings),
         "Sample": sample,
         "Moments": moments.describe(),
         "Estimator": estimator_words(findings),

@@ -119,7 +119,7 @@ def fit_targets(model: Model, targets: Targets, options: Matching) -> Findings:
         targets,
         design,
         size,
-        replace(pattern, n_people=None, variance=None),
+        replace(pattern, n_people=None, n_observations=None, variance=None),
         notices,
         options,
     )

@@ -45,8 +45,7 @@ def plot_facts(table: pd.DataFrame, by: str | None, names: Any, ax: Axes | None)
             }
             x = rows[by].map(labels.index) if by == "cohort" else years(rows[by])
             (line,) = axes.plot(x, rows["value"], linewidth=1.2, **style)
-            margin = 1.96 * rows["std_error"]
-            shade(axes, x, rows["value"] - margin, rows["value"] + margin, style["color"])
+            shade(axes, x, rows["lower"], rows["upper"], style["color"])
             entries[(kind or "levels") if canvas.is_own else f"{name} {kind}"] = line
         if canvas.is_own:
             axes.set_title(literal(name), size="medium")

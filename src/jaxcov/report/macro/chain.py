@@ -31,6 +31,7 @@ class Timing(NamedTuple):
     calendar: Calendar  # the fit's
     period: LongPeriod
     ages: int | None  # None if it is stationary
+    first_wave: str | None = None  # if that stands in for entry, so that no ages are known
 
 
 @public
@@ -159,7 +160,11 @@ class MarkovChain:
 
     def _text(self, warn: bool) -> str:
         sizes = ", ".join(f"{name} {len(c.initial)}" for name, c in self._chains.items())
-        ages = "stationary" if self._stationary else f"ages 0 to {len(self._target) - 1}"
+        ages = f"ages 0 to {len(self._target) - 1}"
+        if self._stationary:
+            ages = "stationary"
+        elif self._timing.first_wave:
+            ages = f"{len(self._target)} periods from {self._timing.first_wave}"
         notices = [notice for notice in self._notices if warn or not notice.warning]
         lines = [
             f"{self._title}, {ages}: {self._n_states:,} states.",

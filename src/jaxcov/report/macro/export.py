@@ -89,12 +89,15 @@ def make_chain(findings: Findings, options: ChainOptions) -> MarkovChain:
     bare = {factor.name: _discretized(factor, options) for factor in factors}
     calendar = steady.grid.calendar
     unit = calendar.unit if step == 1 else f"{step} {calendar.unit}s"
+    scheme = findings.moments.scheme
+    is_dated = findings.moments.n_people and not scheme.has_experience
+    first_wave = scheme.calendar.label(scheme.waves[0]) if is_dated else None
     chain = MarkovChain(
         {factor.name: _as_earnings(bare[factor.name], factor, options) for factor in factors},
         {factor.name: factor_covariance(factor) for factor in factors},
         period.of_covariance(target),
         f"{options.method.title()} chain for {steady.model.name}, by {unit}",
-        Timing(calendar, period, None if options.stationary else ages),
+        Timing(calendar, period, None if options.stationary else ages, first_wave),
         (),
     )
     notices = [*_notices(steady, chain, options), *_period_notices(steady, chain, wanted, options)]

@@ -11,7 +11,7 @@ from jaxcov.errors import require_choice, unknown
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.uncertainty import estimates_table, interval_source, parameter_table
 from jaxcov.report.parameters import loading_names, split_name
-from jaxcov.report.summary import estimator_words
+from jaxcov.report.summary import estimator_words, period_words
 
 _STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
 
@@ -154,6 +154,7 @@ def _statistics(fits: Sequence[Findings], shown: set[str]) -> dict[str, tuple[st
 
     kinds: dict[str, Callable[[Findings], str]] = {
         "People": lambda f: count(f.moments.n_people),
+        "Observations": lambda f: count(f.moments.n_observations),
         "Moments": lambda f: count(f.n_moments if f.objective is not None else None),
         "Parameters not shown": lambda f: count(len(set(f.params) - shown)),
         "Objective": lambda f: "" if f.objective is None else f"{f.objective:#.4g}".rstrip("."),
@@ -169,7 +170,7 @@ def _statistics(fits: Sequence[Findings], shown: set[str]) -> dict[str, tuple[st
 def _notes(fits: Mapping[str, Findings], stars: bool, intervals: bool) -> tuple[str, ...]:
     """Each remark once, naming its columns unless it holds for all."""
     notes = []
-    for kind in (_estimator, _intervals if intervals else _errors, _inadmissible):
+    for kind in (_estimator, _period, _intervals if intervals else _errors, _inadmissible):
         columns: dict[str, list[str]] = {}
         for number, findings in enumerate(fits.values(), start=1):
             columns.setdefault(kind(findings), []).append(str(number))
@@ -185,6 +186,10 @@ def _notes(fits: Mapping[str, Findings], stars: bool, intervals: bool) -> tuple[
 def _estimator(findings: Findings) -> str:
     words = estimator_words(findings)
     return f"{words[:1].upper()}{words[1:]}."
+
+
+def _period(findings: Findings) -> str:
+    return f"{period_words(findings).capitalize()}."
 
 
 def _errors(findings: Findings) -> str:
