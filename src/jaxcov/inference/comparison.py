@@ -162,7 +162,7 @@ def _score_sides(tests: list[ScoreTest], functions: list[Expression]) -> list[Si
     common = np.average([null.values[0] for null in nulls], axis=0, weights=precisions)
     sides = []
     for test, null in zip(tests, nulls, strict=True):
-        x, values, (steps, cov, df, _) = approach(test, null._replace(values=common[None]))
+        x, values, (steps, cov, df, *_) = approach(test, null._replace(values=common[None]))
         sides.append(Side(values + steps[0], cov[0], df[0], partial(_unit_scores, test, null, x)))
     return sides
 

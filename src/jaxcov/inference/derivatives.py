@@ -63,6 +63,14 @@ class Derivatives(NamedTuple):
         """`G` times each direction."""
         return self._each(_along, (), (x, directions), xp)[..., : self.n_moments]
 
+    def trace_gradient(
+        self, x: Float[AnyArray, " k"], matrix: Float[AnyArray, "k moments"], xp: ModuleType
+    ) -> Float[AnyArray, " k"]:
+        """That of `trace(matrix @ G)`."""
+        padded = xp.pad(matrix, ((0, 0), (0, len(self.padded.values) - self.n_moments)))
+        columns = self._each(_bend, (x,), (padded, xp.eye(len(x))), xp)
+        return xp.nan_to_num(columns, posinf=0, neginf=0).sum(axis=0)
+
     def _each(self, function: Callable[..., Any], more: tuple, stack: Any, xp: ModuleType) -> Any:
         shared = (self.distance, self.padded, *more)
         if xp is jnp:
@@ -84,6 +92,13 @@ def _curvature(distance: Distance, target: Target, weights: Array, x: Array) -> 
     return jax.lax.map(jax.linearize(gradient, x)[1], jnp.eye(len(x)))
 
 
+def _bend(distance: Distance, target: Target, x: Array, pair: tuple[Array, Array]) -> Array:
+    weights, direction = pair
+    return jax.jvp(jax.grad(lambda at: weights @ distance.fitted(at, target)), (x,), (direction,))[
+        1
+    ]
+
+
 def _along(distance: Distance, target: Target, point: tuple[Array, Array]) -> Array:
     x, directions = point
     return jax.lax.map(jax.linearize(partial(distance.fitted, data=target), x)[1], directions)
@@ -91,7 +106,7 @@ def _along(distance: Distance, target: Target, point: tuple[Array, Array]) -> Ar
 
 # By name, since a function among a kernel's arguments would keep it out of the cache on disk.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    function.__name__: function for function in (_expansion, _curvature, _along)
+    function.__name__: function for function in (_expansion, _curvature, _bend, _along)
 }
 
 

@@ -63,6 +63,10 @@ class DistanceScores(abc.ABC):
         with np.errstate(all="ignore"):  # as where the fit ran off
             return FittedSample.of(derivatives, boundary, *self.sampling_variance(), self.x, np)
 
+    @cached_property
+    def _for_tests(self) -> FittedSample:
+        return self.sample.for_tests(np)
+
     @in_float64
     def at(self, nulls: Nulls, starts: np.ndarray) -> Trials:
         problem = replace(self.problem, solver=self.problem.solver.for_trials())
@@ -86,7 +90,7 @@ class DistanceScores(abc.ABC):
         for first in range(0, len(x), size):
             some = slice(first, first + size)
             with np.errstate(all="ignore"):  # a trial may overflow, and is then rejected
-                parts.append(self.sample.scores(nulls.take(some), x[some], np))
+                parts.append(self._for_tests.scores(nulls.take(some), x[some], np))
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         return Trials(x, nulls.linearized(x, np)[0], found)
 

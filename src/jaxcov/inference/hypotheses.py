@@ -78,7 +78,8 @@ def score_test(test: ScoreTest, null: Nulls, text: str) -> HypothesisTest:
     found = approach(test, null)
     if (np.abs(found.values - null.values) > 1e-3 * np.abs(gradient) @ _sizes(test)).any():
         return HypothesisTest(name, note="No values within the constraints meet the restrictions.")
-    scores, each = found.scores, p_values_of_each(found.scores, null, test.bound, test.most_df)
+    scores = found.scores.less_bias()
+    each = p_values_of_each(scores, null, test.bound, test.most_df)
     p_value = float(p_values(scores, null, test.bound, test.most_df)[0])
     if np.isnan(p_value):
         return HypothesisTest(name, note="The model is not finite under the restrictions.")

@@ -154,7 +154,7 @@ class Search:
             return
         ends = (min(self.trials), max(self.trials))
         for sign, value in zip((-1, 1), ends, strict=True):
-            if not (sign * self.trials[value].t < -critical).all():
+            if not ((sign * self.trials[value].t < 0).all() and self.trials[value].z > critical):
                 return
         self.is_regular = True
         for value in self._untried(self.estimate + _FAR * self.unit * np.array([-1, 1])):

@@ -39,6 +39,7 @@ class FittedSample(NamedTuple):
     fitted: Float[AnyArray, " moments"]
     weights: EstimatedWeights | None
     misfit: Float[AnyArray, "1 k k"] = None  # if the estimate's serves every trial
+    score_bias: Float[AnyArray, " k"] = None  # which tests need
 
     @classmethod
     def of(
@@ -77,6 +78,18 @@ class FittedSample(NamedTuple):
         to_score = self.optimum.response(self.optimum.information - self._misfit(x, xp)[0], xp)
         return self._weighted(self.derivatives.along(x, to_score[None], xp))
 
+    def for_tests(self, xp: ModuleType) -> FittedSample:
+        """With the mean of the score `G'Wr`, which is not 0 unless the weights are efficient.
+
+        `G` is taken at an estimate, whose error is correlated with the residuals (Newey and Smith
+        2004). With dozens of loadings, that can move `rho` by most of a standard error.
+        """
+        x, response, gain = self.optimum.x, self.response(xp)[0], self.robust.gain
+        with_moments = self.variance.times((response * gain).T).T * gain
+        explained = self.derivatives.along(x[None], (with_moments @ response.T)[None], xp)[0]
+        with_residuals = self._weighted(with_moments - explained)
+        return self._replace(score_bias=self.derivatives.trace_gradient(x, with_residuals, xp))
+
     def scores(self, nulls: Nulls, x: Points, xp: ModuleType) -> Scores:
         """`x` holds the restricted fits."""
         steps, gap, rows, unexplained = self.rows(nulls, x, xp)
@@ -84,7 +97,8 @@ class FittedSample(NamedTuple):
         # An estimate of the bias errs by about its own size, up to one standard error.
         cov += xp.minimum(bias[..., None] ** 2, cov) * xp.eye(cov.shape[-1])
         moves = xp.hstack([steps.tested.reshape(len(x), -1), gap[:, None]]) - bias
-        return Scores.of(moves, cov, df, steps.is_convex, xp)
+        found = Scores.of(moves, cov, df, steps.is_convex, xp)
+        return found._replace(bias=steps.responses @ self.score_bias)
 
     def rows(self, nulls: Nulls, x: Points, xp: ModuleType) -> Rows:
         fitted, gram, score = self.derivatives.expansion(x, xp)

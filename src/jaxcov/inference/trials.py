@@ -28,6 +28,7 @@ class Scores(NamedTuple):
     df: Float[AnyArray, "trials 2"]  # NaN where a test has no answer
     # How far the restricted fit is from the best one, in standard errors of that gap.
     gap: Float[AnyArray, " trials"]
+    bias: Float[AnyArray, "trials 2 q"]  # that the steps may have
 
     @classmethod
     def of(
@@ -48,7 +49,18 @@ class Scores(NamedTuple):
             xp.stack([cov[:, first, first], cov[:, second, second]], axis=1),
             xp.stack(fewest, axis=1),
             xp.maximum(gap, 0),
+            xp.zeros((len(moves), 2, size)),
         )
+
+    def less_bias(self) -> Scores:
+        """The bias is known only roughly. So a test takes off any share of it that helps the null,
+        up to one standard error."""
+        bias = np.nan_to_num(self.bias)
+        size = squared_lengths(bias, self.cov)
+        with np.errstate(all="ignore"):
+            share = _products(self.steps, bias, self.cov) / size
+            share = np.nan_to_num(np.clip(share, 0, np.minimum(size**-0.5, 1)))
+        return self._replace(steps=self.steps - share[..., None] * bias, bias=0 * bias)
 
 
 class Trials(NamedTuple):
@@ -99,6 +111,7 @@ def p_values_of_each(
     scores: Scores, nulls: Nulls, bound: BoundModel, most_df: float
 ) -> Float[np.ndarray, "trials 2"]:
     """NaN where a test has no answer."""
+    scores = scores.less_bias()
     if scores.steps.shape[2] == 1:
         return 2 * scipy.special.stdtr(scores.df, -np.abs(t_statistics(scores, nulls, bound)))
     size = scores.steps.shape[2]
@@ -107,12 +120,16 @@ def p_values_of_each(
 
 def squared_lengths(steps: Float[np.ndarray, "*stack q"], cov: np.ndarray) -> np.ndarray:
     """`steps' cov^-1 steps`. A step of 0 with no variance has the length 0."""
+    return _products(steps, steps, cov)
+
+
+def _products(left: np.ndarray, right: np.ndarray, cov: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 1e-300))
     correlation = np.nan_to_num(cov / scale[..., None] / scale[..., None, :])
-    correlation += 1e-12 * np.eye(steps.shape[-1])
+    correlation += 1e-12 * np.eye(left.shape[-1])
     with np.errstate(over="ignore", invalid="ignore"):
-        ratios = steps / scale
-        return (ratios * np.linalg.solve(correlation, ratios[..., None])[..., 0]).sum(axis=-1)
+        solved = np.linalg.solve(correlation, (right / scale)[..., None])[..., 0]
+        return (left / scale * solved).sum(axis=-1)
 
 
 def f_p_values(lengths: np.ndarray, size: int, df: np.ndarray, most_df: float) -> np.ndarray:

@@ -58,6 +58,9 @@ class Influence:
     def covariance_of(self, matrix: Float[np.ndarray, "moments k"]) -> Float[np.ndarray, "k k"]:
         return self._total(_Scores(self._psi, matrix).covariance, "Standard errors")
 
+    def times(self, matrix: Float[np.ndarray, "moments k"]) -> Float[np.ndarray, "moments k"]:
+        return self._total(_Scores(self._psi, matrix).with_moments, "Allowing for bias")
+
     def squares_of(self, matrix: Float[np.ndarray, "moments k"]) -> tuple[np.ndarray, OwnTerms]:
         return total(self.sample.people, _Scores(self._psi, matrix).squares, "Testing the model")
 
@@ -228,6 +231,14 @@ class _Scores:
         for units, own in self._by_unit(histories):
             scores[units] = own
         return scores
+
+    def with_moments(self, histories: Histories) -> Float[np.ndarray, "moments k"]:
+        """Their covariance with each moment."""
+        scores, sums = self.of(histories)[sampling_units(histories)], np.zeros(self.matrix.shape)
+        for stratum, people in self.psi.strata.blocks(histories, _PEOPLE):
+            for moments, psi in self.psi.pieces(histories, stratum, people):
+                sums[moments] += psi @ scores[people]
+        return sums
 
     def numbered(self, histories: Histories) -> tuple[np.ndarray, np.ndarray]:
         return unit_numbers(histories), self.of(histories)

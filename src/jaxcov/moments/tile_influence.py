@@ -18,6 +18,11 @@ from jaxcov.moments.resampling import Replicate, Resampler, Tile, solve
 from jaxcov.moments.variance import Further, OwnTerms, UnitWork, squares
 
 
+def omega_times(covariance_of: Callable[[Array], Array], matrix: Array) -> Array:
+    """`Omega @ matrix` is the gradient of half the trace of `matrix' Omega matrix`."""
+    return jax.grad(lambda own: jnp.trace(covariance_of(own)) / 2)(matrix)
+
+
 class Complement(NamedTuple):
     """What an orthonormal `basis` leaves of the moments, once they are multiplied by `scale`."""
 
@@ -38,6 +43,9 @@ class FormedOmega:
 
     def covariance_of(self, matrix: Array) -> Array:
         return matrix.T @ (self.matrix @ matrix)
+
+    def times(self, matrix: Array) -> Array:
+        return self.matrix @ matrix
 
     def scores(self, matrix: Array) -> Float[Array, "units k"]:
         return self.source.scores(matrix)
@@ -82,6 +90,9 @@ class TileInfluence:
     def covariance_of(self, matrix: Array | None) -> Array:
         scores = self.scores(matrix)
         return (scores.T * self.counts) @ scores
+
+    def times(self, matrix: Array) -> Array:
+        return omega_times(self.covariance_of, matrix)
 
     def squares_of(self, matrix: Array) -> tuple[Array, OwnTerms]:
         return squares(self.scores(matrix) * jnp.sqrt(self.counts)[:, None])

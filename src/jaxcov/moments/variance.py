@@ -50,6 +50,9 @@ class SamplingVariance(Protocol):
     def covariance_of(self, matrix: Float[AnyArray, "moments k"]) -> Float[AnyArray, "k k"]:
         """That of `matrix' moments`. It needs no `Omega`, so it serves any number of moments."""
 
+    def times(self, matrix: Float[AnyArray, "moments k"]) -> Float[AnyArray, "moments k"]:
+        """`Omega @ matrix`, likewise. It may leave out the first stage's effect on the moments."""
+
     def squares_of(self, matrix: Float[AnyArray, "moments k"]) -> tuple[AnyArray, OwnTerms]:
         """The same, and the units' own terms in its square."""
 
@@ -71,6 +74,9 @@ class GivenOmega:
 
     def covariance_of(self, matrix: np.ndarray) -> np.ndarray:
         return matrix.T @ self.matrix @ matrix
+
+    def times(self, matrix: np.ndarray) -> np.ndarray:
+        return self.matrix @ matrix
 
     def squares_of(self, matrix: np.ndarray) -> tuple[np.ndarray, OwnTerms]:
         return self.covariance_of(matrix), OwnTerms(0.0, 0.0)
@@ -105,6 +111,9 @@ class OmegaFactor:
 
     def scores(self, matrix: Float[np.ndarray, "moments k"]) -> Float[np.ndarray, "rows k"]:
         return self.steps @ (self.scale[:, None] * matrix)
+
+    def times(self, matrix: np.ndarray) -> np.ndarray:
+        return self.scale[:, None] * (self.steps.T @ self.scores(matrix))
 
     def over_units(self, matrix: np.ndarray, work: UnitWork, further: Further | None) -> Any:
         scores = self.scores(matrix)

@@ -193,6 +193,7 @@ def _measured(fit: Solved, line: _Line, variance: Any) -> tuple[Fitted, dict]:
         sample = FittedSample.of(derivatives, *known, jnp)
         if wanted.robust_errors:
             found = found._replace(meat=factor @ sample.covariance(jnp) @ factor.T)
+        sample = sample.for_tests(jnp) if fit.nulls else sample
         for name, nulls in fit.nulls.items():
             tests |= to_rows(name, sample.scores(nulls, fit.restricted[name], jnp))
     if wanted.edges:

@@ -21,7 +21,7 @@ from jaxcov.inference.overidentification import MOST_EXACT
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariances import Covariances, Sums
 from jaxcov.moments.moment_set import MomentSet
-from jaxcov.moments.tile_influence import FormedOmega
+from jaxcov.moments.tile_influence import FormedOmega, omega_times
 from jaxcov.moments.variance import OwnTerms
 from jaxcov.runtime import compiling
 from jaxcov.runtime.batch import replicate_key
@@ -137,6 +137,9 @@ class NormalMeasure(Measure):
     def squares_of(self, matrix: Array) -> tuple[Array, OwnTerms]:
         return self.covariance_of(matrix), OwnTerms(0.0, 0.0)
 
+    def times(self, matrix: Array) -> Array:
+        return omega_times(self.covariance_of, matrix)
+
     def covariance_of(self, matrix: Array) -> Array:
         leavers, moment, people = self.strata
         forms, dates = jnp.pad(matrix.T / people, ((0, 0), (0, 1))), np.arange(leavers.shape[1])
@@ -152,7 +155,7 @@ class NormalMeasure(Measure):
             return total + jnp.tensordot(paired, turned, ((1, 2), (1, 2))), None
 
         zeros = jnp.zeros((len(forms), len(forms)))
-        return jax.lax.scan(add, zeros, (leavers, moment, self.covariances))[0]
+        return jax.lax.scan(jax.checkpoint(add), zeros, (leavers, moment, self.covariances))[0]
 
 
 def make_wisharts(truths: list[Truth], among: list[Group], moments: MomentSet) -> Wisharts:
