@@ -32,7 +32,7 @@ benchmarks: .venv/installed-dev
 	$(BIN)/python benchmarks/run.py --write
 
 coverage: .venv/installed
-	$(BIN)/python benchmarks/intervals.py --write --psid $(PSID)
+	$(BIN)/python benchmarks/intervals.py --write --data $(DATA)
 
 # A wheel, and an install from git, must each run the demo and the tutorial from another folder.
 check-install: .venv/installed-dev
