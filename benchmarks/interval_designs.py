@@ -63,6 +63,10 @@ def with_column(people, **column):
     return {"like": jaxcov.Panel(frame, id="id", time="time", y="y", **{keyword: "extra"})}
 
 
+def in_eight_clusters():
+    return with_column(2000, cluster=(8 * np.sqrt(np.arange(2000) / 2000)).astype(int))
+
+
 def through_a_file(prepare=lambda panel: panel.moments(), **saving):
     def read_back(panel):
         with tempfile.TemporaryDirectory() as folder:
@@ -75,7 +79,6 @@ def through_a_file(prepare=lambda panel: panel.moments(), **saving):
 def simulated_designs():
     wagepan = {"like": jaxcov.read_panel("example:wagepan", experience="exper")}
     fat = SMALL | {"shocks": FAT_TAILS}
-    clusters = with_column(2000, cluster=(8 * np.sqrt(np.arange(2000) / 2000)).astype(int))
     weighted = with_column(1000, person_weight=np.random.default_rng(0).lognormal(0, 0.8, 1000))
     cohorts = {"people": 8000, "periods": 8, "entry_every": 2, "attrition": 0.05}
     return {
@@ -107,7 +110,7 @@ def simulated_designs():
             500,
             of_sty(PLAIN, wagepan, lambda p: p.residualize("C(time) + C(experience)")),
         ),
-        "N": ("`sty` in 8 unequal clusters, 2,000 x 8", 500, of_sty(PLAIN, clusters)),
+        "N": ("`sty` in 8 unequal clusters, 2,000 x 8", 500, of_sty(PLAIN, in_eight_clusters())),
         "P": (
             "`sty`, fat tails, 4,000 x 8",
             400,

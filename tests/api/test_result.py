@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from papers import fit_as_papers
 from reference import made_up_frame
 
 import jaxcov
@@ -34,7 +35,8 @@ def test_a_saved_result_loads_whole_and_holds_no_microdata(result, frame, tmp_pa
     for part in ("tidy", "fitted_moments", "decomposition"):
         pd.testing.assert_frame_equal(getattr(loaded, part)(), getattr(result, part)())
     pd.testing.assert_frame_equal(loaded.draws, result.draws)
-    assert loaded.wald_test("rho = 0.5") == result.wald_test("rho = 0.5")
+    tests = [each.wald_test("rho = 0.5", method="percentile") for each in (loaded, result)]
+    assert tests[0] == tests[1]
     assert loaded.model.components == result.model.components
     text = (tmp_path / "result.json").read_text()
     assert not any(f"{person}," in text for person in frame.id.unique()[:50])
@@ -67,10 +69,10 @@ def test_the_summary_says_what_was_fitted_and_labels_stay_text(result):
     assert "own.cp[b&lt;i&gt;&amp;]" in result._repr_html_()
 
 
-def test_intervals_and_p_values_are_normal_without_a_bootstrap(wagepan):
+def test_walds_intervals_and_p_values_are_normal_without_a_bootstrap(wagepan):
     from scipy.stats import norm
 
-    result = jaxcov.fit("sty", wagepan)
+    result = fit_as_papers("sty", wagepan)
     expected = norm.interval(0.9, result.params, result.std_errors)
     np.testing.assert_allclose(result.conf_int(level=0.9).T, expected)
     np.testing.assert_allclose(result.pvalues, 2 * norm.sf(result.params / result.std_errors))

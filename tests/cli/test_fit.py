@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+from papers import FLAGS
 
 from jaxcov.cli import main
 from jaxcov.models.presets import PRESETS
@@ -23,7 +24,9 @@ def run(capsys, tmp_path, monkeypatch):
 
 
 def test_json_is_one_object_with_null_for_what_does_not_exist(run):
-    status, out, err = run("fit example:wagepan --model hip --bootstrap 20 --json --test 'rho = 1'")
+    status, out, err = run(
+        f"fit example:wagepan --model hip --bootstrap 20 --json --test 'rho = 1' {FLAGS}"
+    )
     record = json.loads(out)
     assert (status, record["converged"], record["n_moments"], record["n_people"]) == (
         0,

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from papers import fit_as_papers
 from reference import made_up_frame
 
 import jaxcov
@@ -128,7 +129,7 @@ def test_chunk_size_and_the_number_of_replicates_change_nothing(wagepan):
 
 
 def test_errors_and_intervals_come_from_the_draws_and_disagreement_is_reported(wagepan):
-    plain = jaxcov.fit("ar", wagepan)
+    plain = fit_as_papers("ar", wagepan)
     with pytest.warns(jaxcov.JaxcovWarning, match=r"disagrees with the sandwich for var_shock \("):
         result = plain.bootstrap(1000)
     np.testing.assert_allclose(result.std_errors, result.draws.std())

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from designs import draw_truth, entry_design, fitted_at, preset, with_values
+from papers import fit_as_papers
 from scipy.linalg import null_space
 from scipy.optimize import minimize
 
@@ -74,7 +75,7 @@ def test_constrained_fits_are_no_worse_than_slsqp(seed):
 def test_errors_lie_in_the_null_space_of_binding_inequalities():
     moments = dipping_moments(1)
     noisy = jaxcov.read_moments(moments.to_frame(), by="entry", omega=4e-6 * np.eye(len(moments)))
-    result = jaxcov.fit("hoffmann-stationary", noisy)
+    result = fit_as_papers("hoffmann-stationary", noisy)
     names = result.params.index
     active = np.zeros((24, len(names)))
     active[:, names.isin(POLYNOMIAL)] = POWERS
@@ -93,12 +94,15 @@ def test_errors_lie_in_the_null_space_of_binding_inequalities():
 
 
 def test_a_parameter_on_its_bound_counts_as_fixed_there(wagepan):
-    bounded, fixed = jaxcov.fit("hip", wagepan), jaxcov.fit("hip", wagepan, fix={"var_beta": 0})
+    bounded, fixed = (
+        fit_as_papers("hip", wagepan),
+        fit_as_papers("hip", wagepan, fix={"var_beta": 0}),
+    )
     assert bounded.params["var_beta"] == 0
     assert codes(bounded) == {"at_bound", "inadmissible"}
     assert [each.tidy().note["var_beta"] for each in (bounded, fixed)] == ["at bound", "fixed"]
     np.testing.assert_allclose(bounded.std_errors, fixed.std_errors, rtol=1e-4)
-    free = jaxcov.fit("hip", wagepan, unconstrained=True)
+    free = fit_as_papers("hip", wagepan, unconstrained=True)
     assert free.params["var_beta"] < 0
     assert "constraints raise it by" in str(bounded)
     assert bounded.to_dict()["unconstrained_objective"] == pytest.approx(free.objective)
@@ -154,7 +158,7 @@ def test_an_explosive_root_has_its_own_warning(wagepan):
 def test_a_loaded_result_declines_a_wald_test_that_needs_the_unconstrained_refit(tmp_path):
     table = dipping_moments(1).to_frame()
     moments = jaxcov.read_moments(table, by="entry", omega=4e-6 * np.eye(len(table)))
-    result, null = jaxcov.fit("hoffmann-stationary", moments), "var_shock[h^1] = 0"
+    result, null = fit_as_papers("hoffmann-stationary", moments), "var_shock[h^1] = 0"
     assert "From the unconstrained refit" in result.wald_test(null).note
     result.save(tmp_path / "result.json")
     declined = jaxcov.load_result(tmp_path / "result.json").wald_test(null)

@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from papers import fit_as_papers
 from scipy.stats import chi2
 
 import jaxcov
@@ -72,7 +73,7 @@ def test_has_about_its_nominal_size_and_rejects_a_false_null(name):
 
 
 def test_a_joint_wald_test_matches_its_formula(wagepan):
-    result = jaxcov.fit("ar", wagepan)
+    result = fit_as_papers("ar", wagepan)
     names, gap = ["p[1981]", "lambda[1982]", "rho"], np.array([1, 1, 0.5])
     gap = result.params[names] - gap
     expected = gap @ np.linalg.solve(result.cov.loc[names, names], gap)
@@ -83,27 +84,29 @@ def test_a_joint_wald_test_matches_its_formula(wagepan):
 
 
 def test_a_null_on_a_bound_is_tested_on_the_unconstrained_refit(wagepan):
-    null, bounded = "var_beta = cov_alpha_beta = 0", jaxcov.fit(GROWING, wagepan)
+    null, bounded = "var_beta = cov_alpha_beta = 0", fit_as_papers(GROWING, wagepan)
     assert bounded.params["var_beta"] == 0
-    expected = jaxcov.fit(GROWING, wagepan, unconstrained=True).wald_test(null)
+    expected = fit_as_papers(GROWING, wagepan, unconstrained=True).wald_test(null)
     assert bounded.wald_test(null).statistic == pytest.approx(expected.statistic, rel=1e-5)
     assert "unconstrained refit" in str(bounded.wald_test(null))
 
 
 def test_a_minimum_where_the_jacobian_loses_rank_gets_no_errors_and_no_test(wagepan):
     # At rho = 1, a change in rho looks like one in the growth parameters.
-    result = jaxcov.fit("hip", wagepan, unconstrained=True)
+    result = fit_as_papers("hip", wagepan, unconstrained=True)
     assert result.params["rho"] == pytest.approx(1, abs=1e-5)
     assert result.std_errors.dropna().index.tolist() == ["var_transitory"]
     assert result.to_dict()["convergence"]["relative_gradient"] < 1e-5
-    assert "var_beta (not identified)" in jaxcov.fit("hip", wagepan).wald_test("var_beta = 0").note
+    assert (
+        "var_beta (not identified)" in fit_as_papers("hip", wagepan).wald_test("var_beta = 0").note
+    )
 
 
 def test_a_test_that_cannot_be_computed_says_why(wagepan, wagepan_frame):
-    result = jaxcov.fit("sty", wagepan, fix={"var_alpha": 0.1})
+    result = fit_as_papers("sty", wagepan, fix={"var_alpha": 0.1})
     assert "singular" in result.wald_test("rho = 1, 2 * rho = 2").note
     assert result.wald_test("var_alpha = 0").p_value is None
-    few = jaxcov.fit("sty", jaxcov.Panel(wagepan_frame[:2000], id="nr", time="year", y="lwage"))
+    few = fit_as_papers("sty", jaxcov.Panel(wagepan_frame[:2000], id="nr", time="year", y="lwage"))
     assert "10 people per moment" in few.overidentification(method="newey").note
     assert few.to_dict()["overidentification"]["newey"] is None
     with pytest.raises(JaxcovError, match="same Panel"):

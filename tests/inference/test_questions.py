@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from drawn import autoregression, long, panel
 from matplotlib.figure import Figure
+from papers import fit_as_papers
 
 import jaxcov
 
@@ -21,7 +22,7 @@ def trend():
     data = jaxcov.simulate(
         "moffitt-gottschalk", true, people=8000, periods=7, first=2000, entries=entries
     )
-    return jaxcov.fit("moffitt-gottschalk", data.moments(by="entry"))
+    return fit_as_papers("moffitt-gottschalk", data.moments(by="entry"))
 
 
 def test_a_decomposition_at_one_experience(trend):
@@ -86,7 +87,7 @@ def test_groups_that_share_clusters_get_a_test_of_the_right_size():
 
 
 def test_independent_groups_add_their_covariances(wagepan):
-    fits, names = jaxcov.fit("sty", wagepan.split("educ >= 12")), ["rho", "var_alpha"]
+    fits, names = fit_as_papers("sty", wagepan.split("educ >= 12")), ["rho", "var_alpha"]
     gap = (fits["0"].params - fits["1"].params)[names]
     cov = (fits["0"].cov + fits["1"].cov).loc[names, names]
     assert jaxcov.compare(fits, "rho, var_alpha").statistic == pytest.approx(

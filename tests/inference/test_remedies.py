@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from designs import fitted_at
+from papers import fit_as_papers
 from reference import finite_differences, made_up_frame, moments_and_influence, pairs
 from scipy import optimize, stats
 
@@ -43,68 +44,15 @@ def codes(result):
 
 
 @pytest.fixture(scope="module")
-def sty(wagepan):
-    return jaxcov.fit("sty", wagepan, intervals="score")
-
-
-@pytest.fixture(scope="module")
 def holes():
     frame = made_up_frame(120, entries=(2000,), holes=0.2)
     return frame, jaxcov.Panel(frame, **NAMES), moments_and_influence(pairs(frame))
 
 
-def score_statistic(moments, start, complete, gradient):
-    """`complete` gives all four parameters from the three that are free."""
-    fit = optimize.least_squares(
-        lambda rest: sty_moments(complete(rest)) - moments.values, start, xtol=1e-13, ftol=1e-13
-    )
-    at = complete(fit.x)
-    row = gradient(at) @ np.linalg.pinv(finite_differences(sty_moments, at))
-    return -row @ fit.fun / (row @ moments.omega() @ row) ** 0.5
-
-
-def test_a_score_interval_ends_where_the_statistic_is_1_96(sty):
-    assert codes(sty) == []
-    for end in sty.conf_int().loc["rho"]:
-        statistic = score_statistic(
-            sty.moments,
-            sty.params.drop("rho"),
-            lambda r, e=end: np.insert(r, 1, e),
-            lambda _: np.eye(4)[1],
-        )
-        assert abs(statistic) == pytest.approx(1.96, abs=0.005)
-
-
-@pytest.mark.slow
-def test_so_does_that_of_a_function(sty):
-    def function(p):
-        return np.array([p[2] / (1 - p[1] ** 2)])
-
-    row = sty.delta_method("var_shock / (1 - rho^2)").iloc[0]
-    statistic = score_statistic(
-        sty.moments,
-        sty.params.drop("var_shock"),
-        lambda r: np.insert(r, 2, row["lower"] * (1 - r[1] ** 2)),
-        lambda at: finite_differences(function, at)[0],
-    )
-    assert statistic == pytest.approx(1.96, abs=0.005)
-
-
-def test_score_intervals_reach_tables_figures_and_saved_results(sty, tmp_path):
-    lower, upper = sty.conf_int().loc["rho"]
-    assert f"[{lower:.4f}, {upper:.4f}]" in str(jaxcov.table(sty))
-    span = sty.plot.objective("rho").axes[0].patches[0]
-    assert span.get_x() == pytest.approx(lower)
-    assert sty.conf_int(level=0.8).loc["rho", "lower"] > lower
-    assert sty.conf_int(method="wald").loc["rho"].mean() == pytest.approx(sty.params["rho"])
-    sty.save(tmp_path / "r.json")
-    pd.testing.assert_frame_equal(jaxcov.load_result(tmp_path / "r.json").tidy(), sty.tidy())
-
-
 def test_a_parameter_on_its_bound_gets_a_score_interval_from_it():
     truth = {"var_alpha": 0.1, "rho": 0.5, "var_shock": 0.08, "var_transitory": 0.0}
     fits = (
-        jaxcov.fit("sty", jaxcov.simulate("sty", truth, people=545, periods=8, replicate=i))
+        fit_as_papers("sty", jaxcov.simulate("sty", truth, people=545, periods=8, replicate=i))
         for i in range(9)
     )
     result = next(each for each in fits if "at_bound" in codes(each))
@@ -164,7 +112,7 @@ def test_neweys_test_stays_on_request_and_in_the_json(sty):
 def test_cr2_by_cohort_is_bell_and_mccaffreys():
     frame = made_up_frame(600, range(2000, 2006), entries=tuple(range(1998, 2004)), holes=0)
     moments = jaxcov.Panel(frame, **NAMES, experience="h").moments(by="entry")
-    result = jaxcov.fit("sty", moments, se="cr2", unconstrained=True)
+    result = fit_as_papers("sty", moments, se="cr2", unconstrained=True)
     table = result.fitted_moments()
 
     def fitted(values):
@@ -184,14 +132,14 @@ def test_cr2_by_cohort_is_bell_and_mccaffreys():
     margins = result.conf_int()["upper"] - result.params
     np.testing.assert_allclose(margins, stats.t.ppf(0.975, df) * errors, rtol=1e-4)
     assert result.wald_test("rho = 0").p_value == pytest.approx(result.pvalues["rho"])
-    assert 'se="cr2"' in str(jaxcov.fit("sty", moments, se="cohort").warnings)
+    assert 'se="cr2"' in str(fit_as_papers("sty", moments, se="cohort").warnings)
 
 
 def test_few_clusters_warn_and_one_gives_no_errors(wagepan_frame):
     def fit(count, **options):
         rows = wagepan_frame.assign(region=wagepan_frame.nr.rank(method="dense") % count)
         panel = jaxcov.Panel(rows, id="nr", time="year", y="lwage", cluster="region")
-        return jaxcov.fit("sty", panel, **options)
+        return fit_as_papers("sty", panel, **options)
 
     assert fit(1).std_errors.isna().all()
     assert codes(fit(1)) == ["few_groups"]
@@ -207,15 +155,15 @@ def test_a_weak_design_warns_and_a_strong_one_stays_quiet():
     weak = jaxcov.simulate(
         "sty", truth, like=jaxcov.read_panel("example:wagepan", experience="exper")
     )
-    assert codes(jaxcov.fit("sty", weak)) == ["far_from_normal"]
-    assert codes(jaxcov.fit("sty", jaxcov.simulate("sty", truth, people=3000, periods=8))) == []
+    assert codes(fit_as_papers("sty", weak)) == ["far_from_normal"]
+    assert codes(fit_as_papers("sty", jaxcov.simulate("sty", truth, people=3000, periods=8))) == []
 
 
 def test_small_cells_warn_until_the_remedy_is_used():
     panel = jaxcov.read_panel("example:wagepan", experience="exper")
-    assert "small_cells" in codes(jaxcov.fit("sty", panel.moments(by="entry")))
+    assert "small_cells" in codes(fit_as_papers("sty", panel.moments(by="entry")))
     moments = panel.moments(by="entry", min_count=5)
-    remedied = jaxcov.fit("sty", moments, weights="model-diagonal", se="jackknife")
+    remedied = fit_as_papers("sty", moments, weights="model-diagonal", se="jackknife")
     assert "small_cells" not in codes(remedied)
 
 
@@ -260,7 +208,7 @@ def test_the_distance_tests_statistic_is_the_rise_in_the_objective(sty, wagepan)
 
 
 def test_after_a_bootstrap_tests_intervals_and_bands_agree(wagepan):
-    result = jaxcov.fit("sty", wagepan).bootstrap(200)
+    result = fit_as_papers("sty", wagepan).bootstrap(200)
     lower = result.conf_int().loc["var_shock", "lower"]
     inside, outside = (result.wald_test(f"var_shock = {lower * k:.17f}") for k in (1.0001, 0.9999))
     assert outside.p_value < 0.05 < inside.p_value

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from designs import preset
+from papers import fit_as_papers
 from reference import made_up_frame
 
 import jaxcov
@@ -91,7 +92,7 @@ def test_a_sample_of_the_moments_never_decides_that_rank_is_lost(monkeypatch):
 @pytest.mark.parametrize(("differences", "shortcut"), [(True, "sketch"), (False, "gram")])
 def test_a_cheap_hessian_leads_to_the_exact_minimum(differences, shortcut):
     moments = panel(45, 1).moments(by="entry", differences=differences)
-    estimate = jaxcov.fit("hip", moments, weights="counts", se=None)._fit.estimate
+    estimate = fit_as_papers("hip", moments, weights="counts", se=None)._fit.estimate
     assert estimate.problem.solver.large
     assert getattr(estimate.problem.solver.distance, shortcut) is not None
     fitted, slopes = plain_jacobian(preset("hip"), moments, estimate.x)

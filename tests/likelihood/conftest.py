@@ -1,4 +1,5 @@
 import pytest
+from papers import fit_as_papers
 
 import jaxcov
 
@@ -16,4 +17,4 @@ def gappy(gappy_frame):
 
 @pytest.fixture(scope="session")
 def gappy_fit(gappy):
-    return jaxcov.fit("sty", gappy, method="ml")
+    return fit_as_papers("sty", gappy, method="ml")

@@ -5,7 +5,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from papers import fit_as_papers
 from reference import Process, made_up_frame
+from scipy.linalg import helmert
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
@@ -77,7 +79,7 @@ def test_errors_honour_weights_clusters_and_the_first_stage(gappy_frame):
 
     def refit(weights, **options):
         panel = panel_of(frame.assign(w=weights), cluster="home", person_weight="w")
-        return jaxcov.fit("sty", panel.residualize("educ + hours"), method="ml", **options)
+        return fit_as_papers("sty", panel.residualize("educ + hours"), method="ml", **options)
 
     result, step = refit(frame.w), 0.02
     start, influence = result.params.to_dict(), []
@@ -93,8 +95,8 @@ def test_errors_honour_weights_clusters_and_the_first_stage(gappy_frame):
 
 
 def test_a_bound_that_binds_is_the_same_as_fixing(gappy, gappy_fit):
-    bounded = jaxcov.fit("sty", gappy, method="ml", bounds={"rho": (1, None)})
-    fixed = jaxcov.fit("sty", gappy, method="ml", fix={"rho": 1})
+    bounded = fit_as_papers("sty", gappy, method="ml", bounds={"rho": (1, None)})
+    fixed = fit_as_papers("sty", gappy, method="ml", fix={"rho": 1})
     assert bounded.converged
     assert bounded.params["rho"] == 1
     assert codes(bounded) == {"at_bound"}
@@ -110,7 +112,9 @@ def test_polynomial_variances_stay_above_zero_at_the_best_feasible_point():
     panel = jaxcov.Panel(frame, id="id", y="y", wide=True)
     start = {"var_alpha": 0.2, "var_transitory": 0.1, "var_transitory[h^1]": 0}
     model = Permanent() + Transitory(variance=Polynomial(1)) + Transitory(name="noise")
-    result = jaxcov.fit(model, panel, method="ml", fix={"noise.var_transitory": 0.03}, start=start)
+    result = fit_as_papers(
+        model, panel, method="ml", fix={"noise.var_transitory": 0.03}, start=start
+    )
 
     def deviance(p):
         cov = p[0] + np.diag(p[1] + p[2] * ages + 0.03)
@@ -203,7 +207,6 @@ def test_someone_alone_at_a_date_is_left_out_and_counted():
     data = observe(moments.sample, "entry", moments.grid)
     assert (data.n_people, data.seen.sum()) == (30, 240)
     assert "left out 8 of 248 observations" in data.notices[0].message
-    assert data.notices[1].code == "many_means"
 
 
 @pytest.mark.parametrize(
@@ -242,3 +245,32 @@ def test_the_command_prints_json(gappy_frame, tmp_path, capsys):
     found = [record[key] for key in ("log_likelihood", "aic", "bic")]
     assert found == pytest.approx(LAVAAN["criteria"], abs=1e-5)
     assert (record["objective"], len(record["means"])) == (None, 8)
+
+
+def test_many_means_are_integrated_out():
+    """With a mean for each year and group of three, REML is the likelihood of the contrasts."""
+    random = np.random.default_rng(0)
+    y = random.normal(0, 0.3, (150, 1)) + random.normal(0, 0.2, (150, 4))
+    frame = pd.DataFrame(y).stack().rename_axis(["id", "time"]).reset_index(name="y")
+    panel = jaxcov.Panel(
+        frame.assign(trio=frame.id // 3), id="id", time="time", y="y", cohort="trio"
+    )
+    result = jaxcov.fit(Permanent() + Transitory(), panel, method="ml")
+    contrasts = (helmert(3) @ y.reshape(50, 3, 4)).reshape(100, 4)
+    transitory = contrasts.var(axis=1, ddof=1).mean()
+    permanent = (contrasts.mean(axis=1) ** 2).mean() - transitory / 4
+    np.testing.assert_allclose(result.params, [permanent, transitory], rtol=1e-4)
+    assert result.std_errors["var_transitory"] == pytest.approx(
+        transitory * (2 / 300) ** 0.5, rel=0.2
+    )
+    assert "restricted maximum likelihood" in str(result)
+    assert result.warnings == ()
+
+
+def test_a_score_interval_is_near_the_likelihood_ratios_under_normal_shocks():
+    truth = {"var_alpha": 0.1, "rho": 0.5, "var_shock": 0.08, "var_transitory": 0.06}
+    panel = jaxcov.simulate("sty", truth, people=3000, periods=8)
+    result = jaxcov.fit("sty", panel, method="ml")
+    for end in result.conf_int().loc["rho"]:
+        held = jaxcov.fit("sty", panel, method="ml", fix={"rho": end}, se=None)
+        assert 3.2 < 2 * (result.log_likelihood - held.log_likelihood) < 4.8

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from papers import fit_as_papers
 from reference import made_up_frame
 
 import jaxcov
@@ -68,7 +69,7 @@ def test_merging_small_rows_keeps_values_and_experience_averages_exact(tmp_path)
 def test_omega_in_the_file_gives_the_sandwich_of_the_panel(wagepan, tmp_path):
     wagepan.moments().save(tmp_path / "m.txt", omega=True)
     outside, inside = (
-        jaxcov.fit("sty", m) for m in (jaxcov.read_moments(tmp_path / "m.txt"), wagepan)
+        fit_as_papers("sty", m) for m in (jaxcov.read_moments(tmp_path / "m.txt"), wagepan)
     )
     pd.testing.assert_frame_equal(outside.tidy(), inside.tidy())
     assert outside.overidentification(method="newey").statistic == pytest.approx(70.313, rel=1e-5)
@@ -132,9 +133,9 @@ def test_a_file_with_a_data_centres_stamp_reads_the_same(wagepan, tmp_path, enco
 def test_a_table_from_elsewhere_may_be_in_any_order_with_its_omega(wagepan):
     moments, order = wagepan.moments(), np.random.default_rng(0).permutation(36)
     table, omega = moments.to_frame().iloc[order], moments.omega()[np.ix_(order, order)]
-    outside = jaxcov.fit("sty", jaxcov.read_moments(table, omega=omega), weights="diagonal")
+    outside = fit_as_papers("sty", jaxcov.read_moments(table, omega=omega), weights="diagonal")
     pd.testing.assert_frame_equal(
-        outside.tidy(), jaxcov.fit("sty", moments, weights="diagonal").tidy()
+        outside.tidy(), fit_as_papers("sty", moments, weights="diagonal").tidy()
     )
     with pytest.raises(JaxcovError, match="36 moments"):
         jaxcov.read_moments(table, omega=np.eye(35))

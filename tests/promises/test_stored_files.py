@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from papers import fit_as_papers
 
 import jaxcov
 from jaxcov.cli import main
@@ -45,7 +46,7 @@ def test_a_moments_file():
     old, new = jaxcov.read_moments("moments.txt"), panel().moments()
     pd.testing.assert_frame_equal(old.to_frame(), new.to_frame(), rtol=1e-10)
     np.testing.assert_allclose(old.omega(), new.omega(), rtol=1e-9)
-    pd.testing.assert_frame_equal(*(jaxcov.fit("sty", m).tidy() for m in (old, new)), rtol=1e-4)
+    pd.testing.assert_frame_equal(*(fit_as_papers("sty", m).tidy() for m in (old, new)), rtol=1e-4)
 
 
 @pytest.mark.parametrize("method", ["md", "ml", "gibbs"])
@@ -111,7 +112,7 @@ def test_several_variables_and_a_span():
     )
     pd.testing.assert_frame_equal(moments.to_frame(), data.moments(differences=2).to_frame())
     for model in (old.model, folder / "model.toml"):
-        pd.testing.assert_frame_equal(jaxcov.fit(model, moments).tidy(), old.tidy(), rtol=1e-4)
+        pd.testing.assert_frame_equal(fit_as_papers(model, moments).tidy(), old.tidy(), rtol=1e-4)
 
 
 @pytest.fixture
@@ -132,7 +133,7 @@ def test_a_saved_result_with_other_shocks(name):
 @pytest.mark.usefixtures("shocks", "nothing_is_run")
 def test_a_checkpoint_of_simulated_moments():
     options = {"targets": "targets.csv", "simulated_people": 2000, "checkpoint": "checkpoint"}
-    new = jaxcov.fit("model.toml", method="smm", **options)
+    new = fit_as_papers("model.toml", method="smm", **options)
     pd.testing.assert_frame_equal(new.tidy(), jaxcov.load_result("smm.json").tidy())
 
 
@@ -147,4 +148,4 @@ def test_a_suppressed_file_of_format_3():
     np.testing.assert_allclose(moments.values, inside.values, rtol=1e-10)
     np.testing.assert_allclose(moments.std_errors, inside.std_errors, rtol=0.4)
     np.testing.assert_array_equal(old.moments.omega(), moments.omega())
-    pd.testing.assert_frame_equal(jaxcov.fit("sty", moments).tidy(), old.tidy(), rtol=1e-4)
+    pd.testing.assert_frame_equal(fit_as_papers("sty", moments).tidy(), old.tidy(), rtol=1e-4)

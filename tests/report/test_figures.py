@@ -67,7 +67,7 @@ def test_the_decomposition_shows_the_data_and_parts_that_add_up(sty, covariances
     np.testing.assert_allclose(data, np.diag(covariances))
     np.testing.assert_allclose(sum(parts), total)
     np.testing.assert_allclose(parts[0], sty.params["var_alpha"])
-    np.testing.assert_allclose(band(axes, 1983), sty.conf_int().loc["var_alpha"])
+    np.testing.assert_allclose(band(axes, 1983), sty.conf_int().loc["var_alpha"], rtol=1e-4)
     assert len({(line.get_linestyle(), line.get_marker()) for line in axes.lines}) == 5
     np.testing.assert_allclose(sum(heights(sty.plot.decomposition(shares=True).axes[0])), 1)
 

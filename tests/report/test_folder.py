@@ -67,7 +67,7 @@ def test_the_page_says_how_to_reproduce_it(written):
     command = html.unescape(re.search(r"<dt>Command</dt><dd><code>(.*?)</code>", page)[1])
     assert shlex.split(command) == ["jaxcov", *arguments]
     digest = hashlib.sha256(data.read_bytes()).hexdigest()
-    for expected in (digest, f"numpy {np.__version__}", "Seed</dt><dd><code>3<", "Wald test"):
+    for expected in (digest, f"numpy {np.__version__}", "Seed</dt><dd><code>3<", "Score test"):
         assert expected in page
     assert "<i>" not in page
     assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}

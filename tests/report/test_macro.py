@@ -186,7 +186,8 @@ def test_seeing_the_last_quarter_gives_the_closed_forms(sty):
     by_delta = sty.delta_method("rho^0.25")["std_error"].item()
     assert quarterly.std_errors["rho"] == pytest.approx(by_delta, rel=1e-6)
     back = quarterly.at_frequency("year", observed="last")
-    pd.testing.assert_frame_equal(back.tidy(), sty.tidy(), rtol=1e-5)
+    pd.testing.assert_frame_equal(back.cov, sty.cov, rtol=1e-5)
+    pd.testing.assert_series_equal(back.params, sty.params, rtol=1e-5)
 
 
 def test_annual_means_of_the_quarterly_process_have_the_annual_covariances(sty):

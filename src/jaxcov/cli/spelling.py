@@ -10,6 +10,8 @@ def as_flag(name: str, value: object) -> str:
     flag = "--" + _FLAGS.get(name, name).replace("_", "-")
     if value is None or value is True:
         return flag
+    if value is False:
+        return flag.replace("--", "--no-", 1)
     if isinstance(value, dict):
         return " ".join(as_flag(name, f"{key}={each}") for key, each in value.items())
     text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)

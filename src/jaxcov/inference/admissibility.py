@@ -30,6 +30,7 @@ class Admissible(Condition):
 def admissible_only(bound: BoundModel, variance: float) -> BoundModel:
     """`variance` is that of y."""
     labels, rows, offsets = list[str](), list[np.ndarray](), list[np.ndarray]()
+    lower, upper = bound.lower.copy(), bound.upper.copy()
     scale = {slot.name: slot.scale * variance for ledger in bound.ledgers for slot in ledger.slots}
     for cone in (c for ledger in bound.ledgers for check in ledger.checks for c in check.cones()):
         a, b, _ = np.abs(cone.weights) @ [scale[name] for name in cone.names]
@@ -38,10 +39,13 @@ def admissible_only(bound: BoundModel, variance: float) -> BoundModel:
         own, offset = entries[:, :-1], entries[:, -1]
         # With no covariance, the variances' own bounds do the work.
         idle = cone.weights[2].any() and not (own[2].any() or offset[2])
-        if own.any() and not idle:
+        if not entries[:2].any(axis=1).all() and np.count_nonzero(entries[2]) == own[2].any():
+            # A variance that is fixed at 0 leaves its covariance no room.
+            lower[own[2] != 0] = upper[own[2] != 0] = 0
+        elif own.any() and not idle:
             labels, rows, offsets = [*labels, cone.label], [*rows, own], [*offsets, offset]
     cones = Cones(tuple(labels), np.array(rows), np.array(offsets)) if labels else None
-    return replace(bound, admissible=True, cones=cones)
+    return replace(bound, lower=lower, upper=upper, admissible=True, cones=cones)
 
 
 def admissible_remedy() -> str:

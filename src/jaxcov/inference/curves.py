@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+_Z_OF_A_GAP = 3.3  # whose p-value is just below that at which a gap rejects
 Pieces = tuple[tuple[float, float], ...]
 
 
@@ -21,6 +22,10 @@ class Curve(NamedTuple):
     def excess(self, critical: float) -> Float[np.ndarray, " trials"]:
         """Above 0 where a value is rejected."""
         return np.maximum(self.z - critical, self.beyond)
+
+    def z_at(self, value: float) -> float:
+        z, beyond = (np.interp(value, self.values, each) for each in (self.z, self.beyond))
+        return float(max(z, _Z_OF_A_GAP) if beyond > 0 else z)
 
     def pieces(self, critical: float) -> Pieces:
         excess = self.excess(critical)

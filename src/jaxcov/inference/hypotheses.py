@@ -18,7 +18,7 @@ from jaxcov.inference.delta import (
     linearize_function,
 )
 from jaxcov.inference.findings import Estimates, Findings, HypothesisTest, chi_squared_test
-from jaxcov.inference.functions import Nulls, null_of
+from jaxcov.inference.functions import Nulls, each_of, null_of
 from jaxcov.inference.identification import generic_point
 from jaxcov.inference.parts import part_named
 from jaxcov.inference.trials import (
@@ -60,9 +60,29 @@ def restriction_test(
     restrictions, test = restrictions_in(findings, text), findings.scores.test
     if test is not None:
         return score_test(test, null_of(restrictions, text, test.bound, test.variance), text)
+    if found := _from_saved_trials(findings, restrictions, text):
+        return found
     if errors_suffice(findings):
         return wald_test(replace(findings, draws=None), text, None)
     return HypothesisTest(f"Score test of {text}", note=NEEDS_THE_DATA.message)
+
+
+@in_float64
+def _from_saved_trials(
+    findings: Findings, restrictions: list[Expression], text: str
+) -> HypothesisTest | None:
+    """If the restriction gives one parameter a value."""
+    assert findings.scores is not None
+    (gap, *others), (slopes, *_) = linearize_function(findings, partial(each_of, restrictions))
+    if others or np.count_nonzero(slopes) != 1:
+        return None
+    name = list(findings.params)[np.abs(slopes).argmax()]
+    value = findings.params[name] - gap / slopes.sum()
+    left = restrictions[0]({**findings.params, name: value})
+    if name not in findings.scores.curves or not abs(left) <= 1e-9 * abs(gap):
+        return None
+    z = findings.scores.curves[name].z_at(value)
+    return chi_squared_test(f"Score test of {text}", z**2, 1, "It lies between saved trials.")
 
 
 @in_float64

@@ -136,7 +136,8 @@ def active_constraints(bound: BoundModel, x: np.ndarray, variance: float) -> np.
     binding = binding_inequalities(bound, x, variance)
     rows = [np.eye(len(x))[on_bound], bound.inequalities.matrix[binding]]
     if bound.cones:
-        rows.append(bound.cones.normals(x)[bound.cones.binding(x)])
+        normals = bound.cones.normals(x)[bound.cones.binding(x)]
+        rows.append(normals[normals.any(axis=1)])
     return np.concatenate(rows)
 
 

@@ -85,6 +85,7 @@ class Search:
         side = int(value > self.estimate)
         last = max(self.trials) if side else min(self.trials)
         self.trials.setdefault(held, trial)
+        self.tried.add(held)
         is_outermost = (value > last) == side
         if is_outermost and (held - last) / (value - last) < 0.1:  # it can go no further
             self.limits[side] = self.reach[side] = max(self.trials) if side else min(self.trials)

@@ -9,6 +9,7 @@ from jaxcov.errors import JaxcovError, listing
 from jaxcov.inference.findings import Findings
 from jaxcov.models.expressions import Expression
 from jaxcov.models.model import bind
+from jaxcov.runtime.precision import in_float64
 
 _Families = dict[str, tuple[tuple[str, ...], dict[str, int]]]
 
@@ -42,6 +43,7 @@ def require_same_scale(
             )
 
 
+@in_float64
 def _values(functions: list[Expression], params: Mapping[str, Any]) -> list[float]:
     return [float(function(params)) for function in functions]
 

@@ -12,7 +12,7 @@ from jaxcov.inference.identification import analyse
 from jaxcov.likelihood.surface import Point, Surface, information_factor
 from jaxcov.runtime import compiling
 from jaxcov.solve.conditions import ROUNDS, Condition, Conditions, Goal, Penalty
-from jaxcov.solve.marquardt import Evaluation, Iterate, Limits, Status, advance, begin
+from jaxcov.solve.marquardt import TOLERANCE, Evaluation, Iterate, Limits, Status, advance, begin
 from jaxcov.solve.queue import Solution
 
 # In units where the information is the identity, the gradient is the distance in standard errors.
@@ -21,6 +21,7 @@ _CLOSE = 1e-4
 _MOST_QUASI_NEWTON_STEPS = 40
 _MOST_CONTACTS = 3
 _MEMORY = 20
+_NEARBY_TOLERANCE = 1e-9  # a score test's step makes up for a rough maximum
 
 _begin: Callable[..., Iterate] = compiling.kernel(begin)
 _advance: Callable[..., Iterate] = compiling.kernel(advance)
@@ -52,10 +53,10 @@ def maximize_nearby(
     """From a start near the top, perhaps with functions held at given values."""
     start = surface.with_best_means(start)
     if equality is None:
-        climb = _score(surface, start, max_iterations)
+        climb = _score(surface, start, max_iterations, tolerance=_NEARBY_TOLERANCE)
     else:
         climb = Climb(start, Status.RUNNING, 0, surface.information(start))
-    return _under_conditions(surface, climb, max_iterations, equality)
+    return _under_conditions(surface, climb, max_iterations, equality, _NEARBY_TOLERANCE)
 
 
 def _under_conditions(
@@ -63,6 +64,7 @@ def _under_conditions(
     climb: Climb,
     max_iterations: int,
     equality: tuple[Condition, Goal] | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Climb:
     """The solver's rounds of penalties, from a point that knows nothing of them."""
     cones, size = surface.bound.cones, np.array(float(surface.data.seen.sum()))
@@ -74,9 +76,10 @@ def _under_conditions(
     penalty = _first(conditions, climb.point.x, equality and equality[1])
     for firmness in (*ROUNDS[1:], ROUNDS[-1]):
         add = partial(_penalized, conditions, penalty)
-        climb = _score(surface, climb.point, max_iterations, add)
+        climb = _score(surface, climb.point, max_iterations, add, tolerance)
         found = Solution._make((climb.point.x, size, np.array(climb.status), np.array(0)))
-        found, final, penalty = _review(conditions, found, penalty, np.array(firmness), size)
+        how = (np.array(firmness), size, np.array(tolerance))
+        found, final, penalty = _review(conditions, found, penalty, *how)
         if final:
             break
     return climb._replace(status=Status(int(found.status)))
@@ -158,7 +161,11 @@ def _backtrack(
 
 
 def _score(
-    surface: Surface, start: Point, max_iterations: int, add: Callable[..., Any] | None = None
+    surface: Surface,
+    start: Point,
+    max_iterations: int,
+    add: Callable[..., Any] | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Climb:
     """The Gauss-Newton kernel, with the information for J'J and the means concentrated out.
 
@@ -174,7 +181,8 @@ def _score(
         found = _as_least_squares(trial, information, start.value, size)
         found = add(found, trial.x) if add else found
         with compiling.quickly(surface.little_work):
-            state = _advance(state, found, limits, np.array(max_iterations), True)
+            how = (np.array(max_iterations), True, None, np.array(tolerance))
+            state = _advance(state, found, limits, *how)
         if np.array_equal(state.x, trial.x):
             best = trial
         if (status := Status(int(state.status))) != Status.RUNNING:

@@ -25,7 +25,7 @@ from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Goal
 
 _MOST_ITERATIONS = 60
-_WORK_PER_ENTRY = 10  # a fit that is steered from the host, against one in a kernel
+_WORK_PER_ENTRY = 100  # a fit that is steered from the host, against one in a kernel
 
 
 @dataclass(frozen=True, eq=False)

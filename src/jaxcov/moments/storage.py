@@ -69,11 +69,12 @@ def moments_to_text(moments: MomentSet, *, with_omega: bool) -> str:
         **({"span": scheme.span} if scheme.span else {}),
         "cohorts": moments.cohort_labels,
         "people": moments.n_people,
-        "observations": moments.n_observations,
         "sampling_units": moments.n_units,
         "controls": moments.controls,
         "suppressed_below": moments.suppressed_below,
     }
+    if moments.n_observations is not None:
+        header["observations"] = moments.n_observations
     if for_release:
         header["protected"] = True
         header["trimmed_sample"] = moments.trimmed_sample

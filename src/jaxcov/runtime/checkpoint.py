@@ -9,11 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcov.errors import JaxcovError
+from jaxcov.errors import JaxcovError, option
 from jaxcov.files import PathLike, as_path, replacing, require_format, write_text
 
-FORMAT = 1
+FORMAT, RELEASE = 1, 3
 Rows = dict[str, np.ndarray]
+_THEN_NOT_ADMISSIBLE = " It is from an earlier release, whose default was {}."
 
 
 def fingerprint(*inputs: object) -> str:
@@ -30,6 +31,15 @@ def fingerprint(*inputs: object) -> str:
 
 def _plain(item: Any) -> Any:
     return dict(item) if isinstance(item, Mapping) else item.tolist()
+
+
+def earlier_inputs(folder: PathLike) -> str | None:
+    """The fingerprint in a checkpoint of release 1 or 2. Those had other defaults."""
+    try:
+        stored = json.loads((as_path(folder) / "checkpoint.json").read_text(encoding="utf-8"))
+        return None if "release" in stored else stored["inputs"]
+    except (OSError, ValueError, KeyError, TypeError):  # `Checkpoint` says what is wrong
+        return None
 
 
 class Checkpoint:
@@ -50,10 +60,16 @@ class Checkpoint:
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise JaxcovError(f"{manifest} is damaged. Use a new checkpoint folder.") from error
         require_format(manifest, version, FORMAT)
+        self._record |= {"release": stored["release"]} if "release" in stored else {}
         if stored_inputs != inputs:
             raise JaxcovError(
                 f"The checkpoint in {folder} is from other inputs: the data, model, options or "
                 "seed differ. Restore them, or use a new checkpoint folder."
+                + (
+                    ""
+                    if "release" in stored
+                    else _THEN_NOT_ADMISSIBLE.format(option("admissible", False))
+                )
             )
         # Digests from another version of JAX, or none, can't say whether the code is the same.
         self.is_proven = stored.get("code", "") == code
@@ -83,7 +99,7 @@ class Checkpoint:
             ) from error
         if any(self.folder.glob("replicates-*.npz")):
             raise JaxcovError(f"{self._manifest} is missing. Use a new checkpoint folder.")
-        write_text(self._manifest, json.dumps(self._record))
+        write_text(self._manifest, json.dumps(self._record | {"release": RELEASE}))
 
     def stored(self) -> Iterator[tuple[np.ndarray, Rows]]:
         for path in sorted(self.folder.glob("replicates-*.npz")):

@@ -143,8 +143,15 @@ def set_up(scene: Scene, replicates: int, hardware: Hardware) -> tuple[Job, list
         shared_bytes=shared,
         bytes_each=held + working * min(1, at_once / chunk_size),
         fingerprint=lambda: plan.fingerprint("md"),
+        still_valid=_by_todays_tests,
     )
     return job, arms
+
+
+def _by_todays_tests(rows: Rows) -> np.ndarray:
+    """Release 2 stored another score test's statistics, so those replicates are run again."""
+    is_earlier = any(name.endswith(".score") for name in rows)
+    return np.full(len(next(iter(rows.values()))), not is_earlier)
 
 
 def _source(scene: Scene) -> tuple[SampleSource, np.ndarray | None]:

@@ -99,6 +99,10 @@ class SimulatedScores(DistanceScores):
     omega: np.ndarray  # of the weighted gaps
 
     @property
+    def bound(self) -> BoundModel:
+        return self.model_on_grid
+
+    @property
     def x(self) -> np.ndarray:
         return self.estimate
 
@@ -123,17 +127,12 @@ class SimulatedScores(DistanceScores):
         centre = coordinates(self.x, np)
         root = self._spread(coordinates, centre)
         n_terms = (len(centre) + 1) * (len(centre) + 2) // 2
-        points = self._points(coordinates, centre, root, _POINTS_PER_COEFFICIENT * n_terms)
-        gaps = self.gaps(points)
-        possible = np.isfinite(gaps).all(axis=1)
-        if possible.sum() <= n_terms:
-            raise JaxcovError(
-                "Too many of the values near this estimate cannot be simulated, so there are no "
-                f"score intervals. Bound the parameters, or use {option('intervals', 'wald')}."
-            )
+        points, gaps = self._simulated(
+            self._candidates(coordinates, centre, root, n_terms), n_terms
+        )
         whitening = np.linalg.inv(root)
         terms = _terms((coordinates(points, np) - centre) @ whitening, np)
-        coefficients = np.linalg.lstsq(terms[possible], gaps[possible])[0]
+        coefficients = np.linalg.lstsq(terms, gaps)[0]
         known = {"coordinates": coordinates, "centre": centre, "whitening": whitening}
         return Quadratic(None, None, None, **known, coefficients=coefficients)  # type: ignore[arg-type]
 
@@ -157,11 +156,24 @@ class SimulatedScores(DistanceScores):
         sizes, axes = np.linalg.eigh(response @ self.omega @ response.T)
         return (axes * np.clip(_REACH * np.sqrt(np.abs(sizes)), 1e-3, _WIDEST)).T
 
-    def _points(
-        self, coordinates: Coordinates, centre: np.ndarray, root: np.ndarray, count: int
+    def _candidates(
+        self, coordinates: Coordinates, centre: np.ndarray, root: np.ndarray, n_terms: int
     ) -> np.ndarray:
         """Those within the bounds come first."""
-        normal = np.random.default_rng(0).normal(size=(64 * count, len(centre)))
+        normal = np.random.default_rng(0).normal(size=(200 * n_terms, len(centre)))
         x = coordinates.to_x(centre + normal @ root)
         inside = np.clip(x, self.scales.lower, self.scales.upper)
-        return inside[np.argsort((inside != x).sum(axis=1), kind="stable")[:count]]
+        return inside[np.argsort((inside != x).sum(axis=1), kind="stable")]
+
+    def _simulated(self, candidates: np.ndarray, n_terms: int) -> tuple[np.ndarray, np.ndarray]:
+        """Enough points that a process can have, and their gaps."""
+        size, gaps = _POINTS_PER_COEFFICIENT * n_terms, np.zeros((0, len(self.omega)))
+        for first in range(0, len(candidates), size):
+            gaps = np.vstack([gaps, self.gaps(candidates[first : first + size])])
+            possible = np.isfinite(gaps).all(axis=1)
+            if possible.sum() >= 2 * n_terms:
+                return candidates[: len(gaps)][possible], gaps[possible]
+        raise JaxcovError(
+            "Hardly any values near this estimate can be simulated, so there are no score "
+            f"intervals. Bound the parameters, or use {option('intervals', 'wald')}."
+        )
