@@ -49,12 +49,13 @@ def simulated(kind, number):
     if kind == "rounded":
         y = np.log(np.maximum(np.exp(y).round(-3), 1000))
     y[random.random(shape) < 0.05] = np.nan
-    frame = pd.DataFrame(y).stack().dropna().rename_axis(["id", "time"]).reset_index(name="y")
-    return jaxcov.Panel(frame, id="id", time="time", y="y")
+    frame = pd.DataFrame(y).stack().dropna().rename_axis(["id", "year"]).reset_index(name="y")
+    # A lone million among rounded earnings looks like the code 999,999.
+    return jaxcov.Panel(frame, id="id", time="year", y="y", accept="survey_codes")
 
 
 def facts(panel):
-    found = panel.residualize("C(time)").describe(lags=1)
+    found = panel.residualize("C(year)").describe(lags=1)
     moves = found.transitions()
     moves["fact"] = "transition " + moves["origin"].astype(str) + moves["destination"].astype(str)
     return pd.concat([found.tidy(), moves]).set_index("fact")
