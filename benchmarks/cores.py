@@ -10,7 +10,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from harness import Limit, main, timed
+from harness import AS_PAPERS, Limit, main, timed
 
 REPLICATES, ROUNDS = 10_000, 9
 
@@ -21,7 +21,7 @@ def serve(cores, pipe):
     import jaxcov
 
     warnings.simplefilter("ignore", jaxcov.JaxcovWarning)
-    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"))
+    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"), **AS_PAPERS)
     while count := pipe.recv():
         pipe.send(len(result.bootstrap(count, progress=False).draws))
 

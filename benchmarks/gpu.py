@@ -18,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import Row, compiled_and_timed, markdown, peak_gb, timed
+from harness import AS_PAPERS, Row, compiled_and_timed, markdown, peak_gb, timed
 from workloads import KMV_TARGETS, quarter_labels, register_cohorts
 
 PAGE, MARK = Path(__file__).parents[1] / "docs" / "performance.md", "<!-- gpu -->"
@@ -57,7 +57,7 @@ def workloads(people):
     design = {"people": max(people // 30, 100), "periods": 12, "fit": ["sty", "hip"]}
 
     def fit():
-        return jaxcov.fit("hoffmann", panel.moments(by="entry"))
+        return jaxcov.fit("hoffmann", panel.moments(by="entry"), **AS_PAPERS)
 
     def estimates(study):
         rows = study.draws.query("fit == 'sty' and parameter == 'rho'").sort_values("replicate")
@@ -65,7 +65,7 @@ def workloads(people):
 
     yield "fit", fit, 1, lambda result: [result.params, result.std_errors]
     yield "bootstrap", partial(fit().bootstrap, draws), draws, lambda r: r.draws.rho[: DRAWS["cpu"]]
-    study = partial(jaxcov.montecarlo, "sty", STY, replicates=panels, **design)
+    study = partial(jaxcov.montecarlo, "sty", STY, replicates=panels, **design, **AS_PAPERS)
     yield "study", study, panels, estimates
     options = {"targets": KMV_TARGETS, "simulated_people": people * 5 // 2}
     kmv = partial(jaxcov.fit, "kmv", method="smm", **options)

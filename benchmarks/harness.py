@@ -12,6 +12,10 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
+# What the baselines compute too. default_intervals.py measures what the defaults add.
+AS_PAPERS = {"se": "sandwich", "intervals": "wald", "admissible": False}
+PAPERS_FLAGS = ["--se", "sandwich", "--intervals", "wald", "--no-admissible"]
+
 
 def peak_gb():
     """The most memory that this process has held."""

@@ -9,7 +9,7 @@ import sys
 import baseline
 import numpy as np
 import pandas as pd
-from harness import Row, compiled_and_timed, main, timed
+from harness import AS_PAPERS, Row, compiled_and_timed, main, timed
 from resampling import compare
 
 import jaxcov
@@ -62,7 +62,7 @@ def rows():
     frame = pd.read_csv(os.environ["JAXCOV_BPP"])
     panel = jaxcov.Panel(frame, id="id", time="year", y=["duy", "duc"], already_differenced=True)
     compiling, seconds, result = compiled_and_timed(
-        lambda: jaxcov.fit("bpp", panel.moments(raw_products=True), weights="diagonal")
+        lambda: jaxcov.fit("bpp", panel.moments(raw_products=True), weights="diagonal", **AS_PAPERS)
     )
     names = result.params.index
     problem, n_people = baseline_problem(frame, names)

@@ -17,8 +17,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import Row, compiled_and_timed, main, timed
-from releases import then_and_now
+from harness import AS_PAPERS, Row, compiled_and_timed, main, timed
+from releases import same_work_flags, then_and_now
 from scipy.optimize import minimize
 
 import jaxcov
@@ -93,7 +93,7 @@ def as_panel(y):
 
 
 def with_jaxcov(panel, **options):
-    result = jaxcov.fit("sty", panel, method="ml", **options)
+    result = jaxcov.fit("sty", panel, method="ml", **AS_PAPERS | options)
     return result.params.to_numpy(), result.log_likelihood if result.converged else np.nan
 
 
@@ -135,7 +135,7 @@ def first_fit(path):
     """The seconds that the whole command takes, imports included, and what it finds."""
     columns = ["--id", "id", "--time", "year", "--y", "logearn", "--experience", "exper"]
     command = [sys.executable, "-m", "jaxcov", "fit", path, *columns, "--model", "hip"]
-    command += ["--method", "ml", "--json"]
+    command += ["--method", "ml", "--json", *same_work_flags()]
     seconds, done = timed(lambda: subprocess.run(command, capture_output=True, check=True))
     found = json.loads(done.stdout)
     values = [*found["params"].values(), *found["std_errors"].values()]
@@ -159,7 +159,7 @@ def rows():
     note = "one start and no errors, on both sides"
     measured = [Row("likelihood", slow, fast, agree(expected, found), 1.5, 3, compiling, note)]
     more, whole, default = compiled_and_timed(lambda: with_jaxcov(panel))
-    note = "the default call: jaxcov alone adds three starts of its own and sandwich errors"
+    note = "no start given: jaxcov alone adds three starts of its own and sandwich errors"
     same = agree(expected, default)
     measured.append(Row("likelihood", slow, whole, same, compiling=compiling + more, note=note))
     measured += first_fit_rows()

@@ -10,7 +10,7 @@ import sys
 import baseline
 import numpy as np
 import pandas as pd
-from harness import main
+from harness import AS_PAPERS, main
 from resampling import compare
 
 import jaxcov
@@ -53,7 +53,7 @@ def baseline_problem(frame, by):
 
 
 def row(frame, panel, by):
-    result = jaxcov.fit("guvenen", panel.moments(by=by))
+    result = jaxcov.fit("guvenen", panel.moments(by=by), **AS_PAPERS)
     names = result.params.index
     lower = np.where(names.isin(["rho", "cov_alpha_beta"]), -np.inf, 0)
     bounded = (lower, 1 + names.str.endswith("]"))

@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import Limit, main
+from harness import PAPERS_FLAGS, Limit, main
 from releases import TODAY, release_source
 from workloads import write_register
 
@@ -50,7 +50,7 @@ def written(path, people, by_year):
 def in_parts(people, runs=1):
     with tempfile.TemporaryDirectory() as folder:
         written(folder, people, True)
-        return [command(TODAY, folder, "--memory", "2") for _ in range(runs)]
+        return [command(TODAY, folder, "--memory", "2", *PAPERS_FLAGS) for _ in range(runs)]
 
 
 def release_1(people):

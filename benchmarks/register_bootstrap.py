@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 from harness import Row, main, peak_gb, timed
 from register import written
-from releases import TODAY, in_process, release_source
+from releases import TODAY, in_process, release_source, same_work
 
 
 def bootstrap(path, replicates, options):
     import jaxcov
 
     panel = jaxcov.read_panel(path, id="id", time="time", y="y", experience="experience")
-    result = jaxcov.fit("hoffmann", panel.moments(by="entry"))
+    result = jaxcov.fit("hoffmann", panel.moments(by="entry"), **same_work())
     first, _ = timed(lambda: result.bootstrap(2, **options))
     seconds, done = timed(lambda: result.bootstrap(replicates, **options))
     return {

@@ -6,7 +6,10 @@ import subprocess
 import sys
 import tempfile
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
+
+from harness import AS_PAPERS, PAPERS_FLAGS
 
 HERE, RELEASE_1 = Path(__file__).parent, "530d5fb"
 TODAY = HERE.parent / "src"
@@ -16,6 +19,19 @@ warnings.simplefilter("ignore")
 module, name, arguments = json.loads(sys.argv[1])
 print(json.dumps(getattr(importlib.import_module(module), name)(*arguments)))
 """
+
+
+def _is_today():
+    return Path(find_spec("jaxcov").origin).resolve().is_relative_to(TODAY.resolve())
+
+
+def same_work():
+    """The options of a fit under which both releases do the same. They are release 1's defaults."""
+    return AS_PAPERS if _is_today() else {}
+
+
+def same_work_flags():
+    return PAPERS_FLAGS if _is_today() else []
 
 
 @contextmanager

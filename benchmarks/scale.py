@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from harness import Limit, main, peak_gb, timed
+from harness import AS_PAPERS, Limit, main, peak_gb, timed
 from workloads import write_register
 
 
@@ -34,7 +34,7 @@ def to_sandwich(path, repeats=1):
 
     def run():
         panel = jaxcov.read_panel(path, id="id", time="time", y="y", experience="experience")
-        return jaxcov.fit("hoffmann", panel.moments(by="entry"))
+        return jaxcov.fit("hoffmann", panel.moments(by="entry"), **AS_PAPERS)
 
     first, _ = timed(lambda: run().converged)
     seconds, result = timed(run, int(repeats))
@@ -50,7 +50,7 @@ def to_sandwich(path, repeats=1):
 def replicates(count):
     import jaxcov
 
-    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"))
+    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"), **AS_PAPERS)
     result.bootstrap(int(count))
     return {"gb": peak_gb()}
 

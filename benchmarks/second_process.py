@@ -12,20 +12,22 @@ from itertools import product
 
 import numpy as np
 from harness import Limit, Row, main, timed
-from releases import TODAY, in_process, release_source
+from releases import TODAY, in_process, release_source, same_work, same_work_flags
 
 
 def by_library():
     import jaxcov
 
-    return jaxcov.fit("ar", jaxcov.read_panel("example:wagepan")).bootstrap(200).params.tolist()
+    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"), **same_work())
+    return result.bootstrap(200).params.tolist()
 
 
 def by_command():
     from jaxcov import cli
 
+    arguments = "fit example:wagepan --model ar --bootstrap 200 --json"
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        cli.main(["fit", "example:wagepan", "--model", "ar", "--bootstrap", "200", "--json"])
+        cli.main([*arguments.split(), *same_work_flags()])
     return [*json.loads(printed.getvalue())["params"].values()]
 
 

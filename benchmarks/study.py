@@ -1,4 +1,4 @@
-"""The default Monte Carlo study on one core: the time for a replicate, set-up included.
+"""A Monte Carlo study on one core: the time for a replicate, set-up included.
 
 3,000 people follow `sty` for 12 periods. Each replicate fits `sty` and `hip` with no negative
 variance, and gives both sandwich errors and the weighted chi-square test. The baseline starts once,
@@ -9,7 +9,7 @@ import os
 import sys
 
 import numpy as np
-from harness import Row, main, timed
+from harness import AS_PAPERS, Row, main, timed
 from scipy.optimize import least_squares
 from scipy.special import chdtrc
 from threadpoolctl import threadpool_limits
@@ -84,7 +84,7 @@ def jaxcov_study(replicates, **options):
     import jaxcov
 
     design = {"people": PEOPLE, "periods": PERIODS, "replicates": replicates}
-    return jaxcov.montecarlo("sty", TRUTH, **design, fit=[*FITS], **options)
+    return jaxcov.montecarlo("sty", TRUTH, **design, fit=[*FITS], **AS_PAPERS, **options)
 
 
 def by_replicate(study, label):
@@ -136,7 +136,7 @@ def rows(replicates=1000):
             slow, theirs = timed(lambda: [numpy_replicate(numpy_panel(random)) for _ in range(300)])
         agrees = study.failures.empty and same_distribution(study, theirs)
         agrees = agrees and (shortcut or same_replicates(study))
-        title = "the same, with `shortcut=True`" if shortcut else "default study, a replicate"
+        title = "the same, with `shortcut=True`" if shortcut else "study, a replicate"
         note = f"two fits, errors and tests; {replicates:,} replicates on one core"
         times = (slow / len(theirs), ours / replicates)
         measured.append(Row(title, *times, bool(agrees), *targets, first - again, note))

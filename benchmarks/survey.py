@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import Limit, Row, main, timed
+from harness import AS_PAPERS, PAPERS_FLAGS, Limit, Row, main, timed
 from resampling import compare
 from survey_baseline import read_problem
 
@@ -27,6 +27,7 @@ def process(*arguments, cache=None):
 def first_and_later(flags, repeats=3):
     """Median seconds with an empty compile cache and with a full one, and the output."""
     command, times = ("-m", "jaxcov", "fit", "example:wagepan", "--json", *flags.split()), []
+    command += (*PAPERS_FLAGS,)
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as cache:
             runs = [timed(lambda: process(*command, cache=cache)) for _ in range(2)]
@@ -58,7 +59,7 @@ def start_up():
 
 
 def rows():
-    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"))
+    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"), **AS_PAPERS)
     _, problem = read_problem(WAGEPAN)
     title = "survey bootstrap, a replicate"
     return [

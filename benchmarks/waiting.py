@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 from harness import Row, main, peak_gb, timed
-from releases import then_and_now
+from releases import same_work, same_work_flags, then_and_now
 
 
 def subgroups(path):
@@ -19,7 +19,7 @@ def subgroups(path):
 
     def fit(rows):
         panel = jaxcov.Panel(rows, id="id", time="year", y="resid", experience="exper")
-        return jaxcov.fit("hip", panel.moments(by="experience")).objective
+        return jaxcov.fit("hip", panel.moments(by="experience"), **same_work()).objective
 
     first, *others = (rows for _, rows in frame.groupby(school, observed=True))
     fit(first)
@@ -37,7 +37,7 @@ def demo():
 
     arguments = "fit example:wagepan --model ar --bootstrap 1000 --json"
     with contextlib.redirect_stdout(io.StringIO()) as output:
-        seconds, _ = timed(lambda: jaxcov.cli.main(arguments.split()))
+        seconds, _ = timed(lambda: jaxcov.cli.main([*arguments.split(), *same_work_flags()]))
     found = json.loads(output.getvalue())
     return seconds, [found["objective"], found["bootstrap"]["std_errors"]["rho"]], peak_gb()
 

@@ -35,14 +35,15 @@ def main(small):
         attrition=0.005,
     )
     moments = panel.moments(by="entry")
-    result = jaxcov.fit("hoffmann", moments)
+    as_papers = {"intervals": "wald", "admissible": False}
+    result = jaxcov.fit("hoffmann", moments, se="sandwich", **as_papers)
     resampled = result.bootstrap(replicates)
     table = pd.DataFrame(
         {
             "true": pd.Series(truth),
             "estimate": result.params,
             "by person": result.std_errors,
-            "by cohort": jaxcov.fit("hoffmann", moments, se="cohort").std_errors,
+            "by cohort": jaxcov.fit("hoffmann", moments, se="cohort", **as_papers).std_errors,
             "bootstrap": resampled.std_errors,
         }
     )

@@ -19,6 +19,8 @@ from scipy.optimize import least_squares
 
 import jaxcov
 
+# The errors and constraints that papers use, so that the figures can be compared.
+AS_PAPERS = {"se": "sandwich", "intervals": "wald", "admissible": False}
 NO_GROWTH = {"var_beta": 0, "cov_alpha_beta": 0}
 MODELS = {"RIP": jaxcov.models.guvenen().restrict(fix=NO_GROWTH), "HIP": jaxcov.models.guvenen()}
 SHOWN = ["rho", "var_alpha", "var_beta", "cov_alpha_beta", "var_shock", "var_transitory"]
@@ -75,8 +77,9 @@ def averaged_by_hand(model, moments, start, by_size):
 
 def departures(model, fit, rows, early):
     """The estimates, and whether they converged, after each change to the main fit."""
-    fits = {label: jaxcov.fit(model, each) for label, each in variants(rows, early).items()}
-    fits["no loadings"] = jaxcov.fit(model, fit.moments, fix={"lambda": 1, "phi": 1})
+    changed = variants(rows, early)
+    fits = {label: jaxcov.fit(model, each, **AS_PAPERS) for label, each in changed.items()}
+    fits["no loadings"] = jaxcov.fit(model, fit.moments, fix={"lambda": 1, "phi": 1}, **AS_PAPERS)
     found = {label: (each.params, each.converged) for label, each in fits.items()}
     for label, raw, by_size in (
         ("cohorts averaged by size", True, True),
@@ -115,7 +118,7 @@ def main(path, small=False):
     rows = rows.assign(id=rows.iloc[:, 0], year=1900 + rows["year"] % 100)  # 67 or 1967
     early = rows[rows["year"] <= 1992]
     moments = panel_of(early).moments(raw_products=True)
-    fits = {name: jaxcov.fit(model, moments) for name, model in MODELS.items()}
+    fits = {name: jaxcov.fit(model, moments, **AS_PAPERS) for name, model in MODELS.items()}
     print(jaxcov.table(fits))
     if not small:
         # The null puts var_beta on its bound, where a Wald test rejects too often.
@@ -125,12 +128,12 @@ def main(path, small=False):
     table = {}
     for name, fit in fits.items():
         table[name, "published"] = [*PUBLISHED[name], ""]
-        closer = jaxcov.fit(MODELS[name], by_age.moments(raw_products=True))
+        closer = jaxcov.fit(MODELS[name], by_age.moments(raw_products=True), **AS_PAPERS)
         for label, each in (("main fit", fit), ("by age, 1968-93", closer)):
             table[name, label] = row(each.params, each.converged)
             table[name, f"{label}: errors"] = [*errors_of(each), ""]
         if not small:
-            held = jaxcov.fit(MODELS[name], moments, fix={"rho": PUBLISHED[name][0]})
+            held = jaxcov.fit(MODELS[name], moments, fix={"rho": PUBLISHED[name][0]}, **AS_PAPERS)
             print(f"{name}: the objective is {held.objective:.4f} at the published rho")
             for label, found in departures(MODELS[name], fit, rows, early).items():
                 table[name, label] = row(*found)

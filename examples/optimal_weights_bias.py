@@ -24,6 +24,8 @@ def main(small):
             shocks=shocks,
             moments={"max_lag": 0},
             weights=["identity", "optimal"],
+            se="sandwich",  # as in the paper; the default intervals allow for the bias
+            intervals="wald",
         ).tidy()
         for shocks in (["t(5)"] if small else ["normal", "t(5)"])
     }

@@ -19,6 +19,8 @@ PUBLISHED = {
 }
 # Consumption is missing in 1987-88, and the paper gives the years beside that the mean error.
 MEAN_ERROR = "(" + " + ".join(f"var_error[{y}]" for y in [*range(1979, 1986), 1990, 1991]) + ") / 9"
+# The errors and constraints that papers use, so that the figures can be compared.
+AS_PAPERS = {"se": "sandwich", "intervals": "wald", "admissible": False}
 TIES = {"var_error[1986]": MEAN_ERROR, "var_error[1989]": MEAN_ERROR}
 
 
@@ -28,7 +30,7 @@ def main(path, small=False):
     )
     moments = panel.moments(raw_products=True)
     fits = {
-        model.name: jaxcov.fit(model.restrict(tie=TIES), moments, weights="diagonal")
+        model.name: jaxcov.fit(model.restrict(tie=TIES), moments, weights="diagonal", **AS_PAPERS)
         for model in (models.bpp(), models.bpp_aggregated())
     }
     ours = {name: result.params[["phi", "psi"]] for name, result in fits.items()}

@@ -8,6 +8,7 @@ quarterly values are plausible ones, because the appendix does not print the pap
 
 import sys
 import warnings
+from functools import partial
 
 import pandas as pd
 
@@ -35,12 +36,13 @@ def main(small):
         annual="total",
     )
     moments, model = panel.moments(by="entry"), jaxcov.models.hoffmann_stationary()
-    results = {"annual": jaxcov.fit(model, moments)}
+    fit = partial(jaxcov.fit, model, admissible=False)  # as the paper does
+    results = {"annual": fit(moments)}
     if not small:
         no_growth = {"var_beta": 0, "cov_alpha_beta": 0}
-        results["annual, no growth"] = jaxcov.fit(model, moments, fix=no_growth)
+        results["annual, no growth"] = fit(moments, fix=no_growth)
         # The way back: the quarterly model, matched to the annual moments.
-        results["quarterly, from years"] = jaxcov.fit(model, moments.time_aggregated("quarter"))
+        results["quarterly, from years"] = fit(moments.time_aggregated("quarter"))
     table = {"quarterly truth": QUARTERLY} | {k: result.params for k, result in results.items()}
     table["paper's annual"] = PAPER
     print(panel, moments, sep="\n")

@@ -15,6 +15,8 @@ import pandas as pd
 
 import jaxcov
 
+# The errors and constraints that papers use, so that the figures can be compared.
+AS_PAPERS = {"se": "sandwich", "intervals": "wald", "admissible": False}
 PUBLISHED = {"rho": 0.9989, "var_shock": 0.0166, "var_alpha + var_transitory": 0.2735}
 
 
@@ -23,9 +25,9 @@ def main(path, small=False):
     panel = jaxcov.Panel(rows, id=rows.columns[0], time="year", y="logearn", experience="exper")
     panel = panel.residualize("C(year) * (exper + I(exper**2) + I(exper**3))")
     moments = panel.moments(by="experience", raw_products=True, min_count=100)
-    results = {"all lags": jaxcov.fit("sty", moments)}
+    results = {"all lags": jaxcov.fit("sty", moments, **AS_PAPERS)}
     if not small:
-        results["lags to 10"] = jaxcov.fit("sty", moments.select(max_lag=10))
+        results["lags to 10"] = jaxcov.fit("sty", moments.select(max_lag=10), **AS_PAPERS)
     print(jaxcov.table(results), "\n")
 
     comparison = pd.DataFrame({"published": PUBLISHED})

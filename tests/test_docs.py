@@ -29,34 +29,11 @@ SLOW = {
     "variables.md",
 }
 
-NEAR_BOUND = "Within 2 standard errors of a bound: "
-NOT_LINEAR = "The model is far from linear within the intervals of "
-DISAGREES = "The bootstrap's standard error disagrees with the sandwich for "
 # A part of each warning that a page gives. Any other is an error.
 EXPECTED = {
-    "README.md": [
-        NEAR_BOUND + "var_shock",
-        NOT_LINEAR,
-        DISAGREES + "var_shock",
-        "On a bound: var_beta = 0",
-        "No random process has these values: cov_alpha_beta",
-    ],
-    "calibration.md": [NOT_LINEAR],
-    "export.md": [NOT_LINEAR],
     "gmmcovearn.md": ["This is not the lowest minimum"],
+    "inference.md": ["Within 2 standard errors of a bound", "The model is far from linear"],
     "likelihood.md": ["The chains mixed poorly"],
-    "models.md": ["On a bound: var_alpha = 0", DISAGREES + "var_match"],
-    "publishing.md": [NEAR_BOUND + "var_shock", NOT_LINEAR, DISAGREES + "var_shock"],
-    "questions.md": [
-        *(NEAR_BOUND + f"var_{n}" for n in ("alpha", "shock", "transitory")),
-        NOT_LINEAR,
-    ],
-    "scale.md": [NOT_LINEAR],
-    "tutorial.md": [
-        NEAR_BOUND + "var_transitory",
-        NEAR_BOUND + "var_shock",
-        "On a bound: var_alpha = 0",
-    ],
 }
 NUMBER = r"(?<![\w.])-?\d+\.\d+(?:e[-+]\d+)?"
 

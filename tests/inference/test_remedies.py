@@ -103,7 +103,8 @@ def test_the_weighted_chi_square_from_its_definition(holes, monkeypatch):
     assert (rough.statistic, rough.df) == pytest.approx(expected, rel=0.15)
 
 
-def test_neweys_test_stays_on_request_and_in_the_json(sty):
+def test_neweys_test_stays_on_request_and_in_the_json(wagepan):
+    sty = fit_as_papers("sty", wagepan)
     newey = sty.overidentification(method="newey")
     assert (newey.statistic, newey.df) == (pytest.approx(70.313, rel=1e-5), 32)
     assert sty.to_dict()["overidentification"]["newey"]["statistic"] == newey.statistic

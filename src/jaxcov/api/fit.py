@@ -140,15 +140,17 @@ def fit(
         start: Starting values, by name. Without any, several starts are found from the data.
         bounds: `(lower, upper)` by name, with None for an open end.
         unconstrained: Allow negative variances and loadings.
-        se: "sandwich", equation (21), uses the people or the Omega behind the moments, or else
-            falls back on "cr2". "jackknife" corrects it for moments on few people, by
-            equation (23). "cr2" corrects for few clusters or, with none, clusters the residuals by
-            cohort, as in equation (24) and Bell and McCaffrey (2002); "cohort" does that without
-            the correction. None skips standard errors.
+        se: "robust", equation (45), holds when the model is wrong, and allows for small cells, few
+            clusters and estimated weights. "sandwich", equation (21), is what papers print. Both
+            use the people or the Omega behind the moments, or else fall back on "cr2". "jackknife"
+            corrects the sandwich for moments on few people, by equation (23). "cr2" corrects it for
+            few clusters or, with none, clusters the residuals by cohort, as in equation (24) and
+            Bell and McCaffrey (2002); "cohort" does that without the correction. None skips
+            standard errors.
         max_iterations: The solver's limit on steps.
-        intervals: "wald", from the errors, or "score", equation (25), which hold near a bound or a
-            loss of rank.
-        admissible: Allow only values that a random process can have.
+        intervals: "score" inverts the tests of equation (25), which hold near a bound and when the
+            model is wrong. "wald" is the estimate plus or minus a multiple of its standard error.
+        admissible: Allow only values that a random process can have. `unconstrained` lifts it.
         seed: For the samplers and "smm".
         chains, draws, warmup: For the samplers. `draws` and `warmup` are for each chain.
         priors: For the samplers, by name or stem, such as `{"rho": "normal(0.9, 0.1)"}`.

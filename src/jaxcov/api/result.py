@@ -50,9 +50,9 @@ class Result(Publishing):
                         estimate  std_error
         parameter
         var_alpha          0.111      0.012
-        rho                0.616      0.143
-        var_shock          0.058      0.018
-        var_transitory     0.066      0.019
+        rho                0.616      0.137
+        var_shock          0.058      0.017
+        var_transitory     0.066      0.018
     """
 
     def __init__(self, *parts: Any, **more: Any) -> None:
@@ -76,7 +76,7 @@ class Result(Publishing):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The estimates' covariance, by default from equation (21). NaN where there is no error."""
+        """The estimates' covariance, by default from equation (45). NaN where there is no error."""
         names = self.params.index
         return pd.DataFrame(uncertainty.covariance(self._findings), names, names)
 
@@ -301,9 +301,9 @@ class Result(Publishing):
 
         Example:
             >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
-            >>> test = result.wald_test("rho = 1")
-            >>> print(f"{test.statistic:.1f} on {test.df:g}")
-            7.2 on 1
+            >>> test = result.wald_test("rho = 0.9")
+            >>> print(f"{test.statistic:.1f} on {test.df:g}, p = {test.p_value:.3f}")
+            9.2 on 1, p = 0.004
         """
         return restriction_test(self._fit.at_level(0.95, method), restrictions, self._refit())
 
@@ -419,7 +419,7 @@ class Result(Publishing):
             >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
             >>> result.influential(1)[["parameter", "id", "share"]].round(2).tail(1)
                     parameter   id  share
-            3  var_transitory  813   0.08
+            3  var_transitory  813   0.17
         """
         require_count("The number of influential people", count, 1)
         findings = self._findings

@@ -46,7 +46,7 @@ def table(
         >>> jaxcov.table(fits).to_frame().loc["rho"].round(2).unstack()
                   estimate  std_error
         identity      0.62       0.14
-        diagonal      0.73       0.07
+        diagonal      0.73       0.06
     """
     require_count("digits", digits, 1)
     if not (isinstance(labels, Mapping | None) and isinstance(label, str | None)):
