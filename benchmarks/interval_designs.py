@@ -103,7 +103,7 @@ def simulated_designs():
         "L": (
             "`sty` in differences, 545 x 8",
             1000,
-            of_sty(PLAIN, SMALL, lambda p: p.moments(differences=True)),
+            in_differences(),
         ),
         "M": (
             "`sty` after a first stage, wagepan's pattern",
@@ -123,15 +123,21 @@ def simulated_designs():
         ),
         "T": ("`sty`, lognormal survey weights, 1,000 x 8", 500, of_sty(PLAIN, weighted)),
         "U": ("two spouses, correlated shocks, 1,000 x 6", 300, couples()),
-        "V": ("A, the decomposition's bands", 200, bands()),
-        "K": ("`sty` by likelihood, 545 x 8", 400, of_sty(PLAIN, SMALL, method="ml")),
-        "K2": ("the same near a bound", 400, of_sty(NEAR_A_BOUND, SMALL, method="ml")),
+        "V": ("A, the decomposition's bands", 100, bands()),
+        "K": ("`sty` by likelihood, 545 x 8", 200, of_sty(PLAIN, SMALL, method="ml")),
+        "K2": ("the same near a bound", 200, of_sty(NEAR_A_BOUND, SMALL, method="ml")),
         "K3": (
             "the same in 30 cohorts of 10, with a mean for each",
-            300,
+            100,
             of_sty(PLAIN, many_means(), by_entry, method="ml"),
         ),
     }
+
+
+def in_differences():
+    """The fixed effect drops out of changes, so it has no estimate."""
+    fit = fitting("sty", simulated("sty", PLAIN, **SMALL), lambda p: p.moments(differences=True))
+    return partial(intervals, fit, {n: value for n, value in PLAIN.items() if n != "var_alpha"})
 
 
 def many_means():
@@ -183,7 +189,7 @@ def simulated_moments():
         words = f"`smm`: a fixed effect and a transitory `{shocks}`, 2,000 x 6"
         found[letter] = (words, 200, partial(intervals, matching(model, draw, FACTS, truth), truth))
     fit = matching("sty", simulated("sty", NEAR_A_BOUND, **SMALL), COVARIANCES, NEAR_A_BOUND)
-    return found | {"S2": ("`smm`: design A", 300, partial(intervals, fit, NEAR_A_BOUND))}
+    return found | {"S2": ("`smm`: design A", 200, partial(intervals, fit, NEAR_A_BOUND))}
 
 
 def matching(model, draw, targets, start):
@@ -261,7 +267,7 @@ def on_the_psids_pattern(psid):
     return {
         "B": (
             "`hip` fitted to RIP, the PSID's pattern",
-            400,
+            300,
             partial(intervals, hip_on_rip, no_growth),
         ),
         "C": (
@@ -270,11 +276,11 @@ def on_the_psids_pattern(psid):
             partial(tests, lambda n: hip_on_rip(n).wald_test(NO_GROWTH)),
         ),
         "C2": ("the same, by `distance_test`", 200, partial(tests, by_distance)),
-        "E": ("`sty` by entry, the PSID's pattern", 300, of_sty(LASTING, like, by_entry)),
-        "E2": ("the same, `diagonal`", 300, of_sty(LASTING, like, by_entry, weights="diagonal")),
+        "E": ("`sty` by entry, the PSID's pattern", 200, of_sty(LASTING, like, by_entry)),
+        "E2": ("the same, `diagonal`", 200, of_sty(LASTING, like, by_entry, weights="diagonal")),
         "J": (
             "`guvenen` fitted to HIP, the PSID's pattern",
-            400,
+            200,
             partial(by_study, "hip", HIP, **study),
         ),
     }
@@ -297,8 +303,8 @@ def real_designs(folder):
         return key, (words, replicates, partial(intervals, fit, None))
 
     found = [real(name, model) for name in FILES for model in ("sty", "hip")]
-    found += [real(name, "ar", 200) for name in FILES]
-    found += [real("wagepan", "hip", times=8), real("wagepan", "sty", method="ml")]
+    found += [real(name, "ar", 100 if name == "PSID" else 200) for name in FILES]
+    found += [real("wagepan", "hip", times=8), real("wagepan", "sty", 200, method="ml")]
     found += [real("wagepan", "sty", 500, weights=kind) for kind in ("diagonal", "optimal")]
     return dict(sorted(found))
 

@@ -32,7 +32,7 @@ SLOW = {
 # A part of each warning that a page gives. Any other is an error.
 EXPECTED = {
     "gmmcovearn.md": ["This is not the lowest minimum"],
-    "inference.md": ["Within 2 standard errors of a bound", "The model is far from linear"],
+    "inference.md": ["The model is far from linear"],
     "likelihood.md": ["The chains mixed poorly"],
 }
 NUMBER = r"(?<![\w.])-?\d+\.\d+(?:e[-+]\d+)?"
