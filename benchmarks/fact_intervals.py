@@ -16,7 +16,7 @@ from interval_measures import resampled
 
 import jaxcov
 
-PEOPLE, MANY, YEARS, REPLICATES = 545, 200_000, 8, 500
+PEOPLE, MANY, YEARS, REPLICATES = 545, 200_000, 8, 300
 PERMANENT, TRANSITORY = 0.15, 0.25
 
 

@@ -41,7 +41,7 @@ def dipping_moments(seed):
 @pytest.mark.slow
 def test_constrained_fits_are_no_worse_than_slsqp(seed):
     moments = dipping_moments(seed)
-    result = jaxcov.fit("hoffmann-stationary", moments, se=None)
+    result = jaxcov.fit("hoffmann-stationary", moments, se=None, admissible=False)
     assert result.converged
     assert "at_bound" in codes(result)
     assert (POWERS @ result.params[POLYNOMIAL]).min() == pytest.approx(0, abs=1e-12)

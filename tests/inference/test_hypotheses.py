@@ -42,7 +42,7 @@ TESTS = {
         {"people": 4000, "rho": 0.9},
     ),
     "on a bound": (
-        lambda p: jaxcov.fit(GROWING, p).wald_test("var_beta = 0"),
+        lambda p: fit_as_papers(GROWING, p).wald_test("var_beta = 0"),
         {"rho": 1},
         {"rho": 1, "slope": 0.15},
     ),
@@ -70,6 +70,16 @@ def test_has_about_its_nominal_size_and_rejects_a_false_null(name):
     assert np.mean(p_values <= 0.1) == pytest.approx(0.1, abs=0.071)
     assert np.mean(p_values <= 0.5) == pytest.approx(0.5, abs=0.119)
     assert all(test(simulated(seed, **false)).p_value <= 0.05 for seed in range(3))
+
+
+@pytest.mark.slow
+def test_the_default_test_on_a_bound_is_no_larger_than_its_level_and_has_power():
+    def p_value(seed, **design):
+        panel = simulated(seed, rho=1, **design)
+        return jaxcov.fit(GROWING, panel).wald_test("var_beta = 0").p_value
+
+    assert np.mean([p_value(seed) <= 0.1 for seed in range(80)]) <= 0.1
+    assert all(p_value(seed, slope=0.15) <= 0.05 for seed in range(3))
 
 
 def test_a_joint_wald_test_matches_its_formula(wagepan):

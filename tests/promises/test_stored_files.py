@@ -115,6 +115,18 @@ def test_several_variables_and_a_span():
         pd.testing.assert_frame_equal(fit_as_papers(model, moments).tidy(), old.tidy(), rtol=1e-4)
 
 
+def test_a_study_with_release_2s_score_intervals():
+    """Its statistics are of another test, so its replicates are run again."""
+    shutil.copytree(Path(__file__).with_name("format-2") / "scored", "scored")
+    truth = {"var_alpha": 0.1, "rho": 0.7, "var_shock": 0.04, "var_transitory": 0.06}
+    design = {"people": 300, "periods": 5, "replicates": 4, "intervals": "score"}
+    with pytest.warns(jaxcov.JaxcovWarning, match="from an earlier release"):
+        resumed = jaxcov.montecarlo("sty", truth, **design, checkpoint="scored")
+    fresh = jaxcov.montecarlo("sty", truth, **design, se="sandwich", admissible=False)
+    pd.testing.assert_frame_equal(resumed.tidy(level=0.5), fresh.tidy(level=0.5))
+    assert resumed.draws["estimate"][1] == pytest.approx(0.903559, abs=1e-5)  # release 2's
+
+
 @pytest.fixture
 def shocks(stored, tmp_path):
     shutil.copytree(Path(__file__).with_name("shocks"), tmp_path, dirs_exist_ok=True)
