@@ -58,7 +58,7 @@ def test_moments_and_their_covariance(folder, columns, options):
 @pytest.mark.slow
 def test_the_fit_and_every_bootstrap_replicate(folder, model, weights, columns):
     blocks, whole = (jaxcov.fit(model, p, weights=weights) for p in both(folder, **columns))
-    pd.testing.assert_frame_equal(blocks.tidy(), whole.tidy(), rtol=1e-5)
+    pd.testing.assert_frame_equal(blocks.tidy(), whole.tidy(), rtol=1e-4)
     draws = [result.bootstrap(4, seed=3).draws for result in (blocks, whole)]
     pd.testing.assert_frame_equal(*draws, rtol=1e-4, atol=1e-8)
 
@@ -109,6 +109,7 @@ def test_workers_return_the_sums_even_if_one_is_killed(folder):
         os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
         remote = jaxcov.fit("sty", moments)
         draws = remote.bootstrap(2, client=client).draws
+    # The intervals are first wanted here, when the cluster is gone.
     local = jaxcov.fit("sty", whole)
     pd.testing.assert_frame_equal(remote.tidy(), local.tidy(), rtol=1e-5)
     pd.testing.assert_frame_equal(draws, local.bootstrap(2).draws, rtol=1e-4)

@@ -171,10 +171,10 @@ def test_small_cells_warn_until_the_remedy_is_used():
 @pytest.mark.parametrize("method", ["md", "ml"])
 @pytest.mark.slow
 def test_an_admissible_fit_is_the_best_with_a_correlation_of_minus_one(wagepan, method):
-    plain = jaxcov.fit("hip", wagepan, method=method)
+    plain = fit_as_papers("hip", wagepan, method=method)
     with pytest.raises(JaxcovError, match="admissible=True"):
         plain.markov_chain()
-    result = jaxcov.fit("hip", wagepan, method=method, admissible=True)
+    result = jaxcov.fit("hip", wagepan, method=method)
     p = result.params
     assert result.converged
     assert "inadmissible" not in codes(result)
@@ -195,7 +195,8 @@ def test_an_admissible_fit_is_the_best_with_a_correlation_of_minus_one(wagepan, 
 
 
 @pytest.mark.slow
-def test_the_distance_tests_statistic_is_the_rise_in_the_objective(sty, wagepan):
+def test_the_distance_tests_statistic_is_the_rise_in_the_objective(wagepan):
+    sty = fit_as_papers("sty", wagepan)
     rise = jaxcov.fit("sty", wagepan, fix={"rho": 0.25}).objective - sty.objective
     tests = [
         sty.distance_test(text, bootstrap=39) for text in ("rho = 0.25", "exp(4 * rho) = exp(1)")
@@ -205,7 +206,7 @@ def test_the_distance_tests_statistic_is_the_rise_in_the_objective(sty, wagepan)
     assert sty.distance_test("var_alpha = 0.2", bootstrap=39).p_value == 1 / 40
     with pytest.raises(JaxcovError, match="outside the bounds"):
         sty.distance_test("var_alpha = -1")
-    assert "distance_test" in sty.wald_test("var_transitory = 0").note
+    assert 'intervals="score"' in sty.wald_test("var_transitory = 0").note
 
 
 def test_after_a_bootstrap_tests_intervals_and_bands_agree(wagepan):

@@ -37,6 +37,12 @@ def as_finished_on_cluster(
     return _results(client, work, items, in_order=False, spare=256)
 
 
+def is_closed(client: Any) -> bool:
+    """A client's status is text, and a cluster's an enum. An address has none."""
+    status = getattr(client, "status", None)
+    return getattr(status, "name", status) == "closed"
+
+
 def _results(
     given: Any, work: Callable[[Any], Any], items: Iterable[Any], in_order: bool, spare: int
 ) -> Generator[Any, None, None]:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from jaxcov.data.register.scratch import ScratchFolder
 from jaxcov.files import PathLike
-from jaxcov.runtime.cluster import map_on_cluster
+from jaxcov.runtime.cluster import is_closed, map_on_cluster
 from jaxcov.runtime.memory import budget
 from jaxcov.runtime.progress import progress_bar
 from jaxcov.runtime.threads import map_on_cores
@@ -23,6 +23,7 @@ _LONG_PASS = 8  # tasks
 class Workspace:
     def __init__(self, scratch: PathLike | None, client: Any) -> None:
         self._scratch, self._client = scratch, client
+        self._has_read = False
         self._folders: weakref.WeakSet[ScratchFolder] = weakref.WeakSet()
         # Blocks in flight take a quarter of the budget. JAX and the fit need the rest.
         room = budget() // 4 // _BYTES_A_CELL
@@ -32,7 +33,8 @@ class Workspace:
     def run(
         self, work: Callable[[_Item], _Value], items: Sequence[_Item], title: str
     ) -> Iterator[_Value]:
-        if self._client is None:
+        # Intervals may first be wanted after the cluster is closed. The blocks are here too.
+        if self._client is None or (self._has_read and is_closed(self._client)):
             results = map_on_cores(work, items, self._at_once)
         else:
             results = map_on_cluster(self._client, work, items)
@@ -41,6 +43,7 @@ class Workspace:
             for result in results:
                 advance(1)
                 yield result
+        self._has_read = True
 
     def folder(self) -> ScratchFolder:
         made = ScratchFolder(self._scratch)
