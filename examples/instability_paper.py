@@ -2,7 +2,8 @@
 
     python examples/instability_paper.py ready_newdata.dta FOLDER [--small]
 
-psid_recipe.toml says where the file comes from, and explains its columns.
+psid_recipe.toml says where the file comes from, and explains its columns. Score intervals for every
+point of the figures take many minutes, so --small makes a draft with Wald's.
 """
 
 import argparse
@@ -36,7 +37,8 @@ def main(path, folder, small=False):
     men.describe(by="time").report(out / "facts-by-year")
     men.describe(by="rank").plot().savefig(out / "facts-by-rank.pdf")
 
-    result = jaxcov.fit(MODEL, men)
+    intervals = "wald" if small else "score"
+    result = jaxcov.fit(MODEL, men, intervals=intervals)
     result.report(out / "model", inputs=path)
     result.plot.decomposition(experience=AGE, since=72).savefig(out / "trend.pdf")
     result.plot.decomposition(experience=AGE, hold={"p": "p[72]"}).savefig(out / "held.pdf")
@@ -44,14 +46,18 @@ def main(path, folder, small=False):
     tests = [result.wald_test(f"{rise} = 0"), result.wald_test("lambda = 1")]
 
     groups = men.split("grade >= 16")
-    fits = jaxcov.fit(MODEL, groups)
+    fits = jaxcov.fit(MODEL, groups, intervals=intervals)
     jaxcov.table({"all": result, **fits}).save(out / "estimates.tex")
     tests.append(jaxcov.compare(fits, "persistent_share"))
     print(result, *tests, sep="\n")
 
     weights = ["identity"] if small else ["identity", "counts", "diagonal"]
     checks = jaxcov.robustness(
-        {"all": men, **groups}, [MODEL, "sty-trend"], weights=weights, functions=rise
+        {"all": men, **groups},
+        [MODEL, "sty-trend"],
+        weights=weights,
+        functions=rise,
+        intervals=intervals,
     )
     checks.save(out / "robustness.csv")
     checks.plot(["rho", rise]).savefig(out / "robustness.pdf")
@@ -63,5 +69,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path")
     parser.add_argument("folder")
-    parser.add_argument("--small", action="store_true", help="try one weighting only")
+    parser.add_argument("--small", action="store_true", help="one weighting, and Wald's intervals")
     main(**vars(parser.parse_args()))

@@ -25,14 +25,12 @@ def main(path, small=False):
     controls = "C(year) + age + I(age**2) + kids"
     panel = jaxcov.read_panel(path, id="id", time="year", y=["lnwg", "lnhr"], controls=controls)
     result = jaxcov.fit(MODEL, panel)
-    print(result)
-    if not small:
-        print(result.conf_int(method="score"))
+    print(result.params if small else result)
     return result
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path")
-    parser.add_argument("--small", action="store_true", help="skip the score intervals")
+    parser.add_argument("--small", action="store_true", help="print only the estimates")
     main(**vars(parser.parse_args()))

@@ -7,7 +7,7 @@ import pytest
 from reference import made_up_frame
 
 import jaxcov
-from jaxcov.inference.decomposition import _with_slopes
+from jaxcov.inference.decomposition import Columns, _with_slopes
 from jaxcov.inference.distance import Distance
 from jaxcov.inference.redrawing import make_job
 from jaxcov.moments import influence, sample
@@ -84,7 +84,12 @@ def test_the_fit_and_the_bootstrap_lower_for_cuda_in_a_cards_shapes(
         text = assert_lowers_for_cuda(job.task, job.data, numbers, np.array(4))
     assert "geqrf" not in text, "CUDA would run a QR for one lane at a time"
     assert_lowers_for_cuda(Distance.linearize, distance, x, np.arange(5))
-    assert_lowers_for_cuda(_with_slopes, distance.kernel, x, distance.cell_map)
+    pools = np.ones(len(problem.target.values))
+    members = np.eye(len(problem.model.components))
+    columns = Columns(
+        distance.kernel, distance.cell_map, members, pools, pools.astype(int), None, 2
+    )
+    assert_lowers_for_cuda(_with_slopes, columns, x)
 
 
 @pytest.mark.parametrize("method", ["ml", "mh", "nuts", "gibbs"])

@@ -92,7 +92,7 @@ def test_a_study_lowers_for_cuda(options, job_of):
     design = {"people": 3000, "periods": 8, "entry_every": 3, "attrition": 0.05}
     job = job_of("sty", STY, **design, **options, hardware=CARD)
     numbers = np.arange(job.chunk_size, dtype=np.uint32)
-    assert job.data.at_once == job.chunk_size > 100
+    assert job.chunk_size >= job.data.at_once > 500
     with sized_for(CARD):
         assert_lowers_for_cuda(job.task, job.data, numbers, np.array(4))
 

@@ -36,7 +36,7 @@ class Hypotheses(NamedTuple):
     def restricted_fits(self, targets: Target, estimates: Array, count: Array) -> Array:
         """Replicates x hypotheses x coordinates."""
         fits = []
-        for start, lower, upper in zip(*map(np.asarray, self[3:]), strict=True):
+        for start, lower, upper in zip(self.starts, self.lower, self.upper, strict=True):
             starts = with_first(estimates, start[None], lower, upper)
             if len(self.solver.settings.floor) and self.nulls.functions is None:
                 starts = starts[:, 1:]  # moving one value may break a polynomial's constraint
