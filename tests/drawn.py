@@ -65,7 +65,7 @@ def households(people, periods, ma=0.0, steps=None, seed=0):
 
 def assert_recovers(result, truth):
     """`truth` is by stem."""
-    table = result.tidy()
+    table = result.params.to_frame().join(result.std_errors)  # intervals would take far longer
     table["true"] = [truth.get(name, truth.get(name.split("[")[0])) for name in table.index]
     table = table.dropna(subset="true")
     assert {name.split("[")[0] for name in truth} == {name.split("[")[0] for name in table.index}

@@ -21,6 +21,7 @@ def test_the_default_covers_near_a_bound_where_walds_does_not_and_is_not_wide():
     assert max(found["widths"].values()) < 1.6
 
 
+@pytest.mark.expects("not_identified")
 def test_it_covers_on_real_people_where_the_model_is_wrong(wagepan_frame):
     draw = interval_measures.resampled(wagepan_frame, id="nr", time="year", y="lwage")
     found = interval_measures.intervals(interval_designs.fitting("hip", draw), None, 60)

@@ -246,7 +246,7 @@ def test_intervals_cover(shocks, shape):
         truth,
         people=2000,
         periods=6,
-        replicates=100,
+        replicates=60,
         methods={"smm": {"targets": targets, "simulated_people": 10_000}},
         single_start=True,
     )

@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from papers import AS_PAPERS
 from reference import made_up_frame
 from scipy.special import ndtr
 
@@ -50,13 +51,22 @@ def test_a_replicate_is_a_plain_fit_of_its_panel(weights):
 
 
 @pytest.mark.slow
+def test_so_it_is_in_score_tests_of_an_admissible_fit():
+    found = study(fit="hip", tests=["var_beta = cov_alpha_beta = 0", "rho = 0.6"], replicates=2)
+    for number in range(2):
+        result = jaxcov.fit("hip", jaxcov.simulate("sty", STY, **DESIGN, replicate=number))
+        assert_equals_fit(found, result, number)
+
+
+@pytest.mark.slow
 def test_so_it_is_at_a_bound_and_in_wald_tests():
-    found = study(fit=["sty", "hip"], tests=["var_beta = cov_alpha_beta = 0", "rho = 0.6"])
+    tests = ["var_beta = cov_alpha_beta = 0", "rho = 0.6"]
+    found = study(fit=["sty", "hip"], tests=tests, **AS_PAPERS)
     draws = found.draws.query("parameter == 'var_beta'")
     assert set(draws["true"]) == {0}  # although the true model has no such name
     for number in draws.groupby("at_bound")["replicate"].first()[[False, True]]:
-        result = jaxcov.fit("hip", jaxcov.simulate("sty", STY, **DESIGN, replicate=number))
-        assert_equals_fit(found, result, number, fit="hip")
+        panel = jaxcov.simulate("sty", STY, **DESIGN, replicate=number)
+        assert_equals_fit(found, jaxcov.fit("hip", panel, **AS_PAPERS), number, fit="hip")
     assert found.rejections()["fit"].tolist() == ["sty", "hip", "hip"]
 
 
@@ -91,7 +101,7 @@ def test_so_it_is_by_maximum_likelihood():
     number = found.draws.query("method == 'ml' and at_bound")["replicate"].iloc[0]
     panel = jaxcov.simulate("sty", options["params"], **DESIGN, replicate=number)
     result = jaxcov.fit("sty", panel, method="ml")
-    assert "unconstrained refit" in result.wald_test("var_alpha = 0").note
+    assert result.wald_test("var_alpha = 0").p_value == 1
     assert_equals_fit(found, result, number, method="ml")
     assert list(found.to_dict()["fits"]) == ["sty, method=md", "sty, method=ml"]
 
