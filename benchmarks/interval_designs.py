@@ -124,8 +124,8 @@ def simulated_designs():
         "T": ("`sty`, lognormal survey weights, 1,000 x 8", 500, of_sty(PLAIN, weighted)),
         "U": ("two spouses, correlated shocks, 1,000 x 6", 300, couples()),
         "V": ("A, the decomposition's bands", 100, bands()),
-        "K": ("`sty` by likelihood, 545 x 8", 200, of_sty(PLAIN, SMALL, method="ml")),
-        "K2": ("the same near a bound", 200, of_sty(NEAR_A_BOUND, SMALL, method="ml")),
+        "K": ("`sty` by likelihood, 545 x 8", 150, of_sty(PLAIN, SMALL, method="ml")),
+        "K2": ("the same near a bound", 150, of_sty(NEAR_A_BOUND, SMALL, method="ml")),
         "K3": (
             "the same in 30 cohorts of 10, with a mean for each",
             100,
@@ -181,15 +181,17 @@ def bands():
 def simulated_moments():
     found = {}
     mixture = {"odds[2]": 0.25, "spread[2]": 4, "shift[2]": -0.3}
-    for letter, shocks, shape in (("R", "mixture", mixture), ("S", "arch", {"arch": 0.35})):
+    kinds = [("R", "mixture", mixture, 100), ("S", "arch", {"arch": 0.35}, 150)]
+    for letter, shocks, shape, replicates in kinds:
         model = Permanent() + Transitory(shocks=shocks)
         truth = {"var_alpha": 0.1, "var_transitory": 0.08}
         truth |= {f"transitory.{name}": value for name, value in shape.items()}
         draw = simulated(model, truth, people=2000, periods=6)
         words = f"`smm`: a fixed effect and a transitory `{shocks}`, 2,000 x 6"
-        found[letter] = (words, 200, partial(intervals, matching(model, draw, FACTS, truth), truth))
+        fit = matching(model, draw, FACTS, truth)
+        found[letter] = (words, replicates, partial(intervals, fit, truth))
     fit = matching("sty", simulated("sty", NEAR_A_BOUND, **SMALL), COVARIANCES, NEAR_A_BOUND)
-    return found | {"S2": ("`smm`: design A", 200, partial(intervals, fit, NEAR_A_BOUND))}
+    return found | {"S2": ("`smm`: design A", 100, partial(intervals, fit, NEAR_A_BOUND))}
 
 
 def matching(model, draw, targets, start):
@@ -239,11 +241,15 @@ def test_designs():
         ),
         "G2": ("the same, 2,110 x 20, balanced", 2000, partial(of_the_model, **long)),
         "I": (
-            "the same, 465 moments on 150 people",
+            "over-identification, 465 moments on 150 people",
             2000,
             partial(of_the_model, people=150, periods=30),
         ),
-        "O": ("the same, 2,110 x 20, attrition .15", 2000, partial(of_the_model, **leaving | long)),
+        "O": (
+            "over-identification, 2,110 x 20, attrition .15",
+            2000,
+            partial(of_the_model, **leaving | long),
+        ),
         "W": ("`compare`: two groups from A", 300, partial(tests, in_two_groups)),
         "X": ("`compare`: levels and changes, 545 x 8", 300, partial(tests, in_levels_and_changes)),
     }
@@ -267,7 +273,7 @@ def on_the_psids_pattern(psid):
     return {
         "B": (
             "`hip` fitted to RIP, the PSID's pattern",
-            300,
+            200,
             partial(intervals, hip_on_rip, no_growth),
         ),
         "C": (
@@ -275,7 +281,7 @@ def on_the_psids_pattern(psid):
             400,
             partial(tests, lambda n: hip_on_rip(n).wald_test(NO_GROWTH)),
         ),
-        "C2": ("the same, by `distance_test`", 200, partial(tests, by_distance)),
+        "C2": ("the same, by `distance_test`", 150, partial(tests, by_distance)),
         "E": ("`sty` by entry, the PSID's pattern", 200, of_sty(LASTING, like, by_entry)),
         "E2": ("the same, `diagonal`", 200, of_sty(LASTING, like, by_entry, weights="diagonal")),
         "J": (
@@ -302,9 +308,10 @@ def real_designs(folder):
         words = ", ".join([name, f"`{model}`", *remarks])
         return key, (words, replicates, partial(intervals, fit, None))
 
-    found = [real(name, model) for name in FILES for model in ("sty", "hip")]
+    found = [real(name, "sty") for name in FILES]
+    found += [real(name, "hip", 250 if name == "PSID" else 300) for name in FILES]
     found += [real(name, "ar", 100 if name == "PSID" else 200) for name in FILES]
-    found += [real("wagepan", "hip", times=8), real("wagepan", "sty", 200, method="ml")]
+    found += [real("wagepan", "hip", times=8), real("wagepan", "sty", 150, method="ml")]
     found += [real("wagepan", "sty", 500, weights=kind) for kind in ("diagonal", "optimal")]
     return dict(sorted(found))
 
