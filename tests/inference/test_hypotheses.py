@@ -35,7 +35,7 @@ def both_ways(panel):
 
 # Each test, data on which its null is true, and data on which it is false.
 TESTS = {
-    "linear": (lambda p: jaxcov.fit("sty", p).wald_test("rho = 0.7"), {}, {"rho": 0.95}),
+    "linear": (lambda p: fit_as_papers("sty", p).wald_test("rho = 0.7"), {}, {"rho": 0.95}),
     "non-linear": (
         lambda p: jaxcov.fit("sty", p).wald_test("sqrt(var_shock) / rho^2 = 0.25 / 0.49"),
         {"people": 4000},

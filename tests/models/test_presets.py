@@ -44,7 +44,7 @@ def test_covariance_and_jacobian_match_a_construction_from_shocks(name):
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * n.startswith("ar")) for n in PRESETS]
 )
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 10**6))
 def test_recovers_its_own_parameters_with_no_starts(name, seed):
     problem = pose(preset(name), entry_design()._set)

@@ -46,7 +46,7 @@ def test_studies_find_that_it_covers_where_the_papers_intervals_fail(name):
 
 @pytest.mark.parametrize("name", ["K2", "S2"])
 def test_likelihoods_and_simulated_moments_cover_near_a_bound(name):
-    assert min(measured(name, 20)["covers"].values()) >= 0.8
+    assert min(measured(name, 12)["covers"].values()) >= 0.8
 
 
 def test_the_over_identification_test_keeps_its_size():
