@@ -138,3 +138,17 @@ def finite_differences(function, point, relative=1e-5):
     return np.column_stack(
         [(function(point + h) - function(point - h)) / (2 * h.sum()) for h in steps]
     )
+
+
+def sty_matrix(p):
+    """Over eight periods from entry."""
+    alpha, rho, shock, transitory = p
+    built_up = shock * np.cumsum(rho ** (2 * np.arange(8)))
+    lag = np.abs(np.subtract.outer(range(8), range(8)))
+    return (
+        alpha + rho**lag * built_up[np.minimum.outer(range(8), range(8))] + transitory * (lag == 0)
+    )
+
+
+def sty_moments(p):
+    return sty_matrix(p)[np.triu_indices(8)]

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from reference import finite_differences
+from reference import finite_differences, sty_matrix, sty_moments
 from scipy import optimize, stats
 
 import jaxcov
@@ -14,19 +14,6 @@ from jaxcov.cli import main
 
 S, T = np.triu_indices(8)
 NEAR_A_BOUND = {"var_alpha": 0.1, "rho": 0.5, "var_shock": 0.08, "var_transitory": 0.005}
-
-
-def sty_matrix(p):
-    alpha, rho, shock, transitory = p
-    built_up = shock * np.cumsum(rho ** (2 * np.arange(8)))
-    lag = np.abs(np.subtract.outer(range(8), range(8)))
-    return (
-        alpha + rho**lag * built_up[np.minimum.outer(range(8), range(8))] + transitory * (lag == 0)
-    )
-
-
-def sty_moments(p):
-    return sty_matrix(p)[S, T]
 
 
 def least_squares(values, start, complete=lambda p: p, root=None):

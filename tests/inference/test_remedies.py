@@ -5,7 +5,14 @@ import pandas as pd
 import pytest
 from designs import fitted_at
 from papers import fit_as_papers
-from reference import finite_differences, made_up_frame, moments_and_influence, pairs
+from reference import (
+    finite_differences,
+    made_up_frame,
+    moments_and_influence,
+    pairs,
+    sty_matrix,
+    sty_moments,
+)
 from scipy import optimize, stats
 
 import jaxcov
@@ -24,19 +31,6 @@ pytestmark = pytest.mark.expects(
 )
 NAMES = {"id": "id", "time": "time", "y": "y"}
 S, T = np.triu_indices(8)
-
-
-def sty_matrix(p):
-    alpha, rho, shock, transitory = p
-    built_up = shock * np.cumsum(rho ** (2 * np.arange(8)))
-    lag = np.abs(np.subtract.outer(range(8), range(8)))
-    return (
-        alpha + rho**lag * built_up[np.minimum.outer(range(8), range(8))] + transitory * (lag == 0)
-    )
-
-
-def sty_moments(p):
-    return sty_matrix(p)[S, T]
 
 
 def codes(result):
