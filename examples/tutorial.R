@@ -37,7 +37,7 @@ print(parts[c("time", "total", "permanent_share", "permanent_share_se")])
 print(result$wald_test("rho = 1")$p_value)
 print(result$delta_method("var_shock / (1 - rho^2)"))
 resampled <- result$bootstrap(200, seed = 0)
-print(resampled$conf_int())
+print(resampled$std_errors)
 resampled$plot$draws()$savefig("draws.png")
 
 # Take it to a macro model. R counts from 1, so chain$grid[1, ] is the age of entry.
