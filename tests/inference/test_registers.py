@@ -58,7 +58,10 @@ def test_moments_and_their_covariance(folder, columns, options):
 @pytest.mark.slow
 def test_the_fit_and_every_bootstrap_replicate(folder, model, weights, columns):
     blocks, whole = (jaxcov.fit(model, p, weights=weights) for p in both(folder, **columns))
-    pd.testing.assert_frame_equal(blocks.tidy(), whole.tidy(), rtol=1e-4)
+    ours, theirs = blocks.tidy(), whole.tidy()
+    ends = ["lower", "upper"]  # found by a search, and so less exactly
+    pd.testing.assert_frame_equal(ours.drop(columns=ends), theirs.drop(columns=ends), rtol=1e-5)
+    pd.testing.assert_frame_equal(ours[ends], theirs[ends], rtol=1e-4)
     draws = [result.bootstrap(4, seed=3).draws for result in (blocks, whole)]
     pd.testing.assert_frame_equal(*draws, rtol=1e-4, atol=1e-8)
 

@@ -123,7 +123,7 @@ def test_save_goes_by_the_suffix(sty, tmp_path):
 def test_results_work_in_maketables(sty, ar):
     maketables = pytest.importorskip("maketables")
     latex = maketables.ETable([sty, ar]).make("tex")
-    for expected in ("0.616", f"({sty.std_errors.rho:.3f})", "0.319", "545", "People"):
+    for expected in ("0.616", "(0.137)", "0.319", "545", "People"):
         assert expected in latex
     chosen = maketables.ETable([sty], model_stats=["n_moments"]).make("tex")
     assert re.search(r"Moments & 36\b", chosen)
