@@ -8,6 +8,7 @@ stage is allowed for too. The truth is from 200,000 people, or from the whole fi
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -44,8 +45,9 @@ def simulated(kind, number):
         + PERMANENT * walk.cumsum(axis=1)
         + TRANSITORY * noise
     )
-    for year in range(1, YEARS) if kind == "ties" else ():
-        y[:, year] = np.where(random.random(shape[0]) < 0.3, y[:, year - 1], y[:, year])
+    if kind == "ties":
+        for year in range(1, YEARS):
+            y[:, year] = np.where(random.random(shape[0]) < 0.3, y[:, year - 1], y[:, year])
     if kind == "rounded":
         y = np.log(np.maximum(np.exp(y).round(-3), 1000))
     y[random.random(shape) < 0.05] = np.nan
@@ -63,7 +65,7 @@ def facts(panel):
 
 def coverage(kind, replicates, folder=None):
     if kind in SHOCKS:
-        draw = lambda number: simulated(kind, number)  # noqa: E731
+        draw = partial(simulated, kind)
     else:
         frame, columns = real_file(folder, kind)
         draw = resampled(frame, **columns)

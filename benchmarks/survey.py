@@ -26,8 +26,8 @@ def process(*arguments, cache=None):
 
 def first_and_later(flags, repeats=3):
     """Median seconds with an empty compile cache and with a full one, and the output."""
-    command, times = ("-m", "jaxcov", "fit", "example:wagepan", "--json", *flags.split()), []
-    command += (*PAPERS_FLAGS,)
+    command = ["-m", "jaxcov", "fit", "example:wagepan", "--json", *flags.split(), *PAPERS_FLAGS]
+    times = []
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as cache:
             runs = [timed(lambda: process(*command, cache=cache)) for _ in range(2)]

@@ -22,7 +22,8 @@ RANGES = {
 }
 # A kurtosis is infinite under a Pareto tail with an index of 4 or less. A sample's index must
 # exceed that by a margin, or else its kurtosis must rest on many people, to set an upper limit.
-_LEAST_INDEX, _ENOUGH_DF = 5, 1000
+_LEAST_INDEX = 5
+_ENOUGH_DF = 1000  # resamples of wagepan that lack its extreme man have about 200, and fall short
 TAIL_SHARES = np.array([0.0025, 0.025, 0.975, 0.9975])
 Table = Float[np.ndarray, "groups facts"]
 

@@ -39,7 +39,9 @@ def admissible_only(bound: BoundModel, variance: float) -> BoundModel:
         own, offset = entries[:, :-1], entries[:, -1]
         # With no covariance, the variances' own bounds do the work.
         idle = cone.weights[2].any() and not (own[2].any() or offset[2])
-        if not entries[:2].any(axis=1).all() and np.count_nonzero(entries[2]) == own[2].any():
+        has_zero_variance = not (entries[0].any() and entries[1].any())
+        covariance_is_plain = offset[2] == 0 and np.count_nonzero(own[2]) <= 1
+        if has_zero_variance and covariance_is_plain:
             # A variance that is fixed at 0 leaves its covariance no room.
             lower[own[2] != 0] = upper[own[2] != 0] = 0
         elif own.any() and not idle:

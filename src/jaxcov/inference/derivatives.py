@@ -93,10 +93,10 @@ def _curvature(distance: Distance, target: Target, weights: Array, x: Array) -> 
 
 
 def _bend(distance: Distance, target: Target, x: Array, pair: tuple[Array, Array]) -> Array:
+    """The Hessian of `weights @ fitted`, times a direction."""
     weights, direction = pair
-    return jax.jvp(jax.grad(lambda at: weights @ distance.fitted(at, target)), (x,), (direction,))[
-        1
-    ]
+    gradient = jax.grad(lambda at: weights @ distance.fitted(at, target))
+    return jax.jvp(gradient, (x,), (direction,))[1]
 
 
 def _along(distance: Distance, target: Target, point: tuple[Array, Array]) -> Array:

@@ -12,9 +12,9 @@ import numpy as np
 from jaxcov.errors import JaxcovError, option
 from jaxcov.files import PathLike, as_path, replacing, require_format, write_text
 
-FORMAT, RELEASE = 1, 3
+FORMAT = 1
+RELEASE = 3  # releases 1 and 2 did not record theirs
 Rows = dict[str, np.ndarray]
-_THEN_NOT_ADMISSIBLE = " It is from an earlier release, whose default was {}."
 
 
 def fingerprint(*inputs: object) -> str:
@@ -60,17 +60,17 @@ class Checkpoint:
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise JaxcovError(f"{manifest} is damaged. Use a new checkpoint folder.") from error
         require_format(manifest, version, FORMAT)
-        self._record |= {"release": stored["release"]} if "release" in stored else {}
+        if "release" in stored:
+            self._record["release"] = stored["release"]
         if stored_inputs != inputs:
-            raise JaxcovError(
+            message = (
                 f"The checkpoint in {folder} is from other inputs: the data, model, options or "
                 "seed differ. Restore them, or use a new checkpoint folder."
-                + (
-                    ""
-                    if "release" in stored
-                    else _THEN_NOT_ADMISSIBLE.format(option("admissible", False))
-                )
             )
+            if "release" not in stored:
+                then = option("admissible", False)
+                message += f" It is from an earlier release, whose default was {then}."
+            raise JaxcovError(message)
         # Digests from another version of JAX, or none, can't say whether the code is the same.
         self.is_proven = stored.get("code", "") == code
         if not self.is_proven and stored.get("jax") == jax.__version__:
