@@ -153,7 +153,9 @@ def open_folder(
 def _outline(fit: Fit) -> ModelOutline:
     if fit.findings.model is None:
         return ModelOutline([], set())
-    lines = [line for ledger in rebind(fit.findings).ledgers for line in ledger.equations]
+    lines = [
+        line for declaration in rebind(fit.findings).declarations for line in declaration.equations
+    ]
     return ModelOutline(lines, loading_names(fit.findings))
 
 

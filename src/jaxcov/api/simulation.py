@@ -114,11 +114,11 @@ def _with_mixtures(result: Result) -> tuple[Model, dict[str, float]]:
     """A posterior's mixtures and dispersions become part of its model, at their medians."""
     findings, model = fit_of(result).findings, result.model
     kinds, named = dict[str, str](), dict[str, float]()
-    for ledger in rebind(findings).ledgers if findings.posterior is not None else ():
-        text, values = median_shocks(findings.posterior or {}, ledger.stem)
+    for declaration in rebind(findings).declarations if findings.posterior is not None else ():
+        text, values = median_shocks(findings.posterior or {}, declaration.stem)
         if text:
-            kinds[ledger.part] = text
-            named |= {ledger.prefix + name: value for name, value in values.items()}
+            kinds[declaration.part] = text
+            named |= {declaration.prefix + name: value for name, value in values.items()}
     return with_shocks(model, kinds) if kinds else model, named
 
 

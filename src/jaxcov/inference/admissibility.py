@@ -31,8 +31,17 @@ def admissible_only(bound: BoundModel, variance: float) -> BoundModel:
     """`variance` is that of y."""
     labels, rows, offsets = list[str](), list[np.ndarray](), list[np.ndarray]()
     lower, upper = bound.lower.copy(), bound.upper.copy()
-    scale = {slot.name: slot.scale * variance for ledger in bound.ledgers for slot in ledger.slots}
-    for cone in (c for ledger in bound.ledgers for check in ledger.checks for c in check.cones()):
+    scale = {
+        slot.name: slot.scale * variance
+        for declaration in bound.declarations
+        for slot in declaration.slots
+    }
+    for cone in (
+        c
+        for declaration in bound.declarations
+        for check in declaration.checks
+        for c in check.cones()
+    ):
         a, b, _ = np.abs(cone.weights) @ [scale[name] for name in cone.names]
         weights = cone.weights / np.array([[a], [b], [(a * b) ** 0.5]])
         entries = weights @ bound.affine(cone.names)

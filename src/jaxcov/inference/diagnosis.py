@@ -47,7 +47,9 @@ def failure_words(
 
 def data_notices(bound: BoundModel, moments: MomentSet) -> list[Notice]:
     """The data's own, less the doubt about entry dates where nothing depends on them."""
-    dated = moments.scheme.by != "time" or any(ledger.reads_entry for ledger in bound.ledgers)
+    dated = moments.scheme.by != "time" or any(
+        declaration.reads_entry for declaration in bound.declarations
+    )
     notices = [n for n in moments.notices if dated or n.code != "irregular_experience"]
     return notices + entry_notices(bound, moments) + bound.notices
 
@@ -79,7 +81,7 @@ def diagnose(
         message = f"No random process has these values: {'; '.join(reasons)}. {admissible_remedy()}"
         notices.append(Notice("inadmissible", message))
     values = bound.values(x)
-    for name in (name for ledger in bound.ledgers for name in ledger.roots):
+    for name in (name for declaration in bound.declarations for name in declaration.roots):
         if abs(values[name]) > 1:
             message = f"{name} is {float(values[name]):.4g}, so shocks grow instead of fading."
             notices.append(Notice("explosive", message))

@@ -22,7 +22,7 @@ _EARLIER = 3  # periods by which entry is moved, to see whether anything follows
 
 
 def _reads_entry(bound: BoundModel) -> bool:
-    return bound.reads_reports or any(ledger.reads_entry for ledger in bound.ledgers)
+    return bound.reads_reports or any(declaration.reads_entry for declaration in bound.declarations)
 
 
 def entry_notices(bound: BoundModel, moments: MomentSet) -> list[Notice]:

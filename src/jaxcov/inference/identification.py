@@ -98,7 +98,7 @@ def generic_point(bound: BoundModel, variance: float) -> np.ndarray:
     for i, slot in enumerate(bound.free):
         # A shape goes a little above its first start, or well up the range if it is a root.
         low, high = ranges.get(slot.kind, (slot.starts[0] + 0.01, slot.starts[0] + 0.05))
-        if any(slot.name in ledger.roots for ledger in bound.ledgers):
+        if any(slot.name in declaration.roots for declaration in bound.declarations):
             low, high = 0.6, 0.9
         if not bound.lower[i] <= low * point[i] <= high * point[i] <= bound.upper[i]:
             span = min(bound.upper[i] - bound.lower[i], point[i])

@@ -84,7 +84,9 @@ class Parts:
             both = moments.pools.followed_by(self.pools)
             grid = grid_of(moments.scheme, both, moments.cohort_labels)
             wider = bind(self.model, self._map(grid).cells, grid, constrained=False)
-            if wider.listed != bound.listed or any(each.starts_with_data for each in bound.ledgers):
+            if wider.listed != bound.listed or any(
+                each.starts_with_data for each in bound.declarations
+            ):
                 extra = listing(sorted(set(wider.listed) ^ set(bound.listed)), 3) or "a start"
                 raise JaxcovError(
                     f"People of that experience at every date would need {extra}, which the fit "

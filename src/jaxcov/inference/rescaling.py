@@ -16,8 +16,8 @@ import numpy as np
 
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.kernel import Kernel
-from jaxcov.models.ledger import Ledger
 from jaxcov.runtime import compiling
 from jaxcov.solve.marquardt import Status
 from jaxcov.solve.queue import Solution
@@ -63,12 +63,14 @@ def rescale(
     """
     held, first, power = np.zeros(len(x), bool), np.full(len(x), -1), np.zeros(len(x))
     wirings = list(bound.kernel.wirings)
-    for number, ledger in enumerate(bound.ledgers):
-        columns = np.array([bound.position.get(slot.name, -1) for slot in ledger.slots])
-        if swap := _swappable(bound, ledger, columns, x, lengths):
+    for number, declaration in enumerate(bound.declarations):
+        columns = np.array([bound.position.get(slot.name, -1) for slot in declaration.slots])
+        if swap := _swappable(bound, declaration, columns, x, lengths):
             column, wiring = columns[swap.held], wirings[number]
             held[column], first[columns[swap.variances + swap.loadings]] = True, column
-            power[columns[swap.variances]] = 1 if ledger.slots[swap.normalized[0]].squared else 2
+            power[columns[swap.variances]] = (
+                1 if declaration.slots[swap.normalized[0]].squared else 2
+            )
             power[columns[swap.loadings]] = -1
             source, constants = wiring.source.copy(), wiring.constants.copy()
             constant, coordinate = source[swap.normalized[0]], source[swap.held]
@@ -81,16 +83,16 @@ def rescale(
 
 def _swappable(
     bound: BoundModel,
-    ledger: Ledger,
+    declaration: Declaration,
     columns: np.ndarray,
     x: np.ndarray,
     lengths: np.ndarray | None,
 ) -> _Swap | None:
-    if ledger.coupled or bound.sums:
+    if declaration.coupled or bound.sums:
         return None
-    slots, uses = ledger.slots, Counter(bound.position.values())
+    slots, uses = declaration.slots, Counter(bound.position.values())
     variances = [i for i, slot in enumerate(slots) if slot.in_variance_units]
-    for effect in (each for each in ledger.variations if each.is_loading and not each.spares):
+    for effect in (each for each in declaration.variations if each.is_loading and not each.spares):
         own = [i for i, slot in enumerate(slots) if slot.name in effect.names]
         normalized = [i for i in own if slots[i].normalized == 1]
         loadings = [i for i in own if i not in normalized]

@@ -64,9 +64,9 @@ def _families(findings: Findings) -> _Families:
     moments = findings.moments
     found: _Families = {}
     bound = bind(findings.model, moments.cell_map.cells, moments.grid, constrained=False)
-    for ledger in bound.ledgers:
-        for effect in (each for each in ledger.variations if each.is_loading):
-            slots = [slot for slot in ledger.slots if slot.name not in effect.spares]
+    for declaration in bound.declarations:
+        for effect in (each for each in declaration.variations if each.is_loading):
+            slots = [slot for slot in declaration.slots if slot.name not in effect.spares]
             loadings = [slot for slot in slots if slot.name in effect.names]
             powers = {slot.name: -2 for slot in slots if slot.in_variance_units}
             powers |= {slot.name: 1 for slot in loadings}

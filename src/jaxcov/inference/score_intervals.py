@@ -60,7 +60,9 @@ class ScoreIntervals:
         assert self.test is not None
         bound, critical = self.test.bound, _critical(level)
         columns = np.flatnonzero(~np.isin(bound.names, list(self.unidentified)))
-        roots = np.isin(bound.names, [name for ledger in bound.ledgers for name in ledger.roots])
+        roots = np.isin(
+            bound.names, [name for declaration in bound.declarations for name in declaration.roots]
+        )
         largest = np.where(roots, np.maximum(_LARGEST_ROOT, 1.2 * np.abs(self.test.x)), np.inf)
         limits = np.clip([-largest, largest], bound.lower, bound.upper).T
         within = Range(limits[columns], np.column_stack([bound.lower, bound.upper])[columns])

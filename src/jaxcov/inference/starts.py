@@ -62,7 +62,7 @@ def find_starts(
 
 def _effort(bound: BoundModel, moments: MomentSet, solver: Solver) -> int:
     """The work in one iteration, but for entry dates that the model never reads."""
-    if bound.reads_reports or any(ledger.reads_entry for ledger in bound.ledgers):
+    if bound.reads_reports or any(declaration.reads_entry for declaration in bound.declarations):
         return solver.distance.entries
     return len(moments) * len(taps(moments.scheme)) * len(bound.free)
 
@@ -79,7 +79,9 @@ def _best_scattered(
     spans = [ranges.get(s.kind, (min(s.starts) - 0.1, max(s.starts) + 0.1)) for s in bound.free]
     low, high = np.array(spans).T
     draws = np.random.default_rng(0).uniform(low, high, (count, len(spans)))
-    is_root = np.isin(bound.names, [name for ledger in bound.ledgers for name in ledger.roots])
+    is_root = np.isin(
+        bound.names, [name for declaration in bound.declarations for name in declaration.roots]
+    )
     limit = np.where(is_root, 1, np.inf)
     lower, upper = (np.clip(side * limit, bound.lower, bound.upper) for side in (-1, 1))
     draws = np.clip(draws * bound.scales(variance), lower, upper)

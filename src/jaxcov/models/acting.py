@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError
 from jaxcov.models.cells import AnyArray, Cells, variables_of
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import Effect, effect_words
-from jaxcov.models.ledger import Ledger
 from jaxcov.models.parameters import Slot
 from jaxcov.models.state_terms import StateTerm, side_by_side
 from jaxcov.models.terms import Block, StateSpace, Term, read
@@ -135,57 +135,61 @@ class _Scaled(Term):
         return self.acting.inner.by_dates_alone
 
 
-def as_term(acting: Acting, ledger: Ledger) -> Term:
+def as_term(acting: Acting, declaration: Declaration) -> Term:
     kind = StateTerm if acting.adds_states else _Scaled
-    return kind(acting, ledger.grid.width)
+    return kind(acting, declaration.grid.width)
 
 
 def lay_effects(
-    effects: Mapping[int, Effect], ledger: Ledger, bind: Callable[[Ledger], Term]
+    effects: Mapping[int, Effect], declaration: Declaration, bind: Callable[[Declaration], Term]
 ) -> Acting:
     """`bind` declares the component's own parameters, and those of the effects follow."""
-    grid, first, said = ledger.grid, len(ledger.slots), len(ledger.equations)
-    ledger.grid = replace(grid, acted_on=tuple(effects))
-    ledger.lasts = any(effect.lasting for effect in effects.values())
-    ledger.effects_move = any(e.varies and not e.lasting for e in effects.values())
-    inner = bind(ledger)
-    ledger.words += (words := effect_words(effects, grid.variables))
-    ledger.equations[said:] = [line + words for line in ledger.equations[said:]]
-    ledger.gibbs_role = None
-    if ledger.lasts:
+    grid, first, said = declaration.grid, len(declaration.slots), len(declaration.equations)
+    declaration.grid = replace(grid, acted_on=tuple(effects))
+    declaration.lasts = any(effect.lasting for effect in effects.values())
+    declaration.effects_move = any(e.varies and not e.lasting for e in effects.values())
+    inner = bind(declaration)
+    declaration.words += (words := effect_words(effects, grid.variables))
+    declaration.equations[said:] = [line + words for line in declaration.equations[said:]]
+    declaration.gibbs_role = None
+    if declaration.lasts:
         if not inner.has_shocks:
             raise JaxcovError(
                 "A component of your own has a covariance but no shocks, so none can last. Use "
                 "a plain effect."
             )
-        ledger.reads_entry = True
-        ledger.couple()
-    if ledger.within_period is None and any(effect.averaged for effect in effects.values()):
+        declaration.reads_entry = True
+        declaration.couple()
+    if declaration.within_period is None and any(effect.averaged for effect in effects.values()):
         raise JaxcovError(
             f"Only a random walk without growth, or white noise, can be averaged, not "
-            f"{ledger.words}. Treat the data as means of shorter periods instead (means_of)."
+            f"{declaration.words}. Treat the data as means of shorter periods instead (means_of)."
         )
-    if ledger.lasts and ledger.reads_reports:
+    if declaration.lasts and declaration.reads_reports:
         raise JaxcovError('A lasting effect counts experience from entry. Use clock="entry".')
-    is_empty, walks = len(ledger.slots) == first, ledger.within_period == "walk"
-    ledger.reads_entry |= walks
+    is_empty, walks = len(declaration.slots) == first, declaration.within_period == "walk"
+    declaration.reads_entry |= walks
     actions = tuple(
-        Action(_size(ledger, v, effect, is_empty), v, effect.lasting, effect.averaged and walks)
+        Action(
+            _size(declaration, v, effect, is_empty), v, effect.lasting, effect.averaged and walks
+        )
         for v, effect in effects.items()
     )
     return Acting(inner, actions, grid.experience, len(grid.variables))
 
 
-def _size(ledger: Ledger, variable: int, effect: Effect, is_empty: bool) -> Block | np.ndarray:
+def _size(
+    declaration: Declaration, variable: int, effect: Effect, is_empty: bool
+) -> Block | np.ndarray:
     if not isinstance(effect.size, str):
         return np.array(effect.size)
     if is_empty:  # differencing has removed the whole component
         return np.array(0.0)
-    grid = replace(ledger.grid, acted_on=(variable,))
+    grid = replace(declaration.grid, acted_on=(variable,))
     used = grid.between(np.array(grid.first_seen)) & np.isin(grid.periods, grid.own_waves)
     if effect.lasting:  # changes show only the shocks after each stratum's first wave
         used = grid.between(np.array(grid.first_seen) + 1 if grid.differenced else grid.entry)
-    unprefixed = replace(ledger, grid=grid, prefix="", variations=[])
+    unprefixed = replace(declaration, grid=grid, prefix="", variations=[])
     block = unprefixed.spread(Slot(effect.size, "shape", _STARTS, shared=True), effect.by, used)
-    ledger.reads_entry |= unprefixed.reads_entry
+    declaration.reads_entry |= unprefixed.reads_entry
     return block

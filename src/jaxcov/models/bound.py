@@ -15,8 +15,8 @@ from jaxtyping import Float
 from jaxcov.errors import JaxcovError, Notice, listing, option, unknown
 from jaxcov.models.cells import Grid
 from jaxcov.models.cones import Cones
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.kernel import Kernel
-from jaxcov.models.ledger import Ledger
 from jaxcov.models.parameters import Slot
 from jaxcov.models.simulators import SimulatedTerm, no_covariance
 
@@ -34,7 +34,7 @@ class Inequalities:
 class BoundModel:
     kernel: Kernel
     grid: Grid
-    ledgers: tuple[Ledger, ...]
+    declarations: tuple[Declaration, ...]
     free: tuple[Slot, ...]
     # For every slot's name: a position in `free`, a constant value, or weights on `x` and on a 1.
     position: Mapping[str, int]
@@ -50,11 +50,11 @@ class BoundModel:
 
     @property
     def parts(self) -> tuple[str, ...]:
-        return tuple(ledger.part for ledger in self.ledgers)
+        return tuple(declaration.part for declaration in self.declarations)
 
     @property
     def description(self) -> tuple[str, ...]:
-        return tuple(ledger.words for ledger in self.ledgers)
+        return tuple(declaration.words for declaration in self.declarations)
 
     @property
     def names(self) -> list[str]:
@@ -65,7 +65,12 @@ class BoundModel:
     def listed(self) -> list[str]:
         """Free and fixed parameters in the order of results: loadings come last."""
         wanted = {*self.names, *self.fixed}
-        slots = [slot for ledger in self.ledgers for slot in ledger.slots if slot.name in wanted]
+        slots = [
+            slot
+            for declaration in self.declarations
+            for slot in declaration.slots
+            if slot.name in wanted
+        ]
         ordered = sorted(slots, key=lambda slot: slot.kind == "loading")
         return list(dict.fromkeys(slot.name for slot in ordered))
 
@@ -75,20 +80,20 @@ class BoundModel:
 
     @property
     def notices(self) -> list[Notice]:
-        return [notice for ledger in self.ledgers for notice in ledger.notices]
+        return [notice for declaration in self.declarations for notice in declaration.notices]
 
     @property
     def reads_reports(self) -> bool:
-        return any(ledger.reads_reports for ledger in self.ledgers)
+        return any(declaration.reads_reports for declaration in self.declarations)
 
     @property
     def code(self) -> str:
         """Tells what any components of the user's own compute."""
-        return "".join(code for ledger in self.ledgers for code in ledger.code)
+        return "".join(code for declaration in self.declarations for code in declaration.code)
 
     @property
     def has_simulators(self) -> bool:
-        return any(ledger.simulator is not None for ledger in self.ledgers)
+        return any(declaration.simulator is not None for declaration in self.declarations)
 
     @property
     def has_covariances(self) -> bool:
@@ -165,7 +170,12 @@ class BoundModel:
     @cached_property
     def inequalities(self) -> Inequalities:
         rows, floors, labels = [], [], []
-        curves = [curve for ledger in self.ledgers for curve in ledger.curves if self.constrained]
+        curves = [
+            curve
+            for declaration in self.declarations
+            for curve in declaration.curves
+            if self.constrained
+        ]
         for curve in curves:
             at_each = curve.basis @ self.affine(curve.names)
             for experience, row in zip(curve.experience, at_each, strict=True):
@@ -189,15 +199,15 @@ class BoundModel:
         """Reasons why no random process has these values."""
         values = {name: float(value) for name, value in self.values(x).items()}
         reasons = []
-        for ledger in self.ledgers:
-            variances = [slot.name for slot in ledger.slots if slot.kind == "variance"]
+        for declaration in self.declarations:
+            variances = [slot.name for slot in declaration.slots if slot.kind == "variance"]
             rounding = {name: 1e-9 * np.abs(row[:-1] * x).sum() for name, row in self.sums.items()}
             if negative := [name for name in variances if values[name] < -rounding.get(name, 0)]:
                 reasons.append(f"{listing(negative)} is negative")
-            for curve in ledger.curves:
+            for curve in declaration.curves:
                 terms = curve.basis * [values[name] for name in curve.names]
                 below = terms.sum(axis=1) < -1e-8 * np.abs(terms).sum(axis=1).max()
                 if ages := [f"{h:g}" for h in curve.experience[below] if h > 0]:
                     reasons.append(f"{curve.names[0]} is negative at experience {listing(ages)}")
-            reasons += [reason for check in ledger.checks if (reason := check(values))]
+            reasons += [reason for check in declaration.checks if (reason := check(values))]
         return reasons

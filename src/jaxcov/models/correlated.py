@@ -10,8 +10,8 @@ from jax import Array
 from jaxcov.errors import JaxcovError
 from jaxcov.models.acting import Acting, carried
 from jaxcov.models.cells import AnyArray, Cells, Grid
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import Effects
-from jaxcov.models.ledger import Ledger
 from jaxcov.models.model import Component, kind_of, lay_member
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import Classes, Profile
@@ -63,26 +63,29 @@ class Correlated(Component):
     def _describe(self, grid: Grid) -> str:
         return ""
 
-    def _lay(self, ledger: Ledger, cells: Cells) -> Term:
-        grid, pair, own = ledger.grid, [], []
+    def _lay(self, declaration: Declaration, cells: Cells) -> Term:
+        grid, pair, own = declaration.grid, [], []
         for member in (self.first, self.second):
-            before = len(ledger.slots)
-            acting, each = lay_member(member, ledger, cells)
+            before = len(declaration.slots)
+            acting, each = lay_member(member, declaration, cells)
             pair.append(acting)
-            if not each.shocks and len(ledger.slots) > before:
+            if not each.shocks and len(declaration.slots) > before:
                 raise JaxcovError(
                     f"Shocks cannot be correlated in {each.words}. Use built-in components with "
                     "no growth, ARMA term or stationary start."
                 )
             own.append(each)
-        ledger.words = f"{own[0].words}, correlated with {own[1].words}"
-        ledger.reads_entry, ledger.starts_with_data = True, any(e.starts_with_data for e in own)
-        ledger.couple()
+        declaration.words = f"{own[0].words}, correlated with {own[1].words}"
+        declaration.reads_entry, declaration.starts_with_data = (
+            True,
+            any(e.starts_with_data for e in own),
+        )
+        declaration.couple()
         correlations = []
         for kind in (kind for kind in own[0].shocks if kind in own[1].shocks):
             arrives = own[0].shocks[kind] & own[1].shocks[kind]
             slot = Slot(f"corr_{kind}", "shape", (0.2,), lower=-1, upper=1)
-            correlations.append((ledger.spread(slot, self.by, arrives), arrives))
+            correlations.append((declaration.spread(slot, self.by, arrives), arrives))
         if any(each.reads_reports for each in own):
             raise JaxcovError('Correlated components count experience from entry: clock="entry".')
         return StateTerm(_Pair(pair[0], pair[1], tuple(correlations)), grid.width)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.ledger import MovingAverage
+from jaxcov.models.declaration import MovingAverage
 
 
 def make_invertible(bound: BoundModel, x: np.ndarray) -> np.ndarray:
@@ -41,7 +41,9 @@ def not_invertible(bound: BoundModel, x: np.ndarray) -> list[str]:
 
 
 def _moving_averages(bound: BoundModel) -> list[MovingAverage]:
-    return [average for ledger in bound.ledgers for average in ledger.moving_averages]
+    return [
+        average for declaration in bound.declarations for average in declaration.moving_averages
+    ]
 
 
 def _can_reflect(bound: BoundModel, average: MovingAverage) -> bool:

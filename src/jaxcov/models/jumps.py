@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcov.errors import JaxcovError
 from jaxcov.models.cells import Cells, Grid
-from jaxcov.models.ledger import Ledger
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.model import Component
 from jaxcov.models.parameters import Parameter
 from jaxcov.models.profiles import at_most
@@ -70,13 +70,13 @@ class Jumps(Component):
     def _describe(self, grid: Grid) -> str:
         return f"jumps with decay ({', '.join(self.kinds)})"
 
-    def _bind(self, ledger: Ledger, cells: Cells) -> Term:
-        grid = ledger.grid
+    def _bind(self, declaration: Declaration, cells: Cells) -> Term:
+        grid = declaration.grid
         if grid.calendar.per_year > 4:
             raise JaxcovError("Jumps move in quarters of a quarter. Use quarterly or yearly data.")
-        term = simulated_term(self, ledger, cells)
+        term = simulated_term(self, declaration, cells)
         assert isinstance(term, SimulatedTerm)
-        ledger.reads_entry = False  # the population is stationary
+        declaration.reads_entry = False  # the population is stationary
         return replace(term, component=_Flows(self.kinds, 16 // grid.calendar.per_year, grid.width))
 
 

@@ -15,9 +15,9 @@ from jaxcov.errors import JaxcovError, listing, require_choice
 from jaxcov.models.acting import Acting, as_term, lay_effects
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import Cells, Grid
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.distributions import as_shocks
 from jaxcov.models.effects import Effect, Effects, as_effects, by_position
-from jaxcov.models.ledger import Ledger
 from jaxcov.models.moment_function import HasCells, MomentFunction
 from jaxcov.models.parameters import Parameter
 from jaxcov.models.profiles import at_most
@@ -95,30 +95,34 @@ class Component(eqx.Module):
     def _describe(self, grid: Grid) -> str:
         return f"a component of your own ({type(self).__name__})"
 
-    def _bind(self, ledger: Ledger, cells: Cells) -> Term:
-        """Declare its parameters, and all else that is known of it, in `ledger`."""
+    def _bind(self, declaration: Declaration, cells: Cells) -> Term:
+        """Declare its parameters, and all else that is known of it, in `declaration`."""
         own = type(self)
         if own.covariance is Component.covariance and own.simulate is not Component.simulate:
-            return simulated_term(self, ledger, cells)
-        return user_term(self, ledger, cells)
+            return simulated_term(self, declaration, cells)
+        return user_term(self, declaration, cells)
 
-    def _lay(self, ledger: Ledger, cells: Cells) -> Term:
+    def _lay(self, declaration: Declaration, cells: Cells) -> Term:
         """`_bind`, with its effects on the variables."""
         self._require_methods_used()
-        variables = ledger.grid.variables
+        variables = declaration.grid.variables
         effects = by_position(self.on, variables)
         is_plain = len(variables) == 1 and effects == {0: Effect()}
         if is_plain:
-            term = self._bind(ledger, cells)
+            term = self._bind(declaration, cells)
         else:
-            term = as_term(lay_effects(effects, ledger, partial(self._bind, cells=cells)), ledger)
+            term = as_term(
+                lay_effects(effects, declaration, partial(self._bind, cells=cells)), declaration
+            )
         if self.shocks:
-            ledger.distribute(self.shocks)
+            declaration.distribute(self.shocks)
         if isinstance(term, SimulatedTerm):
-            ledger.simulator = term
+            declaration.simulator = term
         elif type(self).simulate is not Component.simulate:
-            names = tuple(slot.name.removeprefix(ledger.prefix) for slot in ledger.slots)
-            ledger.simulator = simulator_of(self, names, ledger) if is_plain else NotImplemented
+            names = tuple(slot.name.removeprefix(declaration.prefix) for slot in declaration.slots)
+            declaration.simulator = (
+                simulator_of(self, names, declaration) if is_plain else NotImplemented
+            )
         return term
 
     def _require_methods_used(self) -> None:
@@ -218,8 +222,8 @@ def bind(model: Model, cells: Cells, grid: Grid, *, constrained: bool = True) ->
     model._restrictions.check_design(model.name, grid)
     _require_all_explained(model, grid.variables)
     parts = [component._part() for component in model.components]
-    ledgers = tuple(
-        Ledger(
+    declarations = tuple(
+        Declaration(
             grid,
             c._prefix(),
             parts[i],
@@ -228,8 +232,8 @@ def bind(model: Model, cells: Cells, grid: Grid, *, constrained: bool = True) ->
         )
         for i, c in enumerate(model.components)
     )
-    terms = tuple(c._lay(own, cells) for c, own in zip(model.components, ledgers, strict=True))
-    return wire(terms, ledgers, model._restrictions, constrained)
+    terms = tuple(c._lay(own, cells) for c, own in zip(model.components, declarations, strict=True))
+    return wire(terms, declarations, model._restrictions, constrained)
 
 
 def code_of(model: Model, moments: HasCells) -> str:
@@ -240,8 +244,10 @@ def code_of(model: Model, moments: HasCells) -> str:
     return bind(model, cell_map.cells, grid).code
 
 
-def lay_member(component: Component, shared: Ledger, cells: Cells) -> tuple[Acting, Ledger]:
-    """One of the components within another. Its ledger's lists are those of the `shared` one."""
+def lay_member(
+    component: Component, shared: Declaration, cells: Cells
+) -> tuple[Acting, Declaration]:
+    """One of the components within another. It declares into the lists of the `shared` one."""
     if component.shocks:
         raise JaxcovError("Correlated components take normal shocks. Leave out shocks.")
     grid = shared.grid

@@ -12,8 +12,8 @@ from jax import Array
 from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.models.cells import AnyArray, Cells, Grid
 from jaxcov.models.cones import Cone
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import On
-from jaxcov.models.ledger import Ledger
 from jaxcov.models.model import Component
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import (
@@ -90,49 +90,51 @@ class Permanent(Component):
         parts = [phrase(noun, p) for noun, p in zip(nouns, profiles, strict=True) if p]
         return " + ".join(parts) + loading_phrase(self.loadings, grid)
 
-    def _bind(self, ledger: Ledger, cells: Cells) -> Term:
-        return self._bind_as(ledger, "alpha", "walk")
+    def _bind(self, declaration: Declaration, cells: Cells) -> Term:
+        return self._bind_as(declaration, "alpha", "walk")
 
-    def _bind_as(self, ledger: Ledger, level: str, step: str) -> Term:
+    def _bind_as(self, declaration: Declaration, level: str, step: str) -> Term:
         """With these names for the two kinds of shock."""
-        grid = ledger.grid
+        grid = declaration.grid
         entry, oldest = np.array(grid.entry), max(float(grid.experience.max()), 1.0)
         at_entry = grid.between(entry, entry)
-        moves = ledger.effects_move or any(spec.by != "cohort" for spec in self.loadings)
+        moves = declaration.effects_move or any(spec.by != "cohort" for spec in self.loadings)
         keeps_level = moves or not grid.differenced
         alpha = beta = covariance = walk = None
         if self.variance and keeps_level:
-            alpha = ledger.variance(f"var_{level}", self.variance, at_entry, 0.3)
+            alpha = declaration.variance(f"var_{level}", self.variance, at_entry, 0.3)
         elif self.variance:
             lost = "var_alpha and cov_alpha_beta" if self.growth else f"var_{level}"
             message = f"Differencing removes {lost} from the model."
-            ledger.notices.append(Notice("differenced_out", message, warning=False))
+            declaration.notices.append(Notice("differenced_out", message, warning=False))
         if self.growth:
-            beta = ledger.variance("var_beta", self.growth, at_entry, 0.1, oldest**-2)
+            beta = declaration.variance("var_beta", self.growth, at_entry, 0.1, oldest**-2)
         if alpha and beta:
-            covariance = ledger.add(Slot("cov_alpha_beta", "coefficient", (0.0,), 1 / oldest))
-            ledger.checks.append(_CorrelationCheck(ledger, alpha, beta, covariance, at_entry))
+            covariance = declaration.add(Slot("cov_alpha_beta", "coefficient", (0.0,), 1 / oldest))
+            declaration.checks.append(
+                _CorrelationCheck(declaration, alpha, beta, covariance, at_entry)
+            )
         if self.walk:
-            walk = ledger.variance(
+            walk = declaration.variance(
                 f"var_{step}", self.walk, grid.between(entry + 1), 0.1, 1 / oldest
             )
-        ledger.stem = step if walk else level
+        declaration.stem = step if walk else level
         if not self.growth:
-            ledger.within_period = "walk" if self.clock == "entry" else None
-            ledger.shocks |= {level: at_entry} if alpha else {}
-            ledger.shocks |= {step: grid.between(entry + 1)} if walk else {}
+            declaration.within_period = "walk" if self.clock == "entry" else None
+            declaration.shocks |= {level: at_entry} if alpha else {}
+            declaration.shocks |= {step: grid.between(entry + 1)} if walk else {}
         reported = self.clock == "sample" and bool(self.growth or self.walk)
-        ledger.reads_reports |= reported
-        ledger.reads_entry |= not reported and bool(self.growth or self.walk)
+        declaration.reads_reports |= reported
+        declaration.reads_entry |= not reported and bool(self.growth or self.walk)
         constant = self.variance == Constant() and self.growth in (None, Constant())
         if constant and self.clock == "entry" and not (self.walk or self.loadings):
-            ledger.gibbs_role = "effects"
-        loadings, squares = ledger.loadings(self.loadings, ("p", "cp"), squared=False)
+            declaration.gibbs_role = "effects"
+        loadings, squares = declaration.loadings(self.loadings, ("p", "cp"), squared=False)
         parts = [level] * bool(alpha) + ["beta h"] * bool(beta) + ["u_t"] * bool(walk)
-        law = f"{ledger.scaling(loadings + squares)}({' + '.join(parts)})"
+        law = f"{declaration.scaling(loadings + squares)}({' + '.join(parts)})"
         law += ", u_t = u_(t-1) + zeta_t" * bool(walk)
         if parts:
-            ledger.equate(law, (level, alpha), ("beta", beta), ("zeta", walk))
+            declaration.equate(law, (level, alpha), ("beta", beta), ("zeta", walk))
         return _PermanentTerm(
             alpha, beta, covariance, walk, loadings, squares, grid.experience, grid.width, reported
         )
@@ -163,19 +165,24 @@ class Taste(Component):
     def _describe(self, grid: Grid) -> str:
         return phrase("a random walk in tastes", self.variance)
 
-    def _bind(self, ledger: Ledger, cells: Cells) -> Term:
-        return Permanent(walk=self.variance)._bind_as(ledger, "taste_level", "taste")
+    def _bind(self, declaration: Declaration, cells: Cells) -> Term:
+        return Permanent(walk=self.variance)._bind_as(declaration, "taste_level", "taste")
 
 
 class _CorrelationCheck:
     """The intercept and the slope cannot correlate by more than 1, in any stratum."""
 
     def __init__(
-        self, ledger: Ledger, alpha: Block, beta: Block, covariance: Block, at_entry: np.ndarray
+        self,
+        declaration: Declaration,
+        alpha: Block,
+        beta: Block,
+        covariance: Block,
+        at_entry: np.ndarray,
     ) -> None:
         blocks = (alpha, beta, covariance)
-        self.parts = [(replace(block, first=0), ledger.names(block)) for block in blocks]
-        self.at_entry, self.prefix = at_entry, ledger.prefix
+        self.parts = [(replace(block, first=0), declaration.names(block)) for block in blocks]
+        self.at_entry, self.prefix = at_entry, declaration.prefix
 
     def __call__(self, values: Mapping[str, float]) -> str | None:
         alpha, beta, covariance = (

@@ -12,8 +12,8 @@ from jax import Array
 from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.models.cells import AnyArray, Cells, Grid
 from jaxcov.models.cones import Cone
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import On
-from jaxcov.models.ledger import Ledger
 from jaxcov.models.model import Component
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import (
@@ -114,46 +114,50 @@ class Persistent(Component):
         cohort, seen = grid.cohorts()[0], np.array(grid.first_seen)
         return np.maximum(grid.entry, [seen[cohort == each].min() for each in cohort])
 
-    def _bind(self, ledger: Ledger, cells: Cells) -> Term:
-        grid, per_year = ledger.grid, ledger.grid.calendar.per_year
+    def _bind(self, declaration: Declaration, cells: Cells) -> Term:
+        grid, per_year = declaration.grid, declaration.grid.calendar.per_year
         origin = self._origin(grid)
-        ledger.reads_entry |= self.clock != "sample"
-        ledger.stem = "shock"
-        ledger.starts_with_data = self.clock == "observed"
+        declaration.reads_entry |= self.clock != "sample"
+        declaration.stem = "shock"
+        declaration.starts_with_data = self.clock == "observed"
         slow = (0.9 ** (1 / per_year),) if per_year > 1 else ()
         stationary = self.initial == STATIONARY
         limit = _BELOW_ONE if stationary else np.inf
-        rho = ledger.add(Slot("rho", "shape", (*_RHO_STARTS, *slow), lower=-limit, upper=limit))
-        ledger.roots.extend(ledger.names(rho))
+        rho = declaration.add(
+            Slot("rho", "shape", (*_RHO_STARTS, *slow), lower=-limit, upper=limit)
+        )
+        declaration.roots.extend(declaration.names(rho))
         initial = theta = None
         if isinstance(self.initial, Profile):
-            initial = ledger.variance(
+            initial = declaration.variance(
                 "var_initial", self.initial, grid.between(origin, origin), 0.3
             )
         used = grid.between(origin + (initial is not None and not self.ma))
-        shock = ledger.variance("var_shock", self.variance, used, 0.1)
+        shock = declaration.variance("var_shock", self.variance, used, 0.1)
         if self.ma:
-            theta = ledger.add(Slot("theta", "shape", (-0.4, 0.3)))
+            theta = declaration.add(Slot("theta", "shape", (-0.4, 0.3)))
             steady = all(spec.by == "cohort" for spec in self.shock_loadings)
-            ledger.moving_average(theta, shock, stationary=steady and self.initial is not None)
+            declaration.moving_average(theta, shock, stationary=steady and self.initial is not None)
             if initial and initial.count == shock.count == 1 and steady:
-                ledger.checks.append(InitialCheck(*ledger.names(initial), *ledger.names(shock)))
+                declaration.checks.append(
+                    InitialCheck(*declaration.names(initial), *declaration.names(shock))
+                )
         extras = self.initial or self.ma or self.loadings or self.shock_loadings
         if self.clock != "entry":
             message = "The fit starts its autoregression with the sample; here it starts at entry."
-            ledger.steady_notices.append(Notice("restarted", message, warning=False))
+            declaration.steady_notices.append(Notice("restarted", message, warning=False))
         elif isinstance(self.variance, SAME_FOR_ALL) and not extras:
-            ledger.gibbs_role = "persistent"
+            declaration.gibbs_role = "persistent"
         unscaled = None if self.clock == "entry" else initial
-        _, on_shocks = ledger.loadings(self.shock_loadings, ("lambda", "ct"), True, unscaled)
-        loadings, squares = ledger.loadings(self.loadings, ("lambda", "ct"), squared=False)
-        law = f"{ledger.scaling(loadings + squares)}z_t, z_t = rho z_(t-1) + e_t"
-        law += " + theta e_(t-1)" * self.ma + f", e_t = {ledger.scaling(on_shocks)}xi_t"
-        ledger.equate(law, ("xi", shock), ("of the first z", initial))
+        _, on_shocks = declaration.loadings(self.shock_loadings, ("lambda", "ct"), True, unscaled)
+        loadings, squares = declaration.loadings(self.loadings, ("lambda", "ct"), squared=False)
+        law = f"{declaration.scaling(loadings + squares)}z_t, z_t = rho z_(t-1) + e_t"
+        law += " + theta e_(t-1)" * self.ma + f", e_t = {declaration.scaling(on_shocks)}xi_t"
+        declaration.equate(law, ("xi", shock), ("of the first z", initial))
         age = grid.periods - origin[:, None]
         if not (self.ma or stationary):
-            ledger.shocks |= {"initial": age == 0} if initial else {}
-            ledger.shocks["shock"] = used
+            declaration.shocks |= {"initial": age == 0} if initial else {}
+            declaration.shocks["shock"] = used
         if (age == age[0]).all():
             age = age[:1]
         return _PersistentTerm(

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.models.cells import Cells
-from jaxcov.models.ledger import Ledger
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.terms import Term
 from jaxcov.models.user_code import is_users, require_unchanged, traced_code
 from jaxcov.models.user_term import declare
@@ -41,19 +41,19 @@ def no_covariance(term: SimulatedTerm) -> JaxcovError:
     )
 
 
-def simulated_term(component: Any, ledger: Ledger, cells: Cells) -> Term:
-    if len(ledger.grid.variables) > 1 or component.on is not None:
+def simulated_term(component: Any, declaration: Declaration, cells: Cells) -> Term:
+    if len(declaration.grid.variables) > 1 or component.on is not None:
         raise JaxcovError(f"{type(component).__name__} is of one variable. Leave out the others.")
-    ledger.reads_entry = True
-    return simulator_of(component, declare(component, ledger, cells), ledger)
+    declaration.reads_entry = True
+    return simulator_of(component, declare(component, declaration, cells), declaration)
 
 
-def simulator_of(component: Any, names: tuple[str, ...], ledger: Ledger) -> SimulatedTerm:
+def simulator_of(component: Any, names: tuple[str, ...], declaration: Declaration) -> SimulatedTerm:
     if not is_users(component):
         return SimulatedTerm(component, names)
-    traced_with = ledger.other_parts, len(ledger.grid.periods)
+    traced_with = declaration.other_parts, len(declaration.grid.periods)
     code = _simulate_code(component, names, *traced_with)
-    ledger.code.append(code)
+    declaration.code.append(code)
     return SimulatedTerm(component, names, code, traced_with)
 
 

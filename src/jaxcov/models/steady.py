@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxcov.errors import JaxcovError
-from jaxcov.models.ledger import Ledger, Variation
+from jaxcov.models.declaration import Declaration, Variation
 from jaxcov.models.model import Component
 from jaxcov.models.profiles import MOVING, Constant
 
@@ -30,13 +30,15 @@ def still(component: Component) -> Component:
 
 
 def held_values(
-    ledger: Ledger, values: Mapping[str, Any], chosen: Bool[np.ndarray, "strata periods"]
+    declaration: Declaration, values: Mapping[str, Any], chosen: Bool[np.ndarray, "strata periods"]
 ) -> dict[str, Any]:
     """The parameters of `still`, at the mean effects in `chosen`. Loadings go into variances."""
-    loadings = [(e, _mean(e, values, chosen, power=2)) for e in ledger.variations if e.is_loading]
-    moving = {name: e for e in ledger.variations if not e.is_loading for name in e.names}
+    loadings = [
+        (e, _mean(e, values, chosen, power=2)) for e in declaration.variations if e.is_loading
+    ]
+    moving = {name: e for e in declaration.variations if not e.is_loading for name in e.names}
     held = {}
-    for slot in ledger.slots:
+    for slot in declaration.slots:
         name, value = slot.name, values[slot.name]
         if name in moving:
             name, value = moving[name].stem, _mean(moving[name], values, chosen)

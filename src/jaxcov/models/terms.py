@@ -91,7 +91,7 @@ class Term(eqx.Module):
         raise NotImplementedError
 
     def gibbs_form(self, values: Array) -> GibbsForm:
-        """For a term whose ledger has a `gibbs_role`."""
+        """For a term whose declaration has a `gibbs_role`."""
         raise NotImplementedError
 
     @property

@@ -12,8 +12,8 @@ from jax import Array
 from jaxcov.boundary import public
 from jaxcov.errors import JaxcovError, Notice, require_count
 from jaxcov.models.cells import Cells, Grid
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import On
-from jaxcov.models.ledger import Ledger
 from jaxcov.models.model import Component
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import (
@@ -83,10 +83,10 @@ class Transitory(Component):
         noun = f"a transitory MA({self.ma})" if self.ma else "a transitory shock"
         return phrase(noun, self.variance) + loading_phrase(self.loadings, grid)
 
-    def _bind(self, ledger: Ledger, cells: Cells) -> Term:
+    def _bind(self, declaration: Declaration, cells: Cells) -> Term:
         if isinstance(self.variance, SAME_FOR_ALL) and not (self.ma or self.loadings):
-            ledger.gibbs_role = "transitory"
-        return _bind_shocks(ledger, "var_transitory", self.variance, self.ma, self.loadings)
+            declaration.gibbs_role = "transitory"
+        return _bind_shocks(declaration, "var_transitory", self.variance, self.ma, self.loadings)
 
 
 @final
@@ -117,37 +117,39 @@ class MeasurementError(Component):
     def _describe(self, grid: Grid) -> str:
         return phrase("measurement error", self.variance)
 
-    def _bind(self, ledger: Ledger, cells: Cells) -> Term:
-        ledger.is_risk = False
-        return _bind_shocks(ledger, "var_error", self.variance, 0, ())
+    def _bind(self, declaration: Declaration, cells: Cells) -> Term:
+        declaration.is_risk = False
+        return _bind_shocks(declaration, "var_error", self.variance, 0, ())
 
 
 def _bind_shocks(
-    ledger: Ledger, name: str, profile: Profile, order: int, wanted: tuple[Loadings, ...]
+    declaration: Declaration, name: str, profile: Profile, order: int, wanted: tuple[Loadings, ...]
 ) -> Term:
-    grid = ledger.grid
-    if order and ledger.lasts and np.diff(grid.waves).min(initial=order + 1) > order:
+    grid = declaration.grid
+    if order and declaration.lasts and np.diff(grid.waves).min(initial=order + 1) > order:
         message = "The waves are too far apart to show a moving average, so the model has none."
-        ledger.notices.append(Notice("no_moving_average", message, warning=False))
-        ledger.words, order = ledger.words.replace(f"MA({order})", "shock"), 0
+        declaration.notices.append(Notice("no_moving_average", message, warning=False))
+        declaration.words, order = declaration.words.replace(f"MA({order})", "shock"), 0
     reaches_a_wave = np.isin(grid.periods, np.array(grid.own_waves)[:, None] - np.arange(order + 1))
     used = grid.between(np.array(grid.first_seen) - order) & reaches_a_wave
-    if ledger.lasts:
+    if declaration.lasts:
         used |= grid.between(np.array(grid.first_seen) if grid.differenced else grid.entry)
-    variance = ledger.variance(name, profile, used, 0.2)
-    ledger.stem = name.removeprefix("var_")
-    ledger.within_period = None if order else "white"
+    variance = declaration.variance(name, profile, used, 0.2)
+    declaration.stem = name.removeprefix("var_")
+    declaration.within_period = None if order else "white"
     # The earliest period also holds the shocks from before it.
-    ledger.shocks[name.removeprefix("var_")] = used | (order > 0) & (
+    declaration.shocks[name.removeprefix("var_")] = used | (order > 0) & (
         grid.periods == grid.periods[0]
     )
     starts = [(0.2, -0.3, 0.6) if j == 0 else (0.05,) for j in range(order)]
-    ma = ledger.add(*(Slot(f"ma[{j + 1}]", "shape", starts[j]) for j in range(order)))
+    ma = declaration.add(*(Slot(f"ma[{j + 1}]", "shape", starts[j]) for j in range(order)))
     if order:
-        ledger.moving_average(ma, variance, stationary=True)
-    loadings, squares = ledger.loadings(wanted, ("phi", "ct"), squared=order == 0)
+        declaration.moving_average(ma, variance, stationary=True)
+    loadings, squares = declaration.loadings(wanted, ("phi", "ct"), squared=order == 0)
     terms = ["eps_t", *(f"ma[{j}] eps_(t-{j})" for j in range(1, order + 1))]
-    ledger.equate(f"{ledger.scaling(loadings + squares)}({' + '.join(terms)})", ("eps", variance))
+    declaration.equate(
+        f"{declaration.scaling(loadings + squares)}({' + '.join(terms)})", ("eps", variance)
+    )
     return _TransitoryTerm(variance, ma, loadings, squares, len(grid.periods), grid.width)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcov.errors import JaxcovError
 from jaxcov.models.cells import Cells, Grid, with_grid
-from jaxcov.models.ledger import Ledger
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.parameters import Parameter, Slot
 from jaxcov.models.terms import Term
 from jaxcov.models.user_code import require_unchanged, traced_code
@@ -25,9 +25,9 @@ class Written(Protocol):
     def covariance(self, params: Mapping[str, Array], cells: Cells) -> Array: ...
 
 
-def declare(component: Any, ledger: Ledger, cells: Cells) -> tuple[str, ...]:
+def declare(component: Any, declaration: Declaration, cells: Cells) -> tuple[str, ...]:
     """Its `parameters`. Returns their names."""
-    declared = list(component.parameters(with_grid(cells, ledger.grid)))
+    declared = list(component.parameters(with_grid(cells, declaration.grid)))
     if not all(isinstance(parameter, Parameter) for parameter in declared):
         raise JaxcovError(
             f"{type(component).__name__}.parameters must list jaxcov.Parameter items."
@@ -37,16 +37,16 @@ def declare(component: Any, ledger: Ledger, cells: Cells) -> tuple[str, ...]:
         slot = Slot(
             each.name, "shape", starts, lower=each.lower, upper=each.upper, default=each.default
         )
-        ledger.add(dataclasses.replace(slot, kind="variance") if each.variance else slot)
+        declaration.add(dataclasses.replace(slot, kind="variance") if each.variance else slot)
     return tuple(each.name for each in declared)
 
 
-def user_term(component: Written, ledger: Ledger, cells: Cells) -> Term:
-    ledger.reads_reports = ledger.reads_entry = True
-    names = declare(component, ledger, cells)
-    code = _covariance_code(component, names, ledger.grid)
-    ledger.code.append(code)
-    return _UserTerm(component, names, ledger.grid, code)
+def user_term(component: Written, declaration: Declaration, cells: Cells) -> Term:
+    declaration.reads_reports = declaration.reads_entry = True
+    names = declare(component, declaration, cells)
+    code = _covariance_code(component, names, declaration.grid)
+    declaration.code.append(code)
+    return _UserTerm(component, names, declaration.grid, code)
 
 
 def _covariance_code(component: Written, names: tuple[str, ...], grid: Grid) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxcov.errors import JaxcovError, listing, option, unknown
 from jaxcov.models.bound import BoundModel
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.kernel import Kernel, Wiring
-from jaxcov.models.ledger import Ledger
 from jaxcov.models.parameters import Slot
 from jaxcov.models.restrictions import Restrictions, as_number
 from jaxcov.models.terms import Term
@@ -19,10 +19,13 @@ from jaxcov.models.ties import Ties, resolve_ties
 
 
 def wire(
-    terms: tuple[Term, ...], ledgers: tuple[Ledger, ...], given: Restrictions, constrained: bool
+    terms: tuple[Term, ...],
+    declarations: tuple[Declaration, ...],
+    given: Restrictions,
+    constrained: bool,
 ) -> BoundModel:
-    grid = ledgers[0].grid
-    slots = _by_name(ledgers)
+    grid = declarations[0].grid
+    slots = _by_name(declarations)
     ties = resolve_ties(slots, given.tie)
     leader, summed = ties.leader, ties.summed
     fixed = _settings("fix", given.fix, slots, ties)
@@ -48,12 +51,14 @@ def wire(
         [_limits(s, followers[s.name], bounds.get(s.name), constrained) for s in free]
     )
     sums = ties.sums(column, held)
-    wirings = tuple(_wire(ledger, free, position, constant, sums) for ledger in ledgers)
+    wirings = tuple(
+        _wire(declaration, free, position, constant, sums) for declaration in declarations
+    )
     shape = (len(grid.entry), len(grid.periods), grid.width, len(grid.variables))
     return BoundModel(
         kernel=Kernel(terms, wirings, len(free), *shape),
         grid=grid,
-        ledgers=ledgers,
+        declarations=declarations,
         free=free,
         position=position,
         constant=constant,
@@ -79,7 +84,12 @@ def holding(bound: BoundModel, held: Mapping[str, float | str]) -> BoundModel:
         if isinstance(value, str) and value not in names:
             raise unknown("parameter", value, names)
         if value in bound.position and bound.squared[bound.position[str(value)]]:
-            slots = (s for ledger in bound.ledgers for s in ledger.slots if s.name in members)
+            slots = (
+                s
+                for declaration in bound.declarations
+                for s in declaration.slots
+                if s.name in members
+            )
             if not all(slot.squared for slot in slots):
                 raise JaxcovError(f"{key} and {value} are of different kinds. Give a number.")
         for new, old in (
@@ -93,12 +103,14 @@ def holding(bound: BoundModel, held: Mapping[str, float | str]) -> BoundModel:
                     new[name] = old[value]  # type: ignore[index, assignment]
         if not isinstance(value, str):
             constant |= dict.fromkeys(members, as_number(key, value))
-    wirings = tuple(_wire(each, bound.free, position, constant, sums) for each in bound.ledgers)
+    wirings = tuple(
+        _wire(each, bound.free, position, constant, sums) for each in bound.declarations
+    )
     return replace(bound, kernel=replace(bound.kernel, wirings=wirings))
 
 
-def _by_name(ledgers: tuple[Ledger, ...]) -> dict[str, Slot]:
-    slots = [slot for ledger in ledgers for slot in ledger.slots]
+def _by_name(declarations: tuple[Declaration, ...]) -> dict[str, Slot]:
+    slots = [slot for declaration in declarations for slot in declaration.slots]
     counts = Counter(slot.name for slot in slots)
     if twice := list(dict.fromkeys(s.name for s in slots if counts[s.name] > 1 and not s.shared)):
         raise JaxcovError(
@@ -167,20 +179,20 @@ def _check_fixed_values(
 
 
 def _wire(
-    ledger: Ledger,
+    declaration: Declaration,
     free: tuple[Slot, ...],
     position: Mapping[str, int],
     constant: Mapping[str, float],
     sums: Mapping[str, np.ndarray],
 ) -> Wiring:
-    names = [slot.name for slot in ledger.slots]
+    names = [slot.name for slot in declaration.slots]
     rows = np.array([sums[name] for name in names if name in sums]).reshape(-1, len(free) + 1)
     summed = np.flatnonzero(rows[:, :-1].any(axis=0)).tolist()
     columns = sorted({*summed, *(position[name] for name in names if name in position)})
     constants: list[float] = []
     source, square = [], []
     sum_places = itertools.count(len(columns) + sum(name in constant for name in names))
-    for slot in ledger.slots:
+    for slot in declaration.slots:
         if slot.name in position:
             source.append(columns.index(position[slot.name]))
             square.append(slot.squared and not free[position[slot.name]].squared)

@@ -15,7 +15,7 @@ from jaxcov.inference.findings import Findings
 from jaxcov.inference.functions import OfParameters
 from jaxcov.inference.uncertainty import interval_source, parameter_draws, parameter_table
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.ledger import Ledger
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.model import bind
 
 _MEMBER = re.compile(r"([^\[]+)\[(.*)\]", re.DOTALL)
@@ -46,7 +46,7 @@ def rebind(findings: Findings) -> BoundModel:
 def loading_names(findings: Findings) -> set[str]:
     if findings.model is None:
         return set()
-    slots = (slot for ledger in rebind(findings).ledgers for slot in ledger.slots)
+    slots = (slot for declaration in rebind(findings).declarations for slot in declaration.slots)
     return {slot.name for slot in slots if slot.kind == "loading"}
 
 
@@ -63,25 +63,25 @@ def every_value(bound: BoundModel, params: dict) -> dict:
 def families(findings: Findings, kind: str, level: float) -> list[Family]:
     """The loadings, or the variances that are not constant. `kind` is "loading" or "variance"."""
     bound, found, source = rebind(findings), [], interval_source(findings)
-    for ledger in bound.ledgers:
-        for curve in ledger.curves if kind == "variance" else ():
+    for declaration in bound.declarations:
+        for curve in declaration.curves if kind == "variance" else ():
             table = _combinations(findings, bound, curve.names, curve.basis, level)
             found.append(
                 Family(curve.names[0], "experience", table.set_axis(curve.experience), source)
             )
         # Their labels may look like years.
-        by_cohort = {v.stem for v in ledger.variations if v.is_loading and v.by_cohort}
-        for stem, members in _members(ledger, kind).items():
+        by_cohort = {v.stem for v in declaration.variations if v.is_loading and v.by_cohort}
+        for stem, members in _members(declaration, kind).items():
             table = _combinations(findings, bound, tuple(members), np.eye(len(members)), level)
             along, labels = _along(list(members.values()), stem in by_cohort, bound)
             found.append(Family(stem, along, table.set_axis(labels), source))
     return found
 
 
-def _members(ledger: Ledger, kind: str) -> dict[str, dict[str, str]]:
+def _members(declaration: Declaration, kind: str) -> dict[str, dict[str, str]]:
     """For each stem, its members' names and labels."""
     members: dict[str, dict[str, str]] = {}
-    for slot in ledger.slots:
+    for slot in declaration.slots:
         stem, label = split_name(slot.name)
         if slot.kind == kind and label is not None:
             members.setdefault(stem, {})[slot.name] = label

@@ -18,12 +18,12 @@ from jaxcov.models.specification import model_to_data
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.runtime.batch import Execution, Job
 from jaxcov.runtime.checkpoint import Rows
+from jaxcov.simulation.experiment import Experiment
 from jaxcov.simulation.minimum_distance import fit_population, wald_tests
 from jaxcov.simulation.people import draw_histories
 from jaxcov.simulation.plan import OVERIDENTIFICATION, Case, Outcome, Plan
 from jaxcov.simulation.population import population_moments, true_values
 from jaxcov.simulation.process import Process
-from jaxcov.simulation.scene import Scene
 from jaxcov.simulation.scoring import ranks_of_truth, true_nulls
 from jaxcov.simulation.smm import Matching, fit_panel
 from jaxcov.simulation.truth import bind_to_design
@@ -143,19 +143,19 @@ def run_replicates(batch: LikelihoodBatch, numbers: Any, count: Any) -> dict[str
     return {key: np.array(values) for key, values in rows.items()}
 
 
-def set_up(scene: Scene, method: str) -> tuple[Job, list[LikelihoodArm]]:
-    plan, arms = scene.plan, list[LikelihoodArm]()
+def set_up(experiment: Experiment, method: str) -> tuple[Job, list[LikelihoodArm]]:
+    plan, arms = experiment.plan, list[LikelihoodArm]()
     for name in plan.method_options[method]:
         require_choice(
             f"option, for the method {method}, called",
             name,
             _MATCHING if method == "smm" else _OPTIONS,
         )
-    for (label, truth), fit in product(scene.truths.items(), plan.fits):
+    for (label, truth), fit in product(experiment.truths.items(), plan.fits):
         case = Case(label, plan.design.n_people, fit, method, "")
         if method == "smm":
             bound, values = (
-                bind_to_design(plan.fits[fit], scene.design)[0],
+                bind_to_design(plan.fits[fit], experiment.design)[0],
                 truth.bound.values(truth.x),
             )
             true = {
@@ -164,8 +164,10 @@ def set_up(scene: Scene, method: str) -> tuple[Job, list[LikelihoodArm]]:
                 if name in bound.names
             }
         else:
-            limit = fit_population(plan, fit, population_moments(truth, scene.moments), "identity")
-            bound, true = limit.problem.bound, true_values(truth, limit, scene.comparable)
+            limit = fit_population(
+                plan, fit, population_moments(truth, experiment.moments), "identity"
+            )
+            bound, true = limit.problem.bound, true_values(truth, limit, experiment.comparable)
         listed = bound.listed
         tests = wald_tests(plan, listed) if method in ("ml", "smm") else []
         if method == "smm" and plan.se and (plan.tests is None or OVERIDENTIFICATION in plan.tests):
@@ -173,11 +175,13 @@ def set_up(scene: Scene, method: str) -> tuple[Job, list[LikelihoodArm]]:
         arms.append(LikelihoodArm(str(len(arms)), case, true, listed, tests))
     # A refusal of the model or the options comes now, and the threads find the code compiled.
     for arm in arms[: len(plan.fits)]:
-        arm.fit(plan, scene.moments, 0)
+        arm.fit(plan, experiment.moments, 0)
     job = Job(
         title=f"Monte Carlo by {method}, {plan.design.n_people:,} people",
         task=run_replicates,
-        data=LikelihoodBatch(plan, dict(zip(scene.truths, scene.processes, strict=True)), arms),
+        data=LikelihoodBatch(
+            plan, dict(zip(experiment.truths, experiment.processes, strict=True)), arms
+        ),
         chunk_size=4 if method == "ml" else 1,
         shared_bytes=0,
         bytes_each=200.0 * plan.design.n_people * len(plan.design.waves),

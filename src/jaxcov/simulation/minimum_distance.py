@@ -26,12 +26,12 @@ from jaxcov.runtime.batch import Job
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.hardware import Hardware, at_a_time, on_cpu, sized_for
 from jaxcov.runtime.memory import require_memory
+from jaxcov.simulation.experiment import Experiment
 from jaxcov.simulation.outcomes import read_fits, wald_p_values
 from jaxcov.simulation.panels import make_panel_measure, make_panels
 from jaxcov.simulation.plan import NEWEY, OF_THE_MODEL, OVERIDENTIFICATION, Case, Outcome, Plan
 from jaxcov.simulation.population import groups, population_moments, true_values
 from jaxcov.simulation.replicates import Batch, Fitter, Trial, Wanted, run_replicates
-from jaxcov.simulation.scene import Scene
 from jaxcov.simulation.scoring import Hypotheses, from_rows, hypotheses, ranks_of_truth
 from jaxcov.simulation.sources import Measure, SampleSource
 from jaxcov.simulation.wishart import make_normal_measure, make_wisharts
@@ -107,17 +107,19 @@ class DistanceArm:
         return np.where((status == "converged")[:, None], found, np.nan)
 
 
-def set_up(scene: Scene, replicates: int, hardware: Hardware) -> tuple[Job, list[DistanceArm]]:
-    plan, arms, trials = scene.plan, list[DistanceArm](), []
+def set_up(
+    experiment: Experiment, replicates: int, hardware: Hardware
+) -> tuple[Job, list[DistanceArm]]:
+    plan, arms, trials = experiment.plan, list[DistanceArm](), []
     with sized_for(hardware):
-        source, rows = _source(scene)
+        source, rows = _source(experiment)
     measures: dict[str, Measure] = {}
-    for (number, label), weights in product(enumerate(scene.truths), plan.weights):
-        population = population_moments(scene.truths[label], scene.moments)
+    for (number, label), weights in product(enumerate(experiment.truths), plan.weights):
+        population = population_moments(experiment.truths[label], experiment.moments)
         own: list[DistanceArm] = []
         for fit in plan.fits:
             case = Case(label, plan.design.n_people, fit, "md", weights)
-            own.append(_arm(scene, case, population, name=str(len(arms) + len(own))))
+            own.append(_arm(experiment, case, population, name=str(len(arms) + len(own))))
         problem = own[0].limit.problem
         if rows is None:
             measures[weights] = make_normal_measure(source, number, problem.target.root)  # type: ignore[arg-type]
@@ -131,7 +133,7 @@ def set_up(scene: Scene, replicates: int, hardware: Hardware) -> tuple[Job, list
         "Run fewer",
     )
     with sized_for(hardware):
-        shared, held, working = _bytes(scene, arms)
+        shared, held, working = _bytes(experiment, arms)
         capacity = min(arm.fitter.solver.capacity for arm in arms)
         chunk_size = at_a_time(held, on_cpu=2**26, most=min(capacity, 100 if on_cpu() else 1024))
         at_once = at_a_time(working, on_cpu=2**23, most=100 if on_cpu() else chunk_size)
@@ -154,11 +156,11 @@ def _by_todays_tests(rows: Rows) -> np.ndarray:
     return np.full(len(next(iter(rows.values()))), not is_earlier)
 
 
-def _source(scene: Scene) -> tuple[SampleSource, np.ndarray | None]:
-    if not scene.plan.shortcut:
-        return make_panels(scene.processes, scene.design)
-    among = list(groups(scene.design, scene.moments))
-    return make_wisharts(list(scene.truths.values()), among, scene.moments), None
+def _source(experiment: Experiment) -> tuple[SampleSource, np.ndarray | None]:
+    if not experiment.plan.shortcut:
+        return make_panels(experiment.processes, experiment.design)
+    among = list(groups(experiment.design, experiment.moments))
+    return make_wisharts(list(experiment.truths.values()), among, experiment.moments), None
 
 
 def fit_population(plan: Plan, fit: str, population: MomentSet, weights: str) -> Estimate:
@@ -182,8 +184,8 @@ def fit_population(plan: Plan, fit: str, population: MomentSet, weights: str) ->
         raise JaxcovError(f"Fitting {fit} at {plan.design.n_people:,} people: {error}") from error
 
 
-def _arm(scene: Scene, case: Case, population: MomentSet, name: str) -> DistanceArm:
-    plan = scene.plan
+def _arm(experiment: Experiment, case: Case, population: MomentSet, name: str) -> DistanceArm:
+    plan = experiment.plan
     limit = fit_population(plan, case.fit, population, case.weights)
     problem, starts = limit.problem, limit.x[None]
     if restrictions_of(problem.model).start:
@@ -194,7 +196,7 @@ def _arm(scene: Scene, case: Case, population: MomentSet, name: str) -> Distance
     solver = problem.solver
     if len(starts) == 1 and not restrictions_of(problem.model).start:
         solver = solver.warmed(limit.factor)
-    true = true_values(scene.truths[case.truth], limit, scene.comparable)
+    true = true_values(experiment.truths[case.truth], limit, experiment.comparable)
     rule = error_rule(problem, plan.se)
     if rule.edges and problem.target.root.ndim == 2:
         raise JaxcovError("In a study, errors by cohort need weights that do not mix moments.")
@@ -262,22 +264,22 @@ def _tests_newey(plan: Plan, problem: Problem) -> bool:
     return NEWEY in (plan.tests or ())
 
 
-def _bytes(scene: Scene, arms: list[DistanceArm]) -> tuple[float, float, float]:
+def _bytes(experiment: Experiment, arms: list[DistanceArm]) -> tuple[float, float, float]:
     """Shared memory, what each replicate holds throughout, and what it needs while measured."""
-    n_truths, n_waves = len(scene.truths), len(scene.design.observed[0])
-    n_moments, size = len(scene.moments), max(len(arm.limit.x) for arm in arms)
+    n_truths, n_waves = len(experiment.truths), len(experiment.design.observed[0])
+    n_moments, size = len(experiment.moments), max(len(arm.limit.x) for arm in arms)
     held = 2.0 * max(arm.limit.problem.target.root.nbytes + 8 * n_moments for arm in arms)
     n_columns = max(8 * len(arm.limit.x) if arm.fitter.hypotheses else size for arm in arms)
     working = 32.0 * n_moments * n_columns
-    if scene.plan.shortcut:
-        shared = 40.0 * n_truths * len(scene.design.reach) * n_waves**2
+    if experiment.plan.shortcut:
+        shared = 40.0 * n_truths * len(experiment.design.reach) * n_waves**2
         working += 40 * (size if on_cpu() else size + n_waves) * n_waves**2
         return shared, held + 8 * n_truths * n_moments, working
     tested = any(w.weighted or w.newey for arm in arms if (w := arm.fitter.wanted))
-    tiling = Tiling(scene.moments)
-    kinds = ("optimal",) if tested else ("diagonal", *scene.plan.weights)
+    tiling = Tiling(experiment.moments)
+    kinds = ("optimal",) if tested else ("diagonal", *experiment.plan.weights)
     shared, each = np.max([tiling.memory(kind) for kind in kinds], axis=0)
-    working += 24.0 * scene.design.n_people * n_columns
-    panel = 10.0 * scene.design.n_people * n_waves
+    working += 24.0 * experiment.design.n_people * n_columns
+    panel = 10.0 * experiment.design.n_people * n_waves
     drawing = panel if on_cpu() else 4 * panel + 8.0 * tiling.shape[0] * n_waves**2
     return shared, held + n_truths * panel + 48 * n_moments, working + each + drawing

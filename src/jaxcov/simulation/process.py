@@ -107,11 +107,13 @@ def shocks_by_part(truth: Truth, choice: ShockChoice) -> list[Shocks]:
     for name in choice if isinstance(choice, Mapping) else ():
         require_choice("component", name, dict.fromkeys(parts))
     found = []
-    for ledger in truth.bound.ledgers:
-        text = choice.get(ledger.part, "normal") if isinstance(choice, Mapping) else choice
-        own = ledger.distribution
-        if (own or ledger.simulator is not None) and text != "normal":
-            raise JaxcovError(f"The part {ledger.part} has its own shocks. Name only the others.")
+    for declaration in truth.bound.declarations:
+        text = choice.get(declaration.part, "normal") if isinstance(choice, Mapping) else choice
+        own = declaration.distribution
+        if (own or declaration.simulator is not None) and text != "normal":
+            raise JaxcovError(
+                f"The part {declaration.part} has its own shocks. Name only the others."
+            )
         found.append(
             shocks_at(own.kind, [values[n] for n in own.names]) if own else parse_shocks(text)
         )
@@ -128,8 +130,8 @@ def make_process(truth: Truth, choice: ShockChoice) -> Process:
     )
     forms = jax.device_get(_state_spaces(bound.kernel, truth.x))
     obstacles = bound.inadmissible(truth.x)
-    parts = zip(bound.kernel.terms, bound.ledgers, strict=True)
-    if any(not term.has_shocks and ledger.simulator is None for term, ledger in parts):
+    parts = zip(bound.kernel.terms, bound.declarations, strict=True)
+    if any(not term.has_shocks and declaration.simulator is None for term, declaration in parts):
         obstacles.append("a component of your own has a covariance but no shocks")
     n = len(design.variables)
     columns = (design.waves - bound.grid.periods[0]) * n + np.arange(len(design.waves)) % n
@@ -157,20 +159,20 @@ def make_process(truth: Truth, choice: ShockChoice) -> Process:
 
 def _simulators(truth: Truth, columns: np.ndarray) -> Iterator[Simulator]:
     bound, values = truth.bound, truth.bound.values(truth.x)
-    for number, ledger in enumerate(bound.ledgers):
-        if (term := ledger.simulator) is NotImplemented:
+    for number, declaration in enumerate(bound.declarations):
+        if (term := declaration.simulator) is NotImplemented:
             raise JaxcovError(
-                f"The part {ledger.part} has a simulate method, which draws one variable. Leave "
-                "out the others and its on, or remove that method to draw it as normal."
+                f"The part {declaration.part} has a simulate method, which draws one variable. "
+                "Leave out the others and its on, or remove that method to draw it as normal."
             )
         if term is not None:
-            for slot in (s for s in ledger.slots if not s.lower <= values[s.name] <= s.upper):
+            for slot in (s for s in declaration.slots if not s.lower <= values[s.name] <= s.upper):
                 raise JaxcovError(
                     f"{slot.name} must lie in {slot.lower:g}:{slot.upper:g}. Change it."
                 )
-            params = {name: np.array(values[ledger.prefix + name]) for name in term.names}
+            params = {name: np.array(values[declaration.prefix + name]) for name in term.names}
             yield Simulator(
-                term, params, bound.grid.experience, columns, 1000 * number, ledger.part
+                term, params, bound.grid.experience, columns, 1000 * number, declaration.part
             )
 
 

@@ -131,8 +131,10 @@ def _require_any_length_serves(model: Model, targets: Targets, histories: People
     if not pooled:
         return
     levels = compute_moments(histories)
-    ledgers = bind(model, levels.cell_map.cells, levels.grid).ledgers
-    moves = any(ledger.variations or ledger.starts_with_data for ledger in ledgers)
+    declarations = bind(model, levels.cell_map.cells, levels.grid).declarations
+    moves = any(
+        declaration.variations or declaration.starts_with_data for declaration in declarations
+    )
     moments = compute_moments(histories, differences=all(fact.is_of_changes for fact in pooled))
     of_histories = any(fact.is_of_histories for fact in pooled)
     if moves or of_histories or depends_on_entry(model, moments, in_levels=True):

@@ -13,8 +13,8 @@ from jaxcov.runtime.batch import Execution, Job, run_batch
 from jaxcov.runtime.checkpoint import Checkpoint, earlier_inputs, fingerprint
 from jaxcov.runtime.precision import in_float64
 from jaxcov.simulation import likelihood, minimum_distance
+from jaxcov.simulation.experiment import set_up_experiment
 from jaxcov.simulation.plan import NEWEY, OF_THE_MODEL, Outcome, Plan
-from jaxcov.simulation.scene import set_scene
 
 Arms = Sequence[minimum_distance.DistanceArm | likelihood.LikelihoodArm]
 # Now, and until release 2.
@@ -30,13 +30,13 @@ def run_study(plans: list[Plan], replicates: int, how: Execution) -> list[Outcom
     jobs: list[tuple[Job, Arms]] = []
     arms: Arms
     plans, notices = _as_begun(plans, how.checkpoint)
-    for scene in map(set_scene, plans):
-        for method in scene.plan.method_options:
+    for experiment in map(set_up_experiment, plans):
+        for method in experiment.plan.method_options:
             if method == "md":
-                job, arms = minimum_distance.set_up(scene, replicates, how.hardware)
+                job, arms = minimum_distance.set_up(experiment, replicates, how.hardware)
             else:
-                job, arms = likelihood.set_up(scene, method)
-            jobs.append((replace(job, code=scene.code), arms))
+                job, arms = likelihood.set_up(experiment, method)
+            jobs.append((replace(job, code=experiment.code), arms))
     _require_tests_apply(plans[0], [arm for _, arms in jobs for arm in arms])
     if how.checkpoint is not None:
         Checkpoint(how.checkpoint, _fingerprint(plans))

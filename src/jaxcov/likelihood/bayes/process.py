@@ -48,7 +48,7 @@ class Statistics(NamedTuple):
 
 def term_order(model: Model, bound: BoundModel) -> tuple[int, ...]:
     """Where the permanent, persistent and transitory terms are. Refuses any other model."""
-    roles: list[str | None] = [ledger.gibbs_role for ledger in bound.ledgers]
+    roles: list[str | None] = [declaration.gibbs_role for declaration in bound.declarations]
     others = f"{option('method', 'nuts')} or {option('method', 'mh')}"
     if len(roles) != len(_ROLES) or set(roles) != set(_ROLES):
         raise JaxcovError(
@@ -56,7 +56,12 @@ def term_order(model: Model, bound: BoundModel) -> tuple[int, ...]:
             "sty-cycle and their like: a fixed effect with or without growth, an AR(1) from entry "
             f"and white noise, with variances that change only over time. Use {others}."
         )
-    slots = [slot for ledger in bound.ledgers for slot in ledger.slots if slot.kind == "variance"]
+    slots = [
+        slot
+        for declaration in bound.declarations
+        for slot in declaration.slots
+        if slot.kind == "variance"
+    ]
     if zero := [slot.name for slot in slots if bound.constant.get(slot.name) == 0]:
         raise JaxcovError(
             f"The Gibbs sampler needs every variance above 0, but {listing(zero)} is fixed at 0. "

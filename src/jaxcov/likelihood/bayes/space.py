@@ -121,7 +121,9 @@ def build_space(
 
 
 def _moving_average_terms(bound: BoundModel) -> list[str]:
-    averages = [average for ledger in bound.ledgers for average in ledger.moving_averages]
+    averages = [
+        average for declaration in bound.declarations for average in declaration.moving_averages
+    ]
     return [name for each in averages for name in each.coefficients if name in bound.position]
 
 
@@ -141,11 +143,13 @@ def _correlations(bound: BoundModel) -> tuple[Correlation, ...]:
     constants = np.array([*bound.constant.values()], float)
     place = dict(bound.position) | {n: len(bound.free) + i for i, n in enumerate(bound.constant)}
     found = []
-    for ledger in bound.ledgers:
-        name = f"{ledger.prefix}cov_alpha_beta"
-        variances = [slot.name for slot in ledger.slots if slot.kind == "variance"]
-        stems = tuple(ledger.prefix + stem for stem in ("var_alpha", "var_beta", "cov_alpha_beta"))
-        if any(s.name == name for s in ledger.slots) and any(
+    for declaration in bound.declarations:
+        name = f"{declaration.prefix}cov_alpha_beta"
+        variances = [slot.name for slot in declaration.slots if slot.kind == "variance"]
+        stems = tuple(
+            declaration.prefix + stem for stem in ("var_alpha", "var_beta", "cov_alpha_beta")
+        )
+        if any(s.name == name for s in declaration.slots) and any(
             n.startswith(stems) for n in bound.sums
         ):
             raise JaxcovError(
@@ -169,7 +173,7 @@ def _walls(bound: BoundModel, covariances: list[int]) -> tuple[np.ndarray, np.nd
     for i in covariances:
         rows += [unit[i], -unit[i]]
         floors += [bound.lower[i], -bound.upper[i]]
-    for check in (check for ledger in bound.ledgers for check in ledger.checks):
+    for check in (check for declaration in bound.declarations for check in declaration.checks):
         if isinstance(check, InitialCheck):
             excess = np.subtract(*bound.affine([check.initial, check.shock]))
             rows.append(excess[:-1])

@@ -47,10 +47,10 @@ def life_cycle(steady: Steady, ages: int) -> tuple[list[Factor], Float[np.ndarra
         )
     forms, covariance = jax.tree.map(np.asarray, _evaluate(bound.kernel, x, cells))
     factors = []
-    for term, form, ledger, shape in zip(
-        bound.kernel.terms, forms, bound.ledgers, steady.shapes, strict=True
+    for term, form, declaration, shape in zip(
+        bound.kernel.terms, forms, bound.declarations, steady.shapes, strict=True
     ):
-        own = term.autoregressions(form, ledger.prefix, ledger.part)
+        own = term.autoregressions(form, declaration.prefix, declaration.part)
         factors += [Factor(**vars(each), shape=shape) for each in own]
     return [factor for factor in factors if factor.shocks.any() and factor.scale.any()], covariance
 

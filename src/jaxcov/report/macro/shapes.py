@@ -8,8 +8,8 @@ from scipy.special import ndtr, stdtr
 
 from jaxcov.inference.findings import Findings
 from jaxcov.likelihood.bayes.mixtures import median_shocks
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.distributions import shock_slots
-from jaxcov.models.ledger import Ledger
 from jaxcov.simulation.shocks import ByPerson, Garch, Mixture, Normal, Shocks, StudentT, shocks_at
 
 # In standard deviations. The middle bin is centred on 0, so that sums of bins are bins.
@@ -44,15 +44,15 @@ class Shape:
 NORMAL = Shape(ndtr(_EDGES), 0.0, 3.0)
 
 
-def fitted_shocks(findings: Findings, ledger: Ledger, values: dict[str, float]) -> Shocks:
+def fitted_shocks(findings: Findings, declaration: Declaration, values: dict[str, float]) -> Shocks:
     """A component's. A posterior's mixtures and dispersions are at their medians."""
-    if ledger.distribution:
-        kind, names = ledger.distribution
+    if declaration.distribution:
+        kind, names = declaration.distribution
         return shocks_at(kind, [values[name] for name in names])
-    text, extras = median_shocks(findings.posterior or {}, ledger.stem)
+    text, extras = median_shocks(findings.posterior or {}, declaration.stem)
     if not text:
         return Normal()
-    kind, slots = shock_slots(text, ledger.stem)
+    kind, slots = shock_slots(text, declaration.stem)
     return shocks_at(kind, [extras[slot.name] for slot in slots])
 
 

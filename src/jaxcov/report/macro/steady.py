@@ -11,8 +11,8 @@ from jaxcov.doubts import Doubt
 from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.inference.findings import Findings
 from jaxcov.models.cells import Grid
+from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import Effect, by_position
-from jaxcov.models.ledger import Ledger
 from jaxcov.models.model import Component, Model, effects_of
 from jaxcov.models.simulators import SimulatedTerm
 from jaxcov.models.steady import held_values, still
@@ -60,9 +60,11 @@ def hold_still(findings: Findings, period: Any, cohort: Any) -> Steady:
                 "it cannot be exported. Fit a model made of the built-in components."
             )
     kept = [i for i, term in enumerate(bound.kernel.terms) if term.has_shocks]
-    ledgers = [bound.ledgers[i] for i in kept]
-    dropped = [ledger.words for i, ledger in enumerate(bound.ledgers) if i not in kept]
-    if not any(ledger.is_risk for ledger in ledgers) and dropped:
+    declarations = [bound.declarations[i] for i in kept]
+    dropped = [
+        declaration.words for i, declaration in enumerate(bound.declarations) if i not in kept
+    ]
+    if not any(declaration.is_risk for declaration in declarations) and dropped:
         raise JaxcovError(
             f"This model can only be simulated: {'; '.join(dropped)}. For a chain, or another "
             "frequency, fit one with Permanent, Persistent or Transitory components."
@@ -73,22 +75,30 @@ def hold_still(findings: Findings, period: Any, cohort: Any) -> Steady:
     steps = estimates[:, None] + 1e-30j * np.eye(len(estimates))
     values = every_value(bound, dict(zip(findings.params, steps, strict=True)))
     held: dict[str, Any] = {}
-    for ledger in ledgers:
-        held |= held_values(ledger, values, chosen)
+    for declaration in declarations:
+        held |= held_values(declaration, values, chosen)
     components = [still(model.components[i]) for i in kept]
     fitted = every_value(bound, dict(findings.params))
-    shocks = [fitted_shocks(findings, ledger, fitted) for ledger in ledgers if ledger.is_risk]
+    shocks = [
+        fitted_shocks(findings, declaration, fitted)
+        for declaration in declarations
+        if declaration.is_risk
+    ]
     lost = [*dict.fromkeys(words for each in shocks for words in moving_variances(each))]
     stack = np.array([np.broadcast_to(value, len(estimates)) for value in held.values()], complex)
     return Steady(
         Model(components, name=model.name),
-        tuple(c for c, ledger in zip(components, ledgers, strict=True) if ledger.is_risk),
+        tuple(
+            c
+            for c, declaration in zip(components, declarations, strict=True)
+            if declaration.is_risk
+        ),
         tuple(map(shape_of, shocks)),
         tuple(lost),
         dict(zip(held, stack[:, 0].real.tolist(), strict=True)),
         stack.imag / 1e-30,
         bound.grid,
-        (*_left_out(dropped), *_notices(findings, ledgers, period, cohort)),
+        (*_left_out(dropped), *_notices(findings, declarations, period, cohort)),
     )
 
 
@@ -126,16 +136,18 @@ def _left_out(dropped: list[str]) -> Iterator[Notice]:
 
 
 def _notices(
-    findings: Findings, ledgers: Sequence[Ledger], period: Any, cohort: Any
+    findings: Findings, declarations: Sequence[Declaration], period: Any, cohort: Any
 ) -> Iterator[Notice]:
-    by_cohort = [effect.by_cohort for ledger in ledgers for effect in ledger.variations]
+    by_cohort = [
+        effect.by_cohort for declaration in declarations for effect in declaration.variations
+    ]
     if not all(by_cohort):
         when = "averaged over the periods with data" if period is None else f"those of {period}"
         yield Notice("held", f"Time effects are {when}.", warning=False)
     if any(by_cohort):
         whose = "averaged over cohorts" if cohort is None else f"those of {cohort}"
         yield Notice("held", f"Cohort effects are {whose}.", warning=False)
-    yield from dict.fromkeys(n for ledger in ledgers for n in ledger.steady_notices)
+    yield from dict.fromkeys(n for declaration in declarations for n in declaration.steady_notices)
     for notice in findings.notices:
         if notice.code in ("not_converged", "not_identified", "normal_shocks"):
             yield notice

@@ -68,7 +68,7 @@ class Variation:
 
 
 @dataclass
-class Ledger:
+class Declaration:
     grid: Grid
     prefix: str
     part: str  # its column in a decomposition

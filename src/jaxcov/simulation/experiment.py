@@ -17,7 +17,7 @@ from jaxcov.simulation.truth import Truth, make_truth
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class Experiment:
     plan: Plan
     design: Design
     truths: dict[str, Truth]
@@ -36,7 +36,7 @@ class Scene:
         return self.design.span == self.moments.scheme.subperiods
 
 
-def set_scene(plan: Plan) -> Scene:
+def set_up_experiment(plan: Plan) -> Experiment:
     design = plan.design
     if plan.shortcut and plan.taken["by"] == "experience" and plan.means_of is None:
         models = [*(model for model, _ in plan.truths.values()), *plan.fits.values()]
@@ -49,10 +49,10 @@ def set_scene(plan: Plan) -> Scene:
             raise JaxcovError(f"In the true model {label}: {error}") from error
     if plan.shortcut:
         _check_shortcut(plan, truths)
-        return Scene(plan, design, truths, [], _stand_in_moments(plan, design))
+        return Experiment(plan, design, truths, [], _stand_in_moments(plan, design))
     processes = [make_process(truth, plan.shocks) for truth in truths.values()]
     pilot = draw_histories(processes[0], design, plan.seed, 0)
-    return Scene(plan, design, truths, processes, plan.moments(pilot))
+    return Experiment(plan, design, truths, processes, plan.moments(pilot))
 
 
 def _stand_in_moments(plan: Plan, design: Design) -> MomentSet:
