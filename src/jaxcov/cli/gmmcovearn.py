@@ -25,7 +25,7 @@ def command(
     expvar: str | None = None,
     agevar: str | None = None,
     stvalue: str | None = None,
-    newdataname: Annotated[str | None, Parameter(alias="--newdatname")] = None,
+    newdataname: str | None = None,
     graph: int = 0,
     graph_file: str = "gmmcovearn.png",
     where: Annotated[str | None, Parameter(name="--if")] = None,
