@@ -24,7 +24,7 @@ from jaxcov.report.record import plain
 from jaxcov.stata.conventions import interpret
 from jaxcov.stata.estimation import StataRun, run
 from jaxcov.stata.printout import fit_statistics, printout
-from jaxcov.stata.sample import Request, read_sample
+from jaxcov.stata.sample import SampleOptions, read_sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class GmmcovearnResult:
-    """Prints as gmmcovearn does. Its errors are gmmcovearn's corrected ones."""
+    """A fit that prints as gmmcovearn does, with gmmcovearn's corrected standard errors."""
 
     _run: StataRun
 
@@ -45,12 +45,12 @@ class GmmcovearnResult:
 
     @property
     def std_errors(self) -> pd.Series:
-        """gmmcovearn's corrected errors. On unbalanced data, prefer those of `result`."""
+        """gmmcovearn's corrected standard errors. On unbalanced data, prefer those of `result`."""
         return self._corrected.std_errors
 
     @property
     def converged(self) -> bool:
-        """Whether the search ended at a minimum."""
+        """Whether the search converged to a minimum."""
         return self._corrected.converged
 
     @property
@@ -65,27 +65,35 @@ class GmmcovearnResult:
         moments = self.result.moments.to_frame().sort_values(["lag", "s"])
         parts = self.result.decomposition().groupby("group", sort=False)
         for number, (group, own) in enumerate(parts, start=1):
-            saved[f"moment{number}"] = moments[moments.group == group].set_index(["s", "t"])[
-                "value"
-            ]
+            own_moments = moments[moments.group == group]
+            saved[f"moment{number}"] = own_moments.set_index(["s", "t"])["value"]
             saved[f"perm{number}"] = own.set_index("time")["permanent"]
             saved[f"temp{number}"] = own.set_index("time")["persistent"]
         return saved | fit_statistics(self._run)
 
     def test(self, restrictions: str) -> HypothesisTest:
         """Stata's Wald `test` of `restrictions` such as `"p2 = p3 = 1"` or `"_b[rho] = 0"`."""
-        return self._corrected.wald_test(re.sub(r"_b\[/?(\w+)\]", r"\1", restrictions))
+        with_bare_names = re.sub(r"_b\[/?(\w+)\]", r"\1", restrictions)
+        return self._corrected.wald_test(with_bare_names)
 
     def moments_table(self) -> pd.DataFrame:
         """What `newdataname` holds, ordered by lag, cohort and year."""
         moments = self._run.ours.moments
-        lag, averages = moments.index.lag, moments.pools.averages
-        mean, _, product = np.full((3, len(lag)), np.nan) if averages is None else averages.T
-        columns = {"moment": moments.values, "aveexp": mean, "aveexp2": product - lag * mean}
-        table = pd.DataFrame(columns | {"nobsmoment": moments.n})
-        return table.iloc[np.lexsort((moments.index.s, moments.index.group, lag))].reset_index(
-            drop=True
+        lag = moments.index.lag
+        averages = moments.pools.averages
+        if averages is None:
+            averages = np.full((len(lag), 3), np.nan)
+        mean_experience, _, mean_product = averages.T
+        table = pd.DataFrame(
+            {
+                "moment": moments.values,
+                "aveexp": mean_experience,
+                "aveexp2": mean_product - lag * mean_experience,
+                "nobsmoment": moments.n,
+            }
         )
+        order = np.lexsort((moments.index.s, moments.index.group, lag))
+        return table.iloc[order].reset_index(drop=True)
 
     def graph(self, ax: Axes | None = None) -> Figure:
         """A figure of the variance's parts by cohort, on `ax` if given.
@@ -95,15 +103,15 @@ class GmmcovearnResult:
         from jaxcov.report.figures.decomposition import plot_decomposition
 
         table = self.result.decomposition()
-        return plot_decomposition(
-            table.rename(columns=lambda name: name.replace("persistent", "transitory")),
-            ax,
-            level=None,
-        )
+        table = table.rename(columns=lambda name: name.replace("persistent", "transitory"))
+        return plot_decomposition(table, ax, level=None)
 
     def to_dict(self) -> dict[str, Any]:
         """What the command prints as JSON."""
-        saved = {k: v.to_numpy() if hasattr(v, "to_numpy") else v for k, v in self.saved.items()}
+        saved = {
+            name: value.to_numpy() if isinstance(value, pd.Series | pd.DataFrame) else value
+            for name, value in self.saved.items()
+        }
         more = {
             "sandwich_std_errors": Result(self._run.sandwich).std_errors.to_dict(),
             "least_squares_std_errors": Result(self._run.least_squares).std_errors.to_dict(),
@@ -122,7 +130,7 @@ class GmmcovearnResult:
 
 @public
 def gmmcovearn(
-    data: Any,
+    data: pd.DataFrame | PathLike,
     stub: str,
     *,
     yearn: int,
@@ -174,16 +182,20 @@ def gmmcovearn(
     """
     choice = interpret(modeln, cohortn, expvar, agevar)
     if newdataname is not None:
-        newdataname = newdataname if Path(newdataname).suffix else f"{newdataname}.dta"
+        if not Path(newdataname).suffix:
+            newdataname = f"{newdataname}.dta"
         check_output(newdataname, input_files(data))
-    request = Request(
+    experience = None
+    if choice.growth or choice.walk:
+        experience = expvar or agevar or "age"
+    sample = SampleOptions(
         stub=stub,
         yearn=yearn,
         firstyr=firstyr,
         cohortn=cohortn,
         cohortvar=cohortvar,
         firstcohort=firstcohort,
-        experience=(expvar or agevar or "age") if choice.growth or choice.walk else None,
+        experience=experience,
         condition=where,
     )
     reading = ReadOptions(
@@ -196,7 +208,8 @@ def gmmcovearn(
         sheet=sheet,
         columns=columns,
     )
-    result = GmmcovearnResult(run(read_sample(data, request, reading, accept), choice, stvalue))
+    moments = read_sample(data, sample, reading, accept)
+    result = GmmcovearnResult(run(moments, choice, stvalue))
     if newdataname is not None:
         write_table(result.moments_table(), newdataname)
     announce(result.result.warnings)

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 
 class Publishing(MaketablesPlugin):
+    """The part of `Result` that makes figures, reports and Markov chains."""
+
     _fit: Fit
 
     @property

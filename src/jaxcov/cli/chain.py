@@ -36,10 +36,10 @@ class ChainFlags:
     "The same for a cohort."
 
     def keywords(self) -> dict[str, Any]:
+        """Translate the flags to keywords of `Result.markov_chain`."""
         names = ("method", "ages", "stationary", "width", "step", "observed", "mean_one")
         chosen = {name: getattr(self, name) for name in names}
         chosen |= {"period": self.at_period, "cohort": self.at_cohort}
-        # The count is checked further in, which words the refusal.
         if len(self.states) == 1 and "=" not in self.states[0]:
             chosen["states"] = _count(self.states[0])
         elif self.states:
@@ -49,6 +49,7 @@ class ChainFlags:
 
 
 def _count(text: str) -> int | str:
+    """Read a number of states. Other text is passed on, for `ChainOptions` to refuse."""
     return int(text) if text.isdecimal() else text
 
 
@@ -97,8 +98,10 @@ def command(
     """
     if (draws.simulate is None) != (draws.people is None):
         raise JaxcovError("--simulate and --people go together. Give both, or neither.")
-    of_check = (draws.lag, draws.by, draws.replicates, columns, replace(reading, accept=[]))
-    if draws.check is None and of_check != (None, None, None, DataFlags(), ReadingFlags()):
+    shapes_the_check = (draws.lag, draws.by, draws.replicates) != (None, None, None)
+    # The chain itself takes --accept, so that flag alone describes no file.
+    describes_a_file = columns != DataFlags() or replace(reading, accept=[]) != ReadingFlags()
+    if draws.check is None and (shapes_the_check or describes_a_file):
         raise JaxcovError(
             "--lag, --by, --replicates and flags that describe a data file go with --check. For "
             "one cohort's chain, use --at-cohort."
@@ -113,24 +116,29 @@ def command(
     from jaxcov.report.macro.chain import largest_gap, notices_of, text_of
 
     saved = Path(result, "result.json") if as_path(result).is_dir() else Path(result)
-    inputs = [saved, *(input_parts(draws.check) if draws.check else ())]
+    inputs = [saved]
+    if draws.check:
+        inputs.extend(input_parts(draws.check))
     if out is not None:
         protect_inputs(out, inputs)
     if draws.simulate is not None:
         check_output(draws.simulate, inputs)
     keywords = form.keywords()
+    # A stationary chain has no ages, so there --ages is the length of the simulated paths.
     length = keywords.pop("ages") if form.stationary and draws.simulate else None
-    chosen = chain = load_result(saved).markov_chain(**keywords, accept=reading.accept)
+    chain = load_result(saved).markov_chain(**keywords, accept=reading.accept)
+    chosen = chain
     if part is not None:
         require_choice("part", part, chain.parts)
         chosen = chain.parts[part]
-    paths = facts = None
+    paths = None
     if draws.people is not None:
         paths = chosen.simulate(draws.people, ages=length, seed=draws.seed)
     if out is not None:
         chosen.save(out)
     if paths is not None and draws.simulate is not None:
         write_table(paths, draws.simulate)
+    facts = None
     if draws.check is not None:
         panel = load_panel(draws.check, columns, reading, scratch=scratch)
         facts = panel.check_chain(

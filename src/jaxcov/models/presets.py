@@ -15,18 +15,26 @@ PRESETS: dict[str, Callable[..., Model]] = {}
 
 
 def _preset(function: Callable[..., Model]) -> Callable[..., Model]:
+    """List a preset under the name that the command and model files use, which has hyphens."""
     PRESETS[function.__name__.replace("_", "-")] = function
     return function
 
 
 def _model(name: str, *components: Component, needs: Iterable[str] = ()) -> Model:
+    """Build a named model. `needs` says what it asks of the data, as in `Restrictions`."""
     return restricted(Model(components, name=name), needs=needs)
 
 
-def _sample_clock(ma: bool, growth: bool = False, walk: bool = False) -> Model:
+def sample_clock_model(ma: bool, growth: bool = False, walk: bool = False) -> Model:
+    """Build one of gmmcovearn's eight models: equations (8) and (9)."""
+    name = "arma" if ma else "ar"
+    if growth:
+        name += "-growth"
+    if walk:
+        name += "-walk"
     loadings = (Loadings("period"), Loadings("cohort", optional=True))
     return _model(
-        ("arma" if ma else "ar") + "-growth" * growth + "-walk" * walk,
+        name,
         Permanent(growth=growth, walk=walk, loadings=loadings, clock="sample"),
         Persistent(initial=True, ma=ma, loadings=loadings, clock="sample"),
     )
@@ -39,25 +47,25 @@ def ar() -> Model:
     Equations (8) and (9), of Doris, O'Neill and Sweetman (2010). The parameters are `var_alpha`,
     `rho`, `var_initial`, `var_shock`, `p` and `lambda` by period, and `cp` and `ct` by any cohorts.
     """
-    return _sample_clock(ma=False)
+    return sample_clock_model(ma=False)
 
 
 @_preset
 def ar_growth() -> Model:
     """ar with heterogeneous growth."""
-    return _sample_clock(ma=False, growth=True)
+    return sample_clock_model(ma=False, growth=True)
 
 
 @_preset
 def ar_walk() -> Model:
     """ar with a random walk."""
-    return _sample_clock(ma=False, walk=True)
+    return sample_clock_model(ma=False, walk=True)
 
 
 @_preset
 def ar_growth_walk() -> Model:
     """ar with heterogeneous growth and a random walk."""
-    return _sample_clock(ma=False, growth=True, walk=True)
+    return sample_clock_model(ma=False, growth=True, walk=True)
 
 
 @_preset
@@ -66,25 +74,25 @@ def arma() -> Model:
 
     It is `ar` with `theta`: equations (8) and (9).
     """
-    return _sample_clock(ma=True)
+    return sample_clock_model(ma=True)
 
 
 @_preset
 def arma_growth() -> Model:
     """arma with heterogeneous growth."""
-    return _sample_clock(ma=True, growth=True)
+    return sample_clock_model(ma=True, growth=True)
 
 
 @_preset
 def arma_walk() -> Model:
     """arma with a random walk."""
-    return _sample_clock(ma=True, walk=True)
+    return sample_clock_model(ma=True, walk=True)
 
 
 @_preset
 def arma_growth_walk() -> Model:
     """arma with heterogeneous growth and a random walk."""
-    return _sample_clock(ma=True, growth=True, walk=True)
+    return sample_clock_model(ma=True, growth=True, walk=True)
 
 
 @_preset
@@ -254,8 +262,9 @@ def moffitt_gottschalk(*, shock_degree: int = 0) -> Model:
 
 
 def _insurance(name: str, ma: int, averaged: bool) -> Model:
-    """Income is the first variable, and consumption the second."""
-    walk, income = ByPeriod(tie_first=3, tie_last=2), Effect(averaged=averaged)
+    """Build a model of partial insurance. Income is the first variable, consumption the second."""
+    walk = ByPeriod(tie_first=3, tie_last=2)
+    income = Effect(averaged=averaged)
     return _model(
         name,
         Permanent(variance=False, walk=walk, on={"#1": income, "#2": "phi"}),

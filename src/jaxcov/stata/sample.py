@@ -1,9 +1,10 @@
 """From a wide file to the moments that gmmcovearn would fit."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.data.columns import dropped, encode, label
 from jaxcov.data.expressions import evaluate
@@ -14,12 +15,15 @@ from jaxcov.data.selection.loading import load_rows
 from jaxcov.data.selection.rows import Rows
 from jaxcov.doubts import Accept
 from jaxcov.errors import JaxcovError, Notice, listing, require_count
+from jaxcov.files import PathLike
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.moments.moment_set import MomentSet
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class SampleOptions:
+    """The options of gmmcovearn that choose the sample. `condition` is Stata's `if`."""
+
     stub: str
     yearn: int
     firstyr: int | str | None
@@ -30,44 +34,53 @@ class Request:
     condition: str | None
 
 
-def read_sample(data: Any, request: Request, options: ReadOptions, accept: Accept) -> MomentSet:
-    require_count("yearn", request.yearn, 2)
-    require_count("cohortn", request.cohortn, 1)
+def read_sample(
+    data: pd.DataFrame | PathLike, wanted: SampleOptions, reading: ReadOptions, accept: Accept
+) -> MomentSet:
+    """Read a wide file, keep the years, cohorts and rows that are wanted, and take the moments."""
+    require_count("yearn", wanted.yearn, 2)
+    require_count("cohortn", wanted.cohortn, 1)
     rows = load_rows(
-        data, options, id=None, time=None, stubs=[request.stub], missing=(), accept=accept
+        data, reading, id=None, time=None, stubs=[wanted.stub], missing=(), accept=accept
     )
     periods = np.unique(rows.period)
     labels = [rows.calendar.label(period) for period in periods]
-    waves = periods[_run(labels, request.firstyr, request.yearn, "firstyr", "yearn")]
-    y = rows.numbers(request.stub)
+    waves = periods[_consecutive(labels, wanted.firstyr, wanted.yearn, "firstyr", "yearn")]
+    y = rows.numbers(wanted.stub)
     keep = np.isin(rows.period, waves) & ~np.isnan(y)
     notices: list[Notice] = []
 
-    def require(fine: np.ndarray, reason: str) -> None:
-        notices.extend(dropped((keep & ~fine).sum(), "observation", reason))
-        keep[~fine] = False
+    def keep_only(passes: Bool[np.ndarray, " rows"], reason: str) -> None:
+        notices.extend(dropped((keep & ~passes).sum(), "observation", reason))
+        keep[~passes] = False
 
-    if request.condition:
-        require(
-            np.nan_to_num(evaluate(request.condition, rows)[0]) != 0, "that failed the condition"
-        )
-    cohort, cohort_labels = _cohorts(rows, request)
-    require(cohort >= 0, "outside the cohorts asked for")
-    experience = rows.numbers(request.experience) if request.experience else None
+    if wanted.condition:
+        condition = evaluate(wanted.condition, rows)[0]
+        keep_only(np.nan_to_num(condition) != 0, "that failed the condition")
+    cohort, cohort_labels = _cohorts(rows, wanted)
+    keep_only(cohort >= 0, "outside the cohorts asked for")
+    experience = None
+    if wanted.experience:
+        experience = rows.numbers(wanted.experience)
+        keep_only(~np.isnan(experience), f"with no {wanted.experience}")
+
+    doubts = screen_earnings(ColumnProfile.of(y[keep]), wanted.stub)
     if experience is not None:
-        require(~np.isnan(experience), f"with no {request.experience}")
-    doubts = screen_earnings(ColumnProfile.of(y[keep]), request.stub)
-    if experience is not None:
-        doubts += screen_numbers(ColumnProfile.of(experience[keep]), str(request.experience))
+        doubts += screen_numbers(ColumnProfile.of(experience[keep]), str(wanted.experience))
     notices = [*rows.noting(*doubts).all_notices, *notices]
     histories = _histories(rows, keep, waves, y, experience, cohort, cohort_labels, notices)
-    require_variation(histories, f"Column {request.stub!r}")
+    require_variation(histories, f"Column {wanted.stub!r}")
     moments = compute_moments(histories)
     return moments if experience is None else _with_steady_experience(moments, histories)
 
 
-def _run(labels: list[str], first: object, length: int, first_name: str, length_name: str) -> slice:
-    """`length` labels from `first` on. Unlike in the original, they need not go up by one."""
+def _consecutive(
+    labels: list[str], first: int | str | None, length: int, first_name: str, length_name: str
+) -> slice:
+    """Select `length` labels from `first` on. Unlike in the original, they need not go up by one.
+
+    The two names are those of the options, for messages.
+    """
     wanted = labels[0] if first is None else label(first).upper()
     folded = [each.upper() for each in labels]
     if wanted.upper() not in folded:
@@ -81,36 +94,36 @@ def _run(labels: list[str], first: object, length: int, first_name: str, length_
     return slice(start, start + length)
 
 
-def _cohorts(rows: Rows, request: Request) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Each row's position among the chosen cohorts, or -1."""
-    if request.cohortn == 1:
+def _cohorts(rows: Rows, wanted: SampleOptions) -> tuple[Int[np.ndarray, " rows"], tuple[str, ...]]:
+    """Find each row's position among the chosen cohorts, or -1, and those cohorts' labels."""
+    if wanted.cohortn == 1:
         return np.zeros(len(rows), int), ()
-    position, found = encode(rows[request.cohortvar])
+    position, found = encode(rows[wanted.cohortvar])
     labels = [label(each) for each in found]
     if not labels:
-        raise JaxcovError(
-            f"Column {request.cohortvar!r} is empty. Name the cohorts with cohortvar."
-        )
-    run = _run(labels, request.firstcohort, request.cohortn, "firstcohort", "cohortn")
+        raise JaxcovError(f"Column {wanted.cohortvar!r} is empty. Name the cohorts with cohortvar.")
+    run = _consecutive(labels, wanted.firstcohort, wanted.cohortn, "firstcohort", "cohortn")
     chosen = (position >= run.start) & (position < run.stop)
     return np.where(chosen, position - run.start, -1), tuple(labels[run])
 
 
 def _histories(
     rows: Rows,
-    keep: np.ndarray,
-    waves: np.ndarray,
-    y: np.ndarray,
-    experience: np.ndarray | None,
-    cohort: np.ndarray,
+    keep: Bool[np.ndarray, " rows"],
+    waves: Int[np.ndarray, " waves"],
+    y: Float[np.ndarray, " rows"],
+    experience: Float[np.ndarray, " rows"] | None,
+    cohort: Int[np.ndarray, " rows"],
     cohort_labels: tuple[str, ...],
     notices: list[Notice],
 ) -> Histories:
-    if empty := [rows.calendar.label(wave) for wave in np.setdiff1d(waves, rows.period[keep])]:
+    """Turn the kept rows into a history for each person. Everyone enters in the first wave."""
+    empty = [rows.calendar.label(wave) for wave in np.setdiff1d(waves, rows.period[keep])]
+    if empty:
         raise JaxcovError(f"Nobody is left with earnings in {listing(empty)}. Use other years.")
     people, first, person = np.unique(rows.person[keep], return_index=True, return_inverse=True)
 
-    def wide(values: np.ndarray) -> np.ndarray:
+    def wide(values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "people waves"]:
         table = np.full((len(people), len(waves)), np.nan)
         table[person, np.searchsorted(waves, rows.period[keep])] = values[keep]
         return table
@@ -129,10 +142,14 @@ def _histories(
 
 
 def _with_steady_experience(moments: MomentSet, histories: Histories) -> MomentSet:
-    """Take experience at `t` as that at `s` plus the lag, whatever was reported at `t`."""
+    """Take experience at `t` as that at `s` plus the lag, whatever was reported at `t`.
+
+    The averages in equation (9) are then `E x_s`, `E x_s + k` and `E x_s^2 + k E x_s`.
+    """
     assert histories.experience is not None
-    squared = compute_moments(replace(histories, experience=histories.experience**2))
-    mean, mean_square = (np.asarray(each.pools.averages)[:, 0] for each in (moments, squared))
+    of_squares = compute_moments(replace(histories, experience=histories.experience**2))
+    mean = np.asarray(moments.pools.averages)[:, 0]
+    mean_square = np.asarray(of_squares.pools.averages)[:, 0]
     lag = moments.index.lag
     averages = np.column_stack([mean, mean + lag, mean_square + lag * mean])
     return replace(moments, pools=replace(moments.pools, averages=averages))

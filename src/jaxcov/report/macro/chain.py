@@ -19,7 +19,14 @@ from jaxcov.data.writing import write_table
 from jaxcov.errors import JaxcovError, Notice, option, require_choice, require_count
 from jaxcov.files import PathLike, replacing, write_text
 from jaxcov.periods import Calendar
-from jaxcov.report.macro.discretize import Chain, covariances, joint_grid, paths, shares_by_age
+from jaxcov.report.macro.discretize import (
+    FiniteChain,
+    centred_grid,
+    covariances,
+    joint_grid,
+    paths,
+    shares_by_age,
+)
 from jaxcov.report.macro.long_periods import LongPeriod
 from jaxcov.runtime.memory import require_memory
 
@@ -27,7 +34,9 @@ from jaxcov.runtime.memory import require_memory
 _MOST_SAVED = 2_000_000
 
 
-class Timing(NamedTuple):
+class ChainTiming(NamedTuple):
+    """How a chain's periods and ages relate to the fit's."""
+
     calendar: Calendar  # the fit's
     period: LongPeriod
     ages: int | None  # None if it is stationary
@@ -44,11 +53,11 @@ class MarkovChain:
     out, and `Panel.check_chain` compares it with data.
     """
 
-    _chains: Mapping[str, Chain]
-    _targets: Mapping[str, np.ndarray]  # each part's covariance at each two ages
-    _target: np.ndarray  # the model's
+    _chains: Mapping[str, FiniteChain]
+    _targets: Mapping[str, Float[np.ndarray, "ages ages"]]  # the covariances that each part is for
+    _target: Float[np.ndarray, "ages ages"]  # the model's covariances
     _title: str
-    _timing: Timing
+    _timing: ChainTiming
     _notices: tuple[Notice, ...]
 
     @property
@@ -60,26 +69,26 @@ class MarkovChain:
         }
 
     @property
-    def grid(self) -> np.ndarray:
+    def grid(self) -> Float[np.ndarray, "*ages states"]:
         """Ages x states: log earnings. Age 0 is the period of entry."""
         grid = joint_grid(list(self._chains.values()))
-        return (grid[0] if self._stationary else grid).copy()
+        if self._stationary:
+            grid = grid[0]
+        return grid.copy()
 
     @property
-    def transition(self) -> np.ndarray:
-        """(Ages - 1) x states x states: `[h, i, j]` is the chance of `i` at `h` going to `j`."""
+    def transition(self) -> Float[np.ndarray, "*steps states states"]:
+        """(Ages - 1) x states x states: at `[h, i, j]`, the probability of `j` after `i` at `h`."""
         require_memory(
             16 * self._n_transitions,
             f"A joint chain of {self._n_states:,} states",
             "Use fewer states, or the separate chains in .parts",
         )
-        steps = [chain.transition for chain in self._chains.values()]
-        ages = range(1 if self._stationary else len(self._target) - 1)
-        joint = np.array([reduce(np.kron, [each[age] for each in steps]) for age in ages])
+        joint = _joint_by_age([chain.transition for chain in self._chains.values()], self._n_steps)
         return joint[0] if self._stationary else joint
 
     @property
-    def initial(self) -> np.ndarray:
+    def initial(self) -> Float[np.ndarray, " states"]:
         """The share in each state at entry; for a stationary chain, at all times."""
         return reduce(np.kron, [chain.initial for chain in self._chains.values()]).copy()
 
@@ -95,7 +104,8 @@ class MarkovChain:
         table = pd.DataFrame(
             {"age": early, "lag": late - early, "model": self._target[early, late]}
         )
-        table = table.assign(chain=own[early, late], gap=lambda t: t.chain - t.model)
+        table["chain"] = own[early, late]
+        table["gap"] = table["chain"] - table["model"]
         return table[table["age"] == 0].drop(columns="age") if self._stationary else table
 
     def simulate(self, people: int, *, ages: int | None = None, seed: int = 0) -> pd.DataFrame:
@@ -110,7 +120,9 @@ class MarkovChain:
             A row for each `id` and `age`, with the `state`, counted from 0, and its value `y`.
         """
         own = self._timing.ages
-        if (ages := own if ages is None else ages) is None:
+        if ages is None:
+            ages = own
+        if ages is None:
             raise JaxcovError(
                 f"A stationary chain never ends. Give a length with {option('ages')}."
             )
@@ -121,7 +133,8 @@ class MarkovChain:
             raise JaxcovError(f"This chain has {own} ages, not {ages}. Make one with more.")
         require_memory(80.0 * people * ages, f"{people:,} paths of {ages:,} ages", "Draw fewer")
         random = np.random.default_rng(seed)
-        state, y = np.zeros((ages, people), np.int64), np.zeros((ages, people))
+        state = np.zeros((ages, people), np.int64)
+        y = np.zeros((ages, people))
         for chain in self._chains.values():
             for age, drawn in enumerate(paths(chain, people, ages, random)):
                 state[age] = state[age] * len(chain.initial) + drawn
@@ -138,7 +151,7 @@ class MarkovChain:
             path: A .json, .npz or .mat file holds `grid`, `transition` and `initial`, and each
                 part's with its name in front, as in `persistent_grid`. A .csv file has a row for
                 each `age` and `state`: its `grid` value, the `level` of that, its `share` of
-                people, and the chances `to_0`, `to_1`, ... of the next states.
+                people, and the probabilities `to_0`, `to_1`, ... of the next states.
         """
         suffix = Path(path).suffix.lower()
         require_choice("format for a chain", suffix, (".json", ".npz", ".mat", ".csv"))
@@ -159,19 +172,24 @@ class MarkovChain:
         return self._text(warn=True)
 
     def _text(self, warn: bool) -> str:
-        sizes = ", ".join(f"{name} {len(c.initial)}" for name, c in self._chains.items())
-        ages = f"ages 0 to {len(self._target) - 1}"
+        """Describe the chain, with its notes and, if `warn`, its warnings."""
+        sizes = ", ".join(f"{name} {len(chain.initial)}" for name, chain in self._chains.items())
         if self._stationary:
             ages = "stationary"
         elif self._timing.first_wave:
             ages = f"{len(self._target)} periods from {self._timing.first_wave}"
-        notices = [notice for notice in self._notices if warn or not notice.warning]
+        else:
+            ages = f"ages 0 to {len(self._target) - 1}"
         lines = [
             f"{self._title}, {ages}: {self._n_states:,} states.",
             f"States by part: {sizes}.",
             f"Its covariances differ from the model's by at most {self._gap:.2%} of the variance.",
-            *(("Warning: " if n.warning else "") + n.message for n in notices),
         ]
+        for notice in self._notices:
+            if not notice.warning:
+                lines.append(notice.message)
+            elif warn:
+                lines.append(f"Warning: {notice.message}")
         return "\n".join(textwrap.fill(line, 96) for line in lines)
 
     @property
@@ -179,62 +197,90 @@ class MarkovChain:
         return self._timing.ages is None
 
     def _table(self) -> pd.DataFrame:
+        """Lay out the joint chain with a row for each age and state, for a .csv file."""
         size = self._n_states
         if self._n_transitions > _MOST_SAVED and len(self._chains) > 1:
             raise JaxcovError(
                 f"A joint chain of {size:,} states is too large for one table. Save each of its "
                 f"parts ({', '.join(self._chains)}), or use .npz or .mat, which hold them all."
             )
-        grid, steps = self.grid.reshape(-1, size), self.transition.reshape(-1, size)
-        by_part = [shares_by_age(chain) for chain in self._chains.values()]
-        shares = [reduce(np.kron, [each[age] for each in by_part]) for age in range(len(grid))]
+        grid = self.grid.reshape(-1, size)
+        steps = self.transition.reshape(-1, size)
+        shares = _joint_by_age([shares_by_age(chain) for chain in self._chains.values()], len(grid))
         age, state = np.indices(grid.shape).reshape(2, -1)
         table = pd.DataFrame({"age": age, "state": state, "grid": grid.ravel()})
         table = table.assign(level=np.exp(grid.ravel()), share=np.ravel(shares))
         table = table.join(pd.DataFrame(steps).add_prefix("to_"))
         return table.drop(columns="age") if self._stationary else table
 
-    def _covariances(self) -> np.ndarray:
+    def _covariances(self) -> Float[np.ndarray, "ages ages"]:
         return np.sum([covariances(chain) for chain in self._chains.values()], axis=0)
 
     @property
     def _gap(self) -> float:
-        """The largest, as a share of the two ages' variances."""
-        own, spread = self._covariances(), np.sqrt(np.diag(self._target))
-        scale = np.outer(spread, spread)
-        return float(np.max(np.abs(own - self._target) / np.where(scale > 0, scale, np.inf)))
+        """The largest error in a covariance, relative to the two ages' standard deviations."""
+        sd = np.sqrt(np.diag(self._target))
+        scale = np.outer(sd, sd)
+        gaps = np.abs(self._covariances() - self._target)
+        return float(np.max(gaps / np.where(scale > 0, scale, np.inf)))
 
     @property
     def _n_states(self) -> int:
         return math.prod(len(chain.initial) for chain in self._chains.values())
 
     @property
-    def _n_transitions(self) -> int:
-        return self._n_states**2 * (1 if self._stationary else len(self._target) - 1)
+    def _n_steps(self) -> int:
+        """The number of transition matrices."""
+        return 1 if self._stationary else len(self._target) - 1
 
-    def _arrays(self) -> dict[str, Any]:
-        # MATLAB takes only such names.
-        named = {re.sub(r"\W", "_", n, flags=re.ASCII) + "_": p for n, p in self.parts.items()}
-        if len(named) < len(self._chains) or not all(name[0].isalpha() for name in named):
-            raise JaxcovError(
-                "These components' names cannot name arrays. Use ASCII letters and digits."
-            )
+    @property
+    def _n_transitions(self) -> int:
+        """The number of probabilities in those matrices."""
+        return self._n_states**2 * self._n_steps
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """Name the arrays for a file: each part's with a prefix, and the joint ones if they fit."""
+        by_prefix = {}
+        for name, part in self.parts.items():
+            prefix = re.sub(r"\W", "_", name, flags=re.ASCII) + "_"  # MATLAB takes only such names
+            if prefix in by_prefix or not prefix[0].isalpha():
+                raise JaxcovError(
+                    "These components' names cannot name arrays. Use ASCII letters and digits."
+                )
+            by_prefix[prefix] = part
         if self._n_transitions <= _MOST_SAVED:
-            named[""] = self
-        kinds = ("grid", "transition", "initial")
-        return {name + kind: getattr(c, kind) for name, c in named.items() for kind in kinds}
+            by_prefix[""] = self
+        arrays = {}
+        for prefix, chain in by_prefix.items():
+            arrays[f"{prefix}grid"] = chain.grid
+            arrays[f"{prefix}transition"] = chain.transition
+            arrays[f"{prefix}initial"] = chain.initial
+        return arrays
+
+
+def _joint_by_age(
+    parts: list[Float[np.ndarray, "ages ..."]], ages: int
+) -> Float[np.ndarray, "ages ..."]:
+    """Multiply the probabilities of independent parts at each age, as in equation (40)."""
+    joint = []
+    for age in range(ages):
+        joint.append(reduce(np.kron, [part[age] for part in parts]))
+    return np.array(joint)
 
 
 def deviations(
     chain: MarkovChain, ages: Int[np.ndarray, "people waves"], random: np.random.Generator
 ) -> Float[np.ndarray, "people waves"]:
-    """Draws at these ages, less each age's mean. They are NaN where the age is negative."""
-    y, length = np.where(ages < 0, np.nan, 0), int(ages.max(initial=0)) + 1
+    """Draw earnings at these ages, less each age's mean. They are NaN where the age is negative."""
+    y = np.where(ages < 0, np.nan, 0)
+    length = int(ages.max(initial=0)) + 1
     places = [np.nonzero(ages == age) for age in range(length)]
     for part in chain._chains.values():
-        centred = part.grid - (part.grid * shares_by_age(part)).sum(axis=1, keepdims=True)
+        centred = centred_grid(part)
         for age, state in enumerate(paths(part, len(ages), length, random)):
-            y[places[age]] += centred[0 if chain._stationary else age, state[places[age][0]]]
+            person, wave = places[age]
+            grid = centred[0 if chain._stationary else age]
+            y[person, wave] += grid[state[person]]
     return y
 
 
@@ -242,7 +288,7 @@ def text_of(chain: MarkovChain, warn: bool) -> str:
     return chain._text(warn)
 
 
-def timing_of(chain: MarkovChain) -> Timing:
+def timing_of(chain: MarkovChain) -> ChainTiming:
     return chain._timing
 
 

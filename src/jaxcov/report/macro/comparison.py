@@ -1,11 +1,13 @@
 """A panel's facts beside those of a chain's draws for the same people and dates."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from jaxcov.data.histories import Histories, People
 from jaxcov.errors import JaxcovError, option, require_count
@@ -13,9 +15,12 @@ from jaxcov.facts.description import describe_people
 from jaxcov.moments.sample import total
 from jaxcov.moments.strata import unit_numbers
 from jaxcov.moments.views import View
-from jaxcov.report.macro.chain import MarkovChain, Timing, deviations, timing_of
+from jaxcov.report.macro.chain import ChainTiming, MarkovChain, deviations, timing_of
 
-_PEOPLE_IN_ALL, _MOST_REPLICATES = 100_000, 50
+# By default the panel is copied until so many people are drawn, which makes the noise small.
+_PEOPLE_IN_ALL = 100_000
+# But each copy is a pass of its own, so a small panel gets no more than this.
+_MOST_REPLICATES = 50
 # These describe who is observed, which the draws copy.
 _OF_THE_PATTERN = ("retention", "leaver_", "no_earnings")
 
@@ -28,9 +33,11 @@ def compare_facts(
     replicates: int | None,
     seed: int,
 ) -> pd.DataFrame:
+    """Tabulate each fact in the data, and its mean over copies drawn from the chain."""
     if not isinstance(chain, MarkovChain):
         raise JaxcovError(f"Give a chain from Result.markov_chain, not {type(chain).__name__}.")
-    outline, timing = people.outline, timing_of(chain)
+    outline = people.outline
+    timing = timing_of(chain)
     if len(outline.variables) > 1:
         raise JaxcovError("A chain is of one variable. Read a panel with only that.")
     if outline.calendar != timing.calendar:
@@ -39,28 +46,35 @@ def compare_facts(
             f"{timing.calendar.unit}. Make it from a fit at the panel's frequency."
         )
     if replicates is None:
-        replicates = min(-(-_PEOPLE_IN_ALL // outline.n_people), _MOST_REPLICATES)
+        replicates = min(math.ceil(_PEOPLE_IN_ALL / outline.n_people), _MOST_REPLICATES)
     require_count("replicates", replicates, 1)
     require_count("The seed", seed, 0)
     step = timing.period.step
-    lags = list(lags) if isinstance(lags, Iterable) else lags
+    if isinstance(lags, Iterable):
+        lags = list(lags)
+    elif lags is None and step > 1:
+        lags = step
+
     oldest = outline.waves.max() - outline.strata[:, 1].min()
     if step > 1 or (timing.ages is not None and oldest >= timing.ages):
         people = _changed(people, partial(_in_periods, timing))
     weight, sums = total(people, _sums_by_wave, "Means")
+    # A person's long periods end `step` apart, so two of them need two waves of the same phase.
     phases = outline.waves[weight > 0] % step
     if len(set(phases)) == len(phases):
         raise JaxcovError(
             "Nobody in the panel is seen for two whole periods of the chain within its ages. Use "
             f"more {option('ages')}, a shorter {option('step')}, or {option('observed', 'last')}."
         )
-    data = describe_people(people, step if lags is None and step > 1 else lags, by, None, None)
+    data = describe_people(people, lags, by, None, None)
     if odd := [lag for lag in data.lags if lag % step]:
         raise JaxcovError(
             f"The chain moves every {step} {timing.calendar.unit}s, so it has no change over "
             f"{odd[0]}. Use lags that are multiples of {step}."
         )
-    means, drawn = sums / np.where(weight > 0, weight, 1), []
+
+    means = sums / np.where(weight > 0, weight, 1)
+    drawn = []
     for number in range(replicates):
         copy = _changed(people, partial(_drawn, chain, means, (seed, number)))
         drawn.append(replace(data, people=copy, with_errors=False).values)
@@ -72,7 +86,7 @@ def compare_facts(
 
 
 def _changed(people: People, change: Callable[[Histories], Histories]) -> People:
-    """With no first stage, since `change` leaves none."""
+    """Apply `change` to each block of people. They lose their first stage, as it leaves none."""
     outline = replace(people.outline, controls=None)
     if not isinstance(people, Histories):
         return View(people, change, outline)
@@ -83,14 +97,16 @@ def _as_it_is(histories: Histories) -> Histories:
     return histories
 
 
-def _experience(histories: Histories) -> np.ndarray:
+def _experience(histories: Histories) -> Int[np.ndarray, "people waves"]:
     return histories.waves.astype(np.int64) - histories.entry[:, None]
 
 
-def _in_periods(timing: Timing, histories: Histories) -> Histories:
-    """Each whole period within the chain's ages, dated by its last wave."""
-    period, experience = timing.period, _experience(histories)
-    waves, y = histories.waves.astype(np.int64), np.zeros_like(histories.y)
+def _in_periods(timing: ChainTiming, histories: Histories) -> Histories:
+    """Aggregate earnings to each whole period within the chain's ages, dated by its last wave."""
+    period = timing.period
+    experience = _experience(histories)
+    waves = histories.waves.astype(np.int64)
+    y = np.zeros_like(histories.y)
     for back, weight in enumerate(period.weights[::-1]):
         if weight:
             earlier = histories.y[:, np.searchsorted(waves, waves - back)]
@@ -101,16 +117,22 @@ def _in_periods(timing: Timing, histories: Histories) -> Histories:
     return replace(histories, y=np.where(kept, y, np.nan), first_stage=None)
 
 
-def _sums_by_wave(histories: Histories) -> np.ndarray:
+def _sums_by_wave(histories: Histories) -> Float[np.ndarray, "2 waves"]:
+    """Sum the weights, and the weighted earnings, of the people seen in each wave."""
     weight = np.where(np.isnan(histories.y), 0, histories.cell_weights)
-    return np.array([weight.sum(axis=0), (weight * np.nan_to_num(histories.y)).sum(axis=0)])
+    weighted = weight * np.nan_to_num(histories.y)
+    return np.array([weight.sum(axis=0), weighted.sum(axis=0)])
 
 
 def _drawn(
-    chain: MarkovChain, means: np.ndarray, seeds: tuple[int, int], histories: Histories
+    chain: MarkovChain,
+    means: Float[np.ndarray, " waves"],
+    seeds: tuple[int, int],
+    histories: Histories,
 ) -> Histories:
-    """A chain has no calendar, so each wave keeps the data's mean."""
+    """Replace earnings by draws. A chain has no calendar, so each wave keeps the data's mean."""
     seen = ~np.isnan(histories.y)
     age = np.where(seen, _experience(histories) // timing_of(chain).period.step, -1)
-    random = np.random.default_rng([*seeds, *unit_numbers(histories)[:1]])
+    first_unit = unit_numbers(histories)[:1]  # gives each block its own stream
+    random = np.random.default_rng([*seeds, *first_unit])
     return replace(histories, y=means + deviations(chain, age, random), first_stage=None)

@@ -3,37 +3,48 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcov.doubts import Doubt, vetted
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice, require_count
 from jaxcov.inference.findings import Findings
 from jaxcov.report.macro import discretize
-from jaxcov.report.macro.chain import MarkovChain, Timing, largest_gap, with_notices
-from jaxcov.report.macro.discretize import Chain
+from jaxcov.report.macro.chain import ChainTiming, MarkovChain, largest_gap, with_notices
+from jaxcov.report.macro.discretize import FiniteChain
 from jaxcov.report.macro.entropy import FEWEST_STATES, entropy, higher_moments
-from jaxcov.report.macro.factors import Factor, factor_covariance, life_cycle
 from jaxcov.report.macro.long_periods import LongPeriod, lengthened
-from jaxcov.report.macro.shapes import NORMAL
-from jaxcov.report.macro.steady import Steady, hold_still, loss_notices
+from jaxcov.report.macro.processes import ScalarProcess, life_cycle, process_covariance
+from jaxcov.report.macro.shock_distributions import NORMAL
+from jaxcov.report.macro.steady import Label, SteadyModel, hold_still, loss_notices
 from jaxcov.runtime.memory import require_memory
 
-_PERSISTENT_STATES, _OTHER_STATES, _MOST_STATES = 7, 3, 500
-_STATIONARY_LAGS, _LONGEST_STEP = 20, 120
+# The default number of states for an autoregression or a walk.
+_PERSISTENT_STATES = 7
+# Three Gauss-Hermite nodes give a type or white noise the first five moments of a normal.
+_OTHER_STATES = 3
+# A part's transitions grow with the square of its states.
+_MOST_STATES = 500
+# A stationary chain's covariances are checked up to this lag.
+_STATIONARY_LAGS = 20
+# This is ten years of months.
+_LONGEST_STEP = 120
+# A chain that misses a covariance or a higher moment by more than this share gets a warning.
 _TOLERATED_GAP = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
 class ChainOptions:
+    """The options of `Result.markov_chain`, which describes them."""
+
     states: int | Mapping[str, int]
     method: str
     width: float
     ages: int | None
     stationary: bool
-    period: Any
-    cohort: Any
+    period: Label
+    cohort: Label
     step: int
     observed: str
     mean_one: bool
@@ -45,11 +56,11 @@ class ChainOptions:
         require_count("step", self.step, 1)
         if self.step > _LONGEST_STEP:
             raise JaxcovError(f"step may be at most {_LONGEST_STEP} periods, not {self.step}.")
-        by_part = isinstance(self.states, Mapping)
-        for count in self.states.values() if isinstance(self.states, Mapping) else [self.states]:
-            require_count("The number of states", count, 1 if by_part else 2)
-            if count > _MOST_STATES:
-                raise JaxcovError(f"A part may have at most {_MOST_STATES} states, not {count}.")
+        if isinstance(self.states, Mapping):
+            for count in self.states.values():
+                _require_states(count, fewest=1)  # one state leaves a type out
+        else:
+            _require_states(self.states, fewest=2)
         if self.ages is not None:
             require_count("ages", self.ages, 2)
             if self.stationary:
@@ -57,76 +68,120 @@ class ChainOptions:
         if not (isinstance(self.width, Real) and 0 < float(self.width) < np.inf):
             raise JaxcovError(f"width must be a positive number, such as 3, not {self.width!r}.")
 
-    def tilts(self, factor: Factor) -> bool:
-        """Whether it goes by entropy. Gauss-Hermite nodes have a normal's moments already."""
-        return self.method == "entropy" and (factor.is_persistent or factor.shape is not None)
+    def uses_entropy(self, process: ScalarProcess) -> bool:
+        """Whether a part goes by entropy. Gauss-Hermite nodes have a normal's moments already."""
+        if self.method != "entropy":
+            return False
+        return process.is_persistent or process.distribution is not None
 
-    def states_of(self, factor: Factor) -> int:
-        usual = _PERSISTENT_STATES if factor.is_persistent or self.tilts(factor) else _OTHER_STATES
-        if not isinstance(self.states, Mapping):
-            return self.states if factor.is_persistent else usual
-        return self.states.get(factor.name, usual)
+    def states_of(self, process: ScalarProcess) -> int:
+        """Choose a part's number of states. A single number is for the persistent parts."""
+        needs_many = process.is_persistent or self.uses_entropy(process)
+        usual = _PERSISTENT_STATES if needs_many else _OTHER_STATES
+        if isinstance(self.states, Mapping):
+            return self.states.get(process.name, usual)
+        return self.states if process.is_persistent else usual
+
+
+def _require_states(count: int, fewest: int) -> None:
+    require_count("The number of states", count, fewest)
+    if count > _MOST_STATES:
+        raise JaxcovError(f"A part may have at most {_MOST_STATES} states, not {count}.")
 
 
 def make_chain(findings: Findings, options: ChainOptions) -> MarkovChain:
+    """Hold the fit's effects still, split it into scalar processes, and discretize each."""
     steady = hold_still(findings, options.period, options.cohort)
-    step, period = options.step, LongPeriod(options.step, options.observed)
-    ages = options.ages or max(steady.ages // step, 3 if step == 1 else 2)
+    step = options.step
+    period = LongPeriod(step, options.observed)
+    ages = options.ages
+    if ages is None:
+        fewest = 3 if step == 1 else 2
+        ages = max(steady.ages // step, fewest)
     require_memory(200 * (ages * step) ** 2, f"A chain over {ages:,} ages", "Use fewer ages")
-    factors, target = life_cycle(steady, max(steady.ages, 3) if options.stationary else ages * step)
-    if not factors:
-        raise JaxcovError("Every variance in this fit is 0, so it has no chain. Check the fit.")
-    if len(names := {factor.name: None for factor in factors}) < len(factors):
-        raise JaxcovError("Two parts of this model have one name. Give each component its own.")
-    if options.stationary:
-        factors = [_settled(factor, (_STATIONARY_LAGS + 1) * step) for factor in factors]
-        target = np.sum([factor_covariance(factor) for factor in factors], axis=0)
-    factors, target, types = _without_single_types(factors, target, options)
-    wanted = [factor.name for factor in factors]
-    factors = lengthened(factors, period)
-    for name in options.states if isinstance(options.states, Mapping) else ():
-        require_choice("part", name, names | {factor.name: None for factor in factors})
-    bare = {factor.name: _discretized(factor, options) for factor in factors}
+
+    processes, target = _processes(steady, ages, options)
+    names = [process.name for process in processes]
+    processes, target, type_notices = _without_single_types(processes, target, options)
+    wanted = [process.name for process in processes]
+    processes = lengthened(processes, period)
+    if isinstance(options.states, Mapping):
+        known = dict.fromkeys(names + [process.name for process in processes])
+        for name in options.states:
+            require_choice("part", name, known)
+
+    bare = {process.name: _discretized(process, options) for process in processes}
     calendar = steady.grid.calendar
     unit = calendar.unit if step == 1 else f"{step} {calendar.unit}s"
     scheme = findings.moments.scheme
-    is_dated = findings.moments.n_people and not scheme.has_experience
-    first_wave = scheme.calendar.label(scheme.waves[0]) if is_dated else None
+    first_wave = None
+    if findings.moments.n_people and not scheme.has_experience:
+        first_wave = scheme.calendar.label(scheme.waves[0])
     chain = MarkovChain(
-        {factor.name: _as_earnings(bare[factor.name], factor, options) for factor in factors},
-        {factor.name: factor_covariance(factor) for factor in factors},
-        period.of_covariance(target),
-        f"{options.method.title()} chain for {steady.model.name}, by {unit}",
-        Timing(calendar, period, None if options.stationary else ages, first_wave),
-        (),
+        _chains={each.name: _as_earnings(bare[each.name], each, options) for each in processes},
+        _targets={each.name: process_covariance(each) for each in processes},
+        _target=period.of_covariance(target),
+        _title=f"{options.method.title()} chain for {steady.model.name}, by {unit}",
+        _timing=ChainTiming(calendar, period, None if options.stationary else ages, first_wave),
+        _notices=(),
     )
-    notices = [*_notices(steady, chain, options), *_period_notices(steady, chain, wanted, options)]
-    notices += [*types, *_several_distributions(factors, options)]
-    for factor in filter(options.tilts, factors):
-        notices += _shape_notices(factor, bare[factor.name], options)
+
+    notices = [
+        *_notices(steady, chain, options),
+        *_period_notices(steady, chain, wanted, options),
+        *type_notices,
+        *_several_distributions(processes, options),
+    ]
+    for process in processes:
+        if options.uses_entropy(process):
+            notices += _higher_moment_notices(process, bare[process.name], options)
     return with_notices(chain, tuple(vetted(notices, options.accepted)))
 
 
+def _processes(
+    steady: SteadyModel, ages: int, options: ChainOptions
+) -> tuple[list[ScalarProcess], Float[np.ndarray, "periods periods"]]:
+    """Find the model's processes over the fit's own periods, and the covariance of their sum."""
+    # A stationary chain first looks at the data's ages, to see that no variance depends on them.
+    periods = max(steady.ages, 3) if options.stationary else ages * options.step
+    processes, target = life_cycle(steady, periods)
+    if not processes:
+        raise JaxcovError("Every variance in this fit is 0, so it has no chain. Check the fit.")
+    if len({process.name for process in processes}) < len(processes):
+        raise JaxcovError("Two parts of this model have one name. Give each component its own.")
+    if options.stationary:
+        periods = (_STATIONARY_LAGS + 1) * options.step
+        processes = [_stationary(process, periods) for process in processes]
+        target = np.sum([process_covariance(process) for process in processes], axis=0)
+    return processes, target
+
+
 def _without_single_types(
-    factors: list[Factor], target: np.ndarray, options: ChainOptions
-) -> tuple[list[Factor], np.ndarray, list[Notice]]:
-    """A type with one state is left out, for a model that is solved once for each type."""
-    kept, notices = [], []
-    for factor in factors:
-        if options.states_of(factor) > 1:
-            kept.append(factor)
+    processes: list[ScalarProcess],
+    target: Float[np.ndarray, "periods periods"],
+    options: ChainOptions,
+) -> tuple[list[ScalarProcess], Float[np.ndarray, "periods periods"], list[Notice]]:
+    """Leave out each type that has one state, for a model that is solved once for each type."""
+    kept = []
+    notices = []
+    for process in processes:
+        if options.states_of(process) > 1:
+            kept.append(process)
             continue
-        if not factor.is_fixed or len(factors) == 1:
-            raise JaxcovError(f"The number of states of {factor.name!r} must be at least 2.")
-        own = factor_covariance(factor)
+        if not process.is_fixed or len(processes) == 1:
+            raise JaxcovError(f"The number of states of {process.name!r} must be at least 2.")
+        own = process_covariance(process)
         target = target - own
-        message = f"The type {factor.name} is left out. Its variance at entry is {own[0, 0]:.6g}."
+        message = f"The type {process.name} is left out. Its variance at entry is {own[0, 0]:.6g}."
         notices.append(Notice("left_out", message, warning=False))
     return kept, target, notices
 
 
-def _several_distributions(factors: list[Factor], options: ChainOptions) -> Iterator[Notice]:
-    types = [factor.name for factor in factors if factor.is_fixed]
+def _several_distributions(
+    processes: list[ScalarProcess], options: ChainOptions
+) -> Iterator[Notice]:
+    """Raise a doubt about a stationary chain with fixed types."""
+    types = [process.name for process in processes if process.is_fixed]
     if options.stationary and types:
         message = (
             f"Nobody ever changes their type {listing(types)}, so this chain has several "
@@ -140,56 +195,62 @@ def _several_distributions(factors: list[Factor], options: ChainOptions) -> Iter
         yield Doubt("fixed_types", message, remedy=remedy)
 
 
-def _settled(factor: Factor, ages: int) -> Factor:
-    """The same factor, started from its long-run variance."""
-    later, lags = factor.shocks[len(factor.weights) :], len(factor.weights) - 1
-    grows = np.ptp(factor.scale) > 0 or (abs(factor.rho) >= 1 and not factor.is_fixed)
-    if grows or np.ptp(later) > 1e-12 * later.max():
+def _stationary(process: ScalarProcess, ages: int) -> ScalarProcess:
+    """Start a process from its long-run variance, `var_shock / (1 - rho^2)`."""
+    lags = len(process.weights) - 1
+    after_entry = process.shocks[lags + 1 :]
+    grows = np.ptp(process.scale) > 0 or (abs(process.rho) >= 1 and not process.is_fixed)
+    if grows or np.ptp(after_entry) > 1e-12 * after_entry.max():
         raise JaxcovError(
-            f"The variance of the part {factor.name!r} "
+            f"The variance of the part {process.name!r} "
             f"{'grows without limit' if grows else 'depends on experience'}, so this process has "
             f"no stationary chain. Leave out {option('stationary', True)}."
         )
-    shocks = np.full(lags + ages, later[-1])
-    shocks[0] = factor.shocks[0] if factor.is_fixed else later[-1] / (1 - factor.rho**2)
-    return replace(factor, shocks=shocks, scale=np.ones(ages))
+    variance = after_entry[-1]
+    shocks = np.full(lags + ages, variance)
+    shocks[0] = process.shocks[0] if process.is_fixed else variance / (1 - process.rho**2)
+    return replace(process, shocks=shocks, scale=np.ones(ages))
 
 
-def _discretized(factor: Factor, options: ChainOptions) -> Chain:
-    """Its AR(1) alone."""
-    states, rho, shocks = options.states_of(factor), factor.rho, factor.shocks
+def _discretized(process: ScalarProcess, options: ChainOptions) -> FiniteChain:
+    """Discretize the AR(1) that drives a process, without its lags and its scale."""
+    states = options.states_of(process)
+    rho = process.rho
+    shocks = process.shocks
     require_memory(
-        24 * len(shocks) * int(states) ** (2 * len(factor.weights)),
-        f"The chain for {factor.name!r}",
+        24 * len(shocks) * int(states) ** (2 * len(process.weights)),
+        f"The chain for {process.name!r}",
         "Use fewer states",
     )
-    if options.tilts(factor):
+    if options.uses_entropy(process):
         if states < FEWEST_STATES:
             raise JaxcovError(
-                f"Four moments need at least {FEWEST_STATES} states, but {factor.name!r} has "
+                f"Four moments need at least {FEWEST_STATES} states, but {process.name!r} has "
                 f"{states}. Give it more, or use {option('method', 'rouwenhorst')}."
             )
-        chain = entropy(rho, shocks, states, options.width, factor.shape or NORMAL)
-    elif factor.is_fixed and options.stationary:
+        chain = entropy(rho, shocks, states, options.width, process.distribution or NORMAL)
+    elif process.is_fixed and options.stationary:
         return discretize.equal_types(shocks, states)
-    elif not factor.is_persistent:
+    elif not process.is_persistent:
         return discretize.quadrature(rho, shocks, states)
     elif options.method == "rouwenhorst":
         return discretize.rouwenhorst(rho, shocks, states)
     else:
         chain = discretize.tauchen(rho, shocks, states, options.width)
-    if options.stationary and factor.is_persistent:
+    if options.stationary and process.is_persistent:
         chain = chain._replace(initial=_long_run(chain.transition[0]))
     return chain
 
 
-def _as_earnings(chain: Chain, factor: Factor, options: ChainOptions) -> Chain:
-    chain = discretize.with_lags(chain, factor.weights)
-    chain = chain._replace(grid=chain.grid * factor.scale[:, None])
+def _as_earnings(chain: FiniteChain, process: ScalarProcess, options: ChainOptions) -> FiniteChain:
+    """Turn the chain of a process's AR(1) into that of its part of log earnings."""
+    chain = discretize.with_lags(chain, process.weights)
+    chain = chain._replace(grid=chain.grid * process.scale[:, None])
     return discretize.with_mean_one(chain) if options.mean_one else chain
 
 
-def _long_run(step: np.ndarray) -> np.ndarray:
+def _long_run(step: Float[np.ndarray, "states states"]) -> Float[np.ndarray, " states"]:
+    """Find the stationary distribution, or refuse a chain in which nobody moves."""
     with np.errstate(all="ignore"):
         shares = discretize.long_run(step)
     if not np.isfinite(shares).all():
@@ -200,10 +261,13 @@ def _long_run(step: np.ndarray) -> np.ndarray:
     return shares
 
 
-def _notices(steady: Steady, chain: MarkovChain, options: ChainOptions) -> Iterator[Notice]:
+def _notices(steady: SteadyModel, chain: MarkovChain, options: ChainOptions) -> Iterator[Notice]:
+    """Say what the chain leaves out or assumes, and warn if it misses the model's covariances."""
     remedy = f"{option('method', 'entropy')} keeps the skewness and kurtosis."
     yield from loss_notices(steady, options.method == "entropy", remedy)
-    yield from (n for n in steady.notices if not (options.stationary and n.code == "restarted"))
+    for notice in steady.notices:
+        if not (options.stationary and notice.code == "restarted"):
+            yield notice
     if len(steady.risks) < len(steady.model.components):
         yield Notice("left_out", "Measurement error is no risk, so it is left out.", False)
     if steady.grid.differenced and not any(n.endswith("var_alpha") for n in steady.params):
@@ -213,7 +277,8 @@ def _notices(steady: Steady, chain: MarkovChain, options: ChainOptions) -> Itera
         yield Notice("extrapolated", message, warning=False)
     if options.mean_one:
         yield Notice("mean_one", "The mean of exp(grid) is 1 at every age.", warning=False)
-    if (gap := largest_gap(chain)) > _TOLERATED_GAP:
+    gap = largest_gap(chain)
+    if gap > _TOLERATED_GAP:
         remedy = f"Use more states, or {option('method', 'rouwenhorst')}."
         if max(map(largest_gap, chain.parts.values())) < gap / 2:
             remedy = f"That comes from the long period, so use a shorter {option('step')}"
@@ -222,8 +287,9 @@ def _notices(steady: Steady, chain: MarkovChain, options: ChainOptions) -> Itera
 
 
 def _period_notices(
-    steady: Steady, chain: MarkovChain, names: Iterable[str], options: ChainOptions
+    steady: SteadyModel, chain: MarkovChain, names: Iterable[str], options: ChainOptions
 ) -> Iterator[Notice]:
+    """Say how a long period was made, and which of the parts in `names` it has left empty."""
     if options.step > 1:
         units = f"{options.step} {steady.grid.calendar.unit}s"
         message = f"A period's log earnings are the {options.observed} of its {units}' logs."
@@ -232,17 +298,23 @@ def _period_notices(
         yield Notice("long_period", message, warning=False)
 
 
-def _shape_notices(factor: Factor, chain: Chain, options: ChainOptions) -> Iterator[Notice]:
-    if (shape := factor.shape) is None:
+def _higher_moment_notices(
+    process: ScalarProcess, chain: FiniteChain, options: ChainOptions
+) -> Iterator[Notice]:
+    """Set the skewness and kurtosis of a part's shocks beside the fit's."""
+    fitted = process.distribution
+    if fitted is None:
         return
-    shocks = factor.shocks.copy()
-    shocks[0] *= not (options.stationary and factor.is_persistent)  # the long run is no shock
-    own = higher_moments(chain, factor.rho, shocks, shape)
+    shocks = process.shocks.copy()
+    if options.stationary and process.is_persistent:
+        shocks[0] = 0  # the long-run distribution is not a shock's
+    own = higher_moments(chain, process.rho, shocks, fitted)
     message = (
-        f"The {factor.name} shocks have skewness {own.skewness:z.2f} and kurtosis "
-        f"{own.kurtosis:.2f}, where the fit implies {shape.skewness:z.2f} and {shape.kurtosis:.2f}."
+        f"The {process.name} shocks have skewness {own.skewness:z.2f} and kurtosis "
+        f"{own.kurtosis:.2f}, where the fit implies {fitted.skewness:z.2f} and "
+        f"{fitted.kurtosis:.2f}."
     )
-    if np.isinf(shape.kurtosis):
+    if np.isinf(fitted.kurtosis):
         yield Notice("chain_gap", f"{message} No finite chain has such tails.")
     elif own.gap > _TOLERATED_GAP:
         yield Notice("chain_gap", f"{message} Give that part more states.")

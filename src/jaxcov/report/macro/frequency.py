@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice
@@ -20,17 +20,28 @@ from jaxcov.models.steady import rebuilt
 from jaxcov.moments.moment_set import Index, MomentSet
 from jaxcov.moments.pools import Pools, Scheme
 from jaxcov.periods import PER_YEAR, Calendar
-from jaxcov.report.macro.steady import Steady, hold_still, loss_notices
+from jaxcov.report.macro.steady import Label, SteadyModel, hold_still, loss_notices
 from jaxcov.runtime.precision import in_float64
 
+# The refit matches at least this many long periods, so that a short panel still identifies it.
 _FEWEST_PERIODS = 6
 _IMPLIED = Notice("implied", "These moments are the original fit's, not data.", warning=False)
 
 
 @in_float64
 def convert(
-    findings: Findings, unit: str, observed: str, period: Any, cohort: Any, accepted: frozenset[str]
+    findings: Findings,
+    unit: str,
+    observed: str,
+    period: Label,
+    cohort: Label,
+    accepted: frozenset[str],
 ) -> Findings:
+    """Restate a fit by another `unit` of time.
+
+    The two processes are made to agree on one cohort's covariances at the longer of the two
+    periods, whose earnings are `observed` as the "mean" or the "last" of the shorter ones.
+    """
     if str(unit)[:1].isdigit():
         raise JaxcovError(
             f"A process is by year, quarter or month, not {unit!r}. For periods of several years, "
@@ -38,19 +49,22 @@ def convert(
         )
     require_choice("period", unit, PER_YEAR)
     require_choice("way of observing", observed, ("mean", "last"))
-    steady, calendar = hold_still(findings, period, cohort), Calendar(PER_YEAR[unit])
-    own, held = steady.grid.calendar, vetted(steady.notices, accepted)
-    if calendar == own:
+    steady = hold_still(findings, period, cohort)
+    held_notices = vetted(steady.notices, accepted)
+    old = steady.grid.calendar
+    new = Calendar(PER_YEAR[unit])
+    if new == old:
         raise JaxcovError(f"This process is already by {unit}. Choose another period.")
-    long, short = sorted((own, calendar), key=lambda each: each.per_year)
-    length = max(steady.ages * long.per_year // own.per_year, _FEWEST_PERIODS)
+
+    long, short = sorted((old, new), key=lambda each: each.per_year)
+    length = max(steady.ages * long.per_year // old.per_year, _FEWEST_PERIODS)
     designs = _designs(long, short, length, observed, steady.grid.differenced)
-    values, slopes = _implied(steady, designs[own])
-    model = _in_periods(steady, findings, calendar.per_year / own.per_year)
-    moments = replace(designs[calendar], values=values)
-    converted, estimate = fit_problem(
-        pose(model, moments, constrained=findings.constrained), None, "wald"
-    )
+    values, jacobian = _implied_moments(steady, designs[old])
+    model = _in_new_periods(steady, findings, new.per_year / old.per_year)
+    moments = replace(designs[new], values=values)
+    problem = pose(model, moments, constrained=findings.constrained)
+    converted, estimate = fit_problem(problem, None, "wald")
+
     gap = np.abs(estimate.residuals).max() / np.abs(values).max()
     how = f"the mean of its {short.unit}s" if observed == "mean" else f"its last {short.unit}"
     remark = (
@@ -58,29 +72,34 @@ def convert(
         f"covariances differ by at most {gap:.2%} of the largest variance."
     )
     return replace(
-        _with_errors(converted, estimate, slopes, findings),
-        estimator=f"converted from {own.unit}s to {unit}s, after {findings.estimator}",
-        notices=(_IMPLIED, *loss_notices(steady, False), *held, *converted.notices),
+        _with_standard_errors(converted, estimate, jacobian, findings),
+        estimator=f"converted from {old.unit}s to {unit}s, after {findings.estimator}",
+        notices=(_IMPLIED, *loss_notices(steady, False), *held_notices, *converted.notices),
         objective=None,
         remarks={"Conversion": remark},
-        details={"conversion": {"from": own.unit, "to": unit, "observed": observed, "gap": gap}},
+        details={"conversion": {"from": old.unit, "to": unit, "observed": observed, "gap": gap}},
     )
 
 
 def _designs(
     long: Calendar, short: Calendar, length: int, observed: str, differences: bool
 ) -> dict[Calendar, MomentSet]:
-    """One cohort's moments at the long period, as a model on either calendar sees them."""
-    ratio, waves = short.per_year // long.per_year, np.arange(length)
+    """Lay out one cohort's moments by long period, as a model on either calendar sees them."""
+    ratio = short.per_year // long.per_year
+    waves = np.arange(length)
     coarse = _cohort(long, waves, differences)
     if observed == "mean":
         return {long: coarse, short: coarse.time_aggregated(short.unit)}
-    return {long: coarse, short: _cohort(short, ratio * waves + ratio - 1, differences)}
+    last_short_periods = ratio * waves + ratio - 1
+    return {long: coarse, short: _cohort(short, last_short_periods, differences)}
 
 
-def _cohort(calendar: Calendar, waves: np.ndarray, differences: bool) -> MomentSet:
+def _cohort(calendar: Calendar, waves: Int[np.ndarray, " waves"], differences: bool) -> MomentSet:
+    """Lay out every moment of a cohort that enters in period 0, with no values yet."""
     dates = waves[1:] if differences else waves
-    s, t = (dates[side] for side in np.triu_indices(len(dates)))
+    early, late = np.triu_indices(len(dates))
+    s = dates[early]
+    t = dates[late]
     # The list of waves begins at entry, where processes on the sample's clock start.
     listed = tuple(np.union1d(waves, 0).tolist())
     scheme = Scheme(calendar, listed, "experience", differences, has_experience=True)
@@ -89,51 +108,70 @@ def _cohort(calendar: Calendar, waves: np.ndarray, differences: bool) -> MomentS
     return MomentSet(scheme, Index.of_one_variable(zero, s, t), np.zeros(len(s)), None, pools)
 
 
-def _implied(steady: Steady, design: MomentSet) -> tuple[np.ndarray, np.ndarray]:
-    """The moments, and their derivatives by the fit's parameters."""
+def _implied_moments(
+    steady: SteadyModel, design: MomentSet
+) -> tuple[Float[np.ndarray, " moments"], Float[np.ndarray, "moments fitted"]]:
+    """Work out the model's moments, and their Jacobian in the original fit's parameters."""
     function = steady.model.moment_function(design)
-    if unseen := [name for name in function.names if name not in steady.params]:
+    unseen = [name for name in function.names if name not in steady.params]
+    if unseen:
         raise JaxcovError(
             f"The conversion needs {listing(unseen)}, which the fit does not have. Fit levels, "
             "with bins of experience that the data reaches."
         )
-    both = jax.jit(jax.jacfwd(lambda vector: (function(vector),) * 2, has_aux=True))
-    slopes, values = both(np.array([steady.params[name] for name in function.names]))
+
+    def twice(params: jax.Array) -> tuple[jax.Array, jax.Array]:
+        moments = function(params)
+        return moments, moments  # one to differentiate, and one to keep
+
+    params = np.array([steady.params[name] for name in function.names])
+    jacobian, values = jax.jit(jax.jacfwd(twice, has_aux=True))(params)
     rows = [list(steady.params).index(name) for name in function.names]
-    return np.asarray(values), np.asarray(slopes) @ steady.jacobian[rows]
+    return np.asarray(values), np.asarray(jacobian) @ steady.jacobian[rows]
 
 
-def _in_periods(steady: Steady, findings: Findings, ratio: float) -> Model:
-    """Bins of experience are counted anew. A restriction stays if it means the same in any unit."""
+def _in_new_periods(steady: SteadyModel, findings: Findings, ratio: float) -> Model:
+    """Restate the model for periods of which `ratio` make an old one.
 
-    def recounted(value: Any) -> Any:
+    Bins of experience are counted anew. A fixed value stays if it means the same in any unit.
+    """
+
+    def recounted(value: object) -> object:
         if not isinstance(value, ByExperience):
             return value
-        return ByExperience(sorted({math.ceil(edge * ratio) for edge in value.edges}) or [0])
+        edges = sorted({math.ceil(edge * ratio) for edge in value.edges})
+        return ByExperience(edges or [0])
 
     components = [rebuilt(each, recounted) for each in steady.model.components]
-    fix = {
-        name: value
-        for name, value in steady.params.items()
-        if findings.flags.get(name) == "fixed" and "[h=" not in name
-        if value == 0 or (value == 1 and name.rpartition(".")[2] == "rho")
-    }
+    fix = {}
+    for name, value in steady.params.items():
+        if findings.flags.get(name) != "fixed" or "[h=" in name:  # a bin's name changes
+            continue
+        is_unit_root = value == 1 and name.rpartition(".")[2] == "rho"
+        if value == 0 or is_unit_root:
+            fix[name] = value
     return Model(components, name=steady.model.name).restrict(fix=fix)
 
 
-def _with_errors(
-    converted: Findings, estimate: Estimate, slopes: np.ndarray, source: Findings
+def _with_standard_errors(
+    converted: Findings,
+    estimate: Estimate,
+    of_moments: Float[np.ndarray, "moments fitted"],
+    source: Findings,
 ) -> Findings:
-    """The delta method, through the implied moments and the refit."""
+    """Carry the original fit's covariance to the converted one, by the delta method (22).
+
+    The Jacobian is the refit's sensitivity (20) times `of_moments`, that of the implied moments.
+    """
     if source.cov is None and source.draws is None:
         return replace(converted, errors="none, since the original fit has none")
     to_listed = estimate.problem.bound.listed_derivative(estimate.x)
-    gradient = to_listed @ estimate.sensitivity().T @ slopes
-    spread = source.cov if source.draws is None else np.nan_to_num(covariance(source))
-    loose = np.array(list(converted.params))[~determined(source, gradient)]
+    jacobian = to_listed @ estimate.sensitivity().T @ of_moments
+    source_cov = source.cov if source.draws is None else np.nan_to_num(covariance(source))
+    unidentified = np.array(list(converted.params))[~determined(source, jacobian)]
     return replace(
         converted,
-        cov=gradient @ spread @ gradient.T,
-        flags=dict.fromkeys(loose.tolist(), "not identified") | dict(converted.flags),
+        cov=jacobian @ source_cov @ jacobian.T,
+        flags=dict.fromkeys(unidentified.tolist(), "not identified") | dict(converted.flags),
         errors="delta method, from the original fit's",
     )

@@ -1,4 +1,4 @@
-"""Factors over periods of several years, each again one AR(1), a type, or white noise.
+"""Processes over periods of several years, each again one AR(1), a type, or white noise.
 
 A mean of AR(1) values is no AR(1). Between different periods it has the covariances of one, with a
 variance above its own. That excess is taken out of the white noise, so that the sum is exact. Where
@@ -12,91 +12,129 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize_scalar
 
-from jaxcov.report.macro.factors import Factor, factor_covariance
+from jaxcov.report.macro.discretize import ByAge
+from jaxcov.report.macro.processes import ScalarProcess, process_covariance, with_variance
 
-_ONE, _ROUNDING = np.ones(1), 1e-12
+# A variance below this share of another is rounding error.
+_ROUNDING = 1e-12
 
 
 class LongPeriod(NamedTuple):
-    """`step` of the fit's periods, counted from entry."""
+    """A period that is `step` of the fit's periods, counted from entry."""
 
     step: int
     observed: str  # its log earnings are the "mean" of theirs, or the "last"
 
     @property
     def weights(self) -> Float[np.ndarray, " step"]:
-        last = np.arange(self.step) == self.step - 1
-        return np.full(self.step, 1 / self.step) if self.observed == "mean" else 1.0 * last
+        """The weight of each short period in the long one."""
+        if self.observed == "mean":
+            return np.full(self.step, 1 / self.step)
+        return np.eye(self.step)[-1]
 
-    def of_values(self, values: np.ndarray) -> np.ndarray:
-        """Along the last axis."""
+    def of_values(
+        self, values: Float[np.ndarray, "*stack short"]
+    ) -> Float[np.ndarray, "*stack long"]:
+        """Aggregate values by short period, along the last axis."""
         return values.reshape(*values.shape[:-1], -1, self.step) @ self.weights
 
-    def of_covariance(self, covariance: np.ndarray) -> np.ndarray:
+    def of_covariance(
+        self, covariance: Float[np.ndarray, "short short"]
+    ) -> Float[np.ndarray, "long long"]:
+        """Aggregate a covariance matrix along both of its axes."""
         return self.of_values(self.of_values(covariance).T)
 
 
-def lengthened(factors: list[Factor], period: LongPeriod) -> list[Factor]:
-    """In the same order. Their ages must fill whole periods."""
+def lengthened(processes: list[ScalarProcess], period: LongPeriod) -> list[ScalarProcess]:
+    """Restate the processes by long period, in the same order. Their ages must fill whole ones."""
     if period.step == 1:
-        return factors
-    targets = {f.name: period.of_covariance(factor_covariance(f)) for f in factors}
+        return processes
+    targets = {each.name: period.of_covariance(process_covariance(each)) for each in processes}
     variances = {name: np.diag(target) for name, target in targets.items()}
-    lasting = {f.name: _lasting(f, period) for f in factors if f.is_persistent}
-    white = [f.name for f in factors if f.rho == 0]
-    zero = 0 * variances[factors[0].name]
-    excess = {name: own - variances[name] for name, own in lasting.items()}
-    wanted = sum((np.maximum(each, 0) for each in excess.values()), zero)
-    own_noise = sum((variances[name] for name in white), zero)
-    noise = own_noise + sum(np.maximum(-each, 0) for each in excess.values())
-    denied = np.maximum(wanted - noise, 0) / np.where(wanted > 0, wanted, 1)
-    noise = np.where(noise - wanted > _ROUNDING * sum(variances.values()), noise - wanted, 0)
-    found = []
-    for factor in factors:
-        name = factor.name
-        if factor.is_fixed:
-            shocks, scale = factor.shocks[: len(zero)], period.of_values(factor.scale)
-            found.append(replace(factor, shocks=shocks, scale=scale))
+    ages = len(variances[processes[0].name])
+    zeros = np.zeros(ages)
+    ones = np.ones(ages)
+    no_lags = np.ones(1)
+
+    # An AR(1) with the right covariances has an excess of variance, which white noise must give up.
+    matching = {e.name: _matching_variance(e, period) for e in processes if e.is_persistent}
+    excess = {name: variance - variances[name] for name, variance in matching.items()}
+    needed = sum((np.maximum(each, 0) for each in excess.values()), zeros)
+    # A negative excess, as an ARMA may have, is more white noise.
+    white = [each.name for each in processes if each.rho == 0]
+    white_variance = sum((variances[name] for name in white), zeros)
+    available = white_variance + sum(np.maximum(-each, 0) for each in excess.values())
+    share_unmet = np.maximum(needed - available, 0) / np.where(needed > 0, needed, 1)
+    noise = available - needed
+    noise = np.where(noise > _ROUNDING * sum(variances.values()), noise, 0)
+
+    restated = []
+    for process in processes:
+        name = process.name
+        if process.is_fixed:
+            scale = period.of_values(process.scale)
+            restated.append(replace(process, shocks=process.shocks[:ages], scale=scale))
             continue
-        if name in lasting:
-            cut = denied * np.maximum(excess[name], 0)
-            rho, own = factor.rho**period.step, lasting[name] - cut
-            if abs(rho) < 1 and (cut > _ROUNDING * own).any():
-                rho = _best_rho(own, targets[name])
+        if process.is_persistent:
+            unmet = share_unmet * np.maximum(excess[name], 0)
+            variance = matching[name] - unmet
+            rho = process.rho**period.step  # equation (41)
+            if abs(rho) < 1 and (unmet > _ROUNDING * variance).any():
+                rho = _best_rho(variance, targets[name])
         else:
-            even = zero + 1 / len(white)
-            rho, own = 0.0, noise * np.divide(variances[name], own_noise, even, where=own_noise > 0)
-        shocks = np.maximum(own - rho**2 * np.r_[0, own[:-1]], 0)
-        shape = factor.shape and factor.shape.summed(_news(factor, period))
-        found.append(Factor(name, rho, shocks, _ONE, zero + 1, shape))
-    if not white:  # an ARMA may leave some
-        found.append(Factor("noise", 0.0, noise, _ONE, zero + 1))
-    return [factor for factor in found if factor.shocks.any() and factor.scale.any()]
+            # The white processes share the noise by their variances, or evenly where those are 0.
+            share = ones / len(white)
+            np.divide(variances[name], white_variance, out=share, where=white_variance > 0)
+            variance = noise * share
+            rho = 0.0
+        shocks = np.maximum(variance - rho**2 * np.r_[0, variance[:-1]], 0)
+        distribution = process.distribution
+        if distribution is not None:
+            distribution = distribution.summed(_shock_weights(process, period))
+        restated.append(ScalarProcess(name, rho, shocks, no_lags, ones, distribution))
+    if not white:
+        restated.append(ScalarProcess("noise", 0.0, noise, no_lags, ones))
+    return with_variance(restated)
 
 
-def _lasting(factor: Factor, period: LongPeriod) -> Float[np.ndarray, " ages"]:
-    """The variance of the AR(1) that has each period's covariances with all later ones."""
-    more = (0, period.step)
+def _matching_variance(process: ScalarProcess, period: LongPeriod) -> ByAge:
+    """Find the variance of the AR(1) that has each period's covariances with all later ones.
+
+    It is the covariance with the next period, divided by `rho^step`.
+    """
+    one_more = (0, period.step)  # so that the last period has a next one
     longer = replace(
-        factor, shocks=np.pad(factor.shocks, more), scale=np.pad(factor.scale, more, "edge")
+        process,
+        shocks=np.pad(process.shocks, one_more),
+        scale=np.pad(process.scale, one_more, "edge"),
     )
-    ahead = np.diag(period.of_covariance(factor_covariance(longer)), 1)
-    return np.maximum(ahead / (factor.rho**period.step or np.inf), 0)
+    with_next = np.diag(period.of_covariance(process_covariance(longer)), 1)
+    rho = process.rho**period.step
+    if rho == 0:  # it has underflowed
+        return np.zeros_like(with_next)
+    return np.maximum(with_next / rho, 0)
 
 
-def _best_rho(variances: np.ndarray, target: np.ndarray) -> float:
+def _best_rho(variances: ByAge, target: Float[np.ndarray, "ages ages"]) -> float:
+    """Fit `rho` to the covariances in `target` by least squares, given the AR(1)'s variances."""
     early, late = np.triu_indices(len(target), 1)
     # No higher, or some shock would need a negative variance.
-    most = np.min(variances[1:] / np.maximum(variances[:-1], 1e-300), initial=1) ** 0.5
+    growth = variances[1:] / np.maximum(variances[:-1], 1e-300)
+    largest = np.min(growth, initial=1) ** 0.5
 
     def distance(rho: float) -> float:
         return np.sum((variances[early] * rho ** (late - early) - target[early, late]) ** 2)
 
-    ends = sorted((0, np.copysign(most, np.trace(target, 1))))
-    return float(minimize_scalar(distance, bounds=ends, options={"xatol": 1e-10}).x)
+    # It takes the sign of the first autocovariances.
+    bounds = sorted((0, np.copysign(largest, np.trace(target, 1))))
+    return float(minimize_scalar(distance, bounds=bounds, options={"xatol": 1e-10}).x)
 
 
-def _news(factor: Factor, period: LongPeriod) -> np.ndarray:
-    """The weight of each shock in a period's value, less `rho^step` times the one before."""
-    decay = factor.rho ** np.arange(period.step)
-    return np.convolve(np.convolve(decay, period.weights[::-1]), factor.weights)
+def _shock_weights(process: ScalarProcess, period: LongPeriod) -> Float[np.ndarray, " shocks"]:
+    """Find the weight of each short period's shock in a long period's.
+
+    The long period's shock is its value, less `rho^step` times the one before.
+    """
+    decay = process.rho ** np.arange(period.step)
+    aggregated = np.convolve(decay, period.weights[::-1])
+    return np.convolve(aggregated, process.weights)

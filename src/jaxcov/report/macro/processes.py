@@ -1,4 +1,4 @@
-"""A steady model as a sum of independent factors, each driven by one scalar AR(1)."""
+"""A steady model as a sum of independent processes, each driven by one scalar AR(1)."""
 
 from dataclasses import dataclass
 
@@ -14,28 +14,37 @@ from jaxcov.models.kernel import Kernel
 from jaxcov.models.model import Model, bind
 from jaxcov.models.responses import covariance_of, responses
 from jaxcov.models.terms import Autoregression, StateSpace
-from jaxcov.report.macro.shapes import Shape
-from jaxcov.report.macro.steady import Steady
+from jaxcov.report.macro.shock_distributions import ShockDistribution
+from jaxcov.report.macro.steady import SteadyModel
 from jaxcov.runtime.precision import in_float64
 
 
 @dataclass(frozen=True, eq=False)
-class Factor(Autoregression):
-    shape: Shape | None = None  # of its shocks, unless they are normal
+class ScalarProcess(Autoregression):
+    """One independent part of earnings, which becomes one part of a Markov chain."""
+
+    distribution: ShockDistribution | None = None  # of its shocks, unless they are normal
 
 
 @in_float64
-def life_cycle(steady: Steady, ages: int) -> tuple[list[Factor], Float[np.ndarray, "ages ages"]]:
-    """The factors, and the covariance of their sum at each two ages, from the model's kernel."""
+def life_cycle(
+    steady: SteadyModel, ages: int
+) -> tuple[list[ScalarProcess], Float[np.ndarray, "ages ages"]]:
+    """Split the model into scalar processes, for one cohort from entry.
+
+    The covariance of their sum comes with them. It is from the model's own kernel, so it checks
+    the split as well as the chain.
+    """
     early, late = np.sort(np.indices((ages, ages)), axis=0)
-    zero = np.zeros((), int)
+    zero = np.zeros((), int)  # the period of entry, and the cohort
     grid = grid_around(early, late, zero, zero, calendar=steady.grid.calendar, start=0)
     cells = cells_on(grid, early, late, zero, zero)
     bound = bind(Model(steady.risks), cells, grid, constrained=False)
     # Differencing leaves the level of earnings unknown; the chain's notes say so.
-    level = {n: 0.0 for n in bound.names if n.endswith(("var_alpha", "cov_alpha_beta"))}
+    level = {name: 0.0 for name in bound.names if name.endswith(("var_alpha", "cov_alpha_beta"))}
     params = level | dict(steady.params)
-    if unseen := [name for name in bound.names if name not in params]:
+    unseen = [name for name in bound.names if name not in params]
+    if unseen:
         raise JaxcovError(
             f"A chain from entry to experience {ages - 1} needs {listing(unseen)}, which the data "
             "did not reach. Use wider bins of experience, or fewer ages."
@@ -45,28 +54,42 @@ def life_cycle(steady: Steady, ages: int) -> tuple[list[Factor], Float[np.ndarra
         raise JaxcovError(
             f"No Markov chain has these parameters: {'; '.join(reasons)}. {admissible_remedy()}"
         )
-    forms, covariance = jax.tree.map(np.asarray, _evaluate(bound.kernel, x, cells))
-    factors = []
-    for term, form, declaration, shape in zip(
-        bound.kernel.terms, forms, bound.declarations, steady.shapes, strict=True
+    forms, covariance = jax.tree.map(np.asarray, _forms_and_covariance(bound.kernel, x, cells))
+    processes = []
+    for term, form, declaration, distribution in zip(
+        bound.kernel.terms, forms, bound.declarations, steady.distributions, strict=True
     ):
-        own = term.autoregressions(form, declaration.prefix, declaration.part)
-        factors += [Factor(**vars(each), shape=shape) for each in own]
-    return [factor for factor in factors if factor.shocks.any() and factor.scale.any()], covariance
+        for part in term.autoregressions(form, declaration.prefix, declaration.part):
+            processes.append(ScalarProcess(**vars(part), distribution=distribution))
+    return with_variance(processes), covariance
+
+
+def with_variance(processes: list[ScalarProcess]) -> list[ScalarProcess]:
+    """Leave out the processes that are 0 at every age."""
+    return [process for process in processes if process.shocks.any() and process.scale.any()]
 
 
 @eqx.filter_jit
-def _evaluate(kernel: Kernel, x: AnyArray, cells: Cells) -> tuple[list, jax.Array]:
+def _forms_and_covariance(
+    kernel: Kernel, x: Float[AnyArray, " coordinates"], cells: Cells
+) -> tuple[list[StateSpace | None], Float[jax.Array, "ages ages"]]:
     return kernel.state_spaces(x), kernel.covariance(kernel.tables(x), cells)
 
 
-def factor_covariance(factor: Autoregression) -> Float[np.ndarray, "ages ages"]:
-    """From its responses. The state is `w` and its lags."""
-    size = len(factor.weights)
-    now = np.diag(np.eye(size)[0])
+def process_covariance(process: Autoregression) -> Float[np.ndarray, "ages ages"]:
+    """Work out a process's covariances from its responses to shocks.
+
+    Its state-space form has `w` and its lags as the state, and starts at the oldest lag.
+    """
+    size = len(process.weights)
+    lags = size - 1
+    current = np.zeros((size, size))  # picks out `w` itself
+    current[0, 0] = 1
     form = StateSpace(
-        factor.rho * now + np.eye(size, k=-1),
-        factor.shocks[None, :, None, None] * now,
-        np.outer(np.pad(factor.scale, (size - 1, 0)), factor.weights)[None],
+        transition=process.rho * current + np.eye(size, k=-1),
+        shock_covariance=process.shocks[None, :, None, None] * current,
+        observation=np.outer(np.pad(process.scale, (lags, 0)), process.weights)[None],
     )
-    return covariance_of([next(responses(form, np.arange(size - 1, len(factor.shocks))))])[0]
+    from_entry = np.arange(lags, len(process.shocks))
+    to_shocks = next(responses(form, from_entry))  # the lags have no shocks of their own
+    return covariance_of([to_shocks])[0]

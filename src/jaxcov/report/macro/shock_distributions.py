@@ -1,4 +1,4 @@
-"""The shape of a fit's shocks, for a chain: a fine histogram, with exact higher moments."""
+"""The distribution of a fit's shocks, for a chain: a fine histogram, with exact higher moments."""
 
 from dataclasses import dataclass
 
@@ -12,40 +12,48 @@ from jaxcov.models.declaration import Declaration
 from jaxcov.models.distributions import shock_slots
 from jaxcov.simulation.shocks import ByPerson, Garch, Mixture, Normal, Shocks, StudentT, shocks_at
 
-# In standard deviations. The middle bin is centred on 0, so that sums of bins are bins.
+# The edges of the bins, which are a hundredth of a standard deviation wide and reach out to 50.
+# The middle bin is centred on 0, so that sums of bins are bins.
 _EDGES = (np.arange(-5000, 5002) - 0.5) / 100
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
-    """With mean 0 and variance 1."""
+class ShockDistribution:
+    """The distribution of a shock with mean 0 and variance 1."""
 
     cumulative: Float[np.ndarray, " edges"]
     skewness: float
     kurtosis: float  # 3 for a normal. It may be infinite.
 
-    def below(self, values: np.ndarray) -> np.ndarray:
+    def cdf(self, values: Float[np.ndarray, "*values"]) -> Float[np.ndarray, "*values"]:
+        """Give the probability of a shock below each value."""
         return np.interp(values, _EDGES, self.cumulative, left=0, right=1)
 
-    def summed(self, weights: np.ndarray) -> "Shape":
-        """That of a weighted sum of independent draws."""
+    def summed(self, weights: Float[np.ndarray, " draws"]) -> "ShockDistribution":
+        """Find the distribution of a weighted sum of independent draws, scaled to variance 1.
+
+        The histograms are convolved by Fourier transform. Cumulants add, so the skewness is
+        multiplied by `sum w^3`, and the excess kurtosis by `sum w^4`.
+        """
         weights = weights / np.linalg.norm(weights)
-        weights, size = weights[np.abs(weights) > 1e-6], len(_EDGES) - 1
-        masses = np.abs([np.diff(self.below(_EDGES / weight)) for weight in weights])
-        spectra = np.fft.rfft(np.fft.ifftshift(masses, axes=1))
-        total = np.fft.fftshift(np.fft.irfft(spectra.prod(axis=0), size))
-        return Shape(
-            np.r_[0, np.cumsum(np.maximum(total, 0))],
-            self.skewness * np.sum(weights**3),
-            3 + (self.kurtosis - 3) * np.sum(weights**4),
+        weights = weights[np.abs(weights) > 1e-6]
+        n_bins = len(_EDGES) - 1
+        # A negative weight reverses the edges, and so the sign of the differences.
+        histograms = np.abs([np.diff(self.cdf(_EDGES / weight)) for weight in weights])
+        spectra = np.fft.rfft(np.fft.ifftshift(histograms, axes=1))
+        histogram = np.fft.fftshift(np.fft.irfft(spectra.prod(axis=0), n_bins))
+        return ShockDistribution(
+            cumulative=np.r_[0, np.cumsum(np.maximum(histogram, 0))],
+            skewness=self.skewness * np.sum(weights**3),
+            kurtosis=3 + (self.kurtosis - 3) * np.sum(weights**4),
         )
 
 
-NORMAL = Shape(ndtr(_EDGES), 0.0, 3.0)
+NORMAL = ShockDistribution(ndtr(_EDGES), 0.0, 3.0)
 
 
 def fitted_shocks(findings: Findings, declaration: Declaration, values: dict[str, float]) -> Shocks:
-    """A component's. A posterior's mixtures and dispersions are at their medians."""
+    """Look up a component's shocks. A posterior's mixtures and dispersions are at their medians."""
     if declaration.distribution:
         kind, names = declaration.distribution
         return shocks_at(kind, [values[name] for name in names])
@@ -56,26 +64,32 @@ def fitted_shocks(findings: Findings, declaration: Declaration, values: dict[str
     return shocks_at(kind, [extras[slot.name] for slot in slots])
 
 
-def shape_of(shocks: Shocks) -> Shape | None:
-    """Given the person's variance at the time. None if that is normal."""
+def distribution_of(shocks: Shocks) -> ShockDistribution | None:
+    """Tabulate a shock's distribution, given the person's variance at the time. None is normal."""
     if isinstance(shocks, ByPerson):
-        return shape_of(shocks.shared)
+        return distribution_of(shocks.shared)
     if isinstance(shocks, StudentT):
         df = float(shocks.df)
+        sd = (df / (df - 2)) ** 0.5
         kurtosis = 3 + 6 / (df - 4) if df > 4 else np.inf
-        return Shape(stdtr(df, _EDGES * (df / (df - 2)) ** 0.5), 0.0, kurtosis)
+        return ShockDistribution(stdtr(df, _EDGES * sd), 0.0, kurtosis)
     if not isinstance(shocks, Mixture):
         return None
-    shares, mean, sd = np.diff(shocks.edges, prepend=0, append=1), shocks.means, shocks.deviations
-    return Shape(
-        ndtr((_EDGES[:, None] - mean) / sd) @ shares,
-        float(shares @ (mean**3 + 3 * mean * sd**2)),
-        float(shares @ (mean**4 + 6 * mean**2 * sd**2 + 3 * sd**4)),
+    shares = np.diff(shocks.edges, prepend=0, append=1)
+    means = shocks.means
+    sds = shocks.deviations
+    # These are each normal's moments about 0, which is the mixture's mean.
+    third_moments = means**3 + 3 * means * sds**2
+    fourth_moments = means**4 + 6 * means**2 * sds**2 + 3 * sds**4
+    return ShockDistribution(
+        cumulative=ndtr((_EDGES[:, None] - means) / sds) @ shares,
+        skewness=float(shares @ third_moments),
+        kurtosis=float(shares @ fourth_moments),
     )
 
 
 def moving_variances(shocks: Shocks) -> list[str]:
-    """Words for what no `Shape` holds."""
+    """Name the ways in which the shocks' variance moves, which no one distribution can hold."""
     if isinstance(shocks, ByPerson):
         return ["the variances by person", *moving_variances(shocks.shared)]
     return ["the ARCH"] if isinstance(shocks, Garch) else []

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,24 +9,36 @@ from jaxtyping import Bool, Float
 from jaxcov.doubts import Doubt
 from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.inference.findings import Findings
+from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import Grid
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import Effect, by_position
 from jaxcov.models.model import Component, Model, effects_of
 from jaxcov.models.simulators import SimulatedTerm
 from jaxcov.models.steady import held_values, still
-from jaxcov.report.macro.shapes import Shape, fitted_shocks, moving_variances, shape_of
+from jaxcov.report.macro.shock_distributions import (
+    ShockDistribution,
+    distribution_of,
+    fitted_shocks,
+    moving_variances,
+)
 from jaxcov.report.parameters import every_value, rebind
+
+# A period or a cohort, as the data spells it. None stands for the average over all.
+Label = int | str | None
+
+# The size of an imaginary step. Its square vanishes beside any value, so derivatives are exact.
+_COMPLEX_STEP = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
-class Steady:
+class SteadyModel:
     """A model that varies with experience alone. The loadings are folded into its variances."""
 
     model: Model
     risks: tuple[Component, ...]  # those of its components that people face
-    shapes: tuple[Shape | None, ...]  # of each risk's shocks, unless they are normal
-    lost: tuple[str, ...]  # words for what the fit has beyond covariances and those shapes
+    distributions: tuple[ShockDistribution | None, ...]  # of each risk's shocks; None is normal
+    lost: tuple[str, ...]  # words for what the fit has beyond covariances and those distributions
     params: Mapping[str, float]
     jacobian: Float[np.ndarray, "params fitted"]
     grid: Grid  # the fit's
@@ -39,16 +50,58 @@ class Steady:
         return int(np.max(np.subtract(self.grid.last_seen, self.grid.entry))) + 1
 
 
-def hold_still(findings: Findings, period: Any, cohort: Any) -> Steady:
-    """At the values of one period and cohort, or with None, at the average over the sample's."""
-    bound, model = rebind(findings), findings.model
+def hold_still(findings: Findings, period: Label, cohort: Label) -> SteadyModel:
+    """Hold a fit's effects at those of one period and cohort, or at their sample averages."""
+    bound = rebind(findings)
+    model = findings.model
     assert model is not None
-    plain = {0: Effect()}
-    if len(bound.grid.variables) > 1 or any(
-        len(effects_of(Model([component]))) > 1
-        or by_position(component.on, bound.grid.variables) != plain
-        for component in model.components
+    _require_exportable(model, bound)
+    components = []
+    declarations = []
+    dropped = []
+    for component, term, declaration in zip(
+        model.components, bound.kernel.terms, bound.declarations, strict=True
     ):
+        if term.has_shocks:
+            components.append(still(component))
+            declarations.append(declaration)
+        else:
+            dropped.append(declaration.words)
+    if dropped and not any(declaration.is_risk for declaration in declarations):
+        raise JaxcovError(
+            f"This model can only be simulated: {'; '.join(dropped)}. For a chain, or another "
+            "frequency, fit one with Permanent, Persistent or Transitory components."
+        )
+    chosen = _chosen(bound.grid, period, cohort)
+    params, jacobian = _held_parameters(findings, bound, declarations, chosen)
+
+    fitted = every_value(bound, dict(findings.params))
+    risks = []
+    shocks = []
+    for component, declaration in zip(components, declarations, strict=True):
+        if declaration.is_risk:
+            risks.append(component)
+            shocks.append(fitted_shocks(findings, declaration, fitted))
+    lost = dict.fromkeys(words for each in shocks for words in moving_variances(each))
+    return SteadyModel(
+        model=Model(components, name=model.name),
+        risks=tuple(risks),
+        distributions=tuple(map(distribution_of, shocks)),
+        lost=tuple(lost),
+        params=params,
+        jacobian=jacobian,
+        grid=bound.grid,
+        notices=(*_left_out(dropped), *_notices(findings, declarations, period, cohort)),
+    )
+
+
+def _require_exportable(model: Model, bound: BoundModel) -> None:
+    """Refuse several variables, correlated components, and a component with only a covariance."""
+    variables = bound.grid.variables
+    effects = effects_of(model)
+    has_correlated = len(effects) > len(model.components)
+    has_effects = any(by_position(each, variables) != {0: Effect()} for each in effects)
+    if len(variables) > 1 or has_correlated or has_effects:
         raise JaxcovError(
             "A chain, or another frequency, is of independent components of one variable. Fit "
             "that variable alone, without on or Correlated."
@@ -59,52 +112,34 @@ def hold_still(findings: Findings, period: Any, cohort: Any) -> Steady:
                 f"{type(component).__name__} gives only its covariance, not its law of motion, so "
                 "it cannot be exported. Fit a model made of the built-in components."
             )
-    kept = [i for i, term in enumerate(bound.kernel.terms) if term.has_shocks]
-    declarations = [bound.declarations[i] for i in kept]
-    dropped = [
-        declaration.words for i, declaration in enumerate(bound.declarations) if i not in kept
-    ]
-    if not any(declaration.is_risk for declaration in declarations) and dropped:
-        raise JaxcovError(
-            f"This model can only be simulated: {'; '.join(dropped)}. For a chain, or another "
-            "frequency, fit one with Permanent, Persistent or Transitory components."
-        )
-    chosen = _chosen(bound.grid, period, cohort)
-    # A complex step along each parameter gives exact derivatives, since all below is polynomial.
-    estimates = np.array([*findings.params.values()])
-    steps = estimates[:, None] + 1e-30j * np.eye(len(estimates))
-    values = every_value(bound, dict(zip(findings.params, steps, strict=True)))
-    held: dict[str, Any] = {}
+
+
+def _held_parameters(
+    findings: Findings,
+    bound: BoundModel,
+    declarations: Sequence[Declaration],
+    chosen: Bool[np.ndarray, "strata periods"],
+) -> tuple[dict[str, float], Float[np.ndarray, "params fitted"]]:
+    """Work out the steady model's parameters, and their Jacobian in the fitted ones.
+
+    They are polynomials in the fitted ones, so `f(a + i h) = f(a) + i h f'(a)` for a tiny `h`. One
+    such step is taken along each fitted parameter.
+    """
+    estimates = np.array(list(findings.params.values()))
+    stepped = estimates[:, None] + 1j * _COMPLEX_STEP * np.eye(len(estimates))
+    values = every_value(bound, dict(zip(findings.params, stepped, strict=True)))
+    held = {}
     for declaration in declarations:
-        held |= held_values(declaration, values, chosen)
-    components = [still(model.components[i]) for i in kept]
-    fitted = every_value(bound, dict(findings.params))
-    shocks = [
-        fitted_shocks(findings, declaration, fitted)
-        for declaration in declarations
-        if declaration.is_risk
-    ]
-    lost = [*dict.fromkeys(words for each in shocks for words in moving_variances(each))]
-    stack = np.array([np.broadcast_to(value, len(estimates)) for value in held.values()], complex)
-    return Steady(
-        Model(components, name=model.name),
-        tuple(
-            c
-            for c, declaration in zip(components, declarations, strict=True)
-            if declaration.is_risk
-        ),
-        tuple(map(shape_of, shocks)),
-        tuple(lost),
-        dict(zip(held, stack[:, 0].real.tolist(), strict=True)),
-        stack.imag / 1e-30,
-        bound.grid,
-        (*_left_out(dropped), *_notices(findings, declarations, period, cohort)),
-    )
+        held.update(held_values(declaration, values, chosen))
+    rows = np.array([np.broadcast_to(value, len(estimates)) for value in held.values()], complex)
+    params = dict(zip(held, rows[:, 0].real.tolist(), strict=True))
+    return params, rows.imag / _COMPLEX_STEP
 
 
-def _chosen(grid: Grid, period: Any, cohort: Any) -> Bool[np.ndarray, "strata periods"]:
-    """Marks the strata and periods to average over."""
-    periods, strata = np.isin(grid.periods, grid.waves), np.ones(len(grid.entry), bool)
+def _chosen(grid: Grid, period: Label, cohort: Label) -> Bool[np.ndarray, "strata periods"]:
+    """Mark the strata and periods to average over."""
+    periods = np.isin(grid.periods, grid.waves)
+    strata = np.ones(len(grid.entry), bool)
     if period is not None:
         periods &= np.isin(grid.periods, grid.calendar.span(period))
         if not periods.any():
@@ -116,16 +151,28 @@ def _chosen(grid: Grid, period: Any, cohort: Any) -> Bool[np.ndarray, "strata pe
     return strata[:, None] & periods
 
 
-def loss_notices(steady: Steady, keeps_shapes: bool, remedy: str = "") -> Iterator[Notice]:
-    """`remedy` is a sentence on how to keep the shapes."""
-    flattened = any(steady.shapes) and not keeps_shapes
-    if lost := ["the skewness and kurtosis of its shocks"] * flattened + list(steady.lost):
-        message = f"The fit is not normal, and this loses {'; '.join(lost)}. "
-        message += f"{remedy} " * bool(flattened and remedy) + "Simulate the fit to keep it all."
-        yield Notice("normal_shocks", message)
+def loss_notices(
+    steady: SteadyModel, keeps_distributions: bool, remedy: str = ""
+) -> Iterator[Notice]:
+    """Warn of what the fit has beyond normal shocks, and an export loses.
+
+    `remedy` is a sentence on how to keep the shocks' distributions.
+    """
+    made_normal = any(steady.distributions) and not keeps_distributions
+    lost = list(steady.lost)
+    if made_normal:
+        lost.insert(0, "the skewness and kurtosis of its shocks")
+    if not lost:
+        return
+    sentences = [f"The fit is not normal, and this loses {'; '.join(lost)}."]
+    if made_normal and remedy:
+        sentences.append(remedy)
+    sentences.append("Simulate the fit to keep it all.")
+    yield Notice("normal_shocks", " ".join(sentences))
 
 
 def _left_out(dropped: list[str]) -> Iterator[Notice]:
+    """Raise a doubt about the components that can only be simulated."""
     if dropped:
         message = (
             f"This leaves out the {'; the '.join(dropped)}, with all that they add to the "
@@ -136,8 +183,9 @@ def _left_out(dropped: list[str]) -> Iterator[Notice]:
 
 
 def _notices(
-    findings: Findings, declarations: Sequence[Declaration], period: Any, cohort: Any
+    findings: Findings, declarations: Sequence[Declaration], period: Label, cohort: Label
 ) -> Iterator[Notice]:
+    """Say what was held still, and pass on the fit's notices that still apply."""
     by_cohort = [
         effect.by_cohort for declaration in declarations for effect in declaration.variations
     ]
