@@ -1,62 +1,269 @@
-"""Climbs the likelihood: by L-BFGS inside the constraints, then by Fisher scoring along them."""
+"""Maximises the likelihood from one start.
 
-from collections import deque
-from collections.abc import Callable, Sequence
+L-BFGS comes close to the maximum while it stays inside the constraints, and needs only gradients.
+Fisher scoring then finishes, and moves along any constraint that binds.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from jaxcov.inference.admissibility import Admissible
 from jaxcov.inference.identification import analyse
 from jaxcov.likelihood.surface import Point, Surface, information_factor
+from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
 from jaxcov.solve.conditions import ROUNDS, Condition, Conditions, Goal, Penalty
 from jaxcov.solve.marquardt import TOLERANCE, Evaluation, Iterate, Limits, Status, advance, begin
 from jaxcov.solve.queue import Solution
 
-# In units where the information is the identity, the gradient is the distance in standard errors.
+# L-BFGS stops at this length of the gradient. In units where the information is the identity, that
+# is the distance to the maximum in standard errors.
 _CLOSE = 1e-4
 # Beyond this many steps the information at the start is a poor guide, and scoring does better.
-_MOST_QUASI_NEWTON_STEPS = 40
+_MOST_LBFGS_STEPS = 40
+# L-BFGS knows nothing of constraints, so it gives up when this many steps have run into one.
 _MOST_CONTACTS = 3
+# The number of past steps from which L-BFGS learns the curvature.
 _MEMORY = 20
-_NEARBY_TOLERANCE = 1e-9  # a score test's step makes up for a rough maximum
+# The line search tries these shares of a step, in turn.
+_STEP_LENGTHS = 0.4 ** np.arange(8)
+# Armijo's condition: a step must give this share of the rise that the gradient promises.
+_SUFFICIENT_RISE = 1e-4
+# The relative rounding error of a log-likelihood.
+_ROUNDING = 1e-14
+# A sum of logarithms is rounded more coarsely than a sum of squares of the same size.
+_COARSER_ROUNDING = 1e4
+# A restricted fit may be rough, because a score test's Newton step makes up for it.
+_NEARBY_TOLERANCE = 1e-9
 
 _begin: Callable[..., Iterate] = compiling.kernel(begin)
 _advance: Callable[..., Iterate] = compiling.kernel(advance)
-_first: Callable[..., Penalty] = compiling.kernel(Conditions.first)
-_review: Callable[..., Any] = compiling.kernel(Conditions.review)
+_first_penalty: Callable[..., Penalty] = compiling.kernel(Conditions.first)
+_review: Callable[..., tuple[Solution, Array, Penalty]] = compiling.kernel(Conditions.review)
+
+# A move of the coordinates and then of the means, in the units of `_Whitening`.
+_Offset = Float[np.ndarray, " unknowns"]
+_AddPenalty = Callable[[Evaluation, Float[np.ndarray, " k"]], Evaluation]
 
 
 class Climb(NamedTuple):
+    """Where a search for the maximum ended, and whether it converged."""
+
     point: Point
     status: Status
     iterations: int
-    information: np.ndarray  # at the point
+    information: Float[np.ndarray, "k k"]  # at the point
 
 
 def maximize(surface: Surface, start: Point, max_iterations: int) -> Climb:
-    frame, most = _Whitened(surface, start), min(max_iterations - 1, _MOST_QUASI_NEWTON_STEPS)
-    point, steps = _quasi_newton(surface, frame, start, most)
-    if np.linalg.norm(frame.slope(point)[len(point.x) :]) >= _CLOSE:
+    """Search for the maximum from a start that may be far from it."""
+    whitening = _Whitening(surface, start)
+    most_steps = min(max_iterations - 1, _MOST_LBFGS_STEPS)
+    point, lbfgs_steps = _climb_by_lbfgs(surface, whitening, start, most_steps)
+    mean_gradient = whitening.gradient(point)[len(point.x) :]
+    if np.linalg.norm(mean_gradient) >= _CLOSE:
         point = surface.with_best_means(point)
-    climb = _score(surface, point, max_iterations - steps)
-    return _under_conditions(surface, climb, max_iterations)._replace(
-        iterations=steps + climb.iterations
-    )
+    scored = _climb_by_scoring(surface, point, max_iterations - lbfgs_steps)
+    climb = _under_conditions(surface, scored, max_iterations)
+    return climb._replace(iterations=lbfgs_steps + scored.iterations)
 
 
 def maximize_nearby(
     surface: Surface, start: Point, equality: tuple[Condition, Goal] | None, max_iterations: int
 ) -> Climb:
-    """From a start near the top, perhaps with functions held at given values."""
+    """Search from a start near the maximum. An `equality` holds functions at given values."""
     start = surface.with_best_means(start)
     if equality is None:
-        climb = _score(surface, start, max_iterations, tolerance=_NEARBY_TOLERANCE)
+        climb = _climb_by_scoring(surface, start, max_iterations, tolerance=_NEARBY_TOLERANCE)
     else:
         climb = Climb(start, Status.RUNNING, 0, surface.information(start))
     return _under_conditions(surface, climb, max_iterations, equality, _NEARBY_TOLERANCE)
+
+
+class _Whitening:
+    """Measures the coordinates and the means from a start, in standard errors there.
+
+    With `R R'` the inverse of the information at the start, `x = start + R @ offset`, and likewise
+    for the means. The Hessian by the offset is then near minus the identity, which is what L-BFGS
+    assumes before it has learnt anything.
+    """
+
+    def __init__(self, surface: Surface, start: Point) -> None:
+        # These only set the scale of the steps, so part of the sample serves.
+        part, share = surface.preview
+        factor = information_factor(part.information(start) / share)
+        root = analyse(factor, factor[:0]).inverse_root
+        # Directions that are not identified get columns of zeros, so nothing moves along them.
+        n_flat = len(root) - root.shape[1]
+        self._root = np.pad(root, ((0, 0), (0, n_flat)))
+        self._mean_root = part.mean_root(start.x) * share**0.5
+        self._start = start
+
+    def place(
+        self, offset: _Offset
+    ) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, "groups dates"]]:
+        """The coordinates and the means at this offset."""
+        start = self._start
+        x_offset = offset[: len(start.x)]
+        mean_offset = offset[len(start.x) :].reshape(start.means.shape)
+        x = start.x + self._root @ x_offset
+        means = start.means + np.einsum("gde,ge->gd", self._mean_root, mean_offset)
+        return x, means
+
+    def gradient(self, point: Point) -> _Offset:
+        """The log-likelihood's gradient by the offset."""
+        by_x = point.gradient @ self._root
+        by_means = np.einsum("gde,gd->ge", self._mean_root, point.mean_gradient)
+        return np.concatenate([by_x, by_means.ravel()])
+
+
+def _climb_by_lbfgs(
+    surface: Surface, whitening: _Whitening, point: Point, most_steps: int
+) -> tuple[Point, int]:
+    """The point that L-BFGS reaches, and its number of steps.
+
+    It stops early if it keeps meeting a constraint, or finds no higher point.
+    """
+    gradient = whitening.gradient(point)
+    offset = np.zeros_like(gradient)
+    contacts = 0
+    with compiling.quickly():
+        memory = _empty_memory(offset)
+    for steps in range(most_steps):
+        if np.linalg.norm(gradient) < _CLOSE or contacts == _MOST_CONTACTS:
+            return point, steps
+        with compiling.quickly():
+            direction, memory = _lbfgs_direction(offset, gradient, memory)
+        move = np.asarray(direction)
+        x_after_move, _ = whitening.place(offset + move)
+        if not surface.allows(x_after_move):
+            contacts += 1
+        higher = _line_search(surface, whitening, point, offset, move)
+        if higher is None:
+            return point, steps
+        offset, point = higher
+        gradient = whitening.gradient(point)
+    return point, most_steps
+
+
+# optax is imported only while these two are traced, and its state travels as a plain tuple. A run
+# that finds them in the cache of compiled code then does not wait for the import.
+@compiling.kernel
+def _empty_memory(offset: Float[AnyArray, " unknowns"]) -> tuple[Array, ...]:
+    """The state of L-BFGS before its first step."""
+    import optax
+
+    return tuple(optax.scale_by_lbfgs(_MEMORY).init(offset))
+
+
+@compiling.kernel
+def _lbfgs_direction(
+    offset: Float[AnyArray, " unknowns"],
+    gradient: Float[AnyArray, " unknowns"],
+    memory: tuple[Array, ...],
+) -> tuple[Float[Array, " unknowns"], tuple[Array, ...]]:
+    """The step `H @ gradient`, with `H` L-BFGS's estimate of the inverse of minus the Hessian.
+
+    `H` starts from the identity, unscaled, which suits the units of `_Whitening`.
+    """
+    import optax
+
+    lbfgs = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
+    # optax minimises, so it is shown the gradient of minus the log-likelihood.
+    downhill, state = lbfgs.update(-gradient, optax.ScaleByLBFGSState(*memory), offset)
+    return -downhill, tuple(state)
+
+
+def _line_search(
+    surface: Surface, whitening: _Whitening, point: Point, offset: _Offset, move: _Offset
+) -> tuple[_Offset, Point] | None:
+    """The longest share of `move` that is allowed and rises enough, or None if there is none.
+
+    optax's line searches would compile the likelihood again inside their loop, and know nothing
+    of constraints.
+    """
+    promised_rise = whitening.gradient(point) @ move
+    if not promised_rise > 0:
+        return None
+    for length in _STEP_LENGTHS:
+        trial_offset = offset + length * move
+        x, means = whitening.place(trial_offset)
+        if not surface.allows(x):
+            continue
+        trial = surface.at(x, means)
+        needed_rise = _SUFFICIENT_RISE * length * promised_rise - _ROUNDING * abs(point.value)
+        if trial.value - point.value >= needed_rise:
+            return trial_offset, trial
+    return None
+
+
+def _climb_by_scoring(
+    surface: Surface,
+    start: Point,
+    max_iterations: int,
+    add_penalty: _AddPenalty | None = None,
+    tolerance: float = TOLERANCE,
+) -> Climb:
+    """Fisher scoring, with the means concentrated out. The start must have its best means.
+
+    These are the steps of the least-squares solver, with the information in place of `J'J`.
+    """
+    bound = surface.bound
+    inequalities = bound.inequalities
+    limits = Limits._make((bound.lower, bound.upper, inequalities.matrix, inequalities.floor))
+    n_observations = float(surface.data.seen.sum())
+    information = surface.information(start)
+    first_hessian = information
+    if add_penalty is not None:
+        # The information lacks the penalty's curvature. NaN makes the solver ask for its own.
+        first_hessian = np.full_like(information, np.nan)
+    with compiling.quickly(surface.little_work):
+        state = _begin(start.x, limits, first_hessian)
+
+    best = start
+    trial = start
+    reuse_hessian = True
+    rank = None
+    while True:
+        found = _as_least_squares(trial, information, start.value, n_observations)
+        if add_penalty is not None:
+            found = add_penalty(found, trial.x)
+        with compiling.quickly(surface.little_work):
+            most = np.array(max_iterations)
+            state = _advance(state, found, limits, most, reuse_hessian, rank, np.array(tolerance))
+        if np.array_equal(state.x, trial.x):  # the solver accepted it
+            best = trial
+        status = Status(int(state.status))
+        if status != Status.RUNNING:
+            break
+        trial = surface.with_best_means(surface.at(np.asarray(state.trial), best.means))
+        if state.wants_hessian:
+            information = surface.information(trial)
+    if trial is not start:
+        information = surface.information(best)
+    return Climb(best, status, int(state.iterations), information)
+
+
+def _as_least_squares(
+    point: Point, information: Float[np.ndarray, "k k"], start_value: float, n_observations: float
+) -> Evaluation:
+    """Present the log-likelihood `L` to a solver that expects a sum of squares.
+
+    The objective is `n exp(2 (L_start - L) / n)`, for `n` observations. It is positive, as a sum of
+    squares is, and near the start it moves as the deviance `-2 L` does.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        ratio = np.exp(2 * (start_value - point.value) / n_observations)
+        objective = np.array(n_observations * ratio)
+        gradient = -ratio * point.gradient
+        hessian = ratio * information
+        magnitude = _COARSER_ROUNDING * objective
+    return Evaluation._make((objective, gradient, hessian, magnitude))
 
 
 def _under_conditions(
@@ -66,140 +273,42 @@ def _under_conditions(
     equality: tuple[Condition, Goal] | None = None,
     tolerance: float = TOLERANCE,
 ) -> Climb:
-    """The solver's rounds of penalties, from a point that knows nothing of them."""
-    cones, size = surface.bound.cones, np.array(float(surface.data.seen.sum()))
-    if not (equality or (cones and cones.binding(climb.point.x).any())):
+    """Impose the constraints that are not linear, from a `climb` that has ignored them.
+
+    They are admissibility and any `equality`. Each round scores under a firmer penalty.
+    """
+    cones = surface.bound.cones
+    inadmissible = cones is not None and cones.binding(climb.point.x).any()
+    if equality is None and not inadmissible:
         return climb
-    each: tuple[Condition, ...] = (Admissible(cones.rows, cones.offsets),) if cones else ()
+
+    imposed: list[Condition] = []
+    goal = None
+    if cones is not None:
+        imposed.append(Admissible(cones.rows, cones.offsets))
+    if equality is not None:
+        held_functions, goal = equality
+        imposed.append(held_functions)
     curvature = np.maximum(np.diag(climb.information), 1e-300)
-    conditions = Conditions((*each, equality[0]) if equality else each, curvature)
-    penalty = _first(conditions, climb.point.x, equality and equality[1])
-    for firmness in (*ROUNDS[1:], ROUNDS[-1]):
-        add = partial(_penalized, conditions, penalty)
-        climb = _score(surface, climb.point, max_iterations, add, tolerance)
-        found = Solution._make((climb.point.x, size, np.array(climb.status), np.array(0)))
-        how = (np.array(firmness), size, np.array(tolerance))
-        found, final, penalty = _review(conditions, found, penalty, *how)
-        if final:
+    conditions = Conditions(tuple(imposed), curvature)
+    penalty = _first_penalty(conditions, climb.point.x, goal)
+
+    # This is the objective of `_as_least_squares` at the start of a round.
+    size = np.array(float(surface.data.seen.sum()))
+    for next_firmness in (*ROUNDS[1:], ROUNDS[-1]):
+        add_penalty = partial(_penalized, conditions, penalty)
+        climb = _climb_by_scoring(surface, climb.point, max_iterations, add_penalty, tolerance)
+        solution = Solution._make((climb.point.x, size, np.array(climb.status), np.array(0)))
+        solution, is_final, penalty = _review(
+            conditions, solution, penalty, np.array(next_firmness), size, np.array(tolerance)
+        )
+        if is_final:
             break
-    return climb._replace(status=Status(int(found.status)))
+    return climb._replace(status=Status(int(solution.status)))
 
 
 @compiling.kernel
-def _penalized(conditions: Conditions, penalty: Penalty, found: Evaluation, x: Any) -> Evaluation:
+def _penalized(
+    conditions: Conditions, penalty: Penalty, found: Evaluation, x: Float[AnyArray, " k"]
+) -> Evaluation:
     return conditions.add_to(found, x, penalty)
-
-
-class _Whitened:
-    """Offsets from a start, for coordinates and means together, in standard errors there."""
-
-    def __init__(self, surface: Surface, start: Point) -> None:
-        # These only set the scale of the steps, so part of the sample serves.
-        part, share = surface.preview
-        factor = information_factor(part.information(start) / share)
-        root = analyse(factor, factor[:0]).inverse_root
-        self._root = np.pad(root, ((0, 0), (0, len(root) - root.shape[1])))
-        self._start, self._mean_root = start, part.mean_root(start.x) * share**0.5
-
-    def place(self, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, means = self._start.x, self._start.means
-        shift = np.einsum("gde,ge->gd", self._mean_root, offset[len(x) :].reshape(means.shape))
-        return x + self._root @ offset[: len(x)], means + shift
-
-    def slope(self, point: Point) -> np.ndarray:
-        of_means = np.einsum("gde,gd->ge", self._mean_root, point.mean_gradient)
-        return np.concatenate([point.gradient @ self._root, of_means.ravel()])
-
-
-def _quasi_newton(
-    surface: Surface, frame: _Whitened, point: Point, most_steps: int
-) -> tuple[Point, int]:
-    """Stops early where it keeps meeting a constraint, or cannot go on."""
-    slope = frame.slope(point)
-    offset, contacts = np.zeros_like(slope), 0
-    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
-    for steps in range(most_steps):
-        if np.linalg.norm(slope) < _CLOSE or contacts == _MOST_CONTACTS:
-            return point, steps
-        move = _direction(slope, memory)
-        contacts += not surface.allows(frame.place(offset + move)[0])
-        found = _backtrack(surface, frame, point, offset, move)
-        if found is None:
-            return point, steps
-        step, change = found[0] - offset, slope - frame.slope(found[1])
-        if step @ change:
-            memory.append((step, change))
-        offset, point = found
-        slope = frame.slope(point)
-    return point, most_steps
-
-
-def _direction(slope: np.ndarray, memory: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """L-BFGS's two loops over past steps and falls in the slope, from the identity."""
-    move, shares = slope, []
-    for step, change in reversed(memory):
-        shares.append(step @ move / (step @ change))
-        move = move - shares[-1] * change
-    for step, change in memory:
-        move = move + (shares.pop() - change @ move / (step @ change)) * step
-    return move
-
-
-def _backtrack(
-    surface: Surface, frame: _Whitened, point: Point, offset: np.ndarray, move: np.ndarray
-) -> tuple[np.ndarray, Point] | None:
-    promise = frame.slope(point) @ move
-    if not promise > 0:
-        return None
-    for length in 0.4 ** np.arange(8):
-        x, means = frame.place(offset + length * move)
-        if surface.allows(x):
-            trial = surface.at(x, means)
-            if trial.value - point.value >= 1e-4 * length * promise - 1e-14 * abs(point.value):
-                return offset + length * move, trial
-    return None
-
-
-def _score(
-    surface: Surface,
-    start: Point,
-    max_iterations: int,
-    add: Callable[..., Any] | None = None,
-    tolerance: float = TOLERANCE,
-) -> Climb:
-    """The Gauss-Newton kernel, with the information for J'J and the means concentrated out.
-
-    The start must have its best means already. `add` adds a penalty.
-    """
-    bound, rules = surface.bound, surface.bound.inequalities
-    limits = Limits._make((bound.lower, bound.upper, rules.matrix, rules.floor))
-    best = trial = start
-    size, information = float(surface.data.seen.sum()), surface.information(best)
-    with compiling.quickly(surface.little_work):
-        state = _begin(start.x, limits, information * (np.nan if add else 1))
-    while True:
-        found = _as_least_squares(trial, information, start.value, size)
-        found = add(found, trial.x) if add else found
-        with compiling.quickly(surface.little_work):
-            how = (np.array(max_iterations), True, None, np.array(tolerance))
-            state = _advance(state, found, limits, *how)
-        if np.array_equal(state.x, trial.x):
-            best = trial
-        if (status := Status(int(state.status))) != Status.RUNNING:
-            if trial is not start:
-                information = surface.information(best)
-            return Climb(best, status, int(state.iterations), information)
-        trial = surface.with_best_means(surface.at(np.asarray(state.trial), best.means))
-        if state.wants_hessian:
-            information = surface.information(trial)
-
-
-def _as_least_squares(point: Point, information: np.ndarray, origin: float, size: float) -> Any:
-    """The kernel expects a sum of squares. This is positive too, and moves as the deviance does."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        ratio = np.exp(2 * (origin - point.value) / size)
-        objective = np.array(size * ratio)
-        # A sum of logarithms is rounded more coarsely than a sum of squares of the same size.
-        return Evaluation._make(
-            (objective, -ratio * point.gradient, ratio * information, 1e4 * objective)
-        )
