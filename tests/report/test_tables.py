@@ -73,7 +73,8 @@ def test_labels_stay_text_in_html_markdown_and_csv(labelled, awkward_labels):
 
     markdown_it = pytest.importorskip("markdown_it")
     page = markdown_it.MarkdownIt("commonmark").enable("table").render(table.to_markdown())
-    assert [html.unescape(h) for h in re.findall(r"<th [^>]*>(.*)</th>", page)] == awkward_labels
+    headings = re.findall(r"<th [^>]*>(.*)</th>", page)
+    assert [html.unescape(heading) for heading in headings] == ["", *awkward_labels]
 
     assert "'=1+2 estimate" in pd.read_csv(io.StringIO(table.to_csv())).columns
 

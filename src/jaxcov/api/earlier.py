@@ -1,30 +1,47 @@
-"""Which files in an output folder an earlier run wrote. All others are the user's, and stay."""
+"""Which files in an output folder an earlier run wrote. All others are the user's, and stay.
+
+Each run lists its files with their SHA-256 digests: a fit in `result.json`, and the facts in
+`written.json`. A later run may replace or remove only the files that are still as listed.
+"""
 
 import hashlib
 import json
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict
 
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.files import as_bytes, replace_together, writing
 
-RESULT, TABLE = "result.json", "table.tex"
-_WRITTEN = "written.json"  # what `result.json` is to a fit, for the facts
+RESULT = "result.json"
+TABLE = "table.tex"
+_WRITTEN = "written.json"
+_LONGEST_FOLDER_NAME = 40
+# What reading a list may raise if the file is missing, damaged or someone else's.
+_UNREADABLE = (OSError, ValueError, KeyError, TypeError, RecursionError)
+
+
+class Inventory(TypedDict):
+    """What `result.json` says of the files beside it."""
+
+    folder: str  # the name of a group's folder, or "" for a fit of everyone
+    files: dict[str, str]  # each file's digest, by its name
+    table: NotRequired[str]  # for a group: the digest of the table in the folder above
 
 
 def group_folder(number: object, label: str) -> str:
-    return "-".join([str(number), *re.findall("[A-Za-z0-9]+", label)])[:40]
+    """The name of a group's folder, such as `1-black-0`, which is safe on any system."""
+    words = re.findall("[A-Za-z0-9]+", label)
+    return "-".join([str(number), *words])[:_LONGEST_FOLDER_NAME]
 
 
-def inventory(folder: str, contents: Mapping[str, bytes], table: bytes | None) -> dict[str, Any]:
-    """What `result.json` says of the files beside it.
-
-    Only a group's `folder` has a name, and a `table` of all the groups in the folder above.
-    """
-    record = {"folder": folder, "files": _digests(contents)}
-    return record if table is None else record | {"table": _digest(table)}
+def inventory(folder: str, contents: Mapping[str, bytes], table: bytes | None) -> Inventory:
+    """List these files. Only a group has a named `folder`, and a `table` of all the groups."""
+    listed = Inventory(folder=folder, files=_digests(contents))
+    if table is not None:
+        listed["table"] = _digest(table)
+    return listed
 
 
 def earlier_files(root: Path, names: Iterable[str]) -> dict[Path, bool]:
@@ -32,27 +49,29 @@ def earlier_files(root: Path, names: Iterable[str]) -> dict[Path, bool]:
 
     Each `result.json` follows the files that it vouches for.
     """
-    found: dict[Path, bool] = {}
+    is_unchanged: dict[Path, bool] = {}
     for folder in (root, *sorted(root.glob("[0-9]*"))):
-        written = _inventory_in(folder)
-        # A folder that the user named, renamed or copied may hold a fit too, but is not ours.
-        is_group = written.get("folder") == folder.name and not folder.is_symlink()
-        if not written or not (folder == root or is_group):
+        listed = _inventory_in(folder)
+        if listed is None:
             continue
-        digests = {folder / name: written["files"].get(name) for name in names}
+        digests = {folder / name: listed["files"].get(name) for name in names}
         if folder != root:
-            digests[root / TABLE] = written.get("table")
+            # A folder that the user named, renamed or copied may hold a fit too, but is not ours.
+            if listed.get("folder") != folder.name or folder.is_symlink():
+                continue
+            digests[root / TABLE] = listed.get("table")
         for path, digest in digests.items():
             if digest and path.is_file():
-                found[path] = digest == _digest(path.read_bytes())
-        found[folder / RESULT] = True
-    return found
+                is_unchanged[path] = digest == _digest(path.read_bytes())
+        is_unchanged[folder / RESULT] = True
+    return is_unchanged
 
 
 def require_ours(paths: Iterable[Path], earlier: Mapping[Path, bool]) -> None:
     """Refuse to replace a file that the user made or edited, or to leave it among new ones."""
-    present = (path for path in dict.fromkeys([*paths, *earlier]) if path.is_file())
-    if theirs := [path for path in present if not earlier.get(path)]:
+    touched = dict.fromkeys([*paths, *earlier])
+    theirs = [path for path in touched if path.is_file() and not earlier.get(path)]
+    if theirs:
         raise JaxcovError(
             f"{listing(theirs, 4)} would be replaced, but jaxcov did not write it, or it has been "
             "changed since. Move or delete it, or choose another folder."
@@ -75,21 +94,23 @@ def replace_folder(root: Path, files: Mapping[str, bytes], names: Iterable[str])
 
 
 def _listed(path: Path) -> dict[str, str]:
+    """The digests in a `written.json`. There are none if the file is not ours."""
     try:
         return dict(json.loads(path.read_bytes())["jaxcov"])
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+    except _UNREADABLE:
         return {}
 
 
-def _inventory_in(folder: Path) -> dict[str, Any]:
-    """Empty unless the result in `folder` is part of a report."""
+def _inventory_in(folder: Path) -> Inventory | None:
+    """The list in this folder's `result.json`, or None unless that is part of a report."""
     if not (folder / RESULT).is_file():
-        return {}
+        return None
     try:
-        written = json.loads((folder / RESULT).read_bytes())["written"]
-        return written | {"files": dict(written["files"])}
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
-        return {}
+        listed = json.loads((folder / RESULT).read_bytes())["written"]
+        listed["files"] = dict(listed["files"])
+    except _UNREADABLE:
+        return None
+    return listed
 
 
 def _digests(contents: Mapping[str, bytes]) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """`Study`: what a Monte Carlo study found."""
 
-import html
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ from jaxcov.boundary import public
 from jaxcov.errors import Notice, notice_records
 from jaxcov.inference.uncertainty import quantile
 from jaxcov.report.record import plain
+from jaxcov.report.rendering import render_html
 from jaxcov.report.summary import number
 from jaxcov.simulation import statistics
 from jaxcov.simulation.plan import Outcome
@@ -119,7 +119,7 @@ class Study:
         return "\n\n".join([self._heading(), *(self._section(o) for o in self._outcomes)])
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return render_html("text.html", text=repr(self))
 
     def _labelled(self) -> list[tuple[str, Outcome]]:
         return list(zip(statistics.case_labels(self._outcomes), self._outcomes, strict=True))

@@ -54,7 +54,11 @@ def table(
             'labels renames rows, as in {"rho": "Persistence"}, and label is the text of '
             'LaTeX\'s \\label, as in "tab:wages". Check which is which.'
         )
-    wanted = None if params is None else [params] if isinstance(params, str) else list(params)
+    wanted = None
+    if isinstance(params, str):
+        wanted = [params]
+    elif params is not None:
+        wanted = list(params)
     if wanted == []:
         raise JaxcovError("params is empty. Name some parameters, or leave it out.")
     fits = {heading: fit_of(result).findings for heading, result in _headed(results).items()}
@@ -62,15 +66,22 @@ def table(
 
 
 def _headed(results: Result | Iterable[Result] | Mapping[str, Result]) -> dict[str, Result]:
-    given = results.values() if isinstance(results, Mapping) else results
-    fits = list(given) if isinstance(given, Iterable) else [given]
+    """Each result by the heading of its column. Headings that would repeat are numbered."""
+    fits: list[Result]
+    if isinstance(results, Mapping):
+        fits = list(results.values())
+    elif isinstance(results, Iterable):
+        fits = list(results)
+    else:
+        fits = [results]
     # What gmmcovearn returns holds a result.
     fits = [getattr(each, "result", each) for each in fits]
     if not fits or not all(isinstance(each, Result) for each in fits):
         raise JaxcovError("A table needs a result of jaxcov.fit, or a list or dict of them.")
-    names = (
-        results if isinstance(results, Mapping) else [fit_of(r).findings.model_name for r in fits]
-    )
+    if isinstance(results, Mapping):
+        names = list(results)
+    else:
+        names = [fit_of(result).findings.model_name for result in fits]
     headings = [group_words(name) for name in names]
     if len(set(headings)) < len(headings):
         headings = [f"({number}) {text}" for number, text in enumerate(headings, start=1)]

@@ -25,8 +25,10 @@ def one_line(text: object) -> str:
 
 
 def latex(text: object) -> str:
+    """Escape `text` so that LaTeX prints it as it is."""
     return "".join(_LATEX.get(character, character) for character in one_line(text))
 
 
 def markdown(text: object) -> str:
+    """Escape `text` so that Markdown shows it as it is."""
     return _MARKDOWN.sub(lambda match: "\\" + match[0], one_line(text))

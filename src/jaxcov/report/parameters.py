@@ -4,17 +4,19 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Float
 
 from jaxcov.inference.delta import Band, Linearization, functions_table
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.functions import OfParameters
 from jaxcov.inference.uncertainty import interval_source, parameter_draws, parameter_table
 from jaxcov.models.bound import BoundModel
+from jaxcov.models.cells import AnyArray
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.model import bind
 
@@ -22,64 +24,85 @@ _MEMBER = re.compile(r"([^\[]+)\[(.*)\]", re.DOTALL)
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
-    """`table` has a row for each label: estimate, lower and upper."""
+class ParameterPath:
+    """How a loading or a variance changes along time, experience, cohorts or regimes."""
 
     name: str
     along: str  # "time", "experience", "experience bin", "cohort" or "regime"
-    table: pd.DataFrame
-    source: str  # of the intervals
+    table: pd.DataFrame  # estimate, lower and upper, with a row for each label
+    source: str  # of the confidence intervals
 
 
 def split_name(name: str) -> tuple[str, str | None]:
-    """`p[1981]` is the stem `p` and the label `1981`."""
+    """Split `p[1981]` into the stem `p` and the label `1981`. A plain name has no label."""
     match = _MEMBER.fullmatch(name)
-    return (match[1], match[2]) if match else (name, None)
+    if match is None:
+        return name, None
+    return match[1], match[2]
+
+
+def stem_of(name: str) -> str:
+    stem, _ = split_name(name)
+    return stem
 
 
 def rebind(findings: Findings) -> BoundModel:
     """The model on the grid that it was fitted on."""
-    cell_map, grid = findings.moments.cell_map, findings.moments.grid
-    return bind(findings.fitted_model(), cell_map.cells, grid, constrained=False)
+    moments = findings.moments
+    return bind(findings.fitted_model(), moments.cell_map.cells, moments.grid, constrained=False)
 
 
 def loading_names(findings: Findings) -> set[str]:
+    """The names of the parameters that are loadings. There are none if the model is unknown."""
     if findings.model is None:
         return set()
-    slots = (slot for declaration in rebind(findings).declarations for slot in declaration.slots)
-    return {slot.name for slot in slots if slot.kind == "loading"}
+    names = set()
+    for declaration in rebind(findings).declarations:
+        names |= {slot.name for slot in declaration.slots if slot.kind == "loading"}
+    return names
 
 
-def every_value(bound: BoundModel, params: dict) -> dict:
+def every_value(bound: BoundModel, params: Mapping[str, AnyArray]) -> dict[str, AnyArray]:
     """`params`, and the tied and normalised parameters that a result does not list."""
-    tied = {name: params[bound.names[column]] for name, column in bound.position.items()}
+    values: dict[str, AnyArray] = dict(bound.constant)
+    for name, column in bound.position.items():
+        values[name] = params[bound.names[column]]
     for name, row in bound.sums.items():
-        tied[name] = sum(
-            (row[i] * params[bound.names[i]] for i in np.flatnonzero(row[:-1])), row[-1]
-        )
-    return dict(bound.constant) | tied | params
+        # A linear tie has a weight for each free parameter, and then a constant.
+        total = row[-1]
+        for free in np.flatnonzero(row[:-1]):
+            total = total + row[free] * params[bound.names[free]]
+        values[name] = total
+    values.update(params)
+    return values
 
 
-def families(findings: Findings, kind: str, level: float) -> list[Family]:
+def families(findings: Findings, kind: str, level: float) -> list[ParameterPath]:
     """The loadings, or the variances that are not constant. `kind` is "loading" or "variance"."""
-    bound, found, source = rebind(findings), [], interval_source(findings)
+    bound = rebind(findings)
+    source = interval_source(findings)
+    paths = []
     for declaration in bound.declarations:
-        for curve in declaration.curves if kind == "variance" else ():
-            table = _combinations(findings, bound, curve.names, curve.basis, level)
-            found.append(
-                Family(curve.names[0], "experience", table.set_axis(curve.experience), source)
-            )
-        # Their labels may look like years.
-        by_cohort = {v.stem for v in declaration.variations if v.is_loading and v.by_cohort}
+        if kind == "variance":
+            for curve in declaration.curves:
+                table = _combinations(findings, bound, curve.names, curve.basis, level)
+                table = table.set_axis(curve.experience)
+                paths.append(ParameterPath(curve.names[0], "experience", table, source))
+        # The labels of loadings by cohort may look like years.
+        by_cohort = {
+            variation.stem
+            for variation in declaration.variations
+            if variation.is_loading and variation.by_cohort
+        }
         for stem, members in _members(declaration, kind).items():
             table = _combinations(findings, bound, tuple(members), np.eye(len(members)), level)
             along, labels = _along(list(members.values()), stem in by_cohort, bound)
-            found.append(Family(stem, along, table.set_axis(labels), source))
-    return found
+            paths.append(ParameterPath(stem, along, table.set_axis(labels), source))
+    return paths
 
 
 def _members(declaration: Declaration, kind: str) -> dict[str, dict[str, str]]:
-    """For each stem, its members' names and labels."""
+    """For each stem of this `kind`, its members' labels by their names."""
     members: dict[str, dict[str, str]] = {}
     for slot in declaration.slots:
         stem, label = split_name(slot.name)
@@ -89,45 +112,67 @@ def _members(declaration: Declaration, kind: str) -> dict[str, dict[str, str]]:
 
 
 def _along(labels: list[str], by_cohort: bool, bound: BoundModel) -> tuple[str, list[str]]:
+    """What a family with these labels changes along, and the labels as an axis shows them."""
     if by_cohort:
         return "cohort", labels
-    for start, along in (("cohort=", "cohort"), ("h=", "experience bin")):
-        if labels[0].startswith(start):
-            return along, [label.removeprefix(start) for label in labels]
-    calendar, waves = bound.grid.calendar, bound.grid.waves
-    dates = {calendar.label(w) for w in waves} | {str(w // calendar.per_year) for w in waves}
-    return "time" if set(labels) <= dates else "regime", labels
+    for prefix, along in (("cohort=", "cohort"), ("h=", "experience bin")):
+        if labels[0].startswith(prefix):
+            return along, [label.removeprefix(prefix) for label in labels]
+    calendar = bound.grid.calendar
+    periods = {calendar.label(wave) for wave in bound.grid.waves}
+    years = {str(wave // calendar.per_year) for wave in bound.grid.waves}
+    if set(labels) <= periods | years:
+        return "time", labels
+    return "regime", labels
 
 
 def _combinations(
-    findings: Findings, bound: BoundModel, names: tuple[str, ...], weights: np.ndarray, level: float
+    findings: Findings,
+    bound: BoundModel,
+    names: tuple[str, ...],
+    weights: Float[np.ndarray, "combinations names"],
+    level: float,
 ) -> pd.DataFrame:
-    """Estimates and intervals for `weights @ parameters`."""
+    """Estimates and confidence intervals for `weights` times the parameters with these `names`."""
     listed = list(findings.params)
 
-    def combine(stack: np.ndarray) -> np.ndarray:
-        values = every_value(bound, dict(zip(listed, stack.T, strict=True)))
-        return np.column_stack([np.broadcast_to(values[n], len(stack)) for n in names]) @ weights.T
+    def combine(points: Float[np.ndarray, "n listed"]) -> Float[np.ndarray, "n combinations"]:
+        values = every_value(bound, dict(zip(listed, points.T, strict=True)))
+        columns = [np.broadcast_to(values[name], len(points)) for name in names]
+        return np.column_stack(columns) @ weights.T
 
-    (estimates,) = combine(np.array([[*findings.params.values()]]))
-    gradient = (combine(np.eye(len(listed))) - combine(np.zeros((1, len(listed))))).T
-    sampled = parameter_draws(findings)
-    draws, line = None if sampled is None else combine(sampled), Linearization(estimates, gradient)
-    free = [bound.names[bound.position[n]] if n in bound.position else n for n in names]
-    if np.array_equal(weights, np.eye(len(names))) and not set(names) & set(bound.sums):
-        table = parameter_table(findings, level).reindex(free).assign(estimate=estimates)
+    (estimates,) = combine(np.array([list(findings.params.values())]))
+    # The combinations are linear, so a unit step in each parameter gives the exact Jacobian.
+    at_zero = combine(np.zeros((1, len(listed))))
+    jacobian = (combine(np.eye(len(listed))) - at_zero).T
+
+    are_parameters = np.array_equal(weights, np.eye(len(names)))
+    if are_parameters and set(names).isdisjoint(bound.sums):
+        # A parameter that is tied to another has that one's interval.
+        rows = [bound.names[bound.position[n]] if n in bound.position else n for n in names]
+        table = parameter_table(findings, level).reindex(rows).assign(estimate=estimates)
     else:
+        sampled = parameter_draws(findings)
+        draws = None if sampled is None else combine(sampled)
+        linearization = Linearization(estimates, jacobian)
         to_hold = partial(OfParameters.of, partial(_combined, bound, names, weights))
         labels = [""] * len(weights)
-        table = functions_table(findings, labels, line, draws, level, to_hold, Band())
+        table = functions_table(findings, labels, linearization, draws, level, to_hold, Band())
+
     # What is normalised or fixed is known exactly, so that a band closes there.
-    known = ~gradient[:, [findings.flags.get(name) != "fixed" for name in listed]].any(axis=1)
-    table.loc[known, "lower"] = table.loc[known, "upper"] = estimates[known]
+    is_estimated = [findings.flags.get(name) != "fixed" for name in listed]
+    is_known = ~jacobian[:, is_estimated].any(axis=1)
+    table.loc[is_known, "lower"] = estimates[is_known]
+    table.loc[is_known, "upper"] = estimates[is_known]
     return table[["estimate", "lower", "upper"]]
 
 
 def _combined(
-    bound: BoundModel, names: tuple[str, ...], weights: np.ndarray, params: Mapping[str, Any]
-) -> Any:
-    values = every_value(bound, dict(params))
+    bound: BoundModel,
+    names: tuple[str, ...],
+    weights: Float[np.ndarray, "combinations names"],
+    params: Mapping[str, Array],
+) -> Float[AnyArray, " combinations"]:
+    """The same combinations in JAX, for a score test to hold at trial values."""
+    values = every_value(bound, params)
     return weights @ jnp.array([values[name] for name in names])

@@ -5,7 +5,7 @@ import platform
 import sys
 from collections.abc import Iterable
 from importlib.metadata import version
-from typing import Any
+from typing import TypedDict
 
 import jax
 
@@ -15,6 +15,16 @@ from jaxcov.files import PathLike
 from jaxcov.version import __version__
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "formulaic", "matplotlib")
+
+
+class Provenance(TypedDict):
+    """The record of a run, as result.json holds it."""
+
+    command: str | None
+    inputs: dict[str, str | None]  # each file's SHA-256, by its name
+    seed: int | None
+    versions: dict[str, str]
+    platform: str
 
 
 def fingerprints(inputs: Iterable[PathLike]) -> dict[str, str | None]:
@@ -35,14 +45,15 @@ def fingerprints(inputs: Iterable[PathLike]) -> dict[str, str | None]:
     return found
 
 
-def provenance(
-    command: str | None, inputs: dict[str, str | None], seed: int | None
-) -> dict[str, Any]:
+def provenance(command: str | None, inputs: dict[str, str | None], seed: int | None) -> Provenance:
+    """The record of this run, with the versions and the platform in use."""
     versions = {"jaxcov": __version__, "python": platform.python_version()}
-    return {
-        "command": command,
-        "inputs": inputs,
-        "seed": seed,
-        "versions": versions | {name: version(name) for name in _LIBRARIES},
-        "platform": f"{sys.platform} {platform.machine()}, {jax.default_backend()}",
-    }
+    for library in _LIBRARIES:
+        versions[library] = version(library)
+    return Provenance(
+        command=command,
+        inputs=inputs,
+        seed=seed,
+        versions=versions,
+        platform=f"{sys.platform} {platform.machine()}, {jax.default_backend()}",
+    )

@@ -1,21 +1,23 @@
 """A fit in words and one table, as text or as HTML."""
 
-import html
 import math
 import textwrap
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from jaxcov.inference.findings import Findings, outcome_words
+from jaxcov.inference.findings import Draws, Findings, outcome_words
 from jaxcov.inference.uncertainty import parameter_table
+from jaxcov.report.rendering import align_table, render_html
 
+# The words above and below the table are wrapped to this many characters.
 _WIDTH = 96
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as text, and shows as a table in a notebook."""
+    """A fit's summary, which prints as text, and shows as a table in a notebook."""
 
     heading: dict[str, str]
     table: list[list[str]]  # the first row names the columns
@@ -23,68 +25,76 @@ class Summary:
     warnings: tuple[str, ...]
 
     def __str__(self) -> str:
-        widths = [max(len(row[i]) for row in self.table) for i in range(len(self.table[0]))]
-        rows = [
-            "  ".join(
-                cell.ljust(width) if i in (0, len(row) - 1) else cell.rjust(width)
-                for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-            ).rstrip()
-            for row in self.table
-        ]
-        rule = "-" * max(map(len, rows))
-        footing = [*self.footing.items(), *(("Warning", text) for text in self.warnings)]
-        indent = 2 + max(len(label) for label, _ in (*self.heading.items(), *footing))
-        above, below = (
-            [_labelled(label, text, indent) for label, text in part]
-            for part in (self.heading.items(), footing)
-        )
-        return "\n".join([*above, "", rule, rows[0], rule, *rows[1:], rule, "", *below])
+        # The numbers stand between a column of names and a column of notes.
+        n_numbers = len(self.table[0]) - 2
+        sides = ["left", *["right"] * n_numbers, "left"]
+        titles, *rows = align_table(self.table, sides).split("\n")
+        rule = "-" * max(len(line) for line in (titles, *rows))
+
+        indent = 2 + max(len(label) for label, _ in self._above + self._below)
+        above = [_labelled(label, text, indent) for label, text in self._above]
+        below = [_labelled(label, text, indent) for label, text in self._below]
+        return "\n".join([*above, "", rule, titles, rule, *rows, rule, "", *below])
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        def paragraph(items: list[tuple[str, str]]) -> str:
-            lines = (f"<b>{html.escape(label)}</b> {html.escape(text)}" for label, text in items)
-            return f"<p>{'<br>'.join(lines)}</p>"
-
-        def row(cells: list[str], tag: str) -> str:
-            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-        body = "".join(row(cells, "td") for cells in self.table[1:])
-        return (
-            paragraph([*self.heading.items()])
-            + f"<table><thead>{row(self.table[0], 'th')}</thead><tbody>{body}</tbody></table>"
-            + paragraph([*self.footing.items(), *(("Warning", w) for w in self.warnings)])
+        titles, *rows = self.table
+        return render_html(
+            "summary.html", above=self._above, titles=titles, rows=rows, below=self._below
         )
+
+    @property
+    def _above(self) -> list[tuple[str, str]]:
+        return list(self.heading.items())
+
+    @property
+    def _below(self) -> list[tuple[str, str]]:
+        warnings = [("Warning", text) for text in self.warnings]
+        return [*self.footing.items(), *warnings]
 
 
 def summarize(findings: Findings, level: float = 0.95, *, warn: bool = True) -> Summary:
-    warnings = tuple(notice.message for notice in findings.notices if notice.warning and warn)
+    """The summary, with confidence intervals at `level`. It lists warnings only if `warn`."""
+    warnings: tuple[str, ...] = ()
+    if warn:
+        warnings = tuple(notice.message for notice in findings.notices if notice.warning)
     return Summary(_heading(findings), _table(findings, level), _footing(findings), warnings)
 
 
 def number(value: float) -> str:
-    """Four decimals, or three significant digits where those would be fewer."""
+    """A number with four decimals, or with three significant digits if those would show fewer."""
     if math.isnan(value):
         return ""
-    if value == 0 or 0.01 <= abs(value) < 1e5:
-        return f"{value + 0:.4f}"
-    return f"{value:.5f}" if 1e-3 <= abs(value) < 1 else f"{value:.2e}"
+    if value == 0:
+        return "0.0000"  # and never "-0.0000"
+    if 0.01 <= abs(value) < 1e5:
+        return f"{value:.4f}"
+    if 0.001 <= abs(value) < 0.01:
+        return f"{value:.5f}"
+    return f"{value:.2e}"
 
 
 def estimator_words(findings: Findings) -> str:
-    return findings.estimator + ("" if findings.constrained else ", unconstrained")
+    """Name the estimator, and say so if it ignored the constraints."""
+    if findings.constrained:
+        return findings.estimator
+    return f"{findings.estimator}, unconstrained"
 
 
 def period_words(findings: Findings) -> str:
-    unit, scheme = findings.period, findings.moments.scheme
-    words = f"variances of shocks, and persistence, are per {unit}"
-    if len(scheme.waves) > 1 and np.diff(scheme.waves).max() * scheme.subperiods > 1:
-        words += ", and not per wave"
+    """Say what length of time the parameters refer to."""
+    scheme = findings.moments.scheme
+    words = f"variances of shocks, and persistence, are per {findings.period}"
+    if len(scheme.waves) > 1:
+        longest_gap = np.diff(scheme.waves).max() * scheme.subperiods
+        if longest_gap > 1:
+            words += ", and not per wave"
     return words
 
 
 def _labelled(label: str, text: str, indent: int) -> str:
+    """Wrap `text`, with `label` in its left margin."""
     return textwrap.fill(
         text,
         _WIDTH,
@@ -95,6 +105,7 @@ def _labelled(label: str, text: str, indent: int) -> str:
 
 
 def _heading(findings: Findings) -> dict[str, str]:
+    """The lines above the table, by their labels."""
     moments = findings.moments
     sample = moments.describe_sample()
     lines = {
@@ -107,65 +118,87 @@ def _heading(findings: Findings) -> dict[str, str]:
     if findings.method == "smm":
         lines["Moments"] = f"{findings.n_moments} targets"
         lines["Sample"] = sample if moments.n_people else "none; the targets were given"
-    for title, dropped in (("Dropped", True), ("Note", False)):
-        remarks = [
-            n for n in findings.notices if not n.warning and (n.code == "dropped") == dropped
-        ]
-        if remarks or dropped:
-            lines[title] = " ".join(notice.message for notice in remarks) or "nothing"
+    remarks = [notice for notice in findings.notices if not notice.warning]
+    dropped = [notice.message for notice in remarks if notice.code == "dropped"]
+    notes = [notice.message for notice in remarks if notice.code != "dropped"]
+    lines["Dropped"] = " ".join(dropped) if dropped else "nothing"
+    if notes:
+        lines["Note"] = " ".join(notes)
     return lines
 
 
 def _table(findings: Findings, level: float) -> list[list[str]]:
+    """The cells of the table: a row of titles, and then a row for each parameter."""
     table = parameter_table(findings, level)
     columns = {"Estimate": table["estimate"], "Std. error": findings.std_errors}
     if findings.draws is not None:
         columns["Bootstrap SE"] = table["std_error"]
-    columns |= {f"{100 * level:g}% {end}": table[end] for end in ("lower", "upper")}
+    columns[f"{100 * level:g}% lower"] = table["lower"]
+    columns[f"{100 * level:g}% upper"] = table["upper"]
+
+    rows = [["", *columns, ""]]
+    numbers = zip(*columns.values(), strict=True)
+    for name, values, note in zip(table.index, numbers, _notes(findings, table), strict=True):
+        rows.append([name, *map(number, values), note])
+    return rows
+
+
+def _notes(findings: Findings, table: pd.DataFrame) -> list[str]:
+    """What the table says after each parameter's numbers."""
     notes = table["note"].tolist()
     if findings.draws is not None:
         for i, share in enumerate(findings.draws.on_bound):
             if share > 0:
-                notes[i] = ", ".join(filter(None, [notes[i], f"{share:.1%} of draws on a bound"]))
+                on_bound = f"{share:.1%} of draws on a bound"
+                notes[i] = f"{notes[i]}, {on_bound}" if notes[i] else on_bound
     if findings.posterior is not None:
-        r_hat, size = findings.details["r_hat"], findings.details["ess_bulk"]
-        notes = [
-            f"R-hat {r_hat[name] or math.inf:.3f}, ESS {size[name]:.0f}" if name in size else note
-            for name, note in zip(table.index, notes, strict=True)
-        ]
-    rows = zip(table.index, zip(*columns.values(), strict=True), notes, strict=True)
-    return [["", *columns, ""], *([name, *map(number, row), note] for name, row, note in rows)]
+        sizes = findings.details["ess_bulk"]
+        for i, name in enumerate(table.index):
+            if name in sizes:
+                r_hat = findings.details["r_hat"][name]
+                if r_hat is None:  # JSON has no infinity
+                    r_hat = math.inf
+                notes[i] = f"R-hat {r_hat:.3f}, ESS {sizes[name]:.0f}"
+    return notes
 
 
 def _footing(findings: Findings) -> dict[str, str]:
-    convergence, draws = findings.convergence, findings.draws
+    """The lines below the table, by their labels."""
     lines = {"Std. errors": findings.errors}
     if findings.is_scored:
         lines["Intervals"] = "the values that a score test accepts"
-    elif findings.df is not None and draws is None:
+    elif findings.df is not None and findings.draws is None:
         lines["Intervals"] = f"Student's, with {findings.df.min():.3g} or more degrees of freedom"
-    if draws is not None:
-        lines["Bootstrap"] = (
-            f"{len(draws.values):,} replicates"
-            + f" of {draws.blocks} random blocks" * bool(draws.blocks)
-            + f", seed {draws.seed}; "
-            f"{draws.failed:,} failed, and "
-            f"{draws.on_any_constraint:.1%} of the rest met a constraint."
-        )
+    if findings.draws is not None:
+        lines["Bootstrap"] = _bootstrap_words(findings.draws)
         if not findings.is_scored:
             lines["Bootstrap"] += " Percentile intervals."
     if findings.objective is not None:
         lines["Objective"] = f"{findings.objective:.6g}"
-        if (lowest := findings.unconstrained_objective) is not None:
-            lines["Objective"] += f"; the constraints raise it by {findings.objective - lowest:.3g}"
+        if findings.unconstrained_objective is not None:
+            rise = findings.objective - findings.unconstrained_objective
+            lines["Objective"] += f"; the constraints raise it by {rise:.3g}"
     if findings.log_likelihood is not None:
         lines["Log-lik."] = f"{findings.log_likelihood:.4f}"
     if findings.overidentification is not None:
         lines["Over-id."] = outcome_words(findings.overidentification)
-    if targets := findings.details.get("targets"):
-        pairs = zip(targets["fact"], targets["fitted"], targets["target"], strict=True)
-        lines["Fit (target)"] = "; ".join(f"{n} {f:.3g} ({t:.3g})" for n, f, t in pairs)
-    lines |= findings.remarks
-    return lines | {
-        "Converged": ("yes: " if convergence.converged else "NO: ") + convergence.message
-    }
+    targets = findings.details.get("targets")
+    if targets:
+        fits = zip(targets["fact"], targets["fitted"], targets["target"], strict=True)
+        lines["Fit (target)"] = "; ".join(
+            f"{fact} {fitted:.3g} ({target:.3g})" for fact, fitted, target in fits
+        )
+    lines.update(findings.remarks)
+    verdict = "yes" if findings.convergence.converged else "NO"
+    lines["Converged"] = f"{verdict}: {findings.convergence.message}"
+    return lines
+
+
+def _bootstrap_words(draws: Draws) -> str:
+    replicates = f"{len(draws.values):,} replicates"
+    if draws.blocks:
+        replicates += f" of {draws.blocks} random blocks"
+    return (
+        f"{replicates}, seed {draws.seed}; {draws.failed:,} failed, and "
+        f"{draws.on_any_constraint:.1%} of the rest met a constraint."
+    )

@@ -15,22 +15,24 @@ from jaxcov.likelihood.bayes.paths import Person
 from jaxcov.likelihood.bayes.process import GibbsProcess, GibbsShocks
 
 
-class Evidence(NamedTuple):
+class LaterLikelihood(NamedTuple):
     """Later earnings have the likelihood `exp(pull * z - precision * z**2 / 2)`."""
 
     precision: Array
     pull: Array
 
 
-def _later_evidence(rho: Array, people: Person) -> Evidence:
-    def step(later: Evidence, now: Person) -> tuple[Evidence, Evidence]:
+def _later_evidence(rho: Array, people: Person) -> LaterLikelihood:
+    def step(later: LaterLikelihood, now: Person) -> tuple[LaterLikelihood, LaterLikelihood]:
         own = now.seen / now.noise_variance
         precision, pull = later.precision + own, later.pull + own * now.y
         fade = rho / (1 + precision * now.shock_variance)
-        return Evidence(rho * fade * precision, fade * (pull - precision * now.shock_mean)), later
+        return LaterLikelihood(
+            rho * fade * precision, fade * (pull - precision * now.shock_mean)
+        ), later
 
     nothing = jnp.zeros(people.y.shape[1])
-    return jax.lax.scan(step, Evidence(nothing, nothing), people, reverse=True)[1]
+    return jax.lax.scan(step, LaterLikelihood(nothing, nothing), people, reverse=True)[1]
 
 
 def draw_without_paths(

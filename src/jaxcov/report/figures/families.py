@@ -19,13 +19,13 @@ from jaxcov.report.figures.canvas import (
     whole_ticks,
     years,
 )
-from jaxcov.report.parameters import Family
+from jaxcov.report.parameters import ParameterPath
 
 _MOST_TICKS = 8
 
 
 def plot_families(
-    families: Sequence[Family], kind: str, names: Any, level: float, ax: Axes | None
+    families: Sequence[ParameterPath], kind: str, names: Any, level: float, ax: Axes | None
 ) -> Figure:
     """A panel for each family, or all on `ax`. `kind` is "loading" or "variance"."""
     families = _chosen(families, kind, names)
@@ -54,7 +54,7 @@ def plot_families(
     return canvas.figure
 
 
-def _chosen(families: Sequence[Family], kind: str, names: Any) -> list[Family]:
+def _chosen(families: Sequence[ParameterPath], kind: str, names: Any) -> list[ParameterPath]:
     if not families:
         lack = "no loadings" if kind == "loading" else "only constant variances"
         raise JaxcovError(f"This model has {lack}, so there is nothing to draw. Print the result.")
@@ -63,7 +63,7 @@ def _chosen(families: Sequence[Family], kind: str, names: Any) -> list[Family]:
     return [family for name in wanted for family in families if family.name == name]
 
 
-def _draw(axes: Axes, family: Family, style: Any, narrow: bool) -> Any:
+def _draw(axes: Axes, family: ParameterPath, style: Any, narrow: bool) -> Any:
     table = family.table
     if family.along in ("time", "experience"):
         x = years(table.index)

@@ -1,7 +1,7 @@
 """What a table of fits says, in no particular format."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,29 +10,42 @@ import pandas as pd
 from jaxcov.errors import require_choice, unknown
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.uncertainty import estimates_table, interval_source, parameter_table
-from jaxcov.report.parameters import loading_names, split_name
+from jaxcov.report.parameters import loading_names, stem_of
 from jaxcov.report.summary import estimator_words, period_words
 
-_STARS = ((0.01, "***"), (0.05, "**"), (0.1, "*"))
+# The marks for p-values below each level, strictest first.
+_STARS = {0.01: "***", 0.05: "**", 0.1: "*"}
+# Only rows below this size are scaled by a power of ten.
+_SMALL = 0.01
+# Below this size a row is as good as 0, and is not scaled.
+_NEGLIGIBLE = 1e-100
 
 
 @dataclass(frozen=True)
-class Row:
+class ParameterRow:
+    """One parameter's cells, as text, with one for each fit."""
+
     name: str
     label: str | None  # the user's, in place of the name
     power: int  # the numbers were multiplied by ten to this
     estimates: tuple[str, ...]
-    errors: tuple[str, ...]
+    uncertainty: tuple[str, ...]  # standard errors or confidence intervals, in their brackets
 
     @property
-    def title(self) -> str:
-        return (self.label or self.name) + (f" x 10^{self.power}" if self.power else "")
+    def shown_name(self) -> str:
+        return self.label if self.label else self.name
+
+    @property
+    def has_uncertainty(self) -> bool:
+        return any(self.uncertainty)
 
 
 @dataclass(frozen=True, eq=False)
-class Content:
+class TableContent:
+    """All that a table shows, with a column for each fit."""
+
     headings: tuple[str, ...]
-    rows: tuple[Row, ...]
+    rows: tuple[ParameterRow, ...]
     statistics: Mapping[str, tuple[str, ...]]
     notes: tuple[str, ...]
     numbers: pd.DataFrame  # unrounded and unscaled
@@ -45,34 +58,38 @@ def gather(
     digits: int,
     stars: bool,
     intervals: bool,
-) -> Content:
+) -> TableContent:
+    """The content for these fits, by their headings. The options are those of `jaxcov.table`."""
     tables = {heading: _with_shapes(findings) for heading, findings in fits.items()}
     known = _merged([list(table.index) for table in tables.values()])
     for name in labels:
         require_choice("parameter", name, known)
     if params is None:
-        loadings = set().union(*map(loading_names, fits.values()))
-        names = [name for name in known if name not in loadings] or known
+        names = _without_loadings(known, list(fits.values()))
     else:
-        names = list(dict.fromkeys(name for asked in params for name in _matching(asked, known)))
-    columns = {h: t[["estimate", "std_error"]].reindex(names) for h, t in tables.items()}
+        names = _matching(params, known)
+
+    columns = {
+        heading: table[["estimate", "std_error"]].reindex(names)
+        for heading, table in tables.items()
+    }
     numbers = pd.concat(columns, axis=1).rename_axis("parameter")
     powers = _powers(numbers, digits)
     rows = []
     for name in names:
-        cells = [
-            _cell(tables[heading], name, powers[name], digits, stars, intervals) for heading in fits
-        ]
-        estimates, errors = zip(*cells, strict=True)
-        rows.append(Row(name, labels.get(name), powers[name], estimates, errors))
+        power = powers[name]
+        cells = [_cells(table, name, power, digits, stars, intervals) for table in tables.values()]
+        estimates, uncertainty = zip(*cells, strict=True)
+        rows.append(ParameterRow(name, labels.get(name), power, estimates, uncertainty))
     statistics = _statistics(list(fits.values()), set(names))
-    return Content(tuple(fits), tuple(rows), statistics, _notes(fits, stars, intervals), numbers)
+    notes = _notes(list(fits.values()), stars, intervals)
+    return TableContent(tuple(fits), tuple(rows), statistics, notes, numbers)
 
 
 def _with_shapes(findings: Findings) -> pd.DataFrame:
-    """A posterior's mixtures and dispersions follow the model's parameters."""
-    table, details = parameter_table(findings), findings.details
-    names = [*details.get("mixture", ()), *details.get("hierarchy", ())]
+    """The table of a fit's parameters, followed by a posterior's mixtures and dispersions."""
+    table = parameter_table(findings)
+    names = [*findings.details.get("mixture", ()), *findings.details.get("hierarchy", ())]
     if findings.posterior is None or not names:
         return table
     draws = np.column_stack([findings.posterior[name].ravel() for name in names])
@@ -80,135 +97,208 @@ def _with_shapes(findings: Findings) -> pd.DataFrame:
     return pd.concat([table, shapes.assign(p_value=np.nan, note="")])
 
 
-def _merged(lists: Sequence[Sequence[str]]) -> list[str]:
-    """Every name once. One that an earlier fit lacks goes after its predecessor, or its kin."""
+def _merged(names_by_fit: Sequence[Sequence[str]]) -> list[str]:
+    """Every name once.
+
+    One that the earlier fits lack goes after the last with its stem, or else after the name that
+    it follows in its own fit.
+    """
     merged: list[str] = []
-    for names in lists:
+    for names in names_by_fit:
         place = 0
         for name in names:
             if name not in merged:
-                kin = [i for i, n in enumerate(merged) if split_name(n)[0] == split_name(name)[0]]
-                merged.insert(kin[-1] + 1 if kin else place, name)
+                same_stem = [i for i, other in enumerate(merged) if stem_of(other) == stem_of(name)]
+                if same_stem:
+                    place = same_stem[-1] + 1
+                merged.insert(place, name)
             place = merged.index(name) + 1
     return merged
 
 
-def _matching(asked: str, known: Sequence[str]) -> list[str]:
-    """A stem such as `p` stands for all of `p[...]`, and `*` for every parameter."""
-    found = [name for name in known if asked in ("*", name, split_name(name)[0])]
-    if not found:
-        raise unknown("parameter", asked, known)
-    return found
+def _without_loadings(known: list[str], fits: Sequence[Findings]) -> list[str]:
+    """The rows that are shown by default. Loadings are among them only if there is nothing else."""
+    loadings: set[str] = set()
+    for findings in fits:
+        loadings |= loading_names(findings)
+    others = [name for name in known if name not in loadings]
+    return others if others else known
+
+
+def _matching(params: Sequence[str], known: Sequence[str]) -> list[str]:
+    """The rows that were asked for. A stem such as `p` stands for `p[...]`, and `*` for all."""
+    names = []
+    for asked in params:
+        matches = [name for name in known if asked in ("*", name, stem_of(name))]
+        if not matches:
+            raise unknown("parameter", asked, known)
+        names += matches
+    return list(dict.fromkeys(names))
 
 
 def _powers(numbers: pd.DataFrame, digits: int) -> dict[str, int]:
-    """Scale small rows whose estimates or errors would show under two significant digits.
+    """The power of ten by which each row is multiplied.
 
-    A family shares one scale, unless it is a polynomial's terms.
+    A small row is scaled if its estimates or its standard errors would show fewer than two
+    significant digits. A family shares one scale, unless it is a polynomial's terms.
     """
-    kin = [name if "[h^" in name else split_name(name)[0] for name in numbers.index]
-    estimates, errors = (
-        numbers.xs(key, axis=1, level=1).abs().max(axis=1).groupby(kin).transform("max")
-        for key in ("estimate", "std_error")
-    )
-    faint = (estimates < 10.0 ** (1 - digits)) | (errors < 10.0 ** (1 - digits))
-    return {
-        name: -math.floor(math.log10(size)) - 1 if 1e-100 < size < 0.01 and faint[name] else 0
-        for name, size in np.fmax(estimates, errors.where(errors < 0.01)).items()
-    }
+    families = [name if "[h^" in name else stem_of(name) for name in numbers.index]
+
+    def largest_in_family(column: str) -> pd.Series:
+        largest_in_row = numbers.xs(column, axis=1, level=1).abs().max(axis=1)
+        return largest_in_row.groupby(families).transform("max")
+
+    estimates = largest_in_family("estimate")
+    std_errors = largest_in_family("std_error")
+    least_with_two_digits = 10.0 ** (1 - digits)
+    too_few_digits = (estimates < least_with_two_digits) | (std_errors < least_with_two_digits)
+    sizes = np.fmax(estimates, std_errors.where(std_errors < _SMALL))
+
+    powers = dict.fromkeys(numbers.index, 0)
+    for name, size in sizes.items():
+        if _NEGLIGIBLE < size < _SMALL and too_few_digits[name]:
+            # This brings the size to between 0.1 and 1.
+            powers[name] = -math.floor(math.log10(size)) - 1
+    return powers
 
 
-def _cell(
+def _cells(
     table: pd.DataFrame, name: str, power: int, digits: int, stars: bool, intervals: bool
 ) -> tuple[str, str]:
+    """One fit's estimate of a parameter, and what stands below it."""
     if name not in table.index:
         return "", ""
     row = table.loc[name]
-    estimate, error = (_number(row[key] * 10.0**power, digits) for key in ("estimate", "std_error"))
+
+    def shown(column: str) -> str:
+        return _number(row[column] * 10.0**power, digits)
+
+    estimate = shown("estimate")
     if stars:
-        estimate += next((marks for level, marks in _STARS if row["p_value"] < level), "")
+        estimate += _stars(row["p_value"])
     if intervals and not math.isnan(row["lower"]):
-        lower, upper = (_number(row[end] * 10.0**power, digits) for end in ("lower", "upper"))
-        return estimate, f"[{lower}, {upper}]"
-    # A bootstrap gives an error even on a bound, and the reader should know of both.
-    below = ", ".join(filter(None, [error, row["note"]]))
-    return estimate, below and f"({below})"
+        return estimate, f"[{shown('lower')}, {shown('upper')}]"
+    # A bootstrap gives a standard error even on a bound, and the reader should know of both.
+    below = [text for text in (shown("std_error"), row["note"]) if text]
+    if not below:
+        return estimate, ""
+    return estimate, f"({', '.join(below)})"
+
+
+def _stars(p_value: float) -> str:
+    for level, marks in _STARS.items():
+        if p_value < level:
+            return marks
+    return ""
 
 
 def _number(value: float, digits: int) -> str:
-    """Never rounded to zero, unless it is zero."""
+    """A number with `digits` decimals. It is never rounded to zero, unless it is zero."""
     if math.isnan(value):
         return ""
-    if value == 0 or 0.5 * 10.0**-digits < abs(value) < 1e5:
-        return f"{value + 0:.{digits}f}"
+    if value == 0:
+        return f"{0:.{digits}f}"  # with no minus sign
+    if 0.5 * 10.0**-digits < abs(value) < 1e5:
+        return f"{value:.{digits}f}"
     return f"{value:.1e}"
 
 
 def _statistics(fits: Sequence[Findings], shown: set[str]) -> dict[str, tuple[str, ...]]:
-    def p_value(fit: Findings) -> str:
-        value = fit.overidentification.p_value if fit.overidentification else None
-        return "" if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
+    """The rows below the estimates, by their labels. A row that no fit has is left out."""
+    columns = [_statistics_of(findings, shown) for findings in fits]
+    rows = {}
+    for label in columns[0]:
+        cells = tuple(column[label] for column in columns)
+        if any(cells):
+            rows[label] = cells
+    if not all(findings.convergence.converged for findings in fits):
+        rows["Converged"] = tuple("yes" if fit.convergence.converged else "NO" for fit in fits)
+    return rows
 
-    def count(number: int | None) -> str:
-        return f"{number:,}" if number else ""
 
-    kinds: dict[str, Callable[[Findings], str]] = {
-        "People": lambda f: count(f.moments.n_people),
-        "Observations": lambda f: count(f.moments.n_observations),
-        "Moments": lambda f: count(f.n_moments if f.objective is not None else None),
-        "Parameters not shown": lambda f: count(len(set(f.params) - shown)),
-        "Objective": lambda f: "" if f.objective is None else f"{f.objective:#.4g}".rstrip("."),
-        "Log-likelihood": lambda f: "" if f.log_likelihood is None else f"{f.log_likelihood:.2f}",
-        "Over-identification p": p_value,
+def _statistics_of(findings: Findings, shown: set[str]) -> dict[str, str]:
+    """One fit's statistics, with "" for those that it lacks."""
+    cells = {
+        "People": _count(findings.moments.n_people),
+        "Observations": _count(findings.moments.n_observations),
+        "Moments": "",
+        "Parameters not shown": _count(len(set(findings.params) - shown)),
+        "Objective": "",
+        "Log-likelihood": "",
+        "Over-identification p": "",
     }
-    if not all(fit.convergence.converged for fit in fits):
-        kinds["Converged"] = lambda f: "yes" if f.convergence.converged else "NO"
-    found = {label: tuple(map(kind, fits)) for label, kind in kinds.items()}
-    return {label: cells for label, cells in found.items() if any(cells)}
+    if findings.objective is not None:
+        cells["Moments"] = _count(findings.n_moments)
+        cells["Objective"] = f"{findings.objective:#.4g}".rstrip(".")
+    if findings.log_likelihood is not None:
+        cells["Log-likelihood"] = f"{findings.log_likelihood:.2f}"
+    test = findings.overidentification
+    if test is not None and test.p_value is not None:
+        cells["Over-identification p"] = "<0.001" if test.p_value < 0.001 else f"{test.p_value:.3f}"
+    return cells
 
 
-def _notes(fits: Mapping[str, Findings], stars: bool, intervals: bool) -> tuple[str, ...]:
-    """Each remark once, naming its columns unless it holds for all."""
+def _count(number: int | None) -> str:
+    return f"{number:,}" if number else ""
+
+
+def _notes(fits: Sequence[Findings], stars: bool, intervals: bool) -> tuple[str, ...]:
+    """The sentences under the table."""
+    uncertainty_note = _intervals_note if intervals else _std_errors_note
     notes = []
-    for kind in (_estimator, _period, _intervals if intervals else _errors, _inadmissible):
-        columns: dict[str, list[str]] = {}
-        for number, findings in enumerate(fits.values(), start=1):
-            columns.setdefault(kind(findings), []).append(str(number))
-        for text, own in columns.items():
-            where = f"Column{'s' * (len(own) > 1)} {', '.join(own)}: " * (len(own) < len(fits))
-            notes += [where + text] if text else []
+    for note_of in (_estimator_note, _period_note, uncertainty_note, _inadmissible_note):
+        notes += _each_once([note_of(findings) for findings in fits])
     if stars:
-        scored = any(findings.is_scored for findings in fits.values())
-        notes.append("*p<0.1, **p<0.05, ***p<0.01" + (", by score tests." if scored else "."))
+        scored = any(findings.is_scored for findings in fits)
+        ending = ", by score tests." if scored else "."
+        notes.append("*p<0.1, **p<0.05, ***p<0.01" + ending)
     return tuple(notes)
 
 
-def _estimator(findings: Findings) -> str:
+def _each_once(note_by_column: Sequence[str]) -> list[str]:
+    """Each different note, after the numbers of its columns, unless it holds for all of them."""
+    columns_by_note: dict[str, list[str]] = {}
+    for number, note in enumerate(note_by_column, start=1):
+        if note:
+            columns_by_note.setdefault(note, []).append(str(number))
+    notes = []
+    for note, columns in columns_by_note.items():
+        if len(columns) == len(note_by_column):
+            notes.append(note)
+        else:
+            word = "Column" if len(columns) == 1 else "Columns"
+            notes.append(f"{word} {', '.join(columns)}: {note}")
+    return notes
+
+
+def _estimator_note(findings: Findings) -> str:
     words = estimator_words(findings)
     return f"{words[:1].upper()}{words[1:]}."
 
 
-def _period(findings: Findings) -> str:
+def _period_note(findings: Findings) -> str:
     return f"{period_words(findings).capitalize()}."
 
 
-def _errors(findings: Findings) -> str:
+def _std_errors_note(findings: Findings) -> str:
     if findings.posterior is not None:
         return "Posterior standard deviations in parentheses."
-    words = findings.errors
-    if (draws := findings.draws) is not None:
+    draws = findings.draws
+    if draws is not None:
         words = f"bootstrap, {len(draws.values):,} replicates"
-        if failed := draws.failed:
-            words += f", of which {failed:,} failed"
-    elif findings.cov is None:
+        if draws.failed:
+            words += f", of which {draws.failed:,} failed"
+    elif findings.cov is not None:
+        words = findings.errors.rstrip(".")
+    else:
         return "No standard errors."
-    return f"Standard errors in parentheses: {words.rstrip('.')}."
+    return f"Standard errors in parentheses: {words}."
 
 
-def _intervals(findings: Findings) -> str:
+def _intervals_note(findings: Findings) -> str:
     return f"95% intervals in brackets: {interval_source(findings)}."
 
 
-def _inadmissible(findings: Findings) -> str:
+def _inadmissible_note(findings: Findings) -> str:
     flagged = any(notice.code == "inadmissible" for notice in findings.notices)
     return "No random process has these values." if flagged else ""

@@ -1,99 +1,109 @@
 """A table as text, Markdown, HTML or CSV."""
 
-import html
 import textwrap
-from collections.abc import Callable, Sequence
 
 import pandas as pd
 
 from jaxcov.data.writing import spreadsheet_text
 from jaxcov.report import escaping
-from jaxcov.report.tables.content import Content
+from jaxcov.report.rendering import align_table, render_html
+from jaxcov.report.tables.content import TableContent
 
-Lines = list[list[str]]
-
-
-def _sections(content: Content) -> tuple[Lines, Lines, Lines]:
-    """The heading, the estimates and the statistics."""
-    body = []
-    for row in content.rows:
-        body.append([row.title, *row.estimates])
-        if any(row.errors):
-            body.append(["", *row.errors])
-    statistics = [[label, *cells] for label, cells in content.statistics.items()]
-    return [["", *content.headings]], body, statistics
+# The notes under a narrow table are wrapped to this many characters.
+_NARROWEST_NOTES = 72
 
 
-def _aligned(sections: Sequence[Lines], escape: Callable[[str], str]) -> list[Lines]:
-    sections = [[[escape(cell) for cell in line] for line in lines] for lines in sections]
-    columns = zip(*(line for lines in sections for line in lines), strict=True)
-    first, *widths = (max(3, *map(len, column)) for column in columns)
-    return [
-        [[line[0].ljust(first), *map(str.rjust, line[1:], widths)] for line in lines]
-        for lines in sections
-    ]
+def as_text(content: TableContent) -> str:
+    """The table as it prints, with rules between the headings, estimates and statistics."""
+    from tabulate import SEPARATING_LINE, DataRow, Line, TableFormat
 
+    has_stars = any("*" in cell for row in content.rows for cell in row.estimates)
+    margin = len("***") if has_stars else len(")")
+    headings = [["", *content.headings]]
+    rows: list[list[str]] = []
+    for section in (headings, _estimate_lines(content), _statistic_lines(content)):
+        if rows and section:
+            rows.append([SEPARATING_LINE])
+        for label, *cells in section:
+            line = [label, *(_with_margin(cell, margin) for cell in cells)]
+            rows.append([escaping.one_line(cell) for cell in line])
 
-def as_text(content: Content) -> str:
-    margin = 3 if any("*" in cell for row in content.rows for cell in row.estimates) else 1
-
-    def hanging(cell: str) -> str:
-        """Stars and parentheses go in a margin, so that digits line up."""
-        return cell + " " * (margin - len(cell) + len(cell.rstrip(")*")))
-
-    hung = [[[line[0], *map(hanging, line[1:])] for line in s] for s in _sections(content)]
-    sections = _aligned(hung, escaping.one_line)
-    rule = "-" * len("   ".join(sections[0][0]))
-    lines = [rule]
-    for section in filter(None, sections):
-        lines += [*("   ".join(line).rstrip() for line in section), rule]
-    notes = escaping.one_line(" ".join(content.notes))
-    return "\n".join([*lines, *textwrap.wrap(notes, max(len(rule), 72))])
-
-
-def as_markdown(content: Content) -> str:
-    (heading,), body, statistics = _aligned(_sections(content), escaping.markdown)
-    rule = ["-" * len(heading[0]), *("-" * (len(cell) - 1) + ":" for cell in heading[1:])]
-    lines = [f"| {' | '.join(line)} |" for line in (heading, rule, *body, *statistics)]
-    return "\n".join([*lines, "", escaping.markdown(" ".join(content.notes)), ""])
-
-
-def as_html(content: Content) -> str:
-    def cells(texts: Sequence[str], tag: str) -> str:
-        style = 'style="text-align:right;white-space:nowrap"'
-        return "".join(f"<{tag} {style}>{html.escape(text)}</{tag}>" for text in texts)
-
-    def line(label: str, texts: Sequence[str], power: int = 0) -> str:
-        title = html.escape(label) + (f" &times; 10<sup>{power}</sup>" if power else "")
-        return (
-            f'<tr><th scope="row" style="text-align:left">{title}</th>{cells(texts, "td")}</tr>\n'
-        )
-
-    body = "".join(
-        line(row.label or row.name, row.estimates, row.power)
-        + (line("", row.errors) if any(row.errors) else "")
-        for row in content.rows
+    rule = Line(begin="", hline="-", sep="---", end="")
+    spaced = DataRow(begin="", sep="   ", end="")
+    style = TableFormat(
+        lineabove=rule,
+        linebelowheader=rule,
+        linebetweenrows=None,
+        linebelow=rule,
+        headerrow=spaced,
+        datarow=spaced,
+        padding=0,
+        with_header_hide=None,
     )
-    statistics = "".join(line(label, texts) for label, texts in content.statistics.items())
-    return (
-        f"<table>\n<thead><tr><td></td>{cells(content.headings, 'th')}</tr></thead>\n"
-        f'<tbody>\n{body}</tbody>\n<tbody style="border-top:1px solid">\n{statistics}</tbody>\n'
-        f"</table>\n<p>{html.escape(' '.join(content.notes))}</p>\n"
-    )
+    table = align_table(rows, _sides(content), style)
+    width = max(table.index("\n"), _NARROWEST_NOTES)
+    notes = textwrap.wrap(escaping.one_line(" ".join(content.notes)), width)
+    return "\n".join([table, *notes])
 
 
-def as_csv(content: Content) -> str:
-    table = content.numbers.set_axis([" ".join(pair) for pair in content.numbers.columns], axis=1)
-    titles = pd.Index([row.label or row.name for row in content.rows], name="parameter")
-    table = table.set_axis(titles).reset_index()
-    below = [
-        [label, *(field for cell in cells for field in (cell.replace(",", ""), ""))]
-        for label, cells in content.statistics.items()
-    ]
-    return csv_text(pd.concat([table.astype(object), pd.DataFrame(below, columns=table.columns)]))
+def as_markdown(content: TableContent) -> str:
+    headings = ["", *map(escaping.markdown, content.headings)]
+    lines = _estimate_lines(content) + _statistic_lines(content)
+    rows = [[escaping.markdown(cell) for cell in line] for line in lines]
+    table = align_table(rows, _sides(content), "pipe", headings)
+    notes = escaping.markdown(" ".join(content.notes))
+    return f"{table}\n\n{notes}\n"
+
+
+def as_html(content: TableContent) -> str:
+    return render_html("table.html", content=content)
+
+
+def as_csv(content: TableContent) -> str:
+    """The unrounded numbers, with a column of estimates and one of standard errors for each fit."""
+    titles = [f"{heading} {kind}" for heading, kind in content.numbers.columns]
+    names = pd.Index([row.shown_name for row in content.rows], name="parameter")
+    estimates = content.numbers.set_axis(titles, axis=1).set_axis(names).reset_index()
+
+    lines = []
+    for label, cells in content.statistics.items():
+        line = [label]
+        for cell in cells:
+            # It goes in the column of estimates, with no commas between its thousands.
+            line += [cell.replace(",", ""), ""]
+        lines.append(line)
+    statistics = pd.DataFrame(lines, columns=estimates.columns)
+    return csv_text(pd.concat([estimates.astype(object), statistics]))
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """Every digit of the numbers, and no text that a spreadsheet would run."""
+    """Any frame as CSV, with every digit of its numbers and no text that a spreadsheet runs."""
     safe = table.map(spreadsheet_text).rename(columns=spreadsheet_text)
     return safe.to_csv(index=False, lineterminator="\n")
+
+
+def _estimate_lines(content: TableContent) -> list[list[str]]:
+    """Each parameter's estimates, and below them their standard errors or intervals."""
+    lines = []
+    for row in content.rows:
+        title = row.shown_name
+        if row.power:
+            title += f" x 10^{row.power}"
+        lines.append([title, *row.estimates])
+        if row.has_uncertainty:
+            lines.append(["", *row.uncertainty])
+    return lines
+
+
+def _statistic_lines(content: TableContent) -> list[list[str]]:
+    return [[label, *cells] for label, cells in content.statistics.items()]
+
+
+def _sides(content: TableContent) -> list[str]:
+    return ["left"] + ["right"] * len(content.headings)
+
+
+def _with_margin(cell: str, margin: int) -> str:
+    """Pad a cell so that its stars or its parenthesis hang in a margin, and digits line up."""
+    hanging = len(cell) - len(cell.rstrip(")*"))
+    return cell + " " * (margin - hanging)

@@ -6,8 +6,16 @@ from jaxcov.inference.findings import Findings
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.report.escaping import one_line
 
-_COLUMNS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p"}
-_COLUMNS |= {"lower": "ci95l", "upper": "ci95u"}
+# What maketables calls each of our columns.
+_COLUMNS = {
+    "estimate": "b",
+    "std_error": "se",
+    "z": "t",
+    "p_value": "p",
+    "lower": "ci95l",
+    "upper": "ci95u",
+}
+# The title of each statistic, by the key that `model_stats` takes.
 _LABELS = {
     "n_people": "People",
     "n_moments": "Moments",
@@ -18,6 +26,8 @@ _LABELS = {
 
 
 class MaketablesPlugin:
+    """Gives a result the attributes that `maketables.ETable` looks for."""
+
     _findings: Findings
 
     @property

@@ -11,7 +11,7 @@ from jaxcov.errors import require_choice
 from jaxcov.files import PathLike, write_text
 from jaxcov.inference.findings import Findings
 from jaxcov.report.tables import plain
-from jaxcov.report.tables.content import Content, gather
+from jaxcov.report.tables.content import TableContent, gather
 from jaxcov.report.tables.latex import as_latex
 
 
@@ -20,7 +20,7 @@ from jaxcov.report.tables.latex import as_latex
 class Table:
     """Fits side by side, from `jaxcov.table`. Prints as text, and shows as HTML in a notebook."""
 
-    _content: Content
+    _content: TableContent
     _latex: str
 
     def __str__(self) -> str:
@@ -75,5 +75,8 @@ def side_by_side(
     label: str | None = None,
     intervals: bool = False,
 ) -> Table:
-    content = gather(fits, params, labels or {}, digits, stars, intervals)
+    """The table of these fits, by their headings. The options are those of `jaxcov.table`."""
+    if labels is None:
+        labels = {}
+    content = gather(fits, params, labels, digits, stars, intervals)
     return Table(content, as_latex(content, symbols, caption, label))
