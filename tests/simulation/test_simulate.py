@@ -8,7 +8,12 @@ from reference import made_up_frame
 from scipy import stats
 
 import jaxcov
-from jaxcov.models import Permanent, Transitory
+from jaxcov.api.panel import people_of
+from jaxcov.models import Jumps, Permanent, Transitory
+from jaxcov.simulation.design import copied_design
+from jaxcov.simulation.people import Simulated
+from jaxcov.simulation.process import make_process
+from jaxcov.simulation.truth import make_truth
 
 pytestmark = pytest.mark.expects("far_from_normal")
 
@@ -98,6 +103,37 @@ def test_the_seed_and_the_replicate_decide_the_draws():
     assert not (draw(seed=3) == draw(seed=4)).any(axis=None)
     assert not (draw(replicate=1) == draw()).any(axis=None)
     assert draw(replicate=1).isna().equals(draw().isna())
+
+
+@pytest.mark.parametrize("people", [40, 3000])  # drawn in small blocks and in large ones
+def test_a_panel_is_the_same_whole_and_in_pieces(people, monkeypatch):
+    """Its cohorts are interleaved, so every piece cuts through blocks."""
+    frame = made_up_frame(40, range(2000, 2004), (1990, 1995, 2001))
+    real = jaxcov.Panel(frame, id="id", time="time", y="y", experience="h")
+    design = copied_design(people_of(real), people)
+    drawn = Simulated(make_process(make_truth(preset("sty"), STY, design), "normal"), design, 3, 1)
+    whole = drawn.in_memory("A panel").y
+    seen = whole[~np.isnan(whole)]
+    assert len(np.unique(seen)) == len(seen), "no two blocks share their random numbers"
+    monkeypatch.setattr("jaxcov.simulation.people.how_many", lambda *_, **__: people // 7)
+    np.testing.assert_array_equal(np.vstack([*drawn.map(lambda piece: piece.y, "")]), whole)
+
+
+def test_models_with_the_same_components_share_their_random_numbers():
+    def draw(**changed):
+        return wide(jaxcov.simulate("sty", STY | changed, people=50, periods=9)).to_numpy()
+
+    moved = draw(var_alpha=0.4) - draw(var_alpha=0)
+    np.testing.assert_allclose(moved, moved[:, :1].repeat(9, axis=1), atol=1e-12)
+    np.testing.assert_allclose(draw() - draw(var_alpha=0), moved / 2, atol=1e-12)
+
+
+def test_jumps_have_their_probability_and_their_size():
+    """With no decay, a quarter equals the last unless one of seven steps jumps."""
+    values = {"jump.rate": 0.02, "jump.decay": 0, "jump.sd": 1.5}
+    y = wide(jaxcov.simulate(Jumps(), values, people=20_000, periods=6, first="1980Q1")).to_numpy()
+    assert np.mean(y[:, 1:] != y[:, :-1]) == pytest.approx(1 - 0.995**7, abs=0.003)
+    assert stats.kstest(y[:, -1] / 1.5, "norm").pvalue > 0.01
 
 
 def test_like_copies_the_pattern_and_can_repeat_it():

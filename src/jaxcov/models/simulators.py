@@ -41,7 +41,7 @@ def no_covariance(term: SimulatedTerm) -> JaxcovError:
     )
 
 
-def simulated_term(component: Any, declaration: Declaration, cells: Cells) -> Term:
+def simulated_term(component: Any, declaration: Declaration, cells: Cells) -> SimulatedTerm:
     if len(declaration.grid.variables) > 1 or component.on is not None:
         raise JaxcovError(f"{type(component).__name__} is of one variable. Leave out the others.")
     declaration.reads_entry = True

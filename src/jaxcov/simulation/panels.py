@@ -1,13 +1,14 @@
 """Replicates that are whole panels, and go through the same sums as the bootstrap's."""
 
 from dataclasses import replace
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxcov.inference.distance import Target
 from jaxcov.inference.estimate import Problem
@@ -20,21 +21,30 @@ from jaxcov.runtime import compiling
 from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.hardware import on_cpu
-from jaxcov.simulation.design import Design
+from jaxcov.simulation.design import Design, in_rows
 from jaxcov.simulation.process import Process
 from jaxcov.simulation.sources import Measure, SampleSource
+
+# A row for each place in the blocks, with values in every wave.
+_Sample = Float[Array, "places waves"]
 
 
 @final
 class Panels(SampleSource):
-    """A sample is a row for each place in `people`, with values in every wave."""
+    """Draws every person of every replicate, from each true model."""
 
     processes: tuple[Process, ...]
-    people: AnyArray  # blocks x people's numbers, padded
-    strata: AnyArray  # of each block
+    people: Int[AnyArray, "blocks people"]  # as in `PeopleBlocks`
+    strata: Int[AnyArray, " blocks"]
     wide: bool = eqx.field(static=True)  # all blocks at once, where a CPU takes one at a time
 
-    def draw(self, seed: Array, numbers: Array, count: Array, at_once: int) -> list[Any]:
+    def draw(
+        self,
+        seed: Int[Array, ""],
+        numbers: Int[Array, " chunk"],
+        count: Int[Array, ""],
+        at_once: int,
+    ) -> list[Float[Array, "chunk places waves"]]:
         return [
             _draw(process, self.people, self.strata, self.wide, seed, numbers, count, at_once)
             for process in self.processes
@@ -44,68 +54,83 @@ class Panels(SampleSource):
 @compiling.drawing_kernel
 def _draw(
     process: Process,
-    people: Array,
-    strata: Array,
+    people: Int[Array, "blocks people"],
+    strata: Int[Array, " blocks"],
     wide: bool,
-    seed: Array,
-    numbers: Array,
-    count: Array,
+    seed: Int[Array, ""],
+    numbers: Int[Array, " chunk"],
+    count: Int[Array, ""],
     at_once: int,
-) -> Array:
-    def panel(number: Array) -> Array:
-        blocks = (process.keys(replicate_key(seed, number), people), strata)
-        if wide:
-            y = jax.vmap(process.draw)(*blocks)
-        else:
-            y = jax.lax.map(lambda block: process.draw(*block), blocks)
+) -> Float[Array, "chunk places waves"]:
+    """Draw the samples of the first `count` of these replicates."""
+
+    def sample(number: Int[Array, ""]) -> _Sample:
+        y = draw_blocks(process, people, strata, seed, number, wide)
         return y.reshape(-1, y.shape[-1])
 
-    return map_first(panel, numbers, count, at_once)
+    return map_first(sample, numbers, count, at_once)
+
+
+@compiling.drawing_kernel
+def draw_blocks(
+    process: Process,
+    people: Int[AnyArray, "blocks people"],
+    strata: Int[AnyArray, " blocks"],
+    seed: Int[AnyArray, ""],
+    number: Int[AnyArray, ""],
+    wide: bool = False,
+) -> Float[Array, "blocks people waves"]:
+    """Draw some blocks of the replicate that has this `number`."""
+
+    def one_block(block: tuple[Array, Array]) -> Float[Array, "people waves"]:
+        keys, stratum = block
+        return process.draw(keys, stratum, people.shape[1])
+
+    blocks = (process.keys(replicate_key(seed, number), people), strata)
+    if wide:
+        return jax.vmap(one_block)(blocks)
+    return jax.lax.map(one_block, blocks)
 
 
 @final
 class PanelMeasure(Measure):
+    """Takes a sample's moments as a bootstrap replicate's, with everyone drawn once."""
+
     resampler: Resampler
     weighting: Weighting
-    rows: AnyArray  # for each place in the resampler's tiles, a row of the sample
+    rows: Int[AnyArray, "tiles people"]  # for each place in the resampler, a row of the sample
 
-    def take(self, sample: Array) -> tuple[Target, Replicate]:
-        people = self.variance(sample, None)
+    def take(self, sample: _Sample) -> tuple[Target, Replicate]:
+        influence = self.variance(sample, None)
+        target = self.weighting.target(influence.replicate, influence, jnp)
         # Every replicate has the same people, so the cell map's own weights serve for all.
-        target = self.weighting.target(people.replicate, people, jnp)._replace(cell_weights=None)
-        return target, people.replicate._replace(cell_weights=None, cell_averages=None)
+        sums = influence.replicate._replace(cell_weights=None, cell_averages=None)
+        return target._replace(cell_weights=None), sums
 
-    def variance(self, sample: Array, sums: Replicate | None) -> TileInfluence:
+    def variance(self, sample: _Sample, sums: Replicate | None) -> TileInfluence:
         y = jnp.where(self.resampler.tiles.block.seen, sample[self.rows], 0)
-        return TileInfluence(_holding(self.resampler, y), jnp.ones(self.resampler.n_units), sums)
+        once_each = jnp.ones(self.resampler.n_units)
+        return TileInfluence(_with_earnings(self.resampler, y), once_each, sums)
 
 
-def _holding(old: Resampler, y: Array | None) -> Resampler:
-    tiles = old.tiles._replace(block=old.tiles.block._replace(y=y))
-    return replace(old, tiles=tiles, shares_products=False)
+def _with_earnings(resampler: Resampler, y: Float[Array, "tiles people waves"] | None) -> Resampler:
+    block = resampler.tiles.block._replace(y=y)
+    tiles = resampler.tiles._replace(block=block)
+    return replace(resampler, tiles=tiles, shares_products=False)
 
 
-def make_panels(processes: list[Process], design: Design) -> tuple[Panels, np.ndarray]:
-    """Also returns the row of a sample that holds each person of the panel."""
-    members = design.members
-    sizes = np.array([len(each) for each in members])
-    size = min((8, 32, 128, 512), key=lambda size: np.ceil(sizes / size).sum() * (size + 4))
-    places = _in_tiles(members, size)
-    rows = np.zeros(len(design.present), np.int32)
-    rows[places[places >= 0]] = np.flatnonzero(places >= 0)
-    people = design.present[places]
-    strata = design.stratum[design.pattern[people[:, 0]]]
-    return Panels(tuple(processes), people, strata, wide=not on_cpu()), rows
+def make_panels(
+    processes: list[Process], design: Design
+) -> tuple[Panels, Int[np.ndarray, " people"]]:
+    """Return the source of samples, and the row of a sample that holds each person of the panel."""
+    blocks = design.blocks
+    return Panels(tuple(processes), blocks.people, blocks.strata, wide=not on_cpu()), blocks.places
 
 
-def make_panel_measure(problem: Problem, rows: np.ndarray) -> PanelMeasure:
+def make_panel_measure(problem: Problem, rows: Int[np.ndarray, " people"]) -> PanelMeasure:
+    """Lay out the tiles of `problem`'s panel, to be filled from these `rows` of each sample."""
     tiling = Tiling(problem.moments)
-    resampler = _holding(tiling.resampler(with_reports=problem.bound.reads_reports), None)
-    places = _in_tiles(tiling.strata.members(tiling.histories), tiling.shape[1])
-    return PanelMeasure(resampler, Weighting.of(problem.moments, problem.weights), rows[places])
-
-
-def _in_tiles(members: list[np.ndarray], size: int) -> np.ndarray:
-    """Each stratum's people in rows of `size`, filled up with -1."""
-    padded = [np.pad(each, (0, -len(each) % size), constant_values=-1) for each in members]
-    return np.concatenate(padded).reshape(-1, size)
+    resampler = tiling.resampler(with_reports=problem.bound.reads_reports)
+    people = in_rows(tiling.strata.members(tiling.histories), tiling.shape[1])
+    weighting = Weighting.of(problem.moments, problem.weights)
+    return PanelMeasure(_with_earnings(resampler, None), weighting, rows[people])

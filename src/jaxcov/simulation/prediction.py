@@ -135,7 +135,7 @@ def _predict(processes: Process, pattern: Pattern, seed: AnyArray, number: AnyAr
     """`processes` are stacked, and share every random number."""
 
     def block(own: tuple[Array, Array]) -> Array:
-        return jax.vmap(lambda process: process.draw(*own).T)(processes)
+        return jax.vmap(lambda process: process.draw(*own, pattern.people.shape[1]).T)(processes)
 
     blocks = (processes.keys(replicate_key(seed, number), pattern.people), pattern.strata)
     y = jax.vmap(block)(blocks) if pattern.wide else jax.lax.map(block, blocks)

@@ -1,11 +1,11 @@
-"""Draws people's earnings.
+"""Draws people's earnings, a block of people at a time.
 
 Each component's state-space form is unrolled into the response of every wave to every shock, so
-that a block of people is one matrix product. A person's shocks depend only on the seed, the
-replicate's number and their own.
+that a block's earnings are one matrix product. Its shocks depend only on the seed, the replicate's
+number and the block's first person.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 import equinox as eqx
@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Key
 
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.inference.admissibility import admissible_remedy
+from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import Kernel
 from jaxcov.models.responses import responses
@@ -24,44 +26,64 @@ from jaxcov.models.terms import StateSpace
 from jaxcov.runtime import compiling
 from jaxcov.runtime.memory import require_memory
 from jaxcov.runtime.precision import in_float64
-from jaxcov.simulation import threefry
 from jaxcov.simulation.shocks import Normal, Shocks, parse_shocks, shocks_at
 from jaxcov.simulation.truth import Truth, require_finite
 
+# One distribution for all shocks, or one for each part that is named.
 ShockChoice = str | Mapping[str, str]
+_Values = Float[Array, "waves people"]
 
 
-class Stream(eqx.Module):
-    """One run of shocks in consecutive periods."""
+class EarningsSource(eqx.Module):
+    """Something that adds to earnings, and has random numbers of its own."""
+
+    part: str = eqx.field(static=True)
+    # It chooses the random numbers, and is the same in all models with the same components.
+    label: int = eqx.field(static=True)
+
+
+def _label(component: int, shock: int = 0) -> int:
+    """Join a component's place in the model, and a shock's in the component, in one number."""
+    return component * 2**16 + shock
+
+
+class ShockStream(EarningsSource):
+    """One kind of shock in consecutive periods, and how earnings respond to each."""
 
     shocks: Shocks
-    response: AnyArray  # strata x shocks x waves
-    # The same across models with the same components, which then share their random numbers.
-    label: int = eqx.field(static=True)
-    part: str = eqx.field(static=True, default="")
+    response: Float[AnyArray, "strata shocks waves"]
+
+    def draw(self, key: Key[Array, ""], stratum: Int[Array, ""], people: int) -> _Values:
+        response = jnp.asarray(self.response)[stratum]
+        return response.T @ self.shocks.draw(key, len(response), people)
 
 
-class Simulator(eqx.Module):
-    """A component that draws its own values, a person at a time."""
+class Simulator(EarningsSource):
+    """A component that draws its own values."""
 
     term: SimulatedTerm
-    params: dict[str, AnyArray]
-    experience: AnyArray  # strata x periods
-    columns: AnyArray  # the waves among the periods
-    label: int = eqx.field(static=True)
-    part: str = eqx.field(static=True)
+    params: dict[str, Float[AnyArray, ""]]
+    experience: Int[AnyArray, "strata periods"]
+    columns: Int[AnyArray, " waves"]  # the waves among the periods
 
-    def draw(self, keys: Array, stratum: Array, parts: Mapping[str, Array]) -> Array:
-        """Waves x people, as `parts` are."""
+    def draw(
+        self,
+        key: Key[Array, ""],
+        stratum: Int[Array, ""],
+        people: int,
+        parts: Mapping[str, _Values],
+    ) -> _Values:
+        """Draw a block, given the values of the `parts` that were drawn before this one."""
         h = jnp.asarray(self.experience)[stratum]
         component = self.term.component
         if hasattr(component, "simulate_block"):
-            return component.simulate_block(self.params, keys, h)[self.columns]
-        empty = jnp.zeros((len(h), len(keys)))
-        laid = {name: empty.at[self.columns].set(each) for name, each in parts.items()}
+            return component.simulate_block(self.params, key, h, people)[self.columns]
         self.term.require_unchanged()
-        one = partial(component.simulate, self.params)
-        values = jax.vmap(one, (0, None, 1), -1)(threefry.to_jax(keys), h, laid)
+        empty = jnp.zeros((len(h), people))
+        by_period = {name: empty.at[self.columns].set(part) for name, part in parts.items()}
+        one_person = partial(component.simulate, self.params)
+        each_person = jax.vmap(one_person, in_axes=(0, None, 1), out_axes=-1)
+        values = each_person(jax.random.split(key, people), h, by_period)
         if jnp.shape(values) != empty.shape:
             raise JaxcovError(
                 f"{type(component).__name__}.simulate must return one value for each of h."
@@ -70,129 +92,176 @@ class Simulator(eqx.Module):
 
 
 class Process(eqx.Module):
-    streams: tuple[Stream, ...]
+    """A model at given values, in the form in which kernels draw from it."""
+
+    streams: tuple[ShockStream, ...]
     simulators: tuple[Simulator, ...]
-    averaging: AnyArray  # the model's waves x the panel's, or None if they are the same
-    total: bool = eqx.field(static=True)
+    # From the model's waves to the panel's, or None if they are the same.
+    averaging: Float[AnyArray, "waves observed"] | None
+    total: bool = eqx.field(static=True)  # whether to average earnings, and not their logs
 
     @property
-    def sources(self) -> list[Stream | Simulator]:
+    def sources(self) -> list[ShockStream | Simulator]:
         return [*self.streams, *self.simulators]
 
-    def keys(self, key: Array, people: Array) -> Array:
-        """For each stream, those of these people in the replicate that has this `key`."""
+    def keys(
+        self, key: Key[Array, ""], people: Int[Array, "blocks people"]
+    ) -> Key[Array, "blocks sources"]:
+        """Split a replicate's `key` among the sources of these blocks of people."""
         labels = np.array([source.label for source in self.sources])
-        own = threefry.fold_in(threefry.from_jax(key), people)
-        return threefry.fold_in_once(own[..., None, :], labels[:, None])
+        by_source = jax.vmap(partial(jax.random.fold_in, key))(labels)
 
-    def draw(self, keys: Array, stratum: Array) -> Array:
-        """People x waves, for people of one stratum, whether they are observed or not."""
-        y, parts = jnp.zeros(()), dict[str, Array]()
-        for source, own in zip(self.sources, keys, strict=True):
+        def of_block(first_person: Int[Array, ""]) -> Key[Array, " sources"]:
+            return jax.vmap(jax.random.fold_in, in_axes=(0, None))(by_source, first_person)
+
+        return jax.vmap(of_block)(people[:, 0])
+
+    def draw(
+        self, keys: Key[Array, " sources"], stratum: Int[Array, ""], people: int
+    ) -> Float[Array, "people observed"]:
+        """Draw a block of people of one stratum in every wave, whether they are seen or not."""
+        y = jnp.zeros(())
+        parts: dict[str, Array] = {}
+        for source, key in zip(self.sources, keys, strict=True):
             if isinstance(source, Simulator):
-                values = source.draw(own, stratum, parts)
+                values = source.draw(key, stratum, people, parts)
             else:
-                response = jnp.asarray(source.response)[stratum]
-                values = response.T @ source.shocks.draw(own, len(response))
-            y, parts[source.part] = y + values, parts.get(source.part, 0) + values
-        y = y.T
+                values = source.draw(key, stratum, people)
+            y = y + values
+            parts[source.part] = parts.get(source.part, 0) + values
         if self.averaging is None:
-            return y
-        return jnp.log(jnp.exp(y) @ self.averaging) if self.total else y @ self.averaging
+            return y.T
+        if self.total:
+            return jnp.log(jnp.exp(y.T) @ self.averaging)
+        return y.T @ self.averaging
 
 
 def shocks_by_part(truth: Truth, choice: ShockChoice) -> list[Shocks]:
-    """A component whose distribution is part of the model keeps it."""
-    parts, values = truth.bound.parts, truth.bound.values(truth.x)
-    for name in choice if isinstance(choice, Mapping) else ():
-        require_choice("component", name, dict.fromkeys(parts))
+    """List each component's distribution. One that is part of the model is kept."""
+    bound = truth.bound
+    if isinstance(choice, Mapping):
+        for name in choice:
+            require_choice("component", name, dict.fromkeys(bound.parts))
+        chosen = choice
+    else:
+        chosen = dict.fromkeys(bound.parts, choice)
+    values = bound.values(truth.x)
     found = []
-    for declaration in truth.bound.declarations:
-        text = choice.get(declaration.part, "normal") if isinstance(choice, Mapping) else choice
+    for declaration in bound.declarations:
+        text = chosen.get(declaration.part, "normal")
         own = declaration.distribution
         if (own or declaration.simulator is not None) and text != "normal":
             raise JaxcovError(
                 f"The part {declaration.part} has its own shocks. Name only the others."
             )
-        found.append(
-            shocks_at(own.kind, [values[n] for n in own.names]) if own else parse_shocks(text)
-        )
+        if own:
+            found.append(shocks_at(own.kind, [values[name] for name in own.names]))
+        else:
+            found.append(parse_shocks(text))
     return found
 
 
 @in_float64
 def make_process(truth: Truth, choice: ShockChoice) -> Process:
-    design, bound, kinds = truth.design, truth.bound, shocks_by_part(truth, choice)
+    """Prepare to draw from a true model, with the chosen distributions of shocks."""
+    design = truth.design
+    bound = truth.bound
+    distributions = shocks_by_part(truth, choice)
     require_memory(
-        16 * len(kinds) * design.reach.size * len(bound.grid.periods),
+        16 * len(distributions) * design.reach.size * len(bound.grid.periods),
         f"Simulating {len(design.reach):,} entry cohorts over {len(design.waves):,} periods",
         "Use fewer of either",
     )
-    forms = jax.device_get(_state_spaces(bound.kernel, truth.x))
-    obstacles = bound.inadmissible(truth.x)
-    parts = zip(bound.kernel.terms, bound.declarations, strict=True)
-    if any(not term.has_shocks and declaration.simulator is None for term, declaration in parts):
-        obstacles.append("a component of your own has a covariance but no shocks")
-    n = len(design.variables)
-    columns = (design.waves - bound.grid.periods[0]) * n + np.arange(len(design.waves)) % n
+    columns = _columns_on_grid(truth)
+    obstacles = "; ".join(_why_no_shocks(bound, truth.x))
     if not obstacles:
-        streams = [
-            Stream(kind, response, 1000 * term + column, bound.parts[term])
-            for term, (kind, form) in enumerate(zip(kinds, forms, strict=True))
-            if form is not None
-            for column, response in enumerate(_responses(form, columns))
-        ]
+        streams = _streams(truth, distributions, columns)
     elif bound.has_simulators:
-        raise JaxcovError(f"Nothing can be drawn here, because {'; '.join(obstacles)}.")
-    elif all(isinstance(kind, Normal) for kind in kinds):
-        streams = [Stream(Normal(), _factors(truth), label=0)]
+        raise JaxcovError(f"Nothing can be drawn here, because {obstacles}.")
+    elif all(isinstance(each, Normal) for each in distributions):
+        streams = [ShockStream("", _label(0), Normal(), _covariance_roots(truth))]
     else:
         raise JaxcovError(
-            f"Only normal shocks can be drawn here, because {'; '.join(obstacles)}. Use normal "
+            f"Only normal shocks can be drawn here, because {obstacles}. Use normal "
             f"shocks, or change the model or its values. {admissible_remedy()}"
         )
-    averaging = design.observed[2]
-    unchanged = design.span == 1 and averaging.shape[0] == averaging.shape[1]
-    simulators = tuple(_simulators(truth, columns))
-    return Process(tuple(streams), simulators, None if unchanged else averaging, design.total)
+    operator = design.observed.operator
+    is_identity = design.span == 1 and operator.shape[0] == operator.shape[1]
+    averaging = None if is_identity else operator
+    return Process(tuple(streams), tuple(_simulators(truth, columns)), averaging, design.total)
 
 
-def _simulators(truth: Truth, columns: np.ndarray) -> Iterator[Simulator]:
-    bound, values = truth.bound, truth.bound.values(truth.x)
-    for number, declaration in enumerate(bound.declarations):
-        if (term := declaration.simulator) is NotImplemented:
+def _columns_on_grid(truth: Truth) -> Int[np.ndarray, " waves"]:
+    """Find the design's columns among the model's, which has one for each period and variable."""
+    waves = truth.design.waves
+    n_variables = len(truth.design.variables)
+    periods = waves - truth.bound.grid.periods[0]
+    return periods * n_variables + np.arange(len(waves)) % n_variables
+
+
+def _why_no_shocks(bound: BoundModel, x: Float[np.ndarray, " coordinates"]) -> list[str]:
+    """List the reasons why these values cannot be drawn shock by shock."""
+    reasons = bound.inadmissible(x)
+    parts = zip(bound.kernel.terms, bound.declarations, strict=True)
+    if any(not term.has_shocks and declaration.simulator is None for term, declaration in parts):
+        reasons.append("a component of your own has a covariance but no shocks")
+    return reasons
+
+
+def _streams(
+    truth: Truth, distributions: list[Shocks], columns: Int[np.ndarray, " waves"]
+) -> list[ShockStream]:
+    """Make a stream for each shock of each component that has a state-space form."""
+    forms = jax.device_get(_state_spaces(truth.bound.kernel, truth.x))
+    streams = []
+    for component, (distribution, form) in enumerate(zip(distributions, forms, strict=True)):
+        if form is None:
+            continue
+        part = truth.bound.parts[component]
+        for number, shock in enumerate(responses(form, columns)):
+            with np.errstate(over="ignore", invalid="ignore"):
+                require_finite(shock.effect**2)
+            label = _label(component, number)
+            streams.append(ShockStream(part, label, distribution, shock.standardized))
+    return streams
+
+
+@compiling.kernel
+def _state_spaces(kernel: Kernel, x: Float[AnyArray, " coordinates"]) -> list[StateSpace | None]:
+    return kernel.state_spaces(x)
+
+
+def _simulators(truth: Truth, columns: Int[np.ndarray, " waves"]) -> list[Simulator]:
+    """Give their values to the components that draw themselves."""
+    bound = truth.bound
+    values = bound.values(truth.x)
+    simulators = []
+    for component, declaration in enumerate(bound.declarations):
+        term = declaration.simulator
+        if term is None:
+            continue
+        if term is NotImplemented:
             raise JaxcovError(
                 f"The part {declaration.part} has a simulate method, which draws one variable. "
                 "Leave out the others and its on, or remove that method to draw it as normal."
             )
-        if term is not None:
-            for slot in (s for s in declaration.slots if not s.lower <= values[s.name] <= s.upper):
+        for slot in declaration.slots:
+            if not slot.lower <= values[slot.name] <= slot.upper:
                 raise JaxcovError(
                     f"{slot.name} must lie in {slot.lower:g}:{slot.upper:g}. Change it."
                 )
-            params = {name: np.array(values[declaration.prefix + name]) for name in term.names}
-            yield Simulator(
-                term, params, bound.grid.experience, columns, 1000 * number, declaration.part
-            )
+        params = {name: np.array(values[declaration.prefix + name]) for name in term.names}
+        experience = bound.grid.experience
+        simulators.append(
+            Simulator(declaration.part, _label(component), term, params, experience, columns)
+        )
+    return simulators
 
 
-@compiling.kernel
-def _state_spaces(kernel: Kernel, x: AnyArray) -> list[StateSpace | None]:
-    return kernel.state_spaces(x)
-
-
-def _responses(form: StateSpace, waves: np.ndarray) -> Iterator[np.ndarray]:
-    for shock in responses(form, waves):
-        with np.errstate(over="ignore", invalid="ignore"):
-            require_finite(shock.effect**2)
-        yield shock.standardized
-
-
-def _factors(truth: Truth) -> np.ndarray:
-    responses = np.zeros_like(truth.covariances)
-    for response, covariance, reach in zip(
-        responses, truth.covariances, truth.design.reach, strict=True
-    ):
+def _covariance_roots(truth: Truth) -> Float[np.ndarray, "strata waves waves"]:
+    """Return the responses to independent normals that give each stratum its covariance."""
+    roots = np.zeros_like(truth.covariances)
+    for stratum, reach in enumerate(truth.design.reach):
         own = np.ix_(reach, reach)
-        response[own] = truth.root(covariance[own]).T
-    return responses
+        roots[stratum][own] = truth.root(truth.covariances[stratum][own]).T
+    return roots

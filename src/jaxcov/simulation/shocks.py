@@ -4,101 +4,136 @@ import abc
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Key
 
 from jaxcov.errors import JaxcovError
 from jaxcov.likelihood.bayes.mixtures import mixtures_from
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.distributions import BY_PERSON
-from jaxcov.simulation import threefry
 
 _FORMS = "normal, t(DF), mixture(SHARE, MEAN, SD; SHARE, MEAN, SD; ...), arch(A) or garch(A, B)"
 
+Drawn = Float[Array, "periods people"]
+_Line = tuple[Drawn, Drawn]  # an intercept and a slope
+
 
 class Shocks(eqx.Module):
+    """A distribution from which to draw people's shocks."""
+
     @abc.abstractmethod
-    def draw(self, keys: Array, periods: int) -> Array:
-        """Consecutive periods x people, from a `threefry` key for each person."""
+    def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
+        """Draw a block of people's shocks in consecutive periods.
+
+        Asking for more periods must leave the earlier ones as they are. Simulated moments rely on
+        that, because the number of shocks that matter can change with the parameters.
+        """
 
 
 @final
 class Normal(Shocks):
-    def draw(self, keys: Array, periods: int) -> Array:
-        return threefry.normal(keys, periods)
+    """Standard normal shocks."""
+
+    def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
+        return jax.random.normal(key, (periods, people))
 
 
 @final
 class StudentT(Shocks):
-    df: AnyArray
+    """Student's t, scaled to a variance of 1.
 
-    def draw(self, keys: Array, periods: int) -> Array:
-        # One coordinate of a spherical t in polar form, which needs no rejection loop.
-        tail, turn = threefry.uniform(keys, (periods, 2)).swapaxes(0, 1)
+    A draw is one coordinate of a bivariate t in polar form (Bailey, 1994), which needs no loop of
+    rejections. With `u` and `w` uniform, it is `sqrt((df - 2) (u^(-2 / df) - 1)) cos(2 pi w)`.
+    """
+
+    df: Float[AnyArray, ""]
+
+    def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
+        tail, turn = jax.random.uniform(key, (periods, 2, people)).swapaxes(0, 1)
         squared_radius = (self.df - 2) * jnp.expm1(-2 * jnp.log1p(-tail) / self.df)
         return jnp.sqrt(squared_radius) * jnp.cos(2 * jnp.pi * turn)
 
 
 @final
 class Mixture(Shocks):
-    edges: AnyArray  # the cumulative shares, less the last
-    means: AnyArray
-    deviations: AnyArray
+    """A mixture of normals."""
 
-    def draw(self, keys: Array, periods: int) -> Array:
-        choosing, drawing = threefry.fold_in(keys, 0), threefry.fold_in(keys, 1)
-        which = (threefry.uniform(choosing, (periods, 1)) >= self.edges[:, None]).sum(axis=1)
-        means, deviations = jnp.asarray(self.means)[which], jnp.asarray(self.deviations)[which]
-        return means + deviations * threefry.normal(drawing, periods)
+    edges: Float[AnyArray, " normals-1"]  # the cumulative shares, less the last
+    means: Float[AnyArray, " normals"]
+    deviations: Float[AnyArray, " normals"]
+
+    def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
+        choice_key, normal_key = jax.random.split(key)
+        uniform = jax.random.uniform(choice_key, (periods, 1, people))
+        chosen = (uniform >= self.edges[:, None]).sum(axis=1)
+        means = jnp.asarray(self.means)[chosen]
+        deviations = jnp.asarray(self.deviations)[chosen]
+        return means + deviations * jax.random.normal(normal_key, (periods, people))
 
 
 @final
 class Garch(Shocks):
-    """The conditional variance starts at 1, which is its mean in every period."""
+    """Shocks `sqrt(v) z`, with `z` normal and a conditional variance `v` that follows
 
-    arch: AnyArray
-    garch: AnyArray
+        v[t] = (1 - arch - garch) + (arch z[t-1]^2 + garch) v[t-1].
 
-    def draw(self, keys: Array, periods: int) -> Array:
-        def compose(early: tuple[Array, Array], late: tuple[Array, Array]) -> tuple[Array, Array]:
-            return late[0] + late[1] * early[0], late[1] * early[1]
+    It starts at 1, which is its mean in every period.
+    """
 
+    arch: Float[AnyArray, ""]
+    garch: Float[AnyArray, ""]
+
+    def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
+        normal = jax.random.normal(key, (periods, people))
         # Each variance is a linear function of the last, so they need no loop over periods.
-        normal = threefry.normal(keys, periods)
         slope = jnp.roll(self.arch * normal**2 + self.garch, 1, axis=0)
-        level = jnp.full_like(slope, 1 - self.arch - self.garch).at[0].set(1)
-        return normal * jnp.sqrt(jax.lax.associative_scan(compose, (level, slope))[0])
+        intercept = jnp.full_like(slope, 1 - self.arch - self.garch).at[0].set(1)
+        variance, _ = jax.lax.associative_scan(_composed, (intercept, slope))
+        return normal * jnp.sqrt(variance)
+
+
+def _composed(early: _Line, late: _Line) -> _Line:
+    """Return the linear function that applies `early`, and then `late`."""
+    early_intercept, early_slope = early
+    late_intercept, late_slope = late
+    return late_intercept + late_slope * early_intercept, late_slope * early_slope
 
 
 @final
 class ByPerson(Shocks):
-    """Each person's variance is lognormal, with mean 1 and this standard deviation of its log."""
+    """Shocks whose variance differs by person.
+
+    With `s` the dispersion and `z` normal, a person's variance is `exp(s z - s^2 / 2)`, of mean 1.
+    """
 
     shared: Shocks
-    dispersion: AnyArray
+    dispersion: Float[AnyArray, ""]
 
-    def draw(self, keys: Array, periods: int) -> Array:
-        deviate = threefry.normal(threefry.fold_in(keys, 2), 1)
-        scale = jnp.exp(self.dispersion * (deviate - self.dispersion / 2) / 2)
-        return scale * self.shared.draw(threefry.fold_in(keys, 3), periods)
+    def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
+        person_key, shock_key = jax.random.split(key)
+        normal = jax.random.normal(person_key, (people,))
+        scale = jnp.exp(self.dispersion * (normal - self.dispersion / 2) / 2)
+        return scale * self.shared.draw(shock_key, periods, people)
 
 
 def parse_shocks(text: str) -> Shocks:
+    """Read a distribution as a user writes it, such as `t(5)`."""
     refusal = JaxcovError(f"Could not read the shocks {text!r}. Write {_FORMS}.")
-    if not (match := re.fullmatch(r"\s*([a-z]+)\s*(?:\((.*)\))?\s*", str(text).lower())):
+    written = re.fullmatch(r"\s*([a-z]+)\s*(?:\((.*)\))?\s*", str(text).lower())
+    if written is None:
         raise refusal
+    name, arguments = written.groups(default="")
     try:
-        rows = [[float(n) for n in row.split(",")] for row in (match[2] or "").split(";") if row]
+        rows = [_numbers_in(row) for row in arguments.split(";") if row]
     except ValueError:
         raise refusal from None
-    if not all(math.isfinite(number) for row in rows for number in row):
-        raise refusal
-    match match[1], rows:
+    match name, rows:
         case "normal", []:
             return Normal()
         case "t", [[df]]:
@@ -108,21 +143,40 @@ def parse_shocks(text: str) -> Shocks:
         case "garch", [[arch, garch]]:
             return _garch(arch, garch)
         case "mixture", [_, _, *_] if all(len(row) == 3 for row in rows):
-            return _mixture(*np.array(rows).T)
+            shares, means, deviations = np.array(rows).T
+            return _mixture(shares, means, deviations)
     raise refusal
 
 
-def shocks_at(kind: str, values: Sequence[Any]) -> Shocks:
-    """From the parameters that `models.distributions` declares."""
+def _numbers_in(text: str) -> list[float]:
+    """Read finite numbers between commas, or raise a `ValueError`."""
+    numbers = [float(word) for word in text.split(",")]
+    if not all(math.isfinite(number) for number in numbers):
+        raise ValueError(text)
+    return numbers
+
+
+def shocks_at(kind: str, values: Sequence[float]) -> Shocks:
+    """Make a distribution from the values of the parameters that `shock_slots` declares."""
     numbers = np.array(values, float)
+    if kind == BY_PERSON:
+        return ByPerson(Normal(), np.array(numbers[-1]))
     if kind.endswith(BY_PERSON):
-        own = kind.rpartition("+")[0]
-        return ByPerson(shocks_at(own, values[:-1]) if own else Normal(), np.array(numbers[-1]))
+        shared = shocks_at(kind.removesuffix(f"+{BY_PERSON}"), values[:-1])
+        return ByPerson(shared, np.array(numbers[-1]))
     if kind == "mixture":
-        if numbers[: 2 * len(numbers) // 3].min() <= 0:
+        # Every normal but the first has its odds, its spread and its shift.
+        n_others = len(numbers) // 3
+        odds_and_spreads = numbers[: 2 * n_others]
+        if odds_and_spreads.min() <= 0:
             raise JaxcovError("A mixture's odds and spreads must be above 0. Change them.")
-        return _mixture(*mixtures_from(numbers, (len(numbers) // 3 + 1, 1), np)[0])
-    return _student(numbers[0]) if kind == "t" else _garch(numbers[0], numbers[1:].sum())
+        shares, means, deviations = mixtures_from(numbers, (n_others + 1, 1), np)[0]
+        return _mixture(shares, means, deviations)
+    if kind == "t":
+        return _student(numbers[0])
+    if kind == "arch":
+        return _garch(numbers[0], 0.0)
+    return _garch(numbers[0], numbers[1])
 
 
 def _student(df: float) -> Shocks:
@@ -139,7 +193,12 @@ def _garch(arch: float, garch: float) -> Shocks:
     return Garch(np.array(arch), np.array(garch))
 
 
-def _mixture(shares: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> Shocks:
+def _mixture(
+    shares: Float[np.ndarray, " normals"],
+    means: Float[np.ndarray, " normals"],
+    deviations: Float[np.ndarray, " normals"],
+) -> Shocks:
+    """Shift and scale a mixture of normals to a mean of 0 and a variance of 1."""
     means = means - shares @ means
     variance = shares @ (means**2 + deviations**2)
     if shares.min() <= 0 or abs(shares.sum() - 1) > 1e-9 or deviations.min() < 0 or variance == 0:
@@ -147,4 +206,5 @@ def _mixture(shares: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> S
             "A mixture needs positive shares that sum to 1, no negative SD, and some variance. "
             "Write it like mixture(0.9, 0, 1; 0.1, -2, 3)."
         )
-    return Mixture(np.cumsum(shares)[:-1], means / variance**0.5, deviations / variance**0.5)
+    scale = variance**0.5
+    return Mixture(np.cumsum(shares)[:-1], means / scale, deviations / scale)

@@ -1,95 +1,104 @@
-"""Normal, chi-squared and Wishart draws, by methods that suit vector units.
+"""Chi-squared and Wishart draws, made of `jax.random`'s normals and uniforms.
 
-`wide` gives the same draws with no branch and no open-ended loop, for which a GPU would wait.
+With `wide`, the same draws come with no branch and no open-ended loop, for which a GPU would wait.
 """
-
-import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Key
 
 from jaxcov.models.terms import take
-from jaxcov.simulation import philox
 
-# Taylor series in x^2, for cos(x) and sin(x) / x. Up to pi / 2 their error is below rounding.
-_COSINE, _SINE = (
-    np.array([(-1) ** k / math.factorial(2 * k + odd) for k in reversed(range(11))])
-    for odd in (0, 1)
-)
 # Below this size, skipping a triangle's zeros saves less than the extra products cost.
 _WORTH_SPLITTING = 48
 # A round rejects under 3% of chi-squared draws, so fewer than one in 1e18 needs more than these.
 _ROUNDS = 12
+# No chi-squared is negative. If every round rejects, the root of this fails the replicate.
+_REJECTED = -1.0
+# One key for the normals, and one for each round. Splitting for many matrices at once is faster.
+KEYS_PER_WISHART = 1 + _ROUNDS
+
+_Search = tuple[Int[Array, ""], Float[Array, "*shape"]]  # the next round, and the draws so far
 
 
-def quick_key(key: Array) -> Array:
-    """A Threefry key as the Philox key that the functions here take."""
-    return jax.random.key_data(key)
+def wishart(
+    keys: Key[Array, " keys"], people: Float[Array, ""], size: int, wide: bool = False
+) -> Float[Array, "size size"]:
+    """Draw the sum, over `people`, of `v v'`, where `v` is a 1 followed by standard normals.
+
+    By Bartlett's decomposition the sum is `A A'`, with `A` lower triangular. `A[j, j]^2` is
+    chi-squared with `people - j` degrees of freedom, and the entries below are standard normal.
+    Because `v` starts with a constant, `A[0, 0]^2` is `people` itself. The rank is at most
+    `people`, so only so many columns are kept.
+    """
+    row = np.arange(size)[:, None]
+    column = np.arange(size)
+    n_below = size * (size - 1) // 2
+
+    def draw() -> tuple[Float[Array, " below"], Float[Array, " size"]]:
+        squares = chi_squared(keys[1:], jnp.maximum(people - column, 1), wide)
+        squares = squares.at[0].set(people)
+        return jax.random.normal(keys[0], (n_below,)), jnp.sqrt(squares)
+
+    def nobody() -> tuple[Float[Array, " below"], Float[Array, " size"]]:
+        return jnp.zeros(n_below), jnp.zeros(size)
+
+    if wide:
+        below, diagonal = draw()
+    else:
+        # The branch also stops XLA from working the draws out again wherever they are read.
+        below, diagonal = jax.lax.cond(people > 0, draw, nobody)
+    place = np.where(row > column, row * (row - 1) // 2 + column, 0).astype(np.int32)
+    bartlett = jnp.where(row == column, diagonal, take(below, place))
+    is_kept = (row >= column) & (column < people)
+    return _times_transpose(bartlett * is_kept)
 
 
-def wishart(key: Array, people: Array, size: int, wide: bool = False) -> Array:
-    """The sum, over `people`, of the outer products of a 1 followed by standard normals."""
-    i, j = np.arange(size)[:, None], np.arange(size)
-    count = size * (size - 1) // 2
-
-    def draw() -> tuple[Array, Array]:
-        below_key, diagonal_key = philox.split(key)
-        squares = chi_squared(diagonal_key, jnp.maximum(people - j, 1), wide).at[0].set(people)
-        return normals(below_key, count), jnp.sqrt(squares)
-
-    def nobody() -> tuple[Array, Array]:
-        return jnp.zeros(count), jnp.zeros(size)
-
-    # The branch also stops XLA from working the draws out again wherever they are read.
-    below, diagonal = draw() if wide else jax.lax.cond(people > 0, draw, nobody)
-    place = np.where(i > j, i * (i - 1) // 2 + j, 0).astype(np.int32)
-    bartlett = jnp.where(i == j, diagonal, take(below, place))
-    return _times_transpose(bartlett * ((i >= j) & (j < people)))
-
-
-def _times_transpose(lower: Array) -> Array:
+def _times_transpose(lower: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """Return `lower @ lower.T`, without multiplying the zeros in its upper right quarter."""
     if len(lower) < _WORTH_SPLITTING:
         return jnp.inner(lower, lower)
     half = len(lower) // 2
     left = jnp.inner(lower[:, :half], lower[:half, :half])
     corner = jnp.inner(lower[half:], lower[half:])
-    return jnp.hstack([left, jnp.vstack([left[half:].T, corner])])
+    right = jnp.vstack([left[half:].T, corner])
+    return jnp.hstack([left, right])
 
 
-def normals(key: Array, count: int) -> Array:
-    """Box and Muller's method. On a CPU, `jax.random.normal` takes about twice as long."""
-    first, second = (philox.uniform(k, ((count + 1) // 2,)) for k in philox.split(key))
-    radius = jnp.sqrt(-2 * jnp.log(1 - first))
-    return (radius * on_circle(second)).ravel()[:count]
+def chi_squared(
+    keys: Key[Array, " rounds"], df: Float[Array, "*shape"], wide: bool = False
+) -> Float[Array, "*shape"]:
+    """Draw a chi-squared for each of `df`. JAX's own goes element by element on a CPU.
 
+    A chi-squared is twice a gamma of shape `a = df / 2`. Marsaglia and Tsang (2000) draw a gamma
+    of shape `a + 1` as `d v`, with `d = a + 1 - 1/3`, `v = (1 + z / sqrt(9 d))^3` and `z` normal.
+    They accept it if `log(u) < z^2 / 2 + d (1 - v + log(v))` for a uniform `u`. Times another
+    uniform to the power `1 / a`, it has the shape `a`.
+    """
+    d = df / 2 + 1 - 1 / 3
 
-def on_circle(turns: Array) -> Array:
-    """The sine and cosine of `2 pi (turns - 1/2)`. XLA's own go element by element on a CPU."""
-    half = (turns - 0.5) * np.pi
-    sine, cosine = half * jnp.polyval(_SINE, half**2), jnp.polyval(_COSINE, half**2)
-    return jnp.where(np.array([[True], [False]]), 2 * sine * cosine, 1 - 2 * sine**2)
+    def attempt(key: Key[Array, ""]) -> Float[Array, "*shape"]:
+        uniforms = jax.random.uniform(key, (3 * df.size,)).reshape(3, *df.shape)
+        z = jax.lax.erf_inv(2 * uniforms[0] - 1) * 2**0.5
+        v = (1 + z / jnp.sqrt(9 * d)) ** 3
+        is_accepted = jnp.log(uniforms[1]) < z**2 / 2 + d * (1 - v + jnp.log(v))
+        return jnp.where(is_accepted, 2 * d * v * uniforms[2] ** (2 / df), _REJECTED)
 
+    if wide:
+        rounds = jax.vmap(attempt)(keys)
+        first_accepted = (rounds >= 0).argmax(axis=0, keepdims=True)
+        return jnp.take_along_axis(rounds, first_accepted, 0)[0]
 
-def chi_squared(key: Array, df: Array, wide: bool = False) -> Array:
-    """Marsaglia and Tsang's method on a whole array; JAX's own goes element by element on a CPU."""
-    shifted = df / 2 + 1 - 1 / 3  # at a shape one higher, which is always above 1
+    def is_unfinished(search: _Search) -> Array:
+        turn, found = search
+        return (found < 0).any() & (turn < len(keys))
 
-    def attempt(turn: Array) -> Array:
-        """-1 where it is rejected."""
-        uniforms = philox.uniform(philox.fold_in(key, turn), (3, *df.shape))
-        normal = jax.lax.erf_inv(2 * uniforms[0] - 1) * 2**0.5
-        cube = (1 + normal / jnp.sqrt(9 * shifted)) ** 3
-        good = jnp.log(uniforms[1]) < normal**2 / 2 + shifted * (1 - cube + jnp.log(cube))
-        return jnp.where(good, 2 * shifted * cube * uniforms[2] ** (2 / df), -1)
+    def try_again(search: _Search) -> _Search:
+        turn, found = search
+        return turn + 1, jnp.where(found < 0, attempt(keys[turn]), found)
 
-    def again(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, found = state
-        return turn + 1, jnp.where(found < 0, attempt(turn), found)
-
-    if wide:  # if all are rejected, the root of -1 fails that replicate
-        rounds = jax.vmap(attempt)(jnp.arange(_ROUNDS, dtype=jnp.uint32))
-        return jnp.take_along_axis(rounds, (rounds >= 0).argmax(axis=0, keepdims=True), 0)[0]
-    start = (jnp.zeros((), jnp.uint32), jnp.full(df.shape, -1.0))
-    return jax.lax.while_loop(lambda state: (state[1] < 0).any(), again, start)[1]
+    start = (jnp.zeros((), int), jnp.full(df.shape, _REJECTED))
+    _, draws = jax.lax.while_loop(is_unfinished, try_again, start)
+    return draws

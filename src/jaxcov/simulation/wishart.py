@@ -27,11 +27,10 @@ from jaxcov.runtime import compiling
 from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.hardware import on_cpu
-from jaxcov.simulation import philox
 from jaxcov.simulation.population import Group, pooled
 from jaxcov.simulation.sources import Measure, SampleSource
 from jaxcov.simulation.truth import Truth
-from jaxcov.simulation.variates import quick_key, wishart
+from jaxcov.simulation.variates import KEYS_PER_WISHART, wishart
 
 # Long panels are drawn at this many sizes, since early leavers need only small matrices.
 _MOST_SIZES, _DATES_PER_SIZE = 4, 24
@@ -66,7 +65,7 @@ class Wisharts(SampleSource):
             sums = _stratum_sums(own_key, own_leavers, roots, self.wide)
             return totals.at[own_moment].add(sums, mode="drop"), None
 
-        strata = (philox.split(quick_key(key), len(leavers)), leavers, moment, self.roots)
+        strata = (jax.random.split(key, len(leavers)), leavers, moment, self.roots)
         totals = jax.lax.scan(add, jnp.zeros((len(people), n_truths, 3)), strata)[0]
         statistic = Covariances(raw_products=self.raw_products)
         return [
@@ -84,10 +83,10 @@ def _stratum_sums(key: Array, leavers: Array, roots: Array, wide: bool) -> Array
     rows = jnp.pad(roots.swapaxes(0, 1), ((0, 0), (1, 0), (1, 0))).at[:, 0, 0].set(1)
 
     def step(products: Array, date: tuple) -> tuple[Array, Array]:
-        t, people, own_rows = date
+        own_keys, people, own_rows = date
         products = jax.lax.cond(
             people > 0,
-            lambda: products + wishart(philox.fold_in(key, t), people, len(products)),
+            lambda: products + wishart(own_keys, people, len(products)),
             lambda: products,
         )
         return products, own_rows @ products
@@ -95,15 +94,15 @@ def _stratum_sums(key: Array, leavers: Array, roots: Array, wide: bool) -> Array
     def run(products: Array, dates: tuple) -> tuple[Array, Array]:
         if not wide:
             return jax.lax.scan(step, products, dates, reverse=True)
-        t, people, own_rows = dates
-        keys = jax.vmap(philox.fold_in, (None, 0))(key, t)
+        keys, people, own_rows = dates
         each = jax.vmap(partial(wishart, size=len(products), wide=True))(keys, people)
         staying = products + jax.lax.cumsum(each, reverse=True)
         return staying[0], own_rows @ staying
 
+    keys = jax.random.split(key, (n_dates, KEYS_PER_WISHART))
     products, parts = jnp.zeros((n_dates + 1, n_dates + 1)), []
     for first, end in zip(edges[-2::-1], edges[:0:-1], strict=True):
-        dates = (jnp.arange(first, end), leavers[first:end], rows[first:end, :, : end + 1])
+        dates = (keys[first:end], leavers[first:end], rows[first:end, :, : end + 1])
         products, part = run(products[: end + 1, : end + 1], dates)
         parts.append(jnp.pad(part, ((0, 0), (0, 0), (0, n_dates - end))))
     times = jnp.concatenate(parts[::-1])
