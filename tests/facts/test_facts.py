@@ -10,7 +10,7 @@ from drawn import autoregression, long, panel, wages
 
 import jaxcov
 from jaxcov.cli import main
-from jaxcov.facts import sheets
+from jaxcov.facts import summary
 
 pytestmark = pytest.mark.expects("suppressed")
 
@@ -151,7 +151,7 @@ def test_bins_and_blocks_give_the_same_facts(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxcov.data.register.workspace._MOST_CELLS", 5000)
     parts = jaxcov.read_panel(tmp_path, id="id", time="time", y="y", cluster="home")
     pd.testing.assert_frame_equal(parts.describe(by="time").tidy(), exact, rtol=1e-6, atol=1e-7)
-    monkeypatch.setattr(sheets, "MOST_EXACT", 0)
+    monkeypatch.setattr(summary, "MOST_EXACT", 0)
     binned = parts.describe(by="time")
     assert (
         (binned.tidy()["value"] - exact["value"]).abs() <= 0.1 * exact["std_error"] + 1e-9

@@ -7,7 +7,7 @@ from reference import made_up_frame
 
 import jaxcov
 from jaxcov.cli import main
-from jaxcov.facts import sheets
+from jaxcov.facts import summary
 from jaxcov.facts.disclosure import releasable
 
 NAMES = {"id": "id", "time": "time", "y": "y"}
@@ -101,7 +101,7 @@ def test_a_rare_cell_of_an_interaction_is_found(wagepan_frame):
 @pytest.mark.parametrize("binned", [False, True])
 def test_ties_are_shared_between_quintiles_as_if_broken_at_random(monkeypatch, binned):
     if binned:
-        monkeypatch.setattr(sheets, "MOST_EXACT", 0)
+        monkeypatch.setattr(summary, "MOST_EXACT", 0)
     random = np.random.default_rng(0)
     y = np.minimum(random.normal(size=(40_000, 1)) + random.normal(size=(40_000, 2)) / 2, 0.1)
 
@@ -121,6 +121,6 @@ def test_one_huge_value_leaves_binned_quantiles_and_ranks_alone(monkeypatch):
     frame.loc[frame.index[7], "y"] = 1e9
     panel = jaxcov.Panel(frame, **NAMES, accept="stray_value")
     exact = values(panel.describe(1))
-    monkeypatch.setattr(sheets, "MOST_EXACT", 0)
+    monkeypatch.setattr(summary, "MOST_EXACT", 0)
     names = ["kelley_change[1]", "crow_change[1]", "rank_corr[1]"]
     np.testing.assert_allclose(values(panel.describe(1))[names], exact[names], atol=2e-3, rtol=2e-3)

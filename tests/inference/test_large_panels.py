@@ -13,7 +13,7 @@ from jaxcov import JaxcovError
 from jaxcov.cli import main
 from jaxcov.inference import redrawing
 from jaxcov.models import Loadings, Permanent, Persistent, Polynomial, Transitory
-from jaxcov.moments import influence, random_blocks, sample
+from jaxcov.moments import pooled, random_blocks
 from jaxcov.runtime import batch, compiling
 from jaxcov.runtime.batch import Execution
 from jaxcov.runtime.hardware import Hardware, sized_for
@@ -67,8 +67,8 @@ def test_the_device_gives_the_hosts_sums_and_scores(long, columns, taken, wide, 
         return moments.values, moments.n, moments.pools.dated_averages(moments.scheme), *both
 
     on_host = found()
-    for module in (sample, influence):
-        monkeypatch.setattr(module, "_WORTH_A_KERNEL", 0)
+    for limit in ("_SUMS_WORTH_A_KERNEL", "_SCORES_WORTH_A_KERNEL"):
+        monkeypatch.setattr(pooled, limit, 0)
     compiling.forget()
     with sized_for(CARD) if wide else nullcontext():
         for own, expected in zip(found(), on_host, strict=True):

@@ -10,7 +10,7 @@ import jaxcov
 from jaxcov.inference.decomposition import Columns, _with_slopes
 from jaxcov.inference.distance import Distance
 from jaxcov.inference.redrawing import make_job
-from jaxcov.moments import influence, sample
+from jaxcov.moments import pooled
 from jaxcov.runtime import batch, compiling
 from jaxcov.runtime.hardware import Hardware, sized_for
 
@@ -43,8 +43,8 @@ def assert_all_lower(work, monkeypatch):
 
 
 def test_a_registers_sums_and_scores_lower_for_cuda_in_a_cards_shapes(monkeypatch):
-    for module in (sample, influence):
-        monkeypatch.setattr(module, "_WORTH_A_KERNEL", 0)
+    for limit in ("_SUMS_WORTH_A_KERNEL", "_SCORES_WORTH_A_KERNEL"):
+        monkeypatch.setattr(pooled, limit, 0)
     panel = jaxcov.Panel(made_up_frame(), id="id", time="time", y="y", experience="h")
 
     def work():

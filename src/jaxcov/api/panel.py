@@ -153,7 +153,7 @@ class Panel:
             1       educ     0.108      0.009
             2      exper     0.056      0.004
         """
-        from jaxcov.moments.means import coefficients
+        from jaxcov.moments.coefficients import coefficients
 
         return coefficients(self._trimmed(suppress_below), suppress_below)
 

@@ -6,6 +6,7 @@ no people, or enough.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -14,19 +15,24 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxcov.data.histories import People
-from jaxcov.facts import families
-from jaxcov.facts.families import Changes, Family, Terms
-from jaxcov.facts.measuring import Measured, count_units
-from jaxcov.facts.sheets import Setting, Sheet
+from jaxcov.facts.attrition import EarningsGaps, Leavers, Retention
+from jaxcov.facts.blocks import EarningsBlock, Terms
+from jaxcov.facts.fact_set import FactEstimates, FactSet
+from jaxcov.facts.families import SHARES, WITHIN, Changes, FactsByName, Family, FamilyTotals
+from jaxcov.moments.statistic import total_sums
 
-Classes = Callable[[Sheet], Terms]
-NUMBERS = ["value", "std_error", "n", "lower", "upper"]
+Marks = Sequence[Bool[np.ndarray, "dates people"]]
+NUMBERS = ["value", "std_error", "n", "lower", "upper"]  # the columns that are not a row's keys
+_ROUNDING = 1e-9
 
 
 def releasable(
     counts: Int[np.ndarray, "groups classes"], least: int
 ) -> Bool[np.ndarray, " groups"]:
-    """The pooled fact less the groups shown gives the sum of the others, so that must pass too."""
+    """Mark the groups that may be shown.
+
+    The pooled fact less the groups shown gives the sum of the others, so that must pass too.
+    """
     shown = ~_has_few(counts, least)
     for group in np.argsort(counts.sum(axis=1), kind="stable"):
         # One person may be in several groups, so their largest count is all that is certain.
@@ -36,82 +42,99 @@ def releasable(
     return shown
 
 
-def _has_few(counts: np.ndarray, least: int) -> np.ndarray:
+def _has_few(counts: Int[np.ndarray, "*groups classes"], least: int) -> Bool[np.ndarray, "*groups"]:
     return np.asarray(((counts > 0) & (counts < least)).any(axis=-1))
 
 
-def hidden(
-    people: People, setting: Setting, each: Sequence[Family], found: Measured, least: int
-) -> Measured:
-    """With NaN for the facts of `each` that may not be released."""
-    finer = {name: classes for family in each for name, classes in _classes(family).items()}
-    distinct = list(dict.fromkeys(finer.values()))
-    counts = dict(zip(distinct, count_units(people, setting, distinct), strict=True))
+def withhold(people: People, facts: FactSet, found: FactEstimates, least: int) -> FactEstimates:
+    """Put NaN for the facts that may not be released."""
+    classes_of: dict[str, _ObservationClasses] = {}
+    for family in facts.families:
+        classes_of |= _classes(family)
+    distinct = list(dict.fromkeys(classes_of.values()))
+    counts = {}
+    if distinct:
+        counting = replace(facts, families=distinct)
+        n_units = total_sums(people, counting).n_units
+        for classes, terms in zip(distinct, counting.term_slices, strict=True):
+            counts[classes] = n_units[:, terms]
+
     values = found.values.copy()
     for column, name in enumerate(found.names):
-        behind = counts[finer[name]] if name in finer else found.n[:, [column]]
+        behind = counts[classes_of[name]] if name in classes_of else found.n[:, [column]]
         values[~releasable(behind, least), column] = np.nan
     return found._replace(values=values)
 
 
-def hidden_transitions(
-    people: People, setting: Setting, origins: Sequence[Family], found: Measured, least: int
-) -> Measured:
+def withhold_matrices(
+    people: People, transitions: FactSet, found: FactEstimates, least: int
+) -> FactEstimates:
     """A matrix goes whole or not at all, since its rows and its columns have known sums."""
-    counts = count_units(people, setting, [origin.terms for origin in origins])
-    shown = releasable(np.hstack(counts), least)
+    shown = releasable(total_sums(people, transitions).n_units, least)
     return found._replace(values=np.where(shown[:, None], found.values, np.nan))
 
 
-def _classes(family: Family) -> dict[str, Classes]:
-    """For those of its facts that have more than one."""
+@dataclass(frozen=True, eq=False)
+class _ObservationClasses:
+    """A family that only counts. Its terms mark the classes of another family's observations."""
+
+    family: Family
+    sort: Callable[[Marks], Marks]  # from that family's tables
+    n_terms: int
+
+    def terms(self, block: EarningsBlock) -> Terms:
+        terms = self.family.terms(block)
+        return terms._replace(tables=self.sort(terms.tables))
+
+    def finish(self, totals: FamilyTotals) -> FactsByName:
+        return {}
+
+
+def _classes(family: Family) -> dict[str, _ObservationClasses]:
+    """Return the classes of those of a family's facts that have more than one."""
     match family:
         case Changes(lag=lag):
-            sizes = partial(_sizes_of_change, family)
-            return {f"within_{bound}[{lag}]": sizes for bound in families.WITHIN} | {
-                f"kelley_change[{lag}]": partial(_tails, family, 0.1),
-                f"crow_change[{lag}]": partial(_tails, family, 0.025),
-            }
-        case families.Retention():
-            return {"retention": partial(_with_and_without, family)}
-        case families.Gaps(again=again):
-            name = "no_earnings_again" if again else "no_earnings"
-            return {name: partial(_with_and_without, family)}
-        case families.Leavers():
-            return dict.fromkeys(["leaver_rank", "leaver_spread"], partial(_leavers, family))
+            sizes = _ObservationClasses(family, _sizes_of_change, len(WITHIN) + 1)
+            classes = {f"within_{bound}[{lag}]": sizes for bound in WITHIN}
+            classes[f"kelley_change[{lag}]"] = _ObservationClasses(family, partial(_tails, 0.1), 3)
+            classes[f"crow_change[{lag}]"] = _ObservationClasses(family, partial(_tails, 0.025), 3)
+            return classes
+        case Retention():
+            return {"retention": _ObservationClasses(family, _with_and_without, 2)}
+        case EarningsGaps():
+            return {family.name: _ObservationClasses(family, _with_and_without, 2)}
+        case Leavers():
+            both = _ObservationClasses(family, _leavers_and_stayers, 2)
+            return {"leaver_rank": both, "leaver_spread": both}
     return {}
 
 
-def _with_and_without(share: Family, sheet: Sheet) -> Terms:
-    terms = share.terms(sheet)
-    everyone, those = terms.tables
-    return terms._replace(tables=[those, everyone & ~those])
+def _with_and_without(tables: Marks) -> Marks:
+    everyone, those = tables
+    return [those, everyone & ~those]
 
 
-def _leavers(family: Family, sheet: Sheet) -> Terms:
-    terms = family.terms(sheet)
-    leaves, _, _, stays, _, _ = terms.tables
-    return terms._replace(tables=[leaves, stays])
+def _leavers_and_stayers(tables: Marks) -> Marks:
+    leaves, _, _, stays, _, _ = tables
+    return [leaves, stays]
 
 
-def _sizes_of_change(changes: Changes, sheet: Sheet) -> Terms:
-    """The bands between the shares, which follow from them by subtraction."""
-    terms = changes.terms(sheet)
-    nested = [*terms.tables[Changes.WITHIN_TERMS], terms.tables[0]]
+def _sizes_of_change(tables: Marks) -> Marks:
+    """Mark the bands between the bounds, whose shares follow from the facts by subtraction."""
+    nested = [*tables[Changes.WITHIN_TERMS], tables[0]]
     bands = [wide & ~narrow for narrow, wide in pairwise(nested)]
-    return terms._replace(tables=[nested[0], *bands])
+    return [nested[0], *bands]
 
 
-def _tails(changes: Changes, share: float, sheet: Sheet) -> Terms:
-    terms = changes.terms(sheet)
-    at_most = dict(zip(families.SHARES.round(3), terms.tables[Changes.QUANTILE_TERMS], strict=True))
-    seen = terms.tables[0]
-    return terms._replace(tables=[seen, at_most[share], seen & ~at_most[round(1 - share, 3)]])
+def _tails(share: float, tables: Marks) -> Marks:
+    at_most = dict(zip(SHARES.round(3), tables[Changes.QUANTILE_TERMS], strict=True))
+    seen = tables[0]
+    return [seen, at_most[share], seen & ~at_most[round(1 - share, 3)]]
 
 
 def distorted(trimmed: pd.DataFrame, whole: pd.DataFrame) -> Bool[np.ndarray, " rows"]:
-    """The rows that the trim has moved by more than their standard error."""
+    """Mark the rows that the trim has moved by more than their standard error."""
     keys = [name for name in trimmed if name not in NUMBERS]
     before = trimmed[keys].merge(whole[[*keys, "value"]], how="left")["value"].to_numpy()
     moved = np.abs(trimmed["value"].to_numpy() - before)
-    return ~(moved <= trimmed["std_error"].to_numpy() + 1e-9)
+    return ~(moved <= trimmed["std_error"].to_numpy() + _ROUNDING)

@@ -1,292 +1,195 @@
-"""The facts. Each family adds up a few terms over observations, and finishes from the sums."""
+"""Facts about the levels of earnings and their changes.
+
+A family of facts adds up a few terms over observations, and finishes from their totals.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxcov.facts.sheets import QUINTILES, Setting, Sheet
-from jaxcov.facts.spreads import Spread, Values
+from jaxcov.facts.blocks import EarningsBlock, Terms
+from jaxcov.facts.distributions import Distribution
+from jaxcov.facts.summary import VariableSummary
+from jaxcov.models.cells import AnyArray
 
-Sums = Float[np.ndarray, "terms groups"]
-WITHIN = (10, 20, 50)  # hundredths
-SHARES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
+FamilyTotals = Float[AnyArray, "terms groups"]
+FactsByName = dict[str, Float[AnyArray, " groups"]]
 
-
-class Terms(NamedTuple):
-    """Tables of dates x people, with 0 where there is no observation. The first marks those."""
-
-    tables: Sequence[np.ndarray]
-    group: np.ndarray
-    weight: np.ndarray | None
-    dates: Any = ...  # the waves that the tables' rows start at
+WITHIN = (10, 20, 50)  # hundredths: the bounds on the size of a change
+SHARES = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])  # of the quantiles of changes
 
 
 class Family(Protocol):
-    def terms(self, sheet: Sheet) -> Terms: ...
+    """Facts that are taken over the same observations."""
 
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        """Each fact by group. For its derivatives, `sums` are a complex step away from `at`."""
+    @property
+    def n_terms(self) -> int: ...
+
+    def terms(self, block: EarningsBlock) -> Terms: ...
+
+    def finish(self, totals: FamilyTotals) -> FactsByName:
+        """Return each fact by group. To be differentiated, it is given complex totals."""
 
 
-def _dated(sheet: Sheet, tables: Sequence[np.ndarray], earlier: Any, later: Any) -> Terms:
-    return Terms(
-        tables, sheet.group[earlier], None if sheet.weight is None else sheet.weight[later], earlier
-    )
+def moved_means(totals: FamilyTotals) -> FamilyTotals:
+    """Return 0 for each term, but with the derivative of the term's mean.
+
+    Quantiles and ranks are found before the totals are. Adding a multiple of this to a fact leaves
+    its value alone, and lets its standard error allow for them.
+    """
+    fixed = totals.real
+    return totals / totals[0] - fixed / fixed[0]
 
 
-class Levels:
-    def terms(self, sheet: Sheet) -> Terms:
-        return _dated(sheet, [sheet.seen, sheet.filled, sheet.filled**2], ..., ...)
+class Mean:
+    n_terms = 2
 
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        _, mean, square = sums / sums[0]
+    def terms(self, block: EarningsBlock) -> Terms:
+        level = block.filled + block.mean * block.seen
+        return Terms([block.seen, level], block.weight)
+
+    def finish(self, totals: FamilyTotals) -> FactsByName:
+        return {"mean": totals[1] / totals[0]}
+
+
+class LevelVariance:
+    n_terms = 3
+
+    def terms(self, block: EarningsBlock) -> Terms:
+        return Terms([block.seen, block.filled, block.filled**2], block.weight)
+
+    def finish(self, totals: FamilyTotals) -> FactsByName:
+        _, mean, square = totals / totals[0]
         return {"var": square - mean**2}
 
 
-def change_values(lag: int, sheet: Sheet) -> Values:
-    earlier, later = sheet.setting.pairs(lag)
-    return sheet.values(sheet.y[later] - sheet.y[earlier], sheet.group[earlier], later)
+@dataclass(frozen=True)
+class Autocovariance:
+    """The covariance of y with itself `lag` periods later, over all dates."""
+
+    lag: int
+    n_terms = 4
+
+    def terms(self, block: EarningsBlock) -> Terms:
+        earlier, later = block.pairs(self.lag)
+        seen = block.seen[later] & block.seen[earlier]
+        before = block.filled[earlier] * seen
+        after = block.filled[later] * seen
+        return Terms([seen, before, after, before * after], block.weight_at(later), earlier)
+
+    def finish(self, totals: FamilyTotals) -> FactsByName:
+        _, before, after, product = totals / totals[0]
+        return {f"cov[{self.lag}]": product - before * after}
 
 
 @dataclass(frozen=True, eq=False)
 class Changes:
+    """The shape of changes over `lag` periods: their moments, small ones' shares, and quantiles.
+
+    The quantiles are found beforehand. To first order, each falls by its sparsity, which is one
+    over the density there, times any rise in the share of changes below it (Bahadur 1966).
+    """
+
     lag: int
-    quantiles: Float[np.ndarray, "shares groups"]
-    sparsity: Float[np.ndarray, "shares groups"]  # the inverse of the density at each
-    # With a first stage, the same over the `Setting.step`. A quantile on a tie has no error of its
-    # own, yet moves one for one with the coefficients.
+    quantiles: Float[AnyArray, "shares groups"]
+    sparsity: Float[np.ndarray, "shares groups"]
+    # With a first stage, the same over the `VariableSummary.step`. A quantile on a tie has no
+    # sampling error of its own, yet moves one for one with the coefficients.
     smooth_sparsity: Float[np.ndarray, "shares groups"] | None = None
-    WITHIN_TERMS: ClassVar = slice(5, 8)  # among its terms
-    QUANTILE_TERMS: ClassVar = slice(8, 8 + len(SHARES))
+
+    # The terms are powers 0 to 4, small changes, changes up to each quantile, and with a first
+    # stage, those that a move of y takes across each quantile.
+    WITHIN_TERMS: ClassVar[slice] = slice(5, 5 + len(WITHIN))
+    QUANTILE_TERMS: ClassVar[slice] = slice(WITHIN_TERMS.stop, WITHIN_TERMS.stop + len(SHARES))
+    CROSSING_TERMS: ClassVar[slice] = slice(QUANTILE_TERMS.stop, None)
 
     @classmethod
     def without_quantiles(cls, lag: int) -> Changes:
         return cls(lag, np.empty((0, 1)), np.empty((0, 1)))
 
     @classmethod
-    def of(cls, lag: int, spreads: Sequence[Spread], setting: Setting) -> Changes:
-        size = setting.count / len(setting.labels)  # about the number of changes in a group
-        width = np.minimum(
-            size ** (-1 / 3) * np.sqrt(SHARES * (1 - SHARES)), 0.8 * (0.5 - abs(SHARES - 0.5))
-        )
-        low, middle, high = (
-            np.array([spread.quantiles(SHARES + side * width) for spread in spreads]).T
-            for side in (-1, 0, 1)
-        )
-        found = cls(lag, middle, (high - low) / (2 * width[:, None]))
-        if not setting.outline.controls:
-            return found
-        ends = middle.T[:, None] + setting.step * np.array([[-1], [1]])
-        near = np.array(
-            [np.diff(s.ranks(e), axis=0)[0] for s, e in zip(spreads, ends, strict=True)]
-        )
-        return replace(found, smooth_sparsity=2 * setting.step / np.where(near > 0, near, np.inf).T)
+    def of(cls, lag: int, groups: Sequence[Distribution], summary: VariableSummary) -> Changes:
+        """Take the quantiles, and their sparsity, from the distribution of changes in each group.
 
-    def terms(self, sheet: Sheet) -> Terms:
-        earlier, later = sheet.setting.pairs(self.lag)
-        change, seen = sheet.y[later] - sheet.y[earlier], sheet.seen[later] & sheet.seen[earlier]
-        d, size = sheet.xp.where(seen, change, 0), abs(change)
-        squares, group = d * d, sheet.group[earlier] if sheet.setting.by else 0
-        tables = [seen, d, squares, squares * d, squares * squares]
-        tables += [size < bound / 100 for bound in WITHIN]
-        below = [change <= q[group] for q in self.quantiles]
-        if self.smooth_sparsity is not None:
-            y = (sheet.unmoved or sheet).y
-            were_below = [y[later] - y[earlier] <= q[group] for q in self.quantiles]
-            below = were_below + [
-                1.0 * now - was for now, was in zip(below, were_below, strict=True)
+        The sparsity is a difference quotient of the quantile function. Its width shrinks as
+        `n^(-1/3)`, the rate of Hall and Sheather (1988), and stays inside the distribution.
+        """
+
+        def quantiles(shares: np.ndarray) -> Float[np.ndarray, "shares groups"]:
+            return np.array([group.quantiles(shares) for group in groups]).T
+
+        size = summary.n_observations / summary.n_groups  # about the number of changes in a group
+        to_nearer_end = 0.5 - abs(SHARES - 0.5)
+        width = np.minimum(size ** (-1 / 3) * np.sqrt(SHARES * (1 - SHARES)), 0.8 * to_nearer_end)
+        sparsity = (quantiles(SHARES + width) - quantiles(SHARES - width)) / (2 * width[:, None])
+        changes = cls(lag, quantiles(SHARES), sparsity)
+        if not summary.outline.controls:
+            return changes
+        step = summary.step
+        share_near = np.array(
+            [
+                group.ranks(own + step) - group.ranks(own - step)
+                for group, own in zip(groups, changes.quantiles.T, strict=True)
             ]
-        return _dated(sheet, tables + below, earlier, later)
+        ).T
+        smooth_sparsity = 2 * step / np.where(share_near > 0, share_near, np.inf)
+        return replace(changes, smooth_sparsity=smooth_sparsity)
 
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        means = sums / sums[0]
+    @property
+    def n_terms(self) -> int:
+        n_crossings = 0 if self.smooth_sparsity is None else len(SHARES)
+        return self.WITHIN_TERMS.stop + len(self.quantiles) + n_crossings
+
+    def terms(self, block: EarningsBlock) -> Terms:
+        earlier, later = block.pairs(self.lag)
+        change = block.y[later] - block.y[earlier]  # NaN fails every comparison below
+        seen = block.seen[later] & block.seen[earlier]
+        filled = block.xp.where(seen, change, 0)
+        squared = filled * filled
+        tables = [seen, filled, squared, squared * filled, squared * squared]
+        size = abs(change)
+        tables += [size < bound / 100 for bound in WITHIN]
+
+        group = block.group_at(earlier)
+        below = [change <= quantile[group] for quantile in self.quantiles]
+        if self.smooth_sparsity is None:
+            tables += below
+        else:
+            unmoved = block.unmoved.y[later] - block.unmoved.y[earlier]
+            were_below = [unmoved <= quantile[group] for quantile in self.quantiles]
+            tables += were_below
+            tables += [1.0 * now - was for now, was in zip(below, were_below, strict=True)]
+        return Terms(tables, block.weight_at(later), earlier)
+
+    def finish(self, totals: FamilyTotals) -> FactsByName:
+        means = totals / totals[0]
         m1, m2, m3, m4 = means[1:5]
         variance = m2 - m1**2
-        moved = means - at / at[0]
         facts = {
             "var_change": variance,
             "skew_change": (m3 - 3 * m1 * m2 + 2 * m1**3) / variance**1.5,
             "kurt_change": (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / variance**2,
         }
         if len(self.quantiles):
-            quantiles = self.quantiles - self.sparsity * moved[self.QUANTILE_TERMS]
-            if self.smooth_sparsity is not None:
-                quantiles = quantiles - self.smooth_sparsity * moved[self.QUANTILE_TERMS.stop :]
-            p025, p10, p25, p50, p75, p90, p975 = quantiles
+            p025, p10, p25, p50, p75, p90, p975 = self._moved_quantiles(totals)
             facts["kelley_change"] = (p90 + p10 - 2 * p50) / (p90 - p10)
             facts["crow_change"] = (p975 - p025) / (p75 - p25)
-        shares = zip(WITHIN, means[self.WITHIN_TERMS], strict=True)
-        facts |= {f"within_{bound}": share for bound, share in shares}
+        for bound, share in zip(WITHIN, means[self.WITHIN_TERMS], strict=True):
+            facts[f"within_{bound}"] = share
         return {f"{name}[{self.lag}]": value for name, value in facts.items()}
 
-
-@dataclass(frozen=True)
-class RankCorrelation:
-    lag: int
-    own_ranks: bool  # a group's people are those among whom they are ranked
-
-    def terms(self, sheet: Sheet) -> Terms:
-        earlier, later = sheet.setting.pairs(self.lag)
-        seen, centred = sheet.seen[later] & sheet.seen[earlier], 2 * sheet.ranks - 1
-        x, z = centred[earlier] * seen, centred[later] * seen
-        xx, zz, xz = x * x, z * z, x * z
-        tables = [seen, x, z, xx, zz, xz, xx * x + zz * z, xx * xx + zz * zz]
-        tables += [xz * (x + z), xz * (xx + zz)]
-        return _dated(sheet, tables, earlier, later)
-
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        _, x, z, xx, zz, xz, third, fourth, *mixed = sums / sums[0]
-        correlation = (xz - x * z) / ((xx - x * x) * (zz - z * z)) ** 0.5
-        # Another sample's ranks are uniform again. That moves the correlation as far as one rank
-        # bends in the other, which the second and third Legendre polynomials measure.
-        lean, bend = (
-            0.75 * (mixed[0] - correlation * third),
-            1.25 * (mixed[1] - correlation * fourth),
-        )
-        moved = (sums / sums[0] - at / at[0]) * self.own_ranks
-        correlation += 7.5 * lean * (moved[1] + moved[2] - moved[6])
-        correlation += 3 * bend * (5.25 * (moved[3] + moved[4]) - 4.375 * moved[7])
-        return {f"rank_corr[{self.lag}]": correlation}
-
-
-@dataclass(frozen=True, eq=False)
-class Windows:
-    """Gottschalk and Moffitt's split of each person's earnings into a mean and the rest."""
-
-    waves: np.ndarray
-    length: int | None  # None for the whole history
-
-    @cached_property
-    def members(self) -> Float[np.ndarray, "windows waves"]:
-        if self.length is None:
-            return np.ones((1, len(self.waves)))
-        since = self.waves - self.waves[self.waves + self.length <= self.waves[-1] + 1, None]
-        return 1.0 * ((since >= 0) & (since < self.length))
-
-    def terms(self, sheet: Sheet) -> Terms:
-        count, total, squares = (
-            self.members @ a for a in (sheet.seen, sheet.filled, sheet.filled**2)
-        )
-        used = count > 1
-        count = sheet.xp.maximum(count, 2)
-        mean = total / count * used
-        variance = (squares - total * mean) / (count - 1) * used
-        weight = (
-            None if sheet.weight is None else self.members @ (sheet.weight * sheet.seen) / count
-        )
-        tables = [
-            used,
-            mean,
-            mean**2,
-            variance,
-            variance / count,
-            used if weight is None else used * weight,
-        ]
-        return Terms(tables, sheet.group[: len(used)], weight)
-
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        _, mean, square, within, noise, _ = sums / sums[0]
-        between = (square - mean**2) / (1 - at[5] / at[0] ** 2)
-        return {"window_transitory": within, "window_permanent": between - noise}
-
-
-class Retention:
-    def terms(self, sheet: Sheet) -> Terms:
-        now = slice(-1)
-        return _dated(sheet, [sheet.seen[now], sheet.seen[now] & sheet.seen[1:]], now, now)
-
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        return {"retention": sums[1] / sums[0]}
-
-
-def _seen_after(seen: np.ndarray) -> np.ndarray:
-    return np.triu(np.ones((len(seen), len(seen)), np.float32), 1) @ seen.astype(np.float32) > 0
-
-
-class Leavers:
-    """Those in their last wave, against those who will be seen again."""
-
-    def terms(self, sheet: Sheet) -> Terms:
-        now = slice(-1)
-        seen, again, rank = sheet.seen[now], _seen_after(sheet.seen)[now], sheet.ranks[now]
-        leaves, stays, distance = seen & ~again, seen & again, np.abs(rank - 0.5)
-        tables = [leaves, leaves * rank, leaves * distance, stays, stays * rank, stays * distance]
-        return _dated(sheet, tables, now, now)
-
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        gaps = sums[1:3] / sums[0] - sums[4:] / sums[3]
-        return {"leaver_rank": gaps[0], "leaver_spread": gaps[1]}
-
-
-@dataclass(frozen=True)
-class Gaps:
-    """Waves with no earnings, between a person's first and last. `again` looks one wave on."""
-
-    again: bool
-
-    def terms(self, sheet: Sheet) -> Terms:
-        seen, after = sheet.seen, _seen_after(sheet.seen)
-        before = _seen_after(seen[::-1])[::-1]
-        at_risk = before & after
-        if self.again:
-            at_risk &= sheet.xp.roll(before & ~seen, 1, axis=0)
-        weight = None
-        if sheet.weight is not None:  # a wave with no earnings may have no weight
-            own = (sheet.weight * seen).sum(axis=0) / sheet.xp.maximum(seen.sum(axis=0), 1)
-            weight = sheet.xp.broadcast_to(own, seen.shape)
-        return Terms([at_risk, at_risk & ~seen], sheet.group, weight)
-
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        return {"no_earnings" + "_again" * self.again: sums[1] / sums[0]}
-
-
-@dataclass(frozen=True)
-class Transitions:
-    """From one quintile, numbered from 0, to each."""
-
-    lag: int
-    origin: int
-
-    def terms(self, sheet: Sheet) -> Terms:
-        earlier, later = sheet.setting.pairs(self.lag)
-        starts = sheet.quintiles[self.origin][earlier] * sheet.seen[later]
-        tables = [starts, *(starts * ends[later] for ends in sheet.quintiles)]
-        return _dated(sheet, tables, earlier, later)
-
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        return {f"{self.origin + 1},{to}": sums[to] / sums[0] for to in range(1, QUINTILES + 1)}
-
-
-class Means:
-    def terms(self, sheet: Sheet) -> Terms:
-        level = sheet.filled + sheet.setting.mean * sheet.seen
-        return _dated(sheet, [sheet.seen, level], ..., ...)
-
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        return {"mean": sums[1] / sums[0]}
-
-
-@dataclass(frozen=True)
-class Covariance:
-    """Of y, `lag` periods apart, over all dates."""
-
-    lag: int
-
-    def terms(self, sheet: Sheet) -> Terms:
-        earlier, later = sheet.setting.pairs(self.lag)
-        seen = sheet.seen[later] & sheet.seen[earlier]
-        x, z = sheet.filled[earlier] * seen, sheet.filled[later] * seen
-        return _dated(sheet, [seen, x, z, x * z], earlier, later)
-
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        _, x, z, xz = sums / sums[0]
-        return {f"cov[{self.lag}]": xz - x * z}
+    def _moved_quantiles(self, totals: FamilyTotals) -> Float[AnyArray, "shares groups"]:
+        moved = moved_means(totals)
+        quantiles = self.quantiles - self.sparsity * moved[self.QUANTILE_TERMS]
+        if self.smooth_sparsity is None:
+            return quantiles
+        return quantiles - self.smooth_sparsity * moved[self.CROSSING_TERMS]
 
 
 @dataclass(frozen=True)
@@ -294,41 +197,109 @@ class Volatility:
     """How the size of a change between waves goes with a later one's size, and with its value."""
 
     gap: int  # in waves
+    n_terms = 8
 
-    def terms(self, sheet: Sheet) -> Terms:
-        changes, both = sheet.filled[1:] - sheet.filled[:-1], sheet.seen[1:] & sheet.seen[:-1]
-        now, then = slice(-self.gap), slice(self.gap, None)
-        seen = both[now] & both[then]
-        x, d = abs(changes[now]) * seen, changes[then] * seen
-        tables = [seen, x, abs(d), d, x * x, d * d, x * abs(d), x * d]
-        return _dated(sheet, tables, slice(-self.gap - 1), slice(self.gap + 1, None))
+    def terms(self, block: EarningsBlock) -> Terms:
+        changes = block.filled[1:] - block.filled[:-1]
+        has_change = block.seen[1:] & block.seen[:-1]
+        seen = has_change[: -self.gap] & has_change[self.gap :]
+        size = abs(changes[: -self.gap]) * seen
+        later = changes[self.gap :] * seen
+        tables = [seen, size, abs(later), later]
+        tables += [size * size, later * later, size * abs(later), size * later]
+        first_waves = slice(-self.gap - 1)
+        last_waves = slice(self.gap + 1, None)
+        return Terms(tables, block.weight_at(last_waves), first_waves)
 
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        _, x, size, change, xx, square, with_size, with_change = sums / sums[0]
-        pairs = {"size_corr": (size, with_size), "size_change_corr": (change, with_change)}
+    def finish(self, totals: FamilyTotals) -> FactsByName:
+        means = totals / totals[0]
+        size, later_size, later = means[1:4]
+        size_squared, later_squared, with_size, with_value = means[4:]
         return {
-            f"{name}[{self.gap}]": (xz - x * z) / ((xx - x * x) * (square - z * z)) ** 0.5
-            for name, (z, xz) in pairs.items()
+            f"size_corr[{self.gap}]": correlation(
+                size, later_size, size_squared, later_squared, with_size
+            ),
+            f"size_change_corr[{self.gap}]": correlation(
+                size, later, size_squared, later_squared, with_value
+            ),
         }
 
 
+def correlation(x: AnyArray, z: AnyArray, xx: AnyArray, zz: AnyArray, xz: AnyArray) -> AnyArray:
+    """Return a correlation from the means of two variables, of their squares and their product."""
+    return (xz - x * z) / ((xx - x * x) * (zz - z * z)) ** 0.5
+
+
 @dataclass(frozen=True, eq=False)
-class Aged:
+class GottschalkMoffitt:
+    """Gottschalk and Moffitt's split of each person's earnings into a mean and the rest.
+
+    The transitory variance is the mean of people's own variances within a window. The permanent
+    one is the variance of their means, less what the transitory part adds to those.
+    """
+
+    waves: Int[np.ndarray, " waves"]
+    length: int | None  # of a window, in periods; None for the whole history
+    n_terms = 6
+
+    @cached_property
+    def _in_window(self) -> Float[np.ndarray, "windows waves"]:
+        if self.length is None:
+            return np.ones((1, len(self.waves)))
+        starts = self.waves[self.waves + self.length <= self.waves[-1] + 1]
+        since_start = self.waves - starts[:, None]
+        return 1.0 * ((since_start >= 0) & (since_start < self.length))
+
+    def terms(self, block: EarningsBlock) -> Terms:
+        count = self._in_window @ block.seen
+        total = self._in_window @ block.filled
+        squares = self._in_window @ block.filled**2
+        used = count > 1
+        count = block.xp.maximum(count, 2)
+        mean = total / count * used
+        variance = (squares - total * mean) / (count - 1) * used
+        weight = None
+        for_squared_weight = used
+        if block.weight is not None:
+            weight = self._in_window @ (block.weight * block.seen) / count
+            for_squared_weight = used * weight
+        tables = [used, mean, mean**2, variance, variance / count, for_squared_weight]
+        return Terms(tables, weight, slice(len(used)))
+
+    def finish(self, totals: FamilyTotals) -> FactsByName:
+        _, mean, square, within, noise, _ = totals / totals[0]
+        # This is (n - 1) / n, for weights. It is held fixed in the derivative.
+        freedom = 1 - totals[5].real / totals[0].real ** 2
+        between = (square - mean**2) / freedom
+        return {"window_transitory": within, "window_permanent": between - noise}
+
+
+@dataclass(frozen=True, eq=False)
+class WithinAges:
     """Another family, among observations that start within a range of experience."""
 
     family: Family
     ages: tuple[int, int]
 
-    def terms(self, sheet: Sheet) -> Terms:
-        terms = self.family.terms(sheet)
-        h = sheet.experience[terms.dates]
-        inside = (h >= self.ages[0]) & (h <= self.ages[1])
+    @property
+    def n_terms(self) -> int:
+        return self.family.n_terms
+
+    def terms(self, block: EarningsBlock) -> Terms:
+        terms = self.family.terms(block)
+        youngest, oldest = self.ages
+        experience = block.experience[terms.dates]
+        inside = (experience >= youngest) & (experience <= oldest)
         return terms._replace(tables=[table * inside for table in terms.tables])
 
-    def finish(self, sums: Sums, at: Sums) -> dict[str, np.ndarray]:
-        return {aged_name(name, self.ages): v for name, v in self.family.finish(sums, at).items()}
+    def finish(self, totals: FamilyTotals) -> FactsByName:
+        facts = self.family.finish(totals)
+        return {aged_name(name, self.ages): value for name, value in facts.items()}
 
 
 def aged_name(name: str, ages: tuple[int, int]) -> str:
-    label = f"h={ages[0]}-{ages[1]}]"
-    return f"{name[:-1]}, {label}" if name.endswith("]") else f"{name}[{label}"
+    """Turn `var` into `var[h=0-4]`, and `cov[2]` into `cov[2, h=0-4]`."""
+    label = f"h={ages[0]}-{ages[1]}"
+    if name.endswith("]"):
+        return f"{name[:-1]}, {label}]"
+    return f"{name}[{label}]"

@@ -1,18 +1,19 @@
-"""The moments of an observed panel."""
+"""The covariances of an observed panel, as a `MomentSet`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import combinations
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from jaxcov.data.histories import Outline, People
 from jaxcov.errors import JaxcovError, Notice, option, require_choice, require_count
 from jaxcov.moments.covariances import Covariances, Sums
 from jaxcov.moments.influence import Influence
 from jaxcov.moments.moment_set import Index, MomentSet
+from jaxcov.moments.pooled import PooledCovariances
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme
 from jaxcov.moments.sample import Sample
 from jaxcov.moments.strata import Strata
@@ -32,61 +33,84 @@ def compute_moments(
     max_lag: int | None = None,
     span: int | None = None,
 ) -> MomentSet:
-    span, differences = _span(differences, span), bool(differences)
+    """Take a panel's covariances. The options are those of `Panel.moments`."""
+    span = _span(differences, span)
     require_choice("grouping", by, GROUPINGS)
     require_count("min_count", min_count, 1 if raw_products else 2)
     require_count("min_lag", min_lag, 0)
     if max_lag is not None:
         require_count("max_lag", max_lag, min_lag)
     outline = people.outline
-    variables, changes = outline.variables, outline.variables.level_waves is not None
-    if differences and changes:
-        raise JaxcovError(
-            f"The panel holds changes already, so leave out {option('differences', True)}."
-        )
-    if differences and len(outline.waves) < 2 * len(variables):
-        raise JaxcovError("Differences need at least two waves, but the panel has one.")
-    spans = tuple((outline.waves - variables.starts(outline.waves)).tolist()) * changes
-    statistic = Covariances(bool(differences), bool(raw_products), len(variables), spans)
-    sample = Sample(people, _reaching(statistic, outline, span) if span else statistic, min_count)
+    covariances = _covariances(outline, bool(differences), bool(raw_products), span)
+    sample = Sample(people, covariances, min_count)
+    waves = np.union1d(outline.waves, outline.variables.starts(outline.waves))
+    scheme = Scheme(
+        calendar=outline.calendar,
+        waves=tuple(waves.tolist()),
+        by=by,
+        differences=bool(differences or covariances.spans),
+        raw_products=raw_products,
+        has_experience=outline.has_experience,
+        variables=outline.variables.names,
+        span=span,
+    )
     source = _possible_pools(sample.strata, min_lag, np.inf if max_lag is None else max_lag)
-    *columns, reports = sample.sums(source)
-    if not (filled := columns[0] > 0).any():
+    everything = _moments_of_pools(sample, scheme, source)
+
+    enough = everything.counts("Taking moments") >= min_count
+    kept = everything.keep(enough, f"on fewer than {min_count} people")
+    n_people = outline.n_people
+    n_observations = outline.n_observations
+    if differences or min_lag or len(kept) < len(everything):
+        assert kept.pools.source is not None
+        n_people, n_observations = sample.count_entering(kept.pools.source)
+    notices = (*kept.notices, *_never_together(kept))
+    return replace(kept, n_people=n_people, n_observations=n_observations, notices=notices)
+
+
+def _moments_of_pools(
+    sample: Sample, scheme: Scheme, source: Int[np.ndarray, "pools 3"]
+) -> MomentSet:
+    """Take the sums of these pools, and join those that have anyone in them into moments."""
+    outline = sample.outline
+    sums = sample.sums(source)
+    filled = sums.people > 0
+    if not filled.any():
         raise JaxcovError(
             "Nobody is observed at two dates the wanted lag apart, so there are no moments. "
             f"Lower {option('min_lag')}, or use levels if people skip waves."
         )
-    source, own = source[filled], Sums(*(column[filled] for column in columns))
+    source = source[filled]
+    sums = jax.tree.map(lambda column: column[filled], sums)
 
     cohort, entry = outline.strata[source[:, 0]].T
     s, t = sample.strata.dates[source[:, 1:].T]
-    origin = entry if by == "experience" else 0
-    pairs = variables.of_columns(source[:, 1:])
-    (group, first, second, *both), moment = number_rows(
-        entry if by == "entry" else cohort,
-        s - origin,
-        t - origin,
-        *pairs.T[: 2 * (len(variables) > 1)],
-    )
-    a, b = both or np.zeros((2, len(group)), np.int8)
-    sums = jax.tree.map(partial(np.bincount, moment), own)
-    values, centres = sample.statistic.finish(sums, np)
-    averages = (np.array(reports)[:, filled] / own.weight).T if reports else None
+    variables = None
+    if len(outline.variables) > 1:
+        variables = outline.variables.of_columns(source[:, 1:])
+    group = entry if scheme.by == "entry" else cohort
+    origin = entry if scheme.by == "experience" else 0
+    index, moment = _number_moments(group, s - origin, t - origin, variables)
+
+    statistic = PooledCovariances(sample.strata, source, moment)
+    centres = statistic.linearise(sums)
     pools = Pools(
-        *(moment, cohort, entry, s, t),
-        share=own.weight / sums.weight[moment],
-        people=own.people.astype(np.int64),
-        averages=averages,
+        moment=moment,
+        cohort=cohort,
+        entry=entry,
+        s=s,
+        t=t,
+        share=sums.weight / centres.weight[moment],
+        people=sums.people.astype(np.int64),
+        averages=_mean_reports(sums),
         source=source,
-        variables=pairs if both else None,
+        variables=variables,
     ).take(np.argsort(moment, kind="stable"))
-    waves = tuple(np.union1d(outline.waves, variables.starts(outline.waves)).tolist())
-    taken = (by, differences or changes, raw_products, outline.has_experience)
-    everything = MomentSet(
-        Scheme(outline.calendar, waves, *taken, variables=variables.names, span=span),
-        Index(group, a, first, b, second),
-        values,
-        sums.people.astype(np.int64),
+    return MomentSet(
+        scheme,
+        index,
+        statistic.finish(sums),
+        np.bincount(moment, sums.people).astype(np.int64),
         pools,
         cohort_labels=outline.cohort_labels,
         n_units=outline.n_units,
@@ -94,13 +118,26 @@ def compute_moments(
         notices=outline.notices,
         variance=Influence(sample, pools, centres),
     )
-    kept = everything.keep(sums.people >= min_count, f"on fewer than {min_count} people")
-    n_people, n_observations = outline.n_people, outline.n_observations
-    if differences or min_lag or len(kept) < len(everything):
-        assert kept.pools.source is not None
-        n_people, n_observations = sample.count_entering(kept.pools.source)
-    notices = (*kept.notices, *_never_together(kept))
-    return replace(kept, n_people=n_people, n_observations=n_observations, notices=notices)
+
+
+def _number_moments(
+    group: Int[np.ndarray, " pools"],
+    s: Int[np.ndarray, " pools"],
+    t: Int[np.ndarray, " pools"],
+    variables: Int[np.ndarray, "pools 2"] | None,
+) -> tuple[Index, Int[np.ndarray, " pools"]]:
+    """Pools that agree in all of these make one moment. Also returns each pool's moment."""
+    if variables is None:
+        (group, s, t), moment = number_rows(group, s, t)
+        return Index.of_one_variable(group, s, t), moment
+    (group, s, t, variable_s, variable_t), moment = number_rows(group, s, t, *variables.T)
+    return Index(group, variable_s, s, variable_t, t), moment
+
+
+def _mean_reports(sums: Sums) -> np.ndarray | None:
+    if not sums.reports:
+        return None
+    return (np.array(sums.reports) / sums.weight).T
 
 
 def _span(differences: bool | int, span: int | None) -> int | None:
@@ -117,19 +154,40 @@ def _span(differences: bool | int, span: int | None) -> int | None:
     return int(span)
 
 
-def _reaching(statistic: Covariances, outline: Outline, span: int) -> Covariances:
-    waves, columns = outline.waves.astype(np.int64), np.arange(len(outline.waves))
-    if span > np.ptp(waves) or not (exists := np.isin(waves - span, waves)).any():
+def _covariances(
+    outline: Outline, differences: bool, raw_products: bool, span: int | None
+) -> Covariances:
+    variables = outline.variables
+    if variables.level_waves is not None:
+        if differences:
+            raise JaxcovError(
+                f"The panel holds changes already, so leave out {option('differences', True)}."
+            )
+        spans = outline.waves - variables.starts(outline.waves)
+        return Covariances(False, raw_products, len(variables), tuple(spans.tolist()))
+    if differences and len(outline.waves) < 2 * len(variables):
+        raise JaxcovError("Differences need at least two waves, but the panel has one.")
+    covariances = Covariances(differences, raw_products, len(variables))
+    return _over_span(covariances, outline, span) if span else covariances
+
+
+def _over_span(covariances: Covariances, outline: Outline, span: int) -> Covariances:
+    """Make each change start `span` periods earlier, rather than at the wave before."""
+    waves = outline.waves.astype(np.int64)
+    if span > np.ptp(waves) or not np.isin(waves - span, waves).any():
         raise JaxcovError(f"No two waves are {span} periods apart. Choose another span.")
+    exists = np.isin(waves - span, waves)
+    columns = np.arange(len(waves))
     starts = np.searchsorted(waves, waves - span) + outline.variables.of_columns(columns)
+    reach = np.where(exists, columns - starts, 0)
     first = int(exists.argmax())
-    return replace(
-        statistic, reach=tuple(((columns - starts) * exists)[first:].tolist()), unreached=first
-    )
+    return replace(covariances, reach=tuple(reach[first:].tolist()), unreached=first)
 
 
-def number_rows(*columns: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """The distinct rows of integer columns, in order, and each row's position among them."""
+def number_rows(
+    *columns: Int[np.ndarray, " rows"],
+) -> tuple[list[Int[np.ndarray, " distinct"]], Int[np.ndarray, " rows"]]:
+    """Return the distinct rows of integer columns, in order, and each row's position among them."""
     key = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         key = key * (np.ptp(column) + 1) + (column - column.min())
@@ -138,11 +196,11 @@ def number_rows(*columns: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
 
 
 def _never_together(moments: MomentSet) -> Iterator[Notice]:
-    names, index = moments.scheme.variables, moments.index
+    names = moments.scheme.variables
+    lower = np.minimum(moments.index.variable_s, moments.index.variable_t)
+    higher = np.maximum(moments.index.variable_s, moments.index.variable_t)
     for a, b in combinations(range(len(names)), 2):
-        if not (
-            np.isin(index.variable_s, (a, b)) & (index.variable_s + index.variable_t == a + b)
-        ).any():
+        if not ((lower == a) & (higher == b)).any():
             message = (
                 f"{names[a]!r} and {names[b]!r} are never seen in enough of the same people, so no "
                 "moment says how they covary. Check the ids, or fit each alone."
@@ -150,15 +208,18 @@ def _never_together(moments: MomentSet) -> Iterator[Notice]:
             yield Notice("never_together", message)
 
 
-def _possible_pools(strata: Strata, min_lag: int, max_lag: float) -> np.ndarray:
-    """Each stratum's pairs of dates from its entry on: the stratum, and the two positions."""
+def _possible_pools(strata: Strata, min_lag: int, max_lag: float) -> Int[np.ndarray, "pools 3"]:
+    """List each stratum's pairs of dates from its entry on: the stratum, and the two positions."""
     lags = strata.dates - strata.dates[:, None]
-    i, j = np.nonzero(np.triu((lags >= min_lag) & (lags <= max_lag)))
-    firsts = np.searchsorted(strata.dates[i], strata.outline.strata[:, 1])
+    first, second = np.nonzero(np.triu((lags >= min_lag) & (lags <= max_lag)))
+    n_pairs = len(first)
+    before_entry = np.searchsorted(strata.dates[first], strata.outline.strata[:, 1])
+    n_pools = n_pairs - before_entry
     require_memory(
-        (len(i) - firsts).sum() * _BYTES_PER_POOL,
+        n_pools.sum() * _BYTES_PER_POOL,
         f"Taking moments in {len(strata):,} groups of cohort and entry, on {len(lags)} dates,",
         f"Use coarser cohorts or set {option('max_lag')}",
     )
-    pairs = np.concatenate([np.arange(first, len(i)) for first in firsts])
-    return np.column_stack([np.repeat(np.arange(len(strata)), len(i) - firsts), i[pairs], j[pairs]])
+    stratum = np.repeat(np.arange(len(strata)), n_pools)
+    pair = np.concatenate([np.arange(skipped, n_pairs) for skipped in before_entry])
+    return np.column_stack([stratum, first[pair], second[pair]])

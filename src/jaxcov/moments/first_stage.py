@@ -1,8 +1,12 @@
-"""The first stage as sums over blocks, and how its error reaches the moments (Murphy and Topel)."""
+"""The first stage as sums over people, and how its sampling error reaches any statistic."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -10,107 +14,96 @@ from jaxtyping import Float
 
 from jaxcov.data.histories import Histories
 from jaxcov.models.cells import AnyArray
-from jaxcov.moments.covariances import Centres, PeopleBlock
-from jaxcov.moments.pools import Pools
-from jaxcov.moments.strata import Strata, count_units, design_rows, sampling_units
+from jaxcov.moments.strata import count_units, sampling_units
+
+# Relative to the diagonal: enough for a Cholesky factor, and small enough to be refined away.
+_RIDGE = 1e-12
+_REFINEMENTS = 2
+
+# Each may also be a sparse matrix.
+FirstStageJacobian = Float[AnyArray, "values controls"]
+RegressionScores = Float[AnyArray, "units controls"]
 
 
 class NormalEquations(NamedTuple):
     gram: Float[AnyArray, "controls controls"]  # X'WX
-    slope: Float[AnyArray, " controls"]  # X'Wy
+    right_side: Float[AnyArray, " controls"]  # X'Wy
 
 
-def solve_gram(gram: AnyArray, right: AnyArray, xp: Any, linalg: Any) -> AnyArray:
-    """`gram^-1 right`, with NumPy and SciPy's `linalg`, or with JAX's.
+def solve_gram(gram: AnyArray, right: AnyArray, xp: ModuleType, linalg: ModuleType) -> AnyArray:
+    """Return `gram^-1 right`, with NumPy and SciPy's `linalg`, or with JAX's.
 
     `gram` is singular if nobody is left in some category. Those coefficients then affect nobody,
     so a tiny ridge that is refined away does no harm.
     """
     diagonal = xp.diag(gram)
-    factor = linalg.cho_factor(gram + xp.diag(xp.where(diagonal > 0, 1e-12 * diagonal, 1)))
+    ridge = xp.where(diagonal > 0, _RIDGE * diagonal, 1)
+    factor = linalg.cho_factor(gram + xp.diag(ridge))
     solution = linalg.cho_solve(factor, right)
-    for _ in range(2):
+    for _ in range(_REFINEMENTS):
         solution += linalg.cho_solve(factor, right - gram @ solution)
     return solution
 
 
+def solve_on_host(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return solve_gram(gram, right, np, scipy.linalg)
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStageCorrection:
+    """What a unit does to a statistic by moving the first stage (Murphy and Topel 1985).
+
+    A unit's score in the regression is `s = X'We`, over its own observations. It moves the
+    coefficients by `(X'WX)^-1 s`, and so the values by `J (X'WX)^-1 s`, where `J` is their Jacobian
+    by the coefficients. This term is added to the unit's own influence.
+    """
+
+    jacobian: FirstStageJacobian
+    gram: Float[AnyArray, "controls controls"]
+    solve: Callable[[AnyArray, AnyArray], AnyArray] = solve_on_host  # a kernel gives its own
+
+    def combined(self, matrix: Float[AnyArray, "values k"]) -> FirstStageCorrection:
+        """Return the correction for `matrix' values`."""
+        return replace(self, jacobian=(self.jacobian.T @ matrix).T)
+
+    def influence(self, scores: RegressionScores) -> Float[AnyArray, "units values"]:
+        if scipy.sparse.issparse(self.jacobian):
+            # Many values, each moved by few coefficients: `_response` would be large and dense.
+            return (self.jacobian @ self.shifts(scores.toarray())).T
+        return scores @ self._response
+
+    def shifts(self, scores: RegressionScores) -> Float[AnyArray, "controls units"]:
+        """Return how far each unit moves the coefficients."""
+        return self.solve(self.gram, scores.T)
+
+    @cached_property
+    def _response(self) -> Float[AnyArray, "controls values"]:
+        return self.solve(self.gram, self.jacobian.T)
+
+
 def normal_equations(histories: Histories) -> NormalEquations:
-    design, weight, y = _rows(histories)
-    gram = (design.T @ (scipy.sparse.diags_array(weight) @ design)).toarray()
-    return NormalEquations(gram, design.T @ (weight * y))
+    design, weight, y = _regression_rows(histories)
+    weighted_design = scipy.sparse.diags_array(weight) @ design
+    return NormalEquations((design.T @ weighted_design).toarray(), design.T @ (weight * y))
 
 
-def unit_scores(histories: Histories) -> Float[scipy.sparse.csr_array, "units controls"]:
-    """Each unit's part of `X'We`."""
-    design, weight, residuals = _rows(histories)
-    unit = sampling_units(histories).repeat((~np.isnan(histories.y)).sum(axis=1))
+def unit_scores(histories: Histories) -> RegressionScores:
+    """Return each unit's part of `X'We`, as a sparse matrix."""
+    design, weight, residuals = _regression_rows(histories)
+    unit = observation_units(histories)
+    places = (unit, np.arange(len(unit)))
     shape = (count_units(histories), len(unit))
-    return (
-        scipy.sparse.csr_array((weight * residuals, (unit, np.arange(len(unit)))), shape) @ design
-    )
+    return scipy.sparse.csr_array((weight * residuals, places), shape) @ design
 
 
-def _rows(histories: Histories) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+def observation_units(histories: Histories) -> np.ndarray:
+    """Return the unit of each row of the first stage's design."""
+    n_observations = (~np.isnan(histories.y)).sum(axis=1)
+    return sampling_units(histories).repeat(n_observations)
+
+
+def _regression_rows(histories: Histories) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+    """Return the controls, the weight and the y of each observation."""
     assert histories.first_stage is not None
     seen = ~np.isnan(histories.y)
     return histories.first_stage.design, histories.cell_weights[seen], histories.y[seen]
-
-
-def moment_slopes(
-    strata: Strata, pools: Pools, centres: Centres, histories: Histories
-) -> Float[scipy.sparse.csr_array, "moments controls"]:
-    """This block's part of the derivative of each moment by each coefficient."""
-    assert histories.first_stage is not None
-    assert pools.source is not None
-    design, rows = histories.first_stage.design, design_rows(histories)
-    by_stratum, entries = strata.by_stratum(pools.source), [np.zeros((3, 0))]
-    for stratum, people in strata.blocks(histories, 8192):
-        if len(own := by_stratum[stratum]):
-            block = strata.block(histories, stratum, people)
-            entries.append(_slopes(strata, block, design, rows[people], pools.take(own), centres))
-    values, *places = np.concatenate(entries, axis=1)
-    shape = (len(centres.weight), design.shape[1])
-    return scipy.sparse.csr_array((values, np.array(places, np.int64)), shape=shape)
-
-
-def _slopes(
-    strata: Strata,
-    block: PeopleBlock,
-    design: scipy.sparse.csr_array,
-    rows: np.ndarray,
-    pools: Pools,
-    centres: Centres,
-) -> np.ndarray:
-    """A coefficient moves y at one date, times the deviation of y at the other.
-
-    Returns values, their moments and their coefficients.
-    """
-    statistic, n_columns = strata.statistic, design.shape[1]
-    y, seen, _ = statistic.series(block)
-    person, date = np.nonzero(seen)
-    x = design[rows[person, date + statistic.lost]]
-    if statistic.differences:
-        x = x - design[rows[person, statistic.earlier(rows.shape[1])[0][date]]]
-    x = x.tocoo()
-    keys, key = np.unique(date[x.row] * n_columns + x.col, return_inverse=True)
-    at, column = np.divmod(keys, n_columns)
-    weight = np.broadcast_to(statistic.weights(block), y.shape)
-
-    def summed(other: np.ndarray) -> np.ndarray:
-        """Each row of controls times `other` at every date, by the weight at the later one."""
-        places, shape = (key, person[x.row]), (len(keys), len(y))
-        at_other = scipy.sparse.csr_array((x.data, places), shape) @ (weight * other)
-        if block.weight is None or block.weight.ndim == 1:
-            return at_other
-        at_own = scipy.sparse.csr_array((x.data * weight[person, date][x.row], places), shape)
-        return np.where(at[:, None] <= np.arange(y.shape[1]), at_other, at_own @ other)
-
-    assert pools.source is not None
-    (_, i, j), n_dates = pools.source.T, y.shape[1]
-    moment, other_mean = np.full((n_dates,) * 2, -1), np.zeros((n_dates,) * 2)
-    moment[i, j] = moment[j, i] = pools.moment
-    other_mean[i, j], other_mean[j, i] = centres.second[pools.moment], centres.first[pools.moment]
-    slope = (summed(y) - other_mean[at] * summed(seen)) * (1 + np.eye(n_dates))[at]
-    row, other = np.nonzero(moment[at] >= 0)
-    target = moment[at[row], other]
-    return np.array([-slope[row, other] / centres.weight[target], target, column[row]])

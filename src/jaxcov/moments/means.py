@@ -1,178 +1,226 @@
-"""What the covariances leave out: the first stage's coefficients, and the mean by experience."""
+"""What covariances leave out: the mean of earnings at each experience."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
-from jaxtyping import Bool, Float
-from scipy import sparse
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.data.histories import FirstStage, Histories, People
 from jaxcov.errors import JaxcovError, listing, option, require_choice, require_count
-from jaxcov.moments.first_stage import normal_equations, solve_gram, unit_scores
-from jaxcov.moments.sample import total
-from jaxcov.moments.strata import count_units, sampling_units
+from jaxcov.moments.coefficients import few_units_factor, first_stage_of
+from jaxcov.moments.first_stage import FirstStageJacobian
+from jaxcov.moments.panel_variance import measure
+from jaxcov.moments.passes import Positions, add_by_unit, clusters_of, total
+from jaxcov.moments.statistic import InfluenceRows, Statistic, total_sums
 
-_FEWEST_PEOPLE = 2
-
-
-def coefficients(people: People, least: int | None = None) -> pd.DataFrame:
-    """Least squares, with the sandwich by person or cluster. NaN if it rests on under `least`."""
-    stage, outline = _stage(people), people.outline
-    gram, meat = total(people, _gram_and_meat, "First stage")
-    bread = solve_gram(gram, stage.to_terms.T, np, scipy.linalg)
-    variances = _for_units(outline.n_units) * np.sum(bread * (meat @ bread), axis=0)
-    table = pd.DataFrame({"term": stage.terms, "estimate": stage.to_terms @ stage.coefficients})
-    table["std_error"] = np.sqrt(np.maximum(variances, 0))
-    if least is not None:
-        from jaxcov.moments.rare_controls import on_few_people
-
-        table.loc[on_few_people(people, stage, least), ["estimate", "std_error"]] = np.nan
-    if len(names := outline.variables.names) > 1:
-        own = [max((n for n in names if term.startswith(f"{n}:")), key=len) for term in stage.terms]
-        table["term"] = [term[len(n) + 1 :] for n, term in zip(own, stage.terms, strict=True)]
-        table.insert(0, "variable", own)
-    return table
+_FEWEST_PEOPLE = 2  # in a row that is shown
 
 
-def _stage(people: People) -> FirstStage:
-    if people.outline.controls is None:
-        raise JaxcovError(
-            f"This panel has no first stage. Give it one with {option('controls', 'C(year)')}."
-        )
-    *_, stage = people.map(_without_design, "First stage")
-    return stage
+class _ProfileBlock(NamedTuple):
+    """The observations of some people, one after another."""
+
+    person: Int[np.ndarray, " observations"]  # a position within the block
+    row: Int[np.ndarray, " observations"]  # of the profile
+    weight: Float[np.ndarray, " observations"]
+    y: Float[np.ndarray, " observations"]  # log earnings, less `effect`
+    effect: Float[np.ndarray, " observations"]  # of the controls that are taken out
+    n_people: int
+    cluster: Int[np.ndarray, " people"] | None
 
 
-def _without_design(histories: Histories) -> FirstStage:
-    """All else is the same in every block."""
-    assert histories.first_stage is not None
-    return replace(histories.first_stage, design=histories.first_stage.design[:0])
-
-
-def _gram_and_meat(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
-    scores = unit_scores(histories)
-    return normal_equations(histories).gram, (scores.T @ scores).toarray()
-
-
-def _for_units(n: int | np.ndarray) -> np.ndarray:
-    return np.where(n > 1, n / np.maximum(n - 1, 1), np.nan)
-
-
-class _Sums(NamedTuple):
-    """By row of the profile."""
-
+class _ProfileSums(NamedTuple):
     weight: Float[np.ndarray, " rows"]
-    people: Float[np.ndarray, " rows"]
-    units: Float[np.ndarray, " rows"]
+    people: Int[np.ndarray, " rows"]
+    units: Int[np.ndarray, " rows"]
     log: Float[np.ndarray, " rows"]
     level: Float[np.ndarray, " rows"]
     effect: Float[np.ndarray, " rows"]
-    design: Float[np.ndarray, "rows controls"]
+
+
+class _ProfileMeans(NamedTuple):
+    """Each is NaN where there is nobody to take it over."""
+
+    weight: Float[np.ndarray, " rows"]
+    log: Float[np.ndarray, " rows"]
+    variable_weight: Float[np.ndarray, " rows"]  # over all the rows of the row's variable
+    effect: Float[np.ndarray, " rows"]  # likewise
 
 
 @dataclass(frozen=True, eq=False)
-class _Profile:
-    """Its rows run over the variables, and within each over bins of experience."""
+class MeanProfile(Statistic[_ProfileBlock, _ProfileSums, _ProfileMeans]):
+    """Mean log earnings by variable, and within each by bin of experience.
 
-    step: int
+    The effect of some controls is taken out of each observation, and comes back at its mean over
+    the sample, so that the profile keeps the data's level.
+    """
+
+    step: int  # periods in a bin
     n_bins: int
     n_variables: int
     # From the coefficients to the part of them that is taken out. None if none is.
     removed: Float[np.ndarray, "controls controls"] | None
+    # It is added to each row's logs before their level is taken, or `exp` might overflow.
+    mean_effect: Float[np.ndarray, " rows"] | None = None
 
-    def observations(self, histories: Histories) -> tuple[np.ndarray, ...]:
-        """For each: its person, row, weight, log earnings net of `removed`, and that effect."""
-        person, column = np.nonzero(seen := ~np.isnan(histories.y))
-        experience = histories.waves[column].astype(np.int64) - histories.entry[person]
-        row = column % self.n_variables * self.n_bins + experience // self.step
-        y, effect = histories.y[seen], np.zeros(len(row))
-        if stage := histories.first_stage:
-            if self.removed is not None:
-                effect = stage.design @ (self.removed @ stage.coefficients)
-            y = y + stage.design @ stage.coefficients - effect
-        return person, row, histories.cell_weights[seen], y, effect
+    title = "Mean profile"
 
-    def sums(self, centre: np.ndarray, histories: Histories) -> _Sums:
-        """`centre` is added to each row's log earnings."""
-        person, row, weight, y, effect = self.observations(histories)
-        size, y = len(centre), y + centre[row]
+    @property
+    def n_rows(self) -> int:
+        return self.n_variables * self.n_bins
 
-        def distinct(who: np.ndarray) -> np.ndarray:
-            return np.bincount(np.unique(who * size + row) % size, minlength=size)
+    def reader(self, histories: Histories) -> Callable[[Positions], _ProfileBlock]:
+        y, effect = self._net_earnings(histories)
 
+        def read(people: Positions) -> _ProfileBlock:
+            person, column = np.nonzero(~np.isnan(y[people]))
+            places = (people[person], column)
+            return _ProfileBlock(
+                person=person,
+                row=self._rows(histories, *places),
+                weight=histories.cell_weights[places],
+                y=y[places],
+                effect=effect[places],
+                n_people=len(people),
+                cluster=clusters_of(histories, people),
+            )
+
+        return read
+
+    def sums(self, block: _ProfileBlock) -> _ProfileSums:
+        def by_row(values: np.ndarray) -> np.ndarray:
+            return np.bincount(block.row, block.weight * values, self.n_rows)
+
+        y = block.y
+        if self.mean_effect is not None:
+            y = y + self.mean_effect[block.row]
         with np.errstate(over="ignore"):  # earnings that are not in logs
-            totals = [np.bincount(row, weight * each, size) for each in (y, np.exp(y), effect)]
-        design = np.zeros((size, 0))
-        if self.removed is not None and histories.first_stage:
-            by_row = sparse.csr_array((weight, (row, np.arange(len(row)))), (size, len(row)))
-            design = (by_row @ histories.first_stage.design).toarray()
-        counts = distinct(person), distinct(sampling_units(histories)[person].astype(np.int64))
-        return _Sums._make([np.bincount(row, weight, size), *counts, *totals, design])
-
-    def over_variable(self, values: np.ndarray) -> np.ndarray:
-        """For each row, the total over its variable's."""
-        shape = (self.n_variables, self.n_bins, *values.shape[1:])
-        return values.reshape(shape).sum(axis=1).repeat(self.n_bins, axis=0)
-
-    def squares(self, sums: _Sums, response: np.ndarray | None, histories: Histories) -> np.ndarray:
-        """The sum over units of their squared influence on each row's mean."""
-        person, row, weight, y, effect = self.observations(histories)
-        unit, size = sampling_units(histories)[person], len(sums.weight)
-        shape = (count_units(histories), size)
-        own = weight * (y - sums.log[row] / sums.weight[row]) / sums.weight[row]
-        influence = sparse.csr_array((own, (unit, row)), shape)
-        if response is None:
-            return np.asarray(influence.power(2).sum(axis=0))
-        whole, centre = self.over_variable(sums.weight)[row], self.over_variable(sums.effect)[row]
-        shared = sparse.csr_array(
-            (weight * (effect - centre / whole) / whole, (unit, row // self.n_bins)),
-            (shape[0], self.n_variables),
+            level = by_row(np.exp(y))
+        weight = _by_person(block, block.row, self.n_rows, block.weight)
+        return _ProfileSums(
+            weight=weight.sum(axis=1),
+            people=np.count_nonzero(weight, axis=1),
+            units=np.count_nonzero(add_by_unit(weight, block.cluster), axis=1),
+            log=by_row(block.y),
+            level=level,
+            effect=by_row(block.effect),
         )
-        # Each unit's influence is its row of `parts` times `mix`, which is never laid out in full.
-        parts = sparse.hstack([influence, shared, unit_scores(histories)], format="csr")
-        to_rows = np.eye(self.n_variables).repeat(self.n_bins, axis=1)
-        mix = np.vstack([np.eye(size), to_rows, -response])
-        return np.sum(mix * ((parts.T @ parts) @ mix), axis=0)
+
+    def finish(self, sums: _ProfileSums) -> Float[np.ndarray, " rows"]:
+        means = self.linearise(sums)
+        return means.log + means.effect
+
+    def linearise(self, sums: _ProfileSums) -> _ProfileMeans:
+        weight = np.where(sums.weight > 0, sums.weight, np.nan)
+        variable_weight = self._over_variable(sums.weight)
+        effect = self._over_variable(sums.effect) / variable_weight
+        return _ProfileMeans(weight, sums.log / weight, variable_weight, effect)
+
+    def influence(self, block: _ProfileBlock, linear: _ProfileMeans) -> Iterator[InfluenceRows]:
+        row = block.row
+        on_own_row = block.weight * (block.y - linear.log[row]) / linear.weight[row]
+        psi = _by_person(block, row, self.n_rows, on_own_row)
+        if self.removed is not None:
+            deviation = block.effect - linear.effect[row]
+            on_mean_effect = block.weight * deviation / linear.variable_weight[row]
+            by_variable = _by_person(block, row // self.n_bins, self.n_variables, on_mean_effect)
+            psi += by_variable.repeat(self.n_bins, axis=0)
+        yield np.arange(self.n_rows), psi
+
+    def first_stage_jacobian(
+        self, people: People, linear: _ProfileMeans
+    ) -> FirstStageJacobian | None:
+        """A coefficient that is taken out moves a row as far as its control is unusual there."""
+        if self.removed is None:
+            return None
+        controls = total(people, self._controls_by_row, self.title)
+        in_row = controls / linear.weight[:, None]
+        in_sample = self._over_variable(controls) / linear.variable_weight[:, None]
+        return np.nan_to_num(in_sample - in_row) @ self.removed
+
+    def _net_earnings(
+        self, histories: Histories
+    ) -> tuple[Float[np.ndarray, "people waves"], Float[np.ndarray, "people waves"]]:
+        """Return log earnings, with all but the `removed` effect put back, and that effect."""
+        stage = histories.first_stage
+        effect = np.broadcast_to(0.0, histories.y.shape)
+        if stage is None:
+            return histories.y, effect
+        seen = ~np.isnan(histories.y)
+        y = histories.y.copy()
+        y[seen] += stage.design @ stage.coefficients
+        if self.removed is not None:
+            effect = np.zeros_like(y)
+            effect[seen] = stage.design @ (self.removed @ stage.coefficients)
+            y -= effect
+        return y, effect
+
+    def _rows(
+        self,
+        histories: Histories,
+        person: Int[np.ndarray, " observations"],
+        column: Int[np.ndarray, " observations"],
+    ) -> Int[np.ndarray, " observations"]:
+        experience = histories.waves[column].astype(np.int64) - histories.entry[person]
+        variable = column % self.n_variables
+        return variable * self.n_bins + experience // self.step
+
+    def _controls_by_row(self, histories: Histories) -> Float[np.ndarray, "rows controls"]:
+        assert histories.first_stage is not None
+        seen = ~np.isnan(histories.y)
+        row = self._rows(histories, *np.nonzero(seen))
+        entries = (histories.cell_weights[seen], (row, np.arange(len(row))))
+        weights = scipy.sparse.csr_array(entries, (self.n_rows, len(row)))
+        return (weights @ histories.first_stage.design).toarray()
+
+    def _over_variable(self, sums: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "rows ..."]:
+        """Give each row the total over all the rows of its variable."""
+        by_variable = sums.reshape(self.n_variables, self.n_bins, *sums.shape[1:])
+        return by_variable.sum(axis=1).repeat(self.n_bins, axis=0)
+
+
+def _by_person(
+    block: _ProfileBlock,
+    row: Int[np.ndarray, " observations"],
+    n_rows: int,
+    values: Float[np.ndarray, " observations"],
+) -> Float[np.ndarray, "rows people"]:
+    place = row * block.n_people + block.person
+    table = np.bincount(place, values, n_rows * block.n_people)
+    return table.reshape(n_rows, block.n_people)
 
 
 def mean_profile(people: People, net_of: str | Iterable[str], step: int) -> pd.DataFrame:
+    """Tabulate the `MeanProfile`, with the effects of the columns `net_of` taken out."""
     require_count("step", step, 1)
-    outline, names = people.outline, [net_of] if isinstance(net_of, str) else list(net_of)
+    outline = people.outline
     if not outline.has_experience:
         raise JaxcovError(
             f"A profile needs experience. Name its column with {option('experience')}."
         )
     if outline.variables.level_waves is not None:
         raise JaxcovError(f"A profile is of levels, not {option('already_differenced', True)}.")
-    n_bins = (int(outline.waves.max()) - int(outline.strata[:, 1].min())) // step + 1
-    removed = _removed(_stage(people), names) if names else None
-    profile = _Profile(step, n_bins, len(outline.variables), removed)
-    title, zero = "Mean profile", np.zeros(n_bins * profile.n_variables)
-    sums = found = total(people, partial(profile.sums, zero), title)
-    weight, response = np.where(sums.weight > 0, sums.weight, np.nan), None
-    if removed is not None:
-        # What was taken out comes back at its mean, so the profile keeps the data's level.
-        whole = profile.over_variable(sums.weight)
-        found = total(
-            people, partial(profile.sums, profile.over_variable(sums.effect) / whole), title
-        )
-        gaps = sums.design / weight[:, None] - profile.over_variable(sums.design) / whole[:, None]
-        gram = total(people, normal_equations, title).gram
-        response = solve_gram(gram, (np.nan_to_num(gaps) @ removed).T, np, scipy.linalg)
-    squares = total(people, partial(profile.squares, sums, response), title)
+    names = [net_of] if isinstance(net_of, str) else list(net_of)
+    most_experience = int(outline.waves.max()) - int(outline.strata[:, 1].min())
+    n_bins = most_experience // step + 1
+    profile = MeanProfile(step, n_bins, len(outline.variables), removed=None)
+    if names:
+        profile = replace(profile, removed=_removed(first_stage_of(people), names))
+        mean_effect = profile.linearise(total_sums(people, profile)).effect
+        profile = replace(profile, mean_effect=mean_effect)
+
+    means, sums, variance = measure(people, profile)
     table = pd.DataFrame(
         {
             "experience": np.tile(np.arange(n_bins) * step, profile.n_variables),
-            "mean": found.log / weight,
-            "std_error": np.sqrt(np.maximum(squares, 0) * _for_units(sums.units)),
-            "level": found.level / weight,
+            "mean": means,
+            "std_error": np.sqrt(variance.variances() * few_units_factor(sums.units)),
+            "level": sums.level / np.where(sums.weight > 0, sums.weight, np.nan),
             "n": sums.people.astype(np.int64),
         }
     )
@@ -181,20 +229,23 @@ def mean_profile(people: People, net_of: str | Iterable[str], step: int) -> pd.D
     return table[table["n"] >= _FEWEST_PEOPLE].reset_index(drop=True)
 
 
-def _removed(stage: FirstStage, names: list[str]) -> np.ndarray:
-    chosen, to_terms = _columns_of(stage, names), stage.to_terms
-    return scipy.linalg.solve_triangular(to_terms, chosen[:, None] * to_terms)
+def _removed(stage: FirstStage, names: list[str]) -> Float[np.ndarray, "controls controls"]:
+    """Return the matrix that keeps, of the coefficients, only the terms made of these columns."""
+    chosen = _terms_made_of(stage, names)
+    return scipy.linalg.solve_triangular(stage.to_terms, chosen[:, None] * stage.to_terms)
 
 
-def _columns_of(stage: FirstStage, names: list[str]) -> Bool[np.ndarray, " controls"]:
+def _terms_made_of(stage: FirstStage, names: list[str]) -> Bool[np.ndarray, " controls"]:
     from jaxcov.data.formulas import column_variables, parse_controls
 
     controls = parse_controls(stage.formula)
     for name in names:
         require_choice("control", name, controls.variables)
     made_of = column_variables(controls, stage.terms)
-    chosen = np.array([bool(own.intersection(names)) for own in made_of])
-    if tied := sorted({n for own in made_of if own.intersection(names) for n in own} - {*names}):
+    chosen = np.array([not own.isdisjoint(names) for own in made_of])
+    in_chosen = {name for own in made_of if not own.isdisjoint(names) for name in own}
+    tied = sorted(in_chosen.difference(names))
+    if tied:
         raise JaxcovError(
             f"The first stage has terms that join {listing(names)} with {listing(tied)}, so their "
             f"effects cannot be told apart. Add those to {option('net_of')}, or change the formula."

@@ -1,16 +1,28 @@
 """Who stands behind each moment, and the linear map from a model's cells that follows."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcov.models.cells import AnyArray
 from jaxcov.periods import Calendar
 
 GROUPINGS = ("time", "experience", "entry")
+
+# In what follows, `cells` runs over the taps, and within each over the `depth` of stacked pools.
+PoolIndex = Int[np.ndarray, "depth moments"]
+ByCell = Int[np.ndarray, "cells moments"]
+CellMeans = Float[AnyArray, "cells moments"]
+# Mean experience at the earlier date and at the later one, and the mean of their product.
+CellAverages = tuple[CellMeans, CellMeans, CellMeans]
 
 
 @dataclass(frozen=True)
@@ -36,52 +48,62 @@ class Pools:
     Every moment is made of one or more. They are sorted by moment.
     """
 
-    moment: np.ndarray
-    cohort: np.ndarray
-    entry: np.ndarray
-    s: np.ndarray
-    t: np.ndarray
-    share: np.ndarray
-    people: np.ndarray | None = None
+    moment: Int[np.ndarray, " pools"]
+    cohort: Int[np.ndarray, " pools"]
+    entry: Int[np.ndarray, " pools"]
+    s: Int[np.ndarray, " pools"]
+    t: Int[np.ndarray, " pools"]
+    share: Float[np.ndarray, " pools"]  # of its moment's weight
+    people: Int[np.ndarray, " pools"] | None = None
     # Mean reported experience, unless it equals that since entry. Columns: at s, at t, and their
     # product. In differences each date has two ends, now and before, which makes 2 + 2 + 4.
-    averages: np.ndarray | None = None
+    averages: Float[np.ndarray, "pools averages"] | None = None
     # Where in the microdata: stratum, and the positions of the two dates.
-    source: np.ndarray | None = None
-    # With several variables, the one at `s` and the one at `t`, as two columns.
-    variables: np.ndarray | None = None
+    source: Int[np.ndarray, "pools 3"] | None = None
+    # With several variables, the one at `s` and the one at `t`.
+    variables: Int[np.ndarray, "pools 2"] | None = None
 
     def __len__(self) -> int:
         return len(self.moment)
 
-    def take(self, which: np.ndarray) -> "Pools":
-        columns = {f.name: getattr(self, f.name) for f in fields(self)}
-        return replace(self, **{k: v[which] for k, v in columns.items() if v is not None})
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: column for name, column in columns.items() if column is not None}
 
-    def followed_by(self, other: "Pools") -> "Pools":
-        """With the columns that both have."""
-        pairs = {f.name: (getattr(self, f.name), getattr(other, f.name)) for f in fields(self)}
-        return Pools(
-            **{n: np.concatenate(p) for n, p in pairs.items() if not any(c is None for c in p)}
-        )
+    def take(self, which: Shaped[np.ndarray, " some"]) -> Pools:
+        """Take the pools at these positions, or those that a mask marks."""
+        return replace(self, **{name: column[which] for name, column in self._columns().items()})
+
+    def followed_by(self, other: Pools) -> Pools:
+        """Join two lists of pools, with the columns that both have."""
+        ours = self._columns()
+        theirs = other._columns()
+        shared = ours.keys() & theirs.keys()
+        return Pools(**{name: np.concatenate([ours[name], theirs[name]]) for name in shared})
 
     @cached_property
-    def stacked(self) -> tuple[np.ndarray, np.ndarray]:
+    def stacked(self) -> tuple[PoolIndex, Bool[np.ndarray, "depth moments"]]:
         """Pool numbers with a column for each moment, and which of them are not padding."""
         sizes = np.bincount(self.moment)
+        firsts = np.cumsum(sizes) - sizes
         depth = np.arange(sizes.max())[:, None]
-        return np.cumsum(sizes) - sizes + np.minimum(depth, sizes - 1), depth < sizes
+        return firsts + np.minimum(depth, sizes - 1), depth < sizes
 
-    def dated_averages(self, scheme: Scheme) -> np.ndarray:
-        """`averages`, filled in from the entry dates if there are none."""
+    def dated_averages(self, scheme: Scheme) -> Float[np.ndarray, "pools averages"]:
+        """Return `averages`, filled in from the entry dates if there are none."""
         if self.averages is not None:
             return self.averages
-        at_s, at_t = ([end - self.entry for end in ends(date, scheme)] for date in (self.s, self.t))
-        return np.column_stack([*at_s, *at_t, *(a * b for a, b in product(at_s, at_t))]) * 1.0
+        at_s = [end - self.entry for end in ends(self.s, scheme)]
+        at_t = [end - self.entry for end in ends(self.t, scheme)]
+        products = [a * b for a, b in product(at_s, at_t)]
+        return np.column_stack([*at_s, *at_t, *products]).astype(float)
 
 
 class Tap(NamedTuple):
-    """One of the cells in a pool's covariance: which end of each date, and which subperiod."""
+    """One of the cells in a pool's covariance: which end of each date, and which subperiod.
+
+    End 0 is the date itself, and end 1 is where its change starts.
+    """
 
     end_s: int
     end_t: int
@@ -91,15 +113,17 @@ class Tap(NamedTuple):
 
 
 def taps(scheme: Scheme) -> tuple[Tap, ...]:
-    """One cell in levels, four in differences, and times 16 for annual means of quarters."""
-    sides, parts = range(1 + scheme.differences), range(scheme.subperiods)
+    """List a pool's cells: one in levels, four in differences, times 16 for years of quarters."""
+    sides = range(2 if scheme.differences else 1)
+    parts = range(scheme.subperiods)
     return tuple(
-        Tap(a, b, i, j, (-1) ** (a + b) / scheme.subperiods**2)
-        for a, b, i, j in product(sides, sides, parts, parts)
+        Tap(end_s, end_t, part_s, part_t, (-1) ** (end_s + end_t) / scheme.subperiods**2)
+        for end_s, end_t, part_s, part_t in product(sides, sides, parts, parts)
     )
 
 
-def ends(date: np.ndarray, scheme: Scheme) -> list[np.ndarray]:
+def ends(date: Int[np.ndarray, "*shape"], scheme: Scheme) -> list[Int[np.ndarray, "*shape"]]:
+    """List the periods that a value rests on: its date and, for a change, where that starts."""
     if not scheme.differences:
         return [date]
     if scheme.span:
@@ -108,9 +132,10 @@ def ends(date: np.ndarray, scheme: Scheme) -> list[np.ndarray]:
     return [date, waves[np.searchsorted(waves, date) - 1]]
 
 
-def tap_dates(pools: Pools, index: np.ndarray, scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
-    """The two model periods of every tap of `pools[index]`, stacked; either may be the later."""
-    s, t = ends(pools.s[index], scheme), ends(pools.t[index], scheme)
+def tap_dates(pools: Pools, index: PoolIndex, scheme: Scheme) -> tuple[ByCell, ByCell]:
+    """Return the two model periods of every tap of `pools[index]`. Either may be the later."""
+    s = ends(pools.s[index], scheme)
+    t = ends(pools.t[index], scheme)
     each = taps(scheme)
     return (
         np.concatenate([s[tap.end_s] * scheme.subperiods + tap.part_s for tap in each]),
@@ -118,28 +143,47 @@ def tap_dates(pools: Pools, index: np.ndarray, scheme: Scheme) -> tuple[np.ndarr
     )
 
 
-def tap_variables(pools: Pools, index: np.ndarray, reversed_: np.ndarray) -> tuple | None:
-    """Those at the earlier and at the later date of every tap."""
+def tap_variables(
+    pools: Pools, index: PoolIndex, reversed_: Bool[np.ndarray, "cells moments"]
+) -> tuple[ByCell, ByCell] | None:
+    """Return the variables at the earlier and at the later date of every tap."""
     if pools.variables is None:
         return None
-    a, b = (np.tile(each[index], (len(reversed_) // len(index), 1)) for each in pools.variables.T)
-    return np.where(reversed_, b, a), np.where(reversed_, a, b)
+    n_taps = len(reversed_) // len(index)
+    at_s = np.tile(pools.variables[index, 0], (n_taps, 1))
+    at_t = np.tile(pools.variables[index, 1], (n_taps, 1))
+    return np.where(reversed_, at_t, at_s), np.where(reversed_, at_s, at_t)
 
 
-def tap_weights(share: AnyArray, each: tuple[Tap, ...], xp: Any) -> AnyArray:
+def tap_weights(
+    share: Float[AnyArray, "depth moments"], each: tuple[Tap, ...], xp: ModuleType
+) -> Float[AnyArray, "cells moments"]:
     return xp.concatenate([share * tap.weight for tap in each])
 
 
 def tap_averages(
-    averages: Any, each: tuple[Tap, ...], reversed_: AnyArray, xp: Any
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Experience averages for the cells, from those of the pools along the first axis."""
-    n_ends, factor = each[-1].end_s + 1, each[-1].part_s + 1
-    stacks: tuple[list, list, list] = ([], [], [])
-    for a, b, i, j, _ in each:
-        x_s, x_t = factor * averages[a], factor * averages[n_ends + b]
-        x_st = factor**2 * averages[(2 + a) * n_ends + b] + j * x_s + i * x_t + i * j
-        for stack, value in zip(stacks, (x_s + i, x_t + j, x_st), strict=True):
-            stack.append(value)
-    x_s, x_t, x_st = (xp.concatenate(stack) for stack in stacks)
-    return xp.where(reversed_, x_t, x_s), xp.where(reversed_, x_s, x_t), x_st
+    averages: Sequence[Float[AnyArray, "depth moments"]] | Float[np.ndarray, "_ depth moments"],
+    each: tuple[Tap, ...],
+    reversed_: Bool[AnyArray, "cells moments"],
+    xp: ModuleType,
+) -> CellAverages:
+    """Turn the pools' experience averages, in the order of `Pools.averages`, into the cells'.
+
+    With `f` subperiods, experience `x` becomes `f x + i` in subperiod `i`. So the mean of a product
+    is `f^2 E[x_s x_t] + j f E[x_s] + i f E[x_t] + i j`.
+    """
+    n_ends = each[-1].end_s + 1
+    factor = each[-1].part_s + 1
+    at_s = []
+    at_t = []
+    products = []
+    for end_s, end_t, i, j, _ in each:
+        x_s = factor * averages[end_s]
+        x_t = factor * averages[n_ends + end_t]
+        x_st = factor**2 * averages[(2 + end_s) * n_ends + end_t]
+        at_s.append(x_s + i)
+        at_t.append(x_t + j)
+        products.append(x_st + j * x_s + i * x_t + i * j)
+    x_s = xp.concatenate(at_s)
+    x_t = xp.concatenate(at_t)
+    return xp.where(reversed_, x_t, x_s), xp.where(reversed_, x_s, x_t), xp.concatenate(products)

@@ -1,4 +1,7 @@
-"""Cuts a panel, or any part of one, into blocks of people from one stratum."""
+"""Cuts a panel into blocks of people from one stratum, and numbers its sampling units.
+
+A stratum is the people of one cohort and entry period. A sampling unit is a cluster, or a person.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, Shaped
 
 from jaxcov.data.histories import Histories, Outline, People
 from jaxcov.moments.covariances import Covariances, PeopleBlock
@@ -25,6 +28,7 @@ class Strata:
 
     @property
     def dates(self) -> Int[np.ndarray, " dates"]:
+        """The period of each column that has a level, or a change, of its own."""
         return self.outline.waves[self.statistic.lost :].astype(np.int64)
 
     @cached_property
@@ -35,43 +39,74 @@ class Strata:
 
     @property
     def offset(self) -> float:
-        """Taken off y before centred products, so that large levels do not cost digits."""
-        return 0.0 if self.statistic.raw_products or self.outline.controls else self.outline.level
+        """It is taken off y before centred products, so that large levels do not cost digits."""
+        if self.statistic.raw_products or self.outline.controls:
+            return 0.0
+        return self.outline.level
 
-    def members(self, histories: Histories) -> list[np.ndarray]:
-        """For each stratum, the positions of its people."""
+    def of_people(
+        self, histories: Histories, people: Int[np.ndarray, " people"] | slice = slice(None)
+    ) -> Int[np.ndarray, " people"]:
+        """Return each person's stratum, as a position in `outline.strata`."""
         cohorts, entries = self.outline.strata.T
         span = np.ptp(entries) + 1
-        cohort = 0 if histories.cohort is None else histories.cohort
-        stratum = np.searchsorted(span * cohorts + entries, span * cohort + histories.entry)
-        order = np.argsort(stratum, kind="stable")
-        return np.split(order, np.searchsorted(stratum[order], np.arange(1, len(self))))
+        cohort = 0 if histories.cohort is None else histories.cohort[people]
+        return np.searchsorted(span * cohorts + entries, span * cohort + histories.entry[people])
+
+    def members(
+        self, histories: Histories, people: Int[np.ndarray, " people"] | None = None
+    ) -> list[Int[np.ndarray, " some"]]:
+        """For each stratum, list the positions of its people: among these, or among everyone."""
+        if people is None:
+            return positions_by_label(self.of_people(histories), len(self))
+        among = positions_by_label(self.of_people(histories, people), len(self))
+        return [people[own] for own in among]
 
     def blocks(
-        self, histories: Histories, size: int, among: np.ndarray | None = None
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        """A stratum and up to `size` of its people, of those marked in `among`."""
-        for stratum, members in enumerate(self.members(histories)):
-            for people in in_blocks(members if among is None else members[among[members]], size):
-                yield stratum, people
+        self, histories: Histories, size: int, people: Int[np.ndarray, " people"] | None = None
+    ) -> Iterator[tuple[int, Int[np.ndarray, " some"]]]:
+        """Yield a stratum and up to `size` of its `members` at a time."""
+        for stratum, members in enumerate(self.members(histories, people)):
+            for block in in_blocks(members, size):
+                yield stratum, block
 
-    def block(self, histories: Histories, stratum: int, people: np.ndarray) -> PeopleBlock:
+    def block(
+        self, histories: Histories, stratum: int, people: Int[np.ndarray, " people"]
+    ) -> PeopleBlock:
         return PeopleBlock.of(self.rows(histories, stratum, people), self.offset, np)
 
-    def rows(self, histories: Histories, stratum: int, people: np.ndarray) -> PeopleBlock:
-        """As they are stored, for `PeopleBlock.of`."""
-        unit, weight, reports = histories.cluster, histories.weight, histories.experience
-        rows = PeopleBlock(histories.y, None, unit, np.array(stratum), weight, reports).take(people)
-        return rows._replace(unit=people) if unit is None else rows
+    def rows(
+        self, histories: Histories, stratum: int, people: Int[np.ndarray, "*stack people"]
+    ) -> PeopleBlock:
+        """Take these people's rows as they are stored, for `PeopleBlock.of`."""
+        everyone = PeopleBlock(
+            y=histories.y,
+            seen=None,
+            unit=histories.cluster,
+            stratum=np.array(stratum),
+            weight=histories.weight,
+            reports=histories.experience,
+        )
+        rows = everyone.take(people)
+        if histories.cluster is None:
+            return rows._replace(unit=people)
+        return rows
 
-    def by_stratum(self, source: Int[np.ndarray, "pools 3"]) -> list[np.ndarray]:
-        """The pools of each."""
-        order = np.argsort(source[:, 0], kind="stable")
-        return np.split(order, np.searchsorted(source[order, 0], np.arange(1, len(self))))
+    def by_stratum(self, source: Int[np.ndarray, "pools 3"]) -> list[Int[np.ndarray, " some"]]:
+        """List the pools of each stratum."""
+        return positions_by_label(source[:, 0], len(self))
+
+
+def positions_by_label(
+    label: Int[np.ndarray, " items"], n_labels: int
+) -> list[Int[np.ndarray, " some"]]:
+    """For each of the labels 0, 1, ..., list in order the positions that have it."""
+    order = np.argsort(label, kind="stable")
+    return np.split(order, np.searchsorted(label[order], np.arange(1, n_labels)))
 
 
 def sampling_units(histories: Histories) -> Int[np.ndarray, " people"]:
-    """Each person's cluster, or else their own position."""
+    """Return each person's cluster, or else their own position."""
     return np.arange(len(histories.y)) if histories.cluster is None else histories.cluster
 
 
@@ -80,28 +115,33 @@ def count_units(histories: Histories) -> int:
 
 
 def unit_numbers(histories: Histories) -> Int[np.ndarray, " units"]:
-    """In the whole panel, for each of this block's units."""
+    """Return the number in the whole panel of each of this part's units."""
     return np.arange(count_units(histories)) if histories.units is None else histories.units
 
 
-def unit_labels(people: People) -> np.ndarray:
-    """Each person's id, or each cluster's label, in the order of their numbers."""
+def unit_labels(people: People) -> Shaped[np.ndarray, " units"]:
+    """Return each person's id, or each cluster's label, in the order of their numbers."""
     numbers, labels = zip(*people.map(_labelled_units, "Listing people"), strict=True)
     return np.concatenate(labels)[np.argsort(np.concatenate(numbers))]
 
 
-def _labelled_units(histories: Histories) -> tuple[np.ndarray, np.ndarray]:
+def _labelled_units(
+    histories: Histories,
+) -> tuple[Int[np.ndarray, " units"], Shaped[np.ndarray, " units"]]:
     numbers = unit_numbers(histories)
     labels = histories.ids if histories.cluster is None else histories.cluster_labels
-    return numbers, numbers if labels is None else labels
+    if labels is None:
+        return numbers, numbers
+    return numbers, labels
 
 
 def design_rows(histories: Histories) -> Int[np.ndarray, "people waves"]:
-    """The first stage's row for each observation; meaningless where there is none."""
+    """Return the first stage's row for each observation. It is meaningless where there is none."""
     seen = ~np.isnan(histories.y)
-    return np.cumsum(seen, dtype=np.int32 if seen.size < 2**31 else None).reshape(seen.shape) - 1
+    dtype = np.int32 if seen.size < 2**31 else np.int64
+    return np.cumsum(seen, dtype=dtype).reshape(seen.shape) - 1
 
 
-def in_blocks(people: np.ndarray, size: int) -> Iterator[np.ndarray]:
+def in_blocks(people: Int[np.ndarray, " people"], size: int) -> Iterator[Int[np.ndarray, " some"]]:
     for first in range(0, len(people), size):
         yield people[first : first + size]

@@ -1,11 +1,11 @@
-"""Passes over a large panel on the device. Its rows go there in tiles of one size."""
+"""Passes over a large panel on the device, for covariances. Rows go there in tiles of one size."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 from jaxcov.data.histories import Histories
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariances import Centres, Covariances, PeopleBlock, Sums
+from jaxcov.moments.passes import Positions
 from jaxcov.moments.strata import Strata
 from jaxcov.moments.windows import Windows
 from jaxcov.runtime import compiling
@@ -24,8 +25,16 @@ from jaxcov.runtime.hardware import at_a_time, on_cpu
 from jaxcov.runtime.precision import current_device, in_float64
 from jaxcov.runtime.threads import map_on_cores
 
-# On a CPU: people in a tile and in a window, and pools in a run, whose products then fit its cache.
-_TILE, _WINDOW, _RUN = 1024, 128, 384
+_Value = TypeVar("_Value")
+
+# On a CPU, the products of a window of people with a run of pools fit the processor's cache.
+_PEOPLE_IN_A_TILE = 1024
+_PEOPLE_IN_A_WINDOW = 128
+_POOLS_IN_A_RUN = 384
+# A GPU wants more work in each call, and a few threads are enough to keep it fed.
+_POOLS_IN_A_GPU_RUN = 2**11
+_MOST_PEOPLE_IN_A_GPU_TILE = 2**16
+_GPU_THREADS = 4
 
 
 class Runs(NamedTuple):
@@ -40,64 +49,66 @@ class Runs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """It holds no people and no sizes, so it may go to a worker with any device."""
+    """A pass in tiles. It holds no people or sizes, so it may go to a worker with any device."""
 
     strata: Strata
 
     def sums(self, histories: Histories) -> Iterator[tuple[int, Sums]]:
-        """For each tile, its stratum and its `distinct` sums."""
+        """Yield each tile's stratum and its `distinct` sums."""
         strata = self.strata
-        windows = Windows.of(strata.first_waves, len(histories.waves), 2 * _WINDOW)
+        windows = Windows.of(strata.first_waves, len(histories.waves), 2 * _PEOPLE_IN_A_WINDOW)
+        offset = np.array(strata.offset)
 
-        def own(rows: PeopleBlock, people: np.ndarray) -> tuple[int, Sums]:
-            where = map(np.array, (strata.offset, len(people), strata.first_waves[rows.stratum]))
-            return int(rows.stratum), jax.device_get(_sums(strata.statistic, windows, rows, *where))
+        def of_tile(rows: PeopleBlock, people: Positions) -> tuple[int, Sums]:
+            count = np.array(len(people))
+            first_wave = np.array(strata.first_waves[rows.stratum])
+            sums = _sums(strata.statistic, windows, rows, offset, count, first_wave)
+            return int(rows.stratum), jax.device_get(sums)
 
-        return self._map(own, histories)
-
-    def scores(
-        self, runs: Runs, histories: Histories, *, squared: bool
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each tile, its people and `psi @ matrix`; or, if `squared`, that times itself."""
-        size, statistic = _WINDOW if on_cpu() else self._size(), self.strata.statistic
-
-        def own(rows: PeopleBlock, people: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            where = map(np.array, (self.strata.offset, len(people)))
-            found = np.asarray(_scores(statistic, size, squared, runs, rows, *where))
-            return people, found if squared else found[:, : len(people)].T
-
-        return self._map(own, histories)
+        return self.map(of_tile, histories)
 
     @in_float64
-    def runs(
-        self, source: np.ndarray, moment: np.ndarray, centres: Centres, matrix: np.ndarray
-    ) -> Runs:
+    def scores(
+        self,
+        source: Int[np.ndarray, "pools 3"],
+        moment: Int[np.ndarray, " pools"],
+        centres: Centres,
+        matrix: Float[np.ndarray, "moments k"],
+    ) -> SweptScores:
+        """Put all that `psi @ matrix` needs on the device, but for the people."""
         by_stratum = self.strata.by_stratum(source)
-        size = min(max(map(len, by_stratum)), _RUN if on_cpu() else 2**11)
+        longest = _POOLS_IN_A_RUN if on_cpu() else _POOLS_IN_A_GPU_RUN
+        size = min(max(map(len, by_stratum)), longest)
         padded = [np.pad(own, (0, -len(own) % size), constant_values=-1) for own in by_stratum]
         pools = np.concatenate(padded).reshape(-1, size)
-        own, laid = moment[pools], np.empty((len(pools), matrix.shape[1], size))
-        for run, moments, real in zip(laid, own, pools >= 0, strict=True):
-            np.multiply(matrix[moments].T, real, out=run)
+        moments = moment[pools]
+
+        matrix_by_run = np.empty((len(pools), matrix.shape[1], size))
+        for run, own, is_real in zip(matrix_by_run, moments, pools >= 0, strict=True):
+            np.multiply(matrix[own].T, is_real, out=run)
         first, second = source[:, 1:].T.astype(np.int32)[:, pools]
         edges = np.cumsum([0, *map(len, padded)]) // size
-        return place(Runs(first, second, Centres(*(part[own] for part in centres)), laid, edges))
+        runs = Runs(first, second, centres.take(moments), matrix_by_run, edges)
+        return SweptScores(self, place(runs))
 
-    def _size(self) -> int:
-        """On a GPU, about a stratum's people, as far as their products with a run of pools fit."""
+    def tile_size(self) -> int:
+        """On a GPU it is about a stratum's people, if their products with a run of pools fit."""
         if on_cpu():
-            return _TILE
-        outline = self.strata.outline
-        most = min(2 * outline.n_people // len(self.strata), at_a_time(2**16, on_cpu=0, most=2**16))
-        return 2 ** int(np.log2(max(most, _TILE)))
+            return _PEOPLE_IN_A_TILE
+        in_two_strata = 2 * self.strata.outline.n_people // len(self.strata)
+        fitting = at_a_time(2**16, on_cpu=0, most=_MOST_PEOPLE_IN_A_GPU_TILE)
+        wanted = max(min(in_two_strata, fitting), _PEOPLE_IN_A_TILE)
+        return 2 ** int(np.log2(wanted))
 
-    def _map(
-        self, work: Callable[[PeopleBlock, np.ndarray], Any], histories: Histories
-    ) -> Iterator:
-        size, device = self._size(), current_device()
+    def map(
+        self, work: Callable[[PeopleBlock, Positions], _Value], histories: Histories
+    ) -> Iterator[_Value]:
+        """Do `work` on each tile's rows, which are padded, and the positions of its people."""
+        size = self.tile_size()
+        device = current_device()
 
         @in_float64
-        def on_tile(block: tuple[int, np.ndarray]) -> Any:
+        def on_tile(block: tuple[int, Positions]) -> _Value:
             stratum, people = block
             rows = self.strata.rows(histories, stratum, np.resize(people, size))
             with jax.default_device(device):
@@ -106,7 +117,39 @@ class Sweep:
         blocks = self.strata.blocks(histories, size)
         # The first call may compile, and other threads would compile the same code beside it.
         yield from map(on_tile, islice(blocks, 1))
-        yield from map_on_cores(on_tile, blocks, None if on_cpu() else 4)
+        yield from map_on_cores(on_tile, blocks, None if on_cpu() else _GPU_THREADS)
+
+
+@dataclass(frozen=True, eq=False)
+class SweptScores:
+    """The `DeviceScores` of covariances."""
+
+    sweep: Sweep
+    runs: Runs
+
+    def by_person(
+        self, histories: Histories
+    ) -> Iterator[tuple[Positions, Float[np.ndarray, "people k"]]]:
+        for people, scores in self._by_tile(histories, squared=False):
+            yield people, scores[:, : len(people)].T
+
+    def cross_product(self, histories: Histories) -> Float[np.ndarray, "k k"]:
+        k = self.runs.matrix.shape[1]
+        return sum((own for _, own in self._by_tile(histories, squared=True)), np.zeros((k, k)))
+
+    def _by_tile(
+        self, histories: Histories, *, squared: bool
+    ) -> Iterator[tuple[Positions, np.ndarray]]:
+        strata = self.sweep.strata
+        window = _PEOPLE_IN_A_WINDOW if on_cpu() else self.sweep.tile_size()
+        offset = np.array(strata.offset)
+
+        def of_tile(rows: PeopleBlock, people: Positions) -> tuple[Positions, np.ndarray]:
+            count = np.array(len(people))
+            found = _scores(strata.statistic, window, squared, self.runs, rows, offset, count)
+            return people, np.asarray(found)
+
+        return self.sweep.map(of_tile, histories)
 
 
 @compiling.kernel
@@ -114,41 +157,46 @@ def _sums(
     statistic: Covariances,
     windows: Windows,
     rows: PeopleBlock,
-    offset: AnyArray,
-    count: AnyArray,
-    first_wave: AnyArray,
+    offset: Float[AnyArray, ""],
+    count: Int[AnyArray, ""],
+    first_wave: Int[AnyArray, ""],
 ) -> Sums:
-    real = 1.0 * (jnp.arange(len(rows.y)) < count)
-    return windows.sums(statistic, PeopleBlock.of(rows, offset, jnp), real, first_wave)
+    """Take the `distinct` sums of the first `count` people of a tile."""
+    is_real = 1.0 * (jnp.arange(len(rows.y)) < count)
+    return windows.sums(statistic, PeopleBlock.of(rows, offset, jnp), is_real, first_wave)
 
 
 @compiling.kernel
 def _scores(
     statistic: Covariances,
-    size: int,
+    window: int,
     squared: bool,
     runs: Runs,
     rows: PeopleBlock,
-    offset: AnyArray,
-    count: AnyArray,
-) -> Float[Array, "k people"]:
-    k, (first, end) = (
-        runs.matrix.shape[1],
-        jax.lax.dynamic_slice_in_dim(runs.edges, rows.stratum, 2),
-    )
+    offset: Float[AnyArray, ""],
+    count: Int[AnyArray, ""],
+) -> Float[Array, "k people"] | Float[Array, "k k"]:
+    """Return `S = matrix' psi'` for the first `count` people of a tile, or if `squared`, `S S'`.
 
-    def window(number: Array, whole: Array) -> Array:
-        people = number * size + jnp.arange(size)
-        on = statistic.influence(PeopleBlock.of(rows.take(people), offset, jnp))
+    It takes `window` people at a time, and for each of those one run of pools at a time.
+    """
+    k = runs.matrix.shape[1]
+    first_run, end_run = jax.lax.dynamic_slice_in_dim(runs.edges, rows.stratum, 2)
 
-        def add(run: Array, total: Array) -> Array:
-            *pools, matrix = jax.tree.map(lambda leaf: leaf[run], runs[:-1])
-            return total + matrix @ on(*pools)
+    def add_window(number: Array, so_far: Array) -> Array:
+        people = number * window + jnp.arange(window)
+        influence_on = statistic.influence(PeopleBlock.of(rows.take(people), offset, jnp))
 
-        own = jax.lax.fori_loop(first, end, add, jnp.zeros((k, size))) * (people < count)
+        def add_run(run: Array, scores: Array) -> Array:
+            psi = influence_on(runs.first[run], runs.second[run], runs.centres.take(run))
+            return scores + runs.matrix[run] @ psi
+
+        scores = jax.lax.fori_loop(first_run, end_run, add_run, jnp.zeros((k, window)))
+        scores = scores * (people < count)
         if squared:
-            return whole + jnp.inner(own, own)
-        return jax.lax.dynamic_update_slice_in_dim(whole, own, number * size, 1)
+            return so_far + jnp.inner(scores, scores)
+        return jax.lax.dynamic_update_slice_in_dim(so_far, scores, number * window, 1)
 
-    empty = jnp.zeros((k, k if squared else len(rows.y)))
-    return jax.lax.fori_loop(0, (count + size - 1) // size, window, empty)
+    width = k if squared else len(rows.y)
+    n_windows = (count + window - 1) // window
+    return jax.lax.fori_loop(0, n_windows, add_window, jnp.zeros((k, width)))

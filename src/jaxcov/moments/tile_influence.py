@@ -1,25 +1,31 @@
-"""The sampling variance of a replicate's moments, as pure JAX functions."""
+"""The sampling variance of a replicate's covariances, as pure JAX functions."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcov.moments.covariances import Centres, PeopleBlock
-from jaxcov.moments.resampling import Replicate, Resampler, Tile, solve
+from jaxcov.moments.first_stage import FirstStageCorrection
+from jaxcov.moments.resampling import Counts, Replicate, Resampler, Shift, Tile, solve
 from jaxcov.moments.variance import Further, OwnTerms, UnitWork, squares
 
+_Sums = TypeVar("_Sums")
+Matrix = Float[Array, "moments k"]
+# From a total so far, a tile, the moment of each pair of dates, and `psi`, to the new total.
+AddTile = Callable[[Array, PeopleBlock, Int[Array, " pairs"], Float[Array, "pairs people"]], Array]
 
-def omega_times(covariance_of: Callable[[Array], Array], matrix: Array) -> Array:
-    """`Omega @ matrix` is the gradient of half the trace of `matrix' Omega matrix`."""
+
+def omega_times(covariance_of: Callable[[Matrix], Float[Array, "k k"]], matrix: Matrix) -> Matrix:
+    """Return `Omega @ matrix`, as the gradient of half the trace of `matrix' Omega matrix`."""
     return jax.grad(lambda own: jnp.trace(covariance_of(own)) / 2)(matrix)
 
 
@@ -35,25 +41,25 @@ class FormedOmega:
     """A variance whose Omega has been formed, once for all the fits of a replicate."""
 
     matrix: Float[Array, "moments moments"]
-    source: Any  # the variance, for what Omega does not tell
-    own: Array | float  # `OwnTerms.whole` in one fit's `Complement`
+    source: Any  # the variance that it was formed from, for what Omega does not tell
+    own: Float[Array, ""] | float  # `OwnTerms.whole` in one fit's `Complement`
 
-    def omega(self) -> Array:
+    def omega(self) -> Float[Array, "moments moments"]:
         return self.matrix
 
-    def covariance_of(self, matrix: Array) -> Array:
+    def covariance_of(self, matrix: Matrix) -> Float[Array, "k k"]:
         return matrix.T @ (self.matrix @ matrix)
 
-    def times(self, matrix: Array) -> Array:
+    def times(self, matrix: Matrix) -> Matrix:
         return self.matrix @ matrix
 
-    def scores(self, matrix: Array) -> Float[Array, "units k"]:
+    def scores(self, matrix: Matrix) -> Float[Array, "units k"]:
         return self.source.scores(matrix)
 
-    def over_units(self, matrix: Array, work: UnitWork, further: Further | None) -> Any:
+    def over_units(self, matrix: Matrix, work: UnitWork, further: Further | None) -> Any:
         return self.source.over_units(matrix, work, further)
 
-    def squares_of(self, matrix: Array) -> tuple[Array, OwnTerms]:
+    def squares_of(self, matrix: Matrix) -> tuple[Float[Array, "k k"], OwnTerms]:
         return self.source.squares_of(matrix)
 
 
@@ -61,44 +67,47 @@ class FormedOmega:
 class TileInfluence:
     """A `SamplingVariance` that lives while a kernel is traced.
 
-    A row of `psi` is that of one copy of a unit, so sums over units are weighted by the counts.
+    `psi` is each unit's influence on each moment, as in `PanelVariance`. A row is that of one copy
+    of a unit, so sums over units are weighted by the counts.
     """
 
     resampler: Resampler
-    counts: Float[Array, " units"]
+    counts: Counts
     known: Replicate | None = None  # the replicate, if it has been worked out
 
     @cached_property
-    def shift(self) -> Array | None:
+    def shift(self) -> Shift:
         return self.resampler.shift(self.counts)
 
     @cached_property
     def replicate(self) -> Replicate:
-        return self.known or self.resampler.replicate(self.counts, self.shift)
+        if self.known is not None:
+            return self.known
+        return self.resampler.replicate(self.counts, self.shift)
 
-    def own_variances(self) -> Array:
+    def own_variances(self) -> Float[Array, " moments"]:
         return self.resampler.own_variances(self.counts, self.shift, self.replicate.centres)
 
-    def variances(self) -> Array:
+    def variances(self) -> Float[Array, " moments"]:
         if self.resampler.clustered or self.resampler.n_coefficients:
             return self.counts @ self.scores(None) ** 2
         return self.own_variances()
 
-    def omega(self) -> Array:
+    def omega(self) -> Float[Array, "moments moments"]:
         return self.covariance_of(None)
 
-    def covariance_of(self, matrix: Array | None) -> Array:
+    def covariance_of(self, matrix: Matrix | None) -> Float[Array, "k k"]:
         scores = self.scores(matrix)
         return (scores.T * self.counts) @ scores
 
-    def times(self, matrix: Array) -> Array:
+    def times(self, matrix: Matrix) -> Matrix:
         return omega_times(self.covariance_of, matrix)
 
-    def squares_of(self, matrix: Array) -> tuple[Array, OwnTerms]:
+    def squares_of(self, matrix: Matrix) -> tuple[Float[Array, "k k"], OwnTerms]:
         return squares(self.scores(matrix) * jnp.sqrt(self.counts)[:, None])
 
-    def over_units(self, matrix: Array, work: UnitWork, further: Further | None) -> Any:
-        """As `Influence.over_units`. Units count once each."""
+    def over_units(self, matrix: Matrix, work: UnitWork, further: Further | None) -> Any:
+        """Do as `PanelVariance.over_units` does. Units count once each."""
         scores = self.scores(matrix)
         if further is not None and self.resampler.clustered:
             scores += further(self.scores(None).T, jnp.arange(len(matrix)))
@@ -111,24 +120,31 @@ class TileInfluence:
         return work(scores, jnp.arange(len(scores)))
 
     def formed(self, fits: list[Complement | None]) -> list[FormedOmega]:
-        """One pass serves all, while a tile is in the processor's cache. Units count once each."""
-        n_moments, real = len(self.replicate.values), [fit for fit in fits if fit]
-        scales = jnp.array([fit.scale**2 for fit in real]).reshape(-1, n_moments)
-        rows = jnp.vstack([scales[:0], *(fit.basis.T * fit.scale for fit in real)])
-        members = np.eye(len(real)).repeat([fit.basis.shape[1] for fit in real], axis=1)
+        """Form Omega, and each fit's own terms, in one pass. Units count once each.
 
-        def sums(psi: Array) -> tuple[Array, Array]:
-            lengths = scales @ psi**2 - members @ (rows @ psi) ** 2
-            return psi @ psi.T, (lengths**2).sum(axis=1)
+        A unit's own term is the squared length of what the fit's `Complement` leaves of its
+        influence: that of `scale * psi`, less that of its projection on the basis.
+        """
+        n_moments = len(self.replicate.values)
+        complements = [fit for fit in fits if fit]
+        squared_scales = jnp.array([fit.scale**2 for fit in complements]).reshape(-1, n_moments)
+        bases = [fit.basis.T * fit.scale for fit in complements]
+        projections = jnp.vstack([jnp.zeros((0, n_moments)), *bases])
+        rows_of_fit = np.eye(len(complements)).repeat([len(basis) for basis in bases], axis=1)
 
-        plain = not self.resampler.clustered and self.shift is None
-        omega, own = self._over_people(sums) if plain else sums(self.scores(None).T)
-        each = iter(own)
+        def sums(psi: Float[Array, "moments units"]) -> tuple[Array, Array]:
+            squared_lengths = squared_scales @ psi**2 - rows_of_fit @ (projections @ psi) ** 2
+            return psi @ psi.T, (squared_lengths**2).sum(axis=1)
+
+        if self.resampler.clustered or self.shift is not None:
+            omega, own_terms = sums(self.scores(None).T)
+        else:  # each tile is used while it is in the processor's cache
+            omega, own_terms = self._over_people(sums)
+        each = iter(own_terms)
         return [FormedOmega(omega, self, next(each) if fit else 0.0) for fit in fits]
 
-    def scores(self, matrix: Array | None) -> Float[Array, "units k"]:
-        """`psi @ matrix`, or `psi` itself."""
-        resampler = self.resampler
+    def scores(self, matrix: Matrix | None) -> Float[Array, "units k"]:
+        """Return `psi @ matrix`, or with None, `psi` itself."""
 
         def add(total: Array, block: PeopleBlock, moments: Array, psi: Array) -> Array:
             if matrix is None:
@@ -136,62 +152,26 @@ class TileInfluence:
             return total.at[block.unit].add(psi.T @ matrix.at[moments].get(mode="clip"))
 
         width = len(self.replicate.values) if matrix is None else matrix.shape[1]
-        total = self._over_tiles(add, jnp.zeros((resampler.n_units, width)))
+        scores = self._over_tiles(add, jnp.zeros((self.resampler.n_units, width)))
         if self.shift is None:
-            return total
-        moved = jax.jacfwd(lambda shift: resampler.replicate(self.counts, shift).centres.product)
-        slopes, gram = moved(self.shift).T, resampler.normal_equations(self.counts).gram
-        response = solve(gram, slopes if matrix is None else slopes @ matrix)
-        return total + self._first_stage_scores() @ response
+            return scores
+        correction = self._correction()
+        if matrix is not None:
+            correction = correction.combined(matrix)
+        return scores + correction.influence(self._regression_scores())
 
-    def _over_tiles(
-        self, add: Callable[[Array, PeopleBlock, Array, Array], Array], zero: Array
-    ) -> Array:
-        """`add` gets a tile, the moment of each pair of dates, and `psi` as pairs x people."""
-        resampler, statistic = self.resampler, self.resampler.pooling.statistic
-        shift, centres, n_moments = self.shift, self.replicate.centres, resampler.pools.shape[1]
-        i, j, moment_of = self._pairs()
+    def _correction(self) -> FirstStageCorrection:
+        def products(shift: Array) -> Float[Array, " moments"]:
+            return self.resampler.replicate(self.counts, shift).centres.product
 
-        def step(total: Array, tile: Tile) -> tuple[Array, None]:
-            block, moments = resampler.residuals(tile, shift), moment_of[tile.block.stratum]
-            own = Centres(*(part.at[moments].get(mode="clip") for part in centres))
-            own = own._replace(weight=jnp.where(moments < n_moments, own.weight, jnp.inf))
-            return add(total, block, moments, statistic.influence(block)(i, j, own)), None
+        jacobian = jax.jacfwd(products)(self.shift)
+        gram = self.resampler.normal_equations(self.counts).gram
+        return FirstStageCorrection(jacobian, gram, solve)
 
-        return jax.lax.scan(step, zero, resampler.tiles)[0]
-
-    def _over_people(self, sums: Callable[[Array], Any]) -> Any:
-        """Adds up a function of `psi`, as moments x people, over the tiles."""
-        resampler, centres = self.resampler, self.replicate.centres
-        (i, j, moment_of), tiles = self._pairs(), resampler.tiles.block
-        # A moment has at most one pair of dates in a stratum, so nothing need be scattered.
-        pair_of = jnp.full((resampler.n_strata, len(centres.weight)), -1)
-        strata = np.arange(resampler.n_strata)[:, None]
-        pair_of = pair_of.at[strata, moment_of].set(np.arange(len(i)), mode="drop")
-
-        def step(total: Any, block: PeopleBlock) -> tuple[Any, None]:
-            pair, block = pair_of[block.stratum], block._replace(y=block.y.T, seen=block.seen.T)
-            own = centres._replace(weight=jnp.where(pair < 0, jnp.inf, centres.weight))
-            dates = jnp.asarray(np.stack([i, j]))[:, pair]
-            psi = resampler.pooling.statistic.influence(block)(dates[0], dates[1], own)
-            return jax.tree.map(jnp.add, total, sums(psi)), None
-
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(sums, centres.weight[:, None]))
-        # Turned outside the loop, or XLA reads each date's values with a stride.
-        turned = tiles._replace(y=tiles.y.mT, seen=tiles.seen.mT, reports=None)
-        return jax.lax.scan(step, zeros, turned)[0]
-
-    def _pairs(self) -> tuple[np.ndarray, np.ndarray, Array]:
-        """The pairs of dates, and by stratum, their moments: one past the last if there is none."""
-        resampler, n_moments = self.resampler, self.resampler.pools.shape[1]
-        n_dates = resampler.tiles.block.y.shape[-1] - resampler.pooling.statistic.lost
-        i, j = np.triu_indices(n_dates)
-        table = jnp.full(resampler.n_strata * n_dates**2, n_moments)
-        table = table.at[resampler.pools].set(jnp.arange(n_moments))
-        return i, j, table.reshape(-1, n_dates, n_dates)[:, i, j]
-
-    def _first_stage_scores(self) -> Array:
-        resampler, shift = self.resampler, self.shift
+    def _regression_scores(self) -> Float[Array, "units controls"]:
+        """Return each unit's part of `X'We`."""
+        resampler = self.resampler
+        shift = self.shift
 
         def add(total: Array, tile: Tile) -> tuple[Array, None]:
             block = resampler.residuals(tile, shift)
@@ -200,3 +180,58 @@ class TileInfluence:
 
         zeros = jnp.zeros((resampler.n_units, resampler.n_coefficients))
         return jax.lax.scan(add, zeros, resampler.tiles)[0]
+
+    def _over_tiles(self, add: AddTile, zero: Array) -> Array:
+        """Fold `add` over the tiles. A pair of dates that is in no moment has no influence."""
+        resampler = self.resampler
+        n_moments = resampler.pools.shape[1]
+        # These are read outside the loop, since what they keep must not be traced within it.
+        shift = self.shift
+        centres = self.replicate.centres
+        first, second, moment_of = self._pairs()
+
+        def step(total: Array, tile: Tile) -> tuple[Array, None]:
+            block = resampler.residuals(tile, shift)
+            moments = moment_of[block.stratum]
+            own = Centres(*(part.at[moments].get(mode="clip") for part in centres))
+            own = own._replace(weight=jnp.where(moments < n_moments, own.weight, jnp.inf))
+            psi = resampler.pooling.statistic.influence(block)(first, second, own)
+            return add(total, block, moments, psi), None
+
+        return jax.lax.scan(step, zero, resampler.tiles)[0]
+
+    def _over_people(self, sums: Callable[[Float[Array, "moments people"]], _Sums]) -> _Sums:
+        """Add up a function of `psi` over the tiles, where each person is a unit."""
+        resampler = self.resampler
+        centres = self.replicate.centres
+        first, second, moment_of = self._pairs()
+        # A moment has at most one pair of dates in a stratum, so nothing need be scattered.
+        strata = np.arange(resampler.n_strata)[:, None]
+        pair_of = jnp.full((resampler.n_strata, len(centres.weight)), -1)
+        pair_of = pair_of.at[strata, moment_of].set(np.arange(len(first)), mode="drop")
+
+        def step(total: _Sums, turned: PeopleBlock) -> tuple[_Sums, None]:
+            block = turned._replace(y=turned.y.T, seen=turned.seen.T)
+            pair = pair_of[block.stratum]
+            own = centres._replace(weight=jnp.where(pair < 0, jnp.inf, centres.weight))
+            dates = jnp.asarray(np.stack([first, second]))[:, pair]
+            psi = resampler.pooling.statistic.influence(block)(dates[0], dates[1], own)
+            return jax.tree.map(jnp.add, total, sums(psi)), None
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(sums, centres.weight[:, None]))
+        # The tiles are turned outside the loop, or XLA reads each date's values with a stride.
+        tiles = resampler.tiles.block
+        turned_tiles = tiles._replace(y=tiles.y.mT, seen=tiles.seen.mT, reports=None)
+        return jax.lax.scan(step, zeros, turned_tiles)[0]
+
+    def _pairs(
+        self,
+    ) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"], Int[Array, "strata pairs"]]:
+        """List the pairs of dates, and by stratum their moments: one past the last for none."""
+        resampler = self.resampler
+        n_moments = resampler.pools.shape[1]
+        n_dates = resampler.tiles.block.y.shape[-1] - resampler.pooling.statistic.lost
+        first, second = np.triu_indices(n_dates)
+        table = jnp.full(resampler.n_strata * n_dates**2, n_moments)
+        table = table.at[resampler.pools].set(jnp.arange(n_moments))
+        return first, second, table.reshape(-1, n_dates, n_dates)[:, first, second]

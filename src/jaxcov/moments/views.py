@@ -1,4 +1,4 @@
-"""Panels that derive from another, block by block: redrawn, trimmed, or with a new first stage."""
+"""Panels that derive from another, part by part: redrawn, trimmed, or with a new first stage."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -6,11 +6,11 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
-import scipy
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.data.histories import Histories, Outline, People
-from jaxcov.moments.first_stage import normal_equations, solve_gram
-from jaxcov.moments.sample import total
+from jaxcov.moments.first_stage import normal_equations, solve_on_host
+from jaxcov.moments.passes import Positions, total
 from jaxcov.moments.strata import design_rows, sampling_units, unit_numbers
 
 _Value = TypeVar("_Value")
@@ -19,6 +19,8 @@ Change = Callable[[Histories], Histories]
 
 @dataclass(frozen=True, eq=False)
 class View:
+    """`People` whose parts are changed whenever they are read, so that no copy is kept."""
+
     source: People
     change: Change
     outline: Outline
@@ -34,46 +36,66 @@ def _after(change: Change, work: Callable[[Histories], _Value], histories: Histo
     return work(change(histories))
 
 
-def take(histories: Histories, people: np.ndarray, seen: np.ndarray | None = None) -> Histories:
-    """These people, who may repeat, with only the observations marked in `seen`."""
-    y = histories.y[people] if seen is None else np.where(seen, histories.y[people], np.nan)
-    if stage := histories.first_stage:
-        stage = replace(stage, design=stage.design[design_rows(histories)[people][~np.isnan(y)]])
-    names = ("ids", "entry", "experience", "cohort", "cluster", "weight")
-    rows = {
-        name: whole[people] for name in names if (whole := getattr(histories, name)) is not None
-    }
-    return replace(histories, y=y, first_stage=stage, **rows)
+def take(
+    histories: Histories, people: Positions, seen: Bool[np.ndarray, "people waves"] | None = None
+) -> Histories:
+    """Take these people, who may repeat, with only the observations marked in `seen`."""
+    y = histories.y[people]
+    if seen is not None:
+        y = np.where(seen, y, np.nan)
+    stage = histories.first_stage
+    if stage is not None:
+        rows = design_rows(histories)[people][~np.isnan(y)]
+        stage = replace(stage, design=stage.design[rows])
+
+    def of_people(column: np.ndarray | None) -> np.ndarray | None:
+        return None if column is None else column[people]
+
+    return replace(
+        histories,
+        ids=histories.ids[people],
+        y=y,
+        entry=histories.entry[people],
+        experience=of_people(histories.experience),
+        cohort=of_people(histories.cohort),
+        cluster=of_people(histories.cluster),
+        weight=of_people(histories.weight),
+        first_stage=stage,
+    )
 
 
-def redrawn(people: People, counts: np.ndarray) -> People:
-    """Each unit `counts` times over. The outline stays that of the original."""
+def redrawn(people: People, counts: Int[np.ndarray, " units"]) -> People:
+    """Take each unit `counts` times over. The outline stays that of the original."""
     return with_new_first_stage(View(people, partial(_repeated, counts), people.outline))
 
 
-def _repeated(counts: np.ndarray, histories: Histories) -> Histories:
-    own, unit = counts[unit_numbers(histories)].astype(np.int64), sampling_units(histories)
-    people = np.repeat(np.arange(len(unit)), own[unit])
+def _repeated(counts: Int[np.ndarray, " units"], histories: Histories) -> Histories:
+    copies = counts[unit_numbers(histories)].astype(np.int64)
+    unit = sampling_units(histories)
+    people = np.repeat(np.arange(len(unit)), copies[unit])
     drawn = take(histories, people)
     if drawn.cluster is None:
         return drawn
-    copy = np.arange(len(people)) - np.searchsorted(people, people)
-    return replace(drawn, cluster=(np.cumsum(own) - own)[drawn.cluster] + copy)
+    # Each copy of a cluster is a cluster of its own.
+    first_copy = np.cumsum(copies) - copies
+    which_copy = np.arange(len(people)) - np.searchsorted(people, people)
+    return replace(drawn, cluster=first_copy[drawn.cluster] + which_copy)
 
 
 def with_new_first_stage(people: People) -> People:
-    """The regression run again on these people, whose residuals are those of others'."""
+    """Run the regression again on these people, whose residuals are from one on other people."""
     if not people.outline.controls:
         return people
-    shift = solve_gram(*total(people, normal_equations, "First stage"), np, scipy.linalg)
+    shift = solve_on_host(*total(people, normal_equations, "First stage"))
     if isinstance(people, Histories):
         return _shifted(shift, people)
     return View(people, partial(_shifted, shift), people.outline)
 
 
-def _shifted(shift: np.ndarray, histories: Histories) -> Histories:
-    stage, y = histories.first_stage, histories.y.copy()
+def _shifted(shift: Float[np.ndarray, " controls"], histories: Histories) -> Histories:
+    stage = histories.first_stage
     assert stage is not None
+    y = histories.y.copy()
     y[~np.isnan(y)] -= stage.design @ shift
     stage = replace(stage, coefficients=stage.coefficients + shift)
     return replace(histories, y=y, first_stage=stage)

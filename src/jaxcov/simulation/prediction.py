@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,9 +16,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError
-from jaxcov.facts import families
-from jaxcov.facts.sheets import pairs_of
-from jaxcov.facts.targets import Fact, families_of, quantile_lags
+from jaxcov.facts.names import Fact
+from jaxcov.facts.simulated import FactLayout, simulated_facts
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
 from jaxcov.runtime.batch import Execution, Job, replicate_key, run_batch
@@ -28,7 +27,6 @@ from jaxcov.simulation.panels import make_panels
 from jaxcov.simulation.process import Process, make_process
 from jaxcov.simulation.truth import Truth
 
-_BINS = 2048
 # Replicates that `simulate` draws start from 0, and the data may be one of those.
 _FIRST_NUMBER = 2**31
 
@@ -38,96 +36,9 @@ class Pattern(eqx.Module):
 
     people: AnyArray
     strata: AnyArray
-    seen: AnyArray  # waves x people, as are the next two
-    experience: AnyArray
-    weight: AnyArray
-    waves: tuple[int, ...] = eqx.field(static=True)
-    facts: tuple[Fact, ...] = eqx.field(static=True)
-    oldest: int | None = eqx.field(static=True)  # if means by experience are to be taken off
+    seen: AnyArray  # waves x people
+    layout: FactLayout
     wide: bool = eqx.field(static=True)
-
-
-class _Setting(NamedTuple):
-    waves: np.ndarray
-    by: None = None
-    mean: float = 0.0
-
-    def pairs(self, lag: int) -> tuple[Any, Any]:
-        return pairs_of(self.waves, lag)
-
-
-@dataclass(frozen=True, eq=False)
-class _Drawn:
-    """A `Sheet` of a whole simulated panel, inside a kernel."""
-
-    setting: _Setting
-    y: Array
-    experience: Array
-    weight: Array | None
-    xp: Any = jnp
-    group: np.ndarray = field(default_factory=lambda: np.zeros((2**12, 1)))
-
-    @cached_property
-    def seen(self) -> Array:
-        return ~jnp.isnan(self.y)
-
-    @cached_property
-    def filled(self) -> Array:
-        return jnp.where(self.seen, self.y, 0)
-
-    @cached_property
-    def ranks(self) -> Array:
-        def of(y: Array, weight: Array | None) -> Array:
-            edges, shares = _distribution(y, weight)
-            return jnp.nan_to_num(jnp.interp(y, edges, shares))
-
-        return jax.vmap(of)(self.y, self.weight)
-
-    def changes(self, lag: int) -> families.Changes:
-        earlier, later = self.setting.pairs(lag)
-        weight = None if self.weight is None else self.weight[later]
-        edges, shares = _distribution(self.y[later] - self.y[earlier], weight)
-        quantiles: Any = jnp.interp(families.SHARES, shares, edges)[:, None]
-        return families.Changes(lag, quantiles, np.zeros((1, 1)))
-
-
-def _distribution(values: Array, weight: Array | None) -> tuple[Array, Array]:
-    """Edges of bins that are finest at the middle, and the share below each."""
-    seen, centre = ~jnp.isnan(values), jnp.nanmean(values)
-    unit = jnp.nanmean(jnp.abs(values - centre))
-    squeezed = jnp.nan_to_num((values - centre) / (unit + jnp.abs(values - centre)))
-    place = jnp.clip(((squeezed + 1) * (_BINS / 2)).astype(jnp.int32), 0, _BINS - 1)
-    counts = (
-        jnp.zeros(_BINS).at[place.ravel()].add((seen * (1.0 if weight is None else weight)).ravel())
-    )
-    ends = np.linspace(-1, 1, _BINS + 1) * (1 - 1e-9)
-    return centre + unit * ends / (1 - np.abs(ends)), jnp.append(0, counts.cumsum()) / counts.sum()
-
-
-def _totals(tables: list[Array]) -> Float[Array, "terms 1"]:
-    """In one pass, which takes under half the time of a sum for each."""
-    zeros = [np.zeros((), table.dtype) for table in tables]
-    totals = jax.lax.reduce(tables, zeros, lambda a, b: [*map(jnp.add, a, b)], (0, 1))
-    return jnp.stack(totals)[:, None]
-
-
-def _facts(pattern: Pattern, y: Float[Array, "waves people"]) -> Float[Array, " targets"]:
-    y = jnp.where(pattern.seen, y, jnp.nan)
-    if pattern.oldest is not None:
-        age, size = jnp.maximum(pattern.experience, 0), pattern.oldest + 1
-        total, people = (
-            jnp.zeros(size).at[age].add(a) for a in (jnp.nan_to_num(y), 1.0 * (y == y))
-        )
-        y -= (total / people)[age]
-    sheet: Any = _Drawn(_Setting(np.array(pattern.waves)), y, pattern.experience, pattern.weight)
-    changes = {lag: sheet.changes(lag) for lag in quantile_lags(pattern.facts)}
-    found: dict[str, Any] = {}
-    for family in families_of(pattern.facts, sheet.setting.waves, changes):
-        terms = family.terms(sheet)
-        weight = 1.0 if terms.weight is None else terms.weight
-        sums: Any = _totals([jnp.asarray(table * weight, float) for table in terms.tables])
-        found |= family.finish(sums, sums)
-    return jnp.concatenate([found[str(fact)] for fact in pattern.facts])
 
 
 @compiling.drawing_kernel
@@ -141,7 +52,8 @@ def _predict(processes: Process, pattern: Pattern, seed: AnyArray, number: AnyAr
     y = jax.vmap(block)(blocks) if pattern.wide else jax.lax.map(block, blocks)
 
     def facts(point: Array) -> Array:
-        return _facts(pattern, y[:, point].swapaxes(0, 1).reshape(y.shape[2], -1))
+        by_wave = y[:, point].swapaxes(0, 1).reshape(y.shape[2], -1)
+        return simulated_facts(pattern.layout, jnp.where(pattern.seen, by_wave, jnp.nan).T)
 
     return jax.lax.map(facts, jnp.arange(y.shape[1]))
 
@@ -165,7 +77,7 @@ class _Round:
 
 
 def _run(job: _Round, numbers: Any, count: Any) -> dict[str, Any]:
-    values, made = np.full((int(count), len(job.pattern.facts)), np.nan), dict[tuple, dict]()
+    values, made = np.full((int(count), len(job.pattern.layout.facts)), np.nan), dict[tuple, dict]()
     for row, number in enumerate(numbers[:count]):
         try:
             process = make_process(replace(job.truth, x=job.points[number]), "normal")
@@ -209,11 +121,7 @@ class Predictor:
             people=panels.people,
             strata=panels.strata,
             seen=(seen[own] & real[:, None]).T.copy(),
-            experience=experience,
-            weight=weight,
-            waves=tuple(waves.tolist()),
-            facts=self.facts,
-            oldest=oldest,
+            layout=FactLayout(self.facts, tuple(waves.tolist()), experience, weight, oldest=oldest),
             wide=panels.wide,
         )
 

@@ -69,6 +69,8 @@ def fit_panel(
 ) -> Findings:
     if options.periods is not None:
         raise JaxcovError(f"A panel has its own periods. Leave out {option('periods')}.")
+    if len(people.outline.variables) > 1 or people.outline.variables.level_waves is not None:
+        raise JaxcovError("Simulated moments are of the levels of one variable. Read only that.")
     idle = explains_gaps(model)
     targets, lacking = panel_targets(people, names, idle)
     size = options.people or max(_COPIES * people.outline.n_people, 20_000)

@@ -1,0 +1,128 @@
+"""The facts of a whole simulated panel, inside a kernel."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxcov.facts.blocks import EarningsBlock, Terms
+from jaxcov.facts.fact_set import FactSet
+from jaxcov.facts.families import SHARES, Changes
+from jaxcov.facts.named_facts import NamedFacts, by_variable, families_of, quantile_lags
+from jaxcov.facts.names import Fact
+from jaxcov.models.cells import AnyArray
+
+# Sorting is slow in a kernel. Quantiles from this many bins err far less than a simulation does.
+_BINS = 2048
+
+
+class FactLayout(eqx.Module):
+    """All that `simulated_facts` needs besides y. Pass it to a kernel as an argument."""
+
+    facts: tuple[Fact, ...] = eqx.field(static=True)
+    waves: tuple[int, ...] = eqx.field(static=True)  # the period of each, once
+    experience: Int[AnyArray, "waves people"]
+    weight: Float[AnyArray, "waves people"] | None = None
+    variables: tuple[str, ...] = eqx.field(static=True, default=("y",))
+    # To take the mean at each experience off y, as a first stage would: the most experience.
+    oldest: int | None = eqx.field(static=True, default=None)
+
+
+def simulated_facts(
+    layout: FactLayout, y: Float[Array, "people columns"]
+) -> Float[Array, " facts"]:
+    """Take `layout.facts` of a panel, in their order, through `NamedFacts.sums` and `finish`.
+
+    `y` is laid out as `Histories.y`: a column for each wave and, within it, for each variable,
+    with NaN where it is not seen. So a row of padding is all NaN.
+    """
+    by_column = y.T
+    blocks: list[EarningsBlock] = []
+    sets = {}
+    for variable, facts in by_variable(layout.facts, layout.variables).items():
+        block = SimulatedBlock(layout, by_column[variable :: len(layout.variables)])
+        changes = {lag: block.changes(lag) for lag in quantile_lags(facts)}
+        blocks.append(block)
+        sets[variable] = FactSet(families_of(facts, block.waves, changes))
+    statistic = NamedFacts(layout.facts, layout.variables, sets)
+    return statistic.finish(statistic.sums(blocks))
+
+
+class SimulatedBlock(EarningsBlock):
+    """One variable of everyone in a simulated panel. It finds its own ranks and quantiles."""
+
+    def __init__(self, layout: FactLayout, y: Float[Array, "waves people"]) -> None:
+        if layout.oldest is not None:
+            y = _less_means_by_experience(y, layout.experience, layout.oldest)
+        self.xp = jnp
+        self.waves = np.array(layout.waves)
+        self.y = y
+        self.mean = 0.0
+        self.weight = layout.weight
+        self.experience = layout.experience
+        self.unit = None
+
+    @cached_property
+    def ranks(self) -> Float[Array, "waves people"]:
+        def in_wave(y: Array, weight: Array | None) -> Array:
+            edges, shares = _distribution(y, weight)
+            return jnp.nan_to_num(jnp.interp(y, edges, shares))
+
+        return jax.vmap(in_wave)(self.y, self.weight)
+
+    def changes(self, lag: int) -> Changes:
+        """Return the family of changes, with this panel's quantiles. They need no sparsity."""
+        earlier, later = self.pairs(lag)
+        edges, shares = _distribution(self.y[later] - self.y[earlier], self.weight_at(later))
+        quantiles = jnp.interp(SHARES, shares, edges)
+        return Changes(lag, quantiles[:, None], sparsity=np.zeros((1, 1)))
+
+    def add_over_dates(self, terms: Terms) -> Float[Array, "1 terms 1"]:
+        """Add over people too, since nobody's influence is wanted.
+
+        One reduction of all the tables takes under half the time of a sum for each.
+        """
+        weight = 1.0 if terms.weight is None else terms.weight
+        tables = [jnp.asarray(table * weight, float) for table in terms.tables]
+        zeros = [np.zeros((), table.dtype) for table in tables]
+        totals = jax.lax.reduce(tables, zeros, _add_each, (0, 1))
+        return jnp.stack(totals)[None, :, None]
+
+
+def _add_each(some: list[Array], others: list[Array]) -> list[Array]:
+    return [one + other for one, other in zip(some, others, strict=True)]
+
+
+def _less_means_by_experience(
+    y: Float[Array, "waves people"], experience: Int[AnyArray, "waves people"], oldest: int
+) -> Float[Array, "waves people"]:
+    age = jnp.maximum(experience, 0)
+    total = jnp.zeros(oldest + 1).at[age].add(jnp.nan_to_num(y))
+    count = jnp.zeros(oldest + 1).at[age].add(1.0 * ~jnp.isnan(y))
+    return y - (total / count)[age]
+
+
+def _distribution(
+    values: Float[Array, "*shape"], weight: Float[Array, "*shape"] | None
+) -> tuple[Float[Array, " bins+1"], Float[Array, " bins+1"]]:
+    """Return the edges of bins, and the share of the values below each.
+
+    The bins are even in `d / (unit + |d|)`, where `d` is the deviation from the mean and `unit` its
+    mean size. So they are finest in the middle, and reach any value.
+    """
+    centre = jnp.nanmean(values)
+    deviation = values - centre
+    unit = jnp.nanmean(jnp.abs(deviation))
+    squeezed = jnp.nan_to_num(deviation / (unit + jnp.abs(deviation)))
+    place = jnp.clip(((squeezed + 1) * (_BINS / 2)).astype(jnp.int32), 0, _BINS - 1)
+    mass = ~jnp.isnan(values) * (1.0 if weight is None else weight)
+    counts = jnp.zeros(_BINS).at[place.ravel()].add(mass.ravel())
+    ends = np.linspace(-1, 1, _BINS + 1) * (1 - 1e-9)  # so that the outer edges are finite
+    edges = centre + unit * ends / (1 - np.abs(ends))
+    return edges, jnp.append(0, counts.cumsum()) / counts.sum()

@@ -1,0 +1,88 @@
+"""The covariances of a whole simulated panel, inside a kernel."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxcov.models.cells import AnyArray
+from jaxcov.moments.covariances import PeopleBlock
+from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.resampling import Resampler, Tile
+from jaxcov.moments.strata import positions_by_label
+from jaxcov.moments.tiling import make_pooling, pool_places, tile_shape
+from jaxcov.moments.windows import Windows
+
+
+class CovarianceLayout(eqx.Module):
+    """All that `simulated_covariances` needs besides y. Pass it to a kernel as an argument."""
+
+    resampler: Resampler  # its tiles lack `y` and `seen`
+    rows: Int[AnyArray, "tiles size"]  # the row of y in each place, or -1 for none
+
+    @classmethod
+    def of(
+        cls,
+        moments: MomentSet,
+        stratum: Int[np.ndarray, " people"],
+        weight: Float[np.ndarray, "people ..."] | None = None,
+    ) -> CovarianceLayout:
+        """Lay out simulated people, on the host, for the device that is being sized for.
+
+        Args:
+            moments: They must have their people. Only their definition is kept.
+            stratum: For each row of y, a position in `moments.sample.outline.strata`. A row with
+                -1 is padding, and is left out.
+            weight: By person, or in the shape of y.
+        """
+        strata = moments.influence.sample.strata
+        _, *members = positions_by_label(stratum + 1, len(strata) + 1)
+        sizes = np.array([len(own) for own in members])
+        _, size = tile_shape(sizes)
+        n_tiles = np.maximum(-(-sizes // size), 1)
+        padded = [
+            np.pad(own, (0, count * size - len(own)), constant_values=-1)
+            for own, count in zip(members, n_tiles, strict=True)
+        ]
+        rows = np.concatenate(padded).reshape(-1, size).astype(np.int32)
+        blocks = PeopleBlock(
+            y=None,
+            seen=None,
+            unit=(rows < 0).astype(np.int32),  # everyone is unit 0, and padding is nobody's
+            stratum=np.arange(len(strata), dtype=np.int32).repeat(n_tiles),
+            weight=None if weight is None else np.nan_to_num(weight)[rows],
+        )
+        resampler = Resampler(
+            tiles=Tile(blocks),
+            pools=pool_places(moments),
+            pooling=make_pooling(moments),
+            n_strata=len(strata),
+            n_units=1,
+            n_coefficients=0,
+            clustered=False,
+            shares_products=False,
+            first_waves=strata.first_waves,
+            windows=Windows.of(strata.first_waves, len(strata.outline.waves), None),
+        )
+        return cls(resampler, rows)
+
+
+def simulated_covariances(
+    layout: CovarianceLayout, y: Float[Array, "people columns"]
+) -> Float[Array, " moments"]:
+    """Take the layout's moments of a panel, through `Covariances.sums` and `finish`.
+
+    `y` is laid out as the data's `Histories.y`: a column for each wave and, within it, for each
+    variable, with NaN where it is not seen. It holds levels if the data did, even for moments of
+    changes. No first stage is run. A moment that too few people enter is NaN.
+    """
+    resampler = layout.resampler
+    blocks = PeopleBlock.of(resampler.tiles.block._replace(y=jnp.asarray(y)[layout.rows]), 0.0, jnp)
+    replicate = replace(resampler, tiles=Tile(blocks)).replicate(jnp.ones(1), None)
+    fewest = 1 if resampler.pooling.statistic.raw_products else 2
+    return jnp.where(replicate.people >= fewest, replicate.values, jnp.nan)
