@@ -43,6 +43,7 @@ class Doubt(Notice):
 
 
 def accepted_codes(accept: Accept) -> frozenset[str]:
+    """The codes that the user accepts, given as one or as several. Each must be known."""
     is_list = isinstance(accept, Iterable) and not isinstance(accept, str)
     codes = list(accept) if is_list else [str(accept)]
     for code in codes:
@@ -55,7 +56,8 @@ def vetted(notices: Iterable[Notice], accepted: Collection[str]) -> list[Notice]
     notices = list(notices)
     doubts = [n for n in notices if isinstance(n, Doubt) and n.code not in accepted]
     if doubts:
-        raise JaxcovError("\n".join(dict.fromkeys(map(_refusal, doubts))))
+        distinct_refusals = dict.fromkeys(map(_refusal, doubts))
+        raise JaxcovError("\n".join(distinct_refusals))
     return [Notice(n.code, n.message, n.warning) for n in notices]
 
 

@@ -15,11 +15,14 @@ _METHODS = ("distance_test",)  # flags that are no keyword in Python
 
 
 def as_keyword(name: str, value: object) -> str:
+    """An option as it is typed in Python."""
     if name in _METHODS:
         return f"{name}()"
     if value is None:
         return f"{name}="
-    return f"{name}={json.dumps(value, ensure_ascii=False) if isinstance(value, str) else value}"
+    if isinstance(value, str):
+        return f"{name}={json.dumps(value, ensure_ascii=False)}"
+    return f"{name}={value}"
 
 
 _spelling: ContextVar[Spelling] = ContextVar("spelling", default=as_keyword)
@@ -31,12 +34,13 @@ def option(name: str, value: object = None) -> str:
 
 
 def current_spelling() -> Spelling:
-    """To hand to another thread or process."""
+    """The spelling in use, to hand to another thread or process."""
     return _spelling.get()
 
 
 @contextmanager
 def spelling_options(spelling: Spelling) -> Iterator[None]:
+    """Within this block, messages name options as `spelling` does."""
     token = _spelling.set(spelling)
     try:
         yield
@@ -70,7 +74,7 @@ class Notice:
 
 
 def notice_records(notices: Iterable[Notice]) -> list[dict[str, str]]:
-    """As JSON shows them."""
+    """The notices as JSON shows them."""
     return [{"code": notice.code, "message": notice.message} for notice in notices]
 
 
@@ -104,9 +108,11 @@ def require_count(name: str, value: object, least: int) -> None:
 
 def announce(notices: Iterable[Notice]) -> None:
     """Issue the warnings among them, as from the line that called jaxcov."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("jaxcov."):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     for notice in notices:
         if notice.warning:
             warning = JaxcovWarning(notice.message)

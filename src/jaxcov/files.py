@@ -15,32 +15,48 @@ from jaxcov.errors import JaxcovError
 
 PathLike = str | os.PathLike[str]
 
-# Among several code pages, a few accented words are often read in the wrong one.
-_ENCODINGS = ["utf_8", "utf_16", locale.getencoding() if sys.platform == "win32" else "cp1252"]
+# A table's few accented words don't tell one code page from another, so only one is tried.
+_CODE_PAGE = locale.getencoding() if sys.platform == "win32" else "cp1252"
 
 
 def as_path(path: PathLike) -> Path:
+    """A path that a user wrote, in which `~` is the home folder."""
     return Path(path).expanduser()
 
 
-def read_text(path: PathLike) -> str:
-    """UTF-8, or the UTF-16 or the code page that Windows programs save."""
+def find_encoding(content: bytes) -> str | None:
+    """The encoding that a byte-order mark names, or else UTF-8, or else Windows' code page.
+
+    Returns None if `content` is valid in none of them.
+    """
     from charset_normalizer import from_bytes
 
+    # An empty sample turns off the scoring as prose, which often takes a table in valid UTF-8
+    # for a code page. The bytes are then judged by whether they are valid.
+    match = from_bytes(
+        content,
+        steps=1,
+        chunk_size=0,
+        cp_isolation=["utf_8", "utf_16", "utf_32", _CODE_PAGE],
+        preemptive_behaviour=False,
+    ).best()
+    return None if match is None else match.encoding
+
+
+def read_text(path: PathLike) -> str:
+    """The text of a file of settings or moments, however an editor saved it."""
     try:
-        raw = as_path(path).read_bytes()
+        content = as_path(path).read_bytes()
     except OSError as error:
         raise JaxcovError(f"Could not read {path}: {error.strerror}. Check the path.") from error
-    # An empty sample turns off the scoring as prose, which can take valid UTF-8 for a code page.
-    found = from_bytes(
-        raw, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
-    ).best()
-    if found is None:
+    encoding = find_encoding(content)
+    if encoding is None:
         raise JaxcovError(f"{path} is not UTF-8 text. Save it as UTF-8.")
-    return str(found)
+    return content.decode(encoding).removeprefix("\ufeff")
 
 
 def require_format(source: PathLike, stated: object, newest: int) -> None:
+    """Refuse a stored file unless the format that it states is one that this version reads."""
     if type(stated) is not int or stated < 1:
         raise JaxcovError(f"In {source}, format must be a whole number such as 1, not {stated!r}.")
     if stated > newest:
@@ -63,17 +79,22 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def replace_together(contents: Mapping[Path, bytes], outdated: Iterable[Path]) -> None:
-    """Nothing old goes until all that is new is on disk, and the two never stand side by side."""
+    """Write several files, and remove the `outdated` ones.
+
+    Nothing old goes until all that is new is on disk, and the two never stand side by side.
+    """
     with ExitStack() as stack:
         scratches = {}
         for path, content in contents.items():
             with writing(path):
-                scratches[path] = stack.enter_context(_scratch_for(path))
-                scratches[path].write_bytes(content)
-                _sync(scratches[path])
-                _copy_mode(path, scratches[path])
+                scratch = stack.enter_context(_scratch_for(path))
+                scratch.write_bytes(content)
+                _sync(scratch)
+                _copy_mode(path, scratch)
+            scratches[path] = scratch
         for path in outdated:
-            if not (path in contents and path.is_symlink()):
+            is_written_through = path in contents and path.is_symlink()
+            if not is_written_through:
                 with writing(path):
                     path.unlink(missing_ok=True)
         for path, scratch in scratches.items():
@@ -82,18 +103,19 @@ def replace_together(contents: Mapping[Path, bytes], outdated: Iterable[Path]) -
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Replace a file with `text`, in UTF-8."""
     with replacing(path) as scratch:
         scratch.write_bytes(as_bytes(text))
 
 
 def as_bytes(text: str) -> bytes:
-    """A file name in another encoding brings in characters that UTF-8 cannot hold."""
+    """Text in UTF-8, with escapes for what a file name in another encoding may bring in."""
     return text.encode("utf-8", "backslashreplace")
 
 
 @contextmanager
 def writing(path: PathLike) -> Iterator[None]:
-    """Explains the system's errors."""
+    """Turn the system's failure to write `path` into a message that says what to check."""
     try:
         yield
     except OSError as error:
@@ -105,6 +127,7 @@ def writing(path: PathLike) -> Iterator[None]:
 
 @contextmanager
 def _scratch_for(path: Path) -> Iterator[Path]:
+    """A path at which to write what `path` will hold. It is removed afterwards."""
     if path.is_dir():
         raise OSError("it is a folder")
     if _is_stream(path):  # some formats seek as they write
@@ -119,16 +142,19 @@ def _scratch_for(path: Path) -> Iterator[Path]:
 
 
 def _sync(scratch: Path) -> None:
+    """Wait until the content is on the disk."""
     with scratch.open("rb+") as written:
         os.fsync(written.fileno())
 
 
 def _copy_mode(path: Path, scratch: Path) -> None:
+    """Give the new file the permissions of the one that it replaces."""
     if path.is_file():
         scratch.chmod(path.stat().st_mode)
 
 
 def _deliver(scratch: Path, path: Path) -> None:
+    """Put the finished content in the place of `path`, or send it there."""
     if not _is_stream(path):
         _copy_mode(path, scratch)
         scratch.replace(path.resolve())
@@ -149,6 +175,7 @@ def _send(scratch: Path, stream: BinaryIO) -> None:
 
 
 def _is_stream(path: Path) -> bool:
+    """Whether `path` is a pipe, a device or our own output, none of which can be replaced."""
     return path.exists() and (not path.is_file() or _is_standard_output(path))
 
 
@@ -163,6 +190,9 @@ def _is_standard_output(path: Path) -> bool:
 def protect_inputs(output: PathLike, inputs: Iterable[PathLike | None]) -> None:
     """Refuse an output that is one of the inputs, under any name."""
     target = as_path(output)
-    for source in (as_path(each) for each in inputs if each):
+    for given in inputs:
+        if not given:
+            continue
+        source = as_path(given)
         if target.is_file() and source.exists() and target.samefile(source):
             raise JaxcovError(f"{output} is an input of this job. Choose another output path.")

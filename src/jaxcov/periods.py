@@ -18,21 +18,26 @@ class Calendar:
 
     @property
     def unit(self) -> str:
+        """The name of one period: "year", "quarter" or "month"."""
         return next(unit for unit, count in PER_YEAR.items() if count == self.per_year)
 
     def label(self, period: int) -> str:
-        """`1984`, `1984Q1` or `1984M3`."""
+        """A period as users see it: `1984`, `1984Q1` or `1984M3`."""
         year, part = divmod(int(period), self.per_year)
-        return str(year) if self.per_year == 1 else f"{year}{_LETTER[self.per_year]}{part + 1}"
+        if self.per_year == 1:
+            return str(year)
+        return f"{year}{_LETTER[self.per_year]}{part + 1}"
 
     def span(self, label: str | int) -> range:
         """The periods that a label covers: one, or all those of a bare year."""
-        if match := _LABEL.fullmatch(str(label).strip()):
-            first = int(match[1]) * self.per_year
-            if match[2] is None:
+        match = _LABEL.fullmatch(str(label).strip())
+        if match:
+            year, letter, part = match.groups()
+            first = int(year) * self.per_year
+            if letter is None:
                 return range(first, first + self.per_year)
-            part = int(match[3])
-            if match[2].upper() == _LETTER.get(self.per_year) and 1 <= part <= self.per_year:
-                return range(first + part - 1, first + part)
+            if letter.upper() == _LETTER.get(self.per_year) and 1 <= int(part) <= self.per_year:
+                period = first + int(part) - 1
+                return range(period, period + 1)
         example = self.label(1984 * self.per_year)
         raise JaxcovError(f"{label!r} is not a {self.unit}. Write it like {example}.")

@@ -14,13 +14,15 @@ from typing import Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.files import PathLike, read_text, require_format
 
-MAX_DEPTH = 32
+MAX_DEPTH = 32  # far beyond any real file, and far within Python's own limit
+# TOML's four kinds of string, which may be left open, and its comments.
 _TEXT_OR_COMMENT = re.compile(
     r'''"""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)|"(?:\\.|[^"\\\n])*+"?|'''
     r"""'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*""",
     re.DOTALL,
 )
-_WORDS: dict[Any, str] = {
+# What messages call each type that a file can hold.
+_WORDS: dict[type, str] = {
     bool: "true or false",
     int: "a whole number",
     float: "a number",
@@ -30,7 +32,7 @@ _WORDS: dict[Any, str] = {
 
 
 def read_toml(path: PathLike, newest_format: int) -> dict[str, Any]:
-    """Its content, less `format`, which may be left out."""
+    """The content of a TOML file, less its key `format`, which is checked if it is there."""
     advice = (
         'Put text in quotes, as also a name with brackets ("p[1983]" = 1), and Windows paths in '
         "single quotes."
@@ -41,6 +43,7 @@ def read_toml(path: PathLike, newest_format: int) -> dict[str, Any]:
 
 
 def read_json(path: PathLike) -> Any:
+    """The content of a JSON file."""
     return _parse(path, json.loads, "JSON", "Correct it, or write it again.")
 
 
@@ -56,11 +59,7 @@ def _parse(path: PathLike, parser: Callable[[str], Any], language: str, advice: 
     text = read_text(path)
     try:
         content = parser(text)
-        level = [content]
-        for _ in range(MAX_DEPTH):
-            inner = (v.values() if isinstance(v, dict) else v for v in level if _nests(v))
-            level = [each for values in inner for each in values if _nests(each)]
-        if level:
+        if _is_too_deep(content):
             raise RecursionError
     except RecursionError:
         raise JaxcovError(
@@ -72,8 +71,19 @@ def _parse(path: PathLike, parser: Callable[[str], Any], language: str, advice: 
     return content
 
 
-def _nests(value: Any) -> bool:
-    return isinstance(value, dict | list)
+def _is_too_deep(content: object) -> bool:
+    """Whether lists and tables lie within each other more than `MAX_DEPTH` deep."""
+    level = [content]
+    for _ in range(MAX_DEPTH):
+        members = [member for value in level for member in _members(value)]
+        level = [member for member in members if isinstance(member, dict | list)]
+    return bool(level)
+
+
+def _members(value: object) -> Iterable[object]:
+    if isinstance(value, dict):
+        return value.values()
+    return value if isinstance(value, list) else ()
 
 
 class Schema(NamedTuple):
@@ -85,16 +95,17 @@ class Schema(NamedTuple):
     @classmethod
     def of(cls, function: Callable[..., Any], but: Collection[str] = (), **more: Any) -> "Schema":
         """A function's arguments, less `but`. `more` adds keys, or gives them other types."""
-        named = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
-        named = [p for p in named if p.name not in but]
+        parameters = inspect.signature(function).parameters.values()
+        named = [p for p in parameters if p.name != "self" and p.name not in but]
         # Only these are resolved: the others may name types that are imported for checking only.
         written = {p.name: p.annotation for p in named if p.name not in more}
-        types = get_type_hints(
-            SimpleNamespace(__annotations__=written), vars(inspect.getmodule(function))
-        )
-        return cls(types | more, [p.name for p in named if p.default is p.empty])
+        namespace = vars(inspect.getmodule(function))
+        types = get_type_hints(SimpleNamespace(__annotations__=written), namespace)
+        required = [p.name for p in named if p.default is p.empty]
+        return cls(types | more, required)
 
     def check(self, table: Mapping[str, Any], noun: str = "setting") -> None:
+        """Refuse a key that is unknown, of the wrong type, or needed and absent."""
         for name, value in table.items():
             require_choice(noun, name, self.types)
             require_type(name, value, self.types[name])
@@ -103,7 +114,8 @@ class Schema(NamedTuple):
                 raise JaxcovError(f"The {noun} {name} is needed. Add a line `{name} = ...`.")
 
 
-def require_type(name: str, value: Any, annotation: Any) -> None:
+def require_type(name: str, value: object, annotation: Any) -> None:
+    """Refuse a setting's value unless it is of the type that `annotation` names."""
     import msgspec
 
     kinds = _alternatives(annotation)
@@ -118,21 +130,24 @@ def require_type(name: str, value: Any, annotation: Any) -> None:
 
 def _alternatives(annotation: Any) -> list[Any]:
     """The members of a union, with a list for any kind of iterable."""
-    origin, inner = get_origin(annotation), get_args(annotation)
+    origin = get_origin(annotation)
+    inner = get_args(annotation)
     if origin in (Union, UnionType):
         return [kind for member in inner for kind in _alternatives(member)]
-    is_list = origin and issubclass(origin, Iterable) and not issubclass(origin, Mapping)
-    return [list[inner[0]] if is_list else annotation]  # type: ignore[valid-type]
+    if origin and issubclass(origin, Iterable) and not issubclass(origin, Mapping):
+        return [list[inner[0]]]  # type: ignore[valid-type]
+    return [annotation]
 
 
 def _words(kinds: list[Any]) -> str:
-    """Those that a file can hold."""
+    """The types among `kinds` that a file can hold, in words for a message."""
     words = []
     for kind in kinds:
-        origin, inner = get_origin(kind) or kind, get_args(kind)
+        origin = get_origin(kind) or kind
+        inner = get_args(kind)
         if origin in (list, dict, Mapping):
-            each = _words(_alternatives(inner[-1])) if inner else ""
             whole = "a list" if origin is list else "a table"
+            each = _words(_alternatives(inner[-1])) if inner else ""
             words.append(f"{whole} (each value {each})" if each else whole)
         elif kind in _WORDS:
             words.append(_WORDS[kind])
@@ -143,7 +158,8 @@ def as_setting(name: str, value: object) -> str:
     """An option as a line of TOML, for `errors.spelling_options`."""
     if value is None:
         return f"`{name}`"
-    value = [value] if name == "missing" and isinstance(value, str) else value
+    if name == "missing" and isinstance(value, str):
+        value = [value]
     return f"{name} = {json.dumps(value, ensure_ascii=False, default=str)}"
 
 
@@ -157,9 +173,12 @@ def within(place: str) -> Iterator[None]:
 
 
 def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
-    """TOML reads `fast.rho = 1` as a table inside a table."""
-    flat: dict[str, Any] = {}
+    """A table with dotted keys, such as `fast.rho`, which TOML reads as tables within tables."""
+    flat = {}
     for key, value in table.items():
-        inner = flattened(value) if isinstance(value, dict) else None
-        flat |= {key: value} if inner is None else {f"{key}.{k}": v for k, v in inner.items()}
+        if isinstance(value, dict):
+            for inner_key, inner_value in flattened(value).items():
+                flat[f"{key}.{inner_key}"] = inner_value
+        else:
+            flat[key] = value
     return flat

@@ -19,7 +19,8 @@ from hypothesis import strategies as st
 
 from jaxcov import JaxcovError, Panel, read_panel
 from jaxcov.data.reading import source, text
-from jaxcov.data.reading.formats import read_table
+from jaxcov.data.reading.formats import open_table, read_table
+from jaxcov.data.reading.options import ReadOptions
 
 seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
 NAMES = {"id": "id", "time": "year", "y": "y"}
@@ -68,7 +69,10 @@ SAVED_AS = {
     "windows": GERMAN.replace("\n", "\r\n").encode("cp1252"),
     "old mac": CLEAN.replace("\n", "\r"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
+    "utf-16 big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
+    "spaces before quotes": CLEAN.replace(",North East", ', "North East"'),
+    "a note of two lines": CLEAN.replace("\n", ",\n").replace("Süd,", 'Süd,"a,\nb"', 1),
+    "joined files": "\ufeff" + CLEAN.replace("10,1984", f"\ufeff{HEADER}\n10,1984") + "\x1a",
     "separator hint": "sep=;\n" + GERMAN,
     "titles": "Wages, by year, id\nExported,2024-01-01,by,the,office\n\n" + CLEAN,
     "titles with commas": "Löhne, 1984, 1985\nStand: Mai, 2024\n" + GERMAN,
@@ -97,14 +101,17 @@ SAVED_AS = {
 }
 
 
+def as_if_large(monkeypatch):
+    """Stream the file from disk, and parse it a line or two at a time."""
+    monkeypatch.setattr(source, "HELD_BYTES", 0)
+    monkeypatch.setattr(text, "_PIECE_LENGTH", 30)
+
+
 @pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize("way", SAVED_AS)
 def test_text_as_people_save_it(way, large, tmp_path, monkeypatch):
-    if large:  # take the paths of a large file: streamed, through Arrow's reader
-        monkeypatch.setattr(source, "HELD_BYTES", 0)
-        monkeypatch.setattr(
-            text.TextFile, "is_small", property(lambda _: False, lambda *_: None), raising=False
-        )
+    if large:
+        as_if_large(monkeypatch)
     path = saved(tmp_path, SAVED_AS[way])
     panel = read_panel(path, **NAMES, cohort="region")
     assert_clean(panel)
@@ -299,7 +306,9 @@ def test_long_ids_stay_apart(tmp_path):
 def test_a_clean_csv_loads_no_heavy_library():
     code = (
         "import sys, jaxcov; jaxcov.read_panel('example:wagepan');"
-        "print({'scipy', 'formulaic', 'pyreadstat', 'python_calamine', 'jax'} & set(sys.modules))"
+        "heavy = {'scipy', 'formulaic', 'pyreadstat', 'python_calamine', 'jax', 'xopen', 'rdata',"
+        "'backports.zstd', 'charset_normalizer'};"
+        "print(heavy & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
@@ -360,9 +369,7 @@ def test_any_damage_gives_a_panel_or_an_error(tmp_path_factory, content, at, cut
 )
 def test_names_for_a_file_with_no_header(content, large, tmp_path, monkeypatch):
     if large:
-        monkeypatch.setattr(
-            text.TextFile, "is_small", property(lambda _: False, lambda *_: None), raising=False
-        )
+        as_if_large(monkeypatch)
     assert_clean(read_panel(saved(tmp_path, content), **NAMES, columns=HEADER))
 
 
@@ -383,13 +390,11 @@ def test_names_that_do_not_fit_the_file(tmp_path):
 @pytest.mark.parametrize(
     ("encoding", "names"),
     [
-        ("cp1251", ["Москва", "Северный"]),
-        ("cp1251", ["женщина", "мужчина"]),
         ("cp1252", ["São João", "Île-de-France"]),
         ("cp1252", ["É", "Ö"]),
         ("cp1252", ["Ísafjörður", "Östergötland"]),
         ("utf-8", ["\u2212x", "€"]),
-        ("utf-16-be", ["Москва", "東京"]),
+        ("utf-16", ["Москва", "東京"]),
         ("utf-32", ["Москва", "東京"]),
     ],
 )
@@ -398,6 +403,81 @@ def test_labels_in_each_encoding(encoding, names, tmp_path):
     assert (
         read_table(saved(tmp_path, content.encode(encoding)))["region"].unique().tolist() == names
     )
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1251", ["Москва", "Северный"]),
+        ("cp1251", ["женщина", "мужчина"]),
+        ("cp1250", ["Plzeň", "Piešťany"]),
+        ("gbk", ["北京", "上海"]),
+        ("utf-16-be", ["Москва", "東京"]),
+        ("utf-16-le", ["South", "North"]),
+    ],
+)
+def test_other_encodings_are_asked_for_and_then_read(encoding, names, tmp_path):
+    content = CLEAN.replace("Süd", names[0]).replace("North East", names[1])
+    path = saved(tmp_path, content.encode(encoding))
+    with pytest.raises(JaxcovError, match="encoding="):
+        read_table(path)
+    assert read_table(path, encoding=encoding)["region"].unique().tolist() == names
+
+
+def test_another_code_page_matters_only_in_the_columns_that_are_used(tmp_path):
+    content = CLEAN.replace("Süd", "Москва").replace("hours", "часы")
+    path = saved(tmp_path, content.encode("cp1251"))
+    assert_clean(read_panel(path, **NAMES))
+    with pytest.raises(JaxcovError, match=r"no column 'часы'.*encoding="):
+        read_panel(path, **NAMES, controls="часы")
+
+
+def test_ids_do_not_run_together_in_the_wrong_code_page(tmp_path):
+    # In Windows-1252, the byte of the numero sign is a raised 1.
+    content = CLEAN.replace("\n7,", "\nA№1,").replace("\n10,", "\nA11,").replace("ü", "u")
+    path = saved(tmp_path, content.encode("cp1251"))
+    with pytest.raises(JaxcovError, match="encoding="):
+        read_panel(path, **NAMES)
+    assert read_panel(path, **NAMES, encoding="cp1251").n_people == 2
+
+
+@pytest.mark.parametrize("size", [None, 7, 40])
+def test_uneven_rows_keep_their_lines_in_batches_of_any_size(size, tmp_path, monkeypatch):
+    as_if_large(monkeypatch)
+    endings = np.random.default_rng(0).choice(["", ",x", ",x,", ",x,,"], 100)
+    lines = [f"{i},1984,{i}.5{ending}\n" for i, ending in enumerate(endings)]
+    path = saved(tmp_path, "Pay\nid,year,y,note\n" + "".join(lines) + "Total,,5000\nThe end\n")
+    table = open_table(path, ReadOptions(), ["id", "y"])
+    reads = [batch.read(["y", "note"]) for batch in table.batches([2, 3], size)]
+    found = pd.concat(frame for frame, _ in reads)
+    assert found["y"].to_dict() == {i + 3: i + 0.5 for i in range(100)}
+    assert found["note"].isna().tolist() == (endings == "").tolist()
+    assert [notice.message[:18] for _, notices in reads for notice in notices] == [
+        f"{(endings == '').sum()} lines ended bef",
+        "Left out 2 lines o",
+    ]
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_quotation_marks_that_take_in_rows_from_a_column_that_is_not_used(
+    large, tmp_path, monkeypatch
+):
+    if large:
+        as_if_large(monkeypatch)
+    content = CLEAN.replace("1900,Süd", '1900,"Süd').replace("2300,North East", '2300,East"')
+    with pytest.raises(JaxcovError, match="quotation mark opens in line 3"):
+        read_panel(saved(tmp_path, content), **NAMES)
+
+
+def test_a_delimiter_that_is_not_ascii(tmp_path):
+    assert_clean(read_panel(saved(tmp_path, CLEAN.replace(",", "§")), **NAMES, delimiter="§"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_id_that_is_merged_down_a_persons_rows(tmp_path):
+    FRAME.set_index(["id", "year"]).to_excel(path := tmp_path / "data.xlsx", merge_cells=True)
+    assert openpyxl.load_workbook(path).active.merged_cells.ranges
+    assert_clean(read_panel(path, **NAMES))
 
 
 def test_a_wrong_encoding_is_named(tmp_path):

@@ -20,6 +20,9 @@ MISSING = frozenset(
 # R's integer NA as other programs see it, and as it is clipped to fit Stata's range.
 R_MISSING = (-(2**31), 1 - 2**31)
 ENORMOUS = 1e70  # as good as infinite, because its fourth power overflows
+# What Cyrillic, Greek or Asian text looks like when it is read as Windows-1252. Western words
+# hardly ever have three characters in a row that are not ASCII.
+GARBLED = re.compile(r"[\xa1-\xff\u0152-\u0192\u02c6\u02dc\u2013-\u2122]{3}")
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\0\x1b\xad\ufeff\u200b\u200e\u200f]")
 _WHOLE = re.compile(r"([+-]?[0-9]{1,18})(?:\.0*|,00?)?")
 _ROUND = re.compile(r"[1-9]e\+(0[3-9]|1[0-5])")  # R writes the id 100000 as 1e+05
@@ -55,16 +58,18 @@ def find_column(name: str, columns: Sequence[str]) -> int | None:
 
 
 def no_column(name: str, columns: Iterable[str], source: str = "the data") -> JaxcovError:
+    """The refusal of a name that is not among `columns`, with the likely reasons."""
     known = {fold(column): tidy(column) for column in columns if tidy(column)}
     near = difflib.get_close_matches(fold(name), known, n=1)
     hint = f" Did you mean {known[near[0]]!r}?" if near else ""
-    headless = sum(bool(re.fullmatch(r"[+-]?[0-9.,]+", column)) for column in known) >= 2
-    advice = f" If those are data and not a header, name the columns in {option('columns')}."
-    return JaxcovError(
-        f"There is no column {name!r} in {source}.{hint} Its columns are: "
-        f"{listing((column[:40] for column in known.values()), 20) or 'none'}."
-        + (advice if headless else "")
-    )
+    shown = listing((column[:40] for column in known.values()), 20) or "none"
+    message = f"There is no column {name!r} in {source}.{hint} Its columns are: {shown}."
+    n_numbers = sum(bool(re.fullmatch(r"[+-]?[0-9.,]+", column)) for column in known)
+    if n_numbers >= 2:
+        message += f" If those are data and not a header, name the columns in {option('columns')}."
+    if any(map(GARBLED.search, known.values())):
+        message += f" If those are garbled, name the file's encoding with {option('encoding')}."
+    return JaxcovError(message)
 
 
 def place(column: pd.Series, position: int) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import pandas as pd
 
@@ -72,11 +72,18 @@ def _like_the_first(block: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     return block
 
 
-def _write_text(blocks: Iterator[pd.DataFrame], path: Path, delimiter: str, suffix: str) -> None:
+def _open_text(path: Path, suffix: str) -> IO[str]:
+    """Open a file for writing, with the compression that `suffix` names."""
+    compression = suffix.lower().removeprefix(".")
+    if compression not in ("gz", "bz2", "xz"):
+        return path.open("w", encoding="utf-8", newline="")
     from xopen import xopen
 
-    format: Any = {".gz": "gz", ".bz2": "bz2", ".xz": "xz"}.get(suffix.lower())
-    with xopen(path, "wt", threads=0, newline="", format=format) as file:
+    return xopen(path, "wt", threads=0, newline="", format=compression)
+
+
+def _write_text(blocks: Iterator[pd.DataFrame], path: Path, delimiter: str, suffix: str) -> None:
+    with _open_text(path, suffix) as file:
         for i, block in enumerate(blocks):
             _as_text(block).to_csv(
                 file, sep=delimiter, header=not i, index=False, lineterminator="\n"

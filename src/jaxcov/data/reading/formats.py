@@ -17,6 +17,7 @@ from jaxcov.errors import JaxcovError, option, require_choice
 from jaxcov.files import PathLike, as_path
 
 EXAMPLES = {"wagepan": {"id": "nr", "time": "year", "y": "lwage"}}
+# How each format's files begin. Any other file is taken for text.
 _SIGNATURES = {
     "parquet": rb"PAR1",
     "feather": rb"ARROW1",
@@ -49,7 +50,8 @@ def example_columns(data: object) -> dict[str, str]:
 
 def locate(path: PathLike) -> Path:
     """Where the file is, be it an example or named from the home folder."""
-    if name := example_name(path):
+    name = example_name(path)
+    if name is not None:
         return Path(__file__).parents[2] / "datasets" / f"{name}.csv"
     return as_path(path).absolute()
 
@@ -58,12 +60,17 @@ def open_source(path: PathLike) -> tuple[ByteSource, str]:
     """A file and its format."""
     source = ByteSource(locate(path), str(path))
     head = source.head(512)
-    matching = (kind for kind, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL))
-    return source, next(matching, "text")
+    for format, signature in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
+            return source, format
+    return source, "text"
 
 
-def open_table(data: Any, options: ReadOptions, expected: Sequence[str] = ()) -> InputTable:
-    """`expected` names or stubs help to find the header below titles, and the right sheet."""
+def open_table(data: object, options: ReadOptions, expected: Sequence[str] = ()) -> InputTable:
+    """A file or a frame as a table.
+
+    The `expected` names or stubs help to find the header below titles, and the right sheet.
+    """
     if isinstance(data, InputTable):
         return data
     if isinstance(data, pd.DataFrame):
@@ -91,11 +98,15 @@ def open_table(data: Any, options: ReadOptions, expected: Sequence[str] = ()) ->
         return ExcelTable(source, options, expected)
     from jaxcov.data.reading.statistical import StataFile, StatisticalFile
 
-    return (StataFile if format == "dta" else StatisticalFile)(source, format, options)
+    if format == "dta":
+        return StataFile(source, format, options)
+    return StatisticalFile(source, format, options)
 
 
-def read_table(data: Any, columns: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
+def read_table(data: object, columns: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:
     """A file's or frame's columns, all by default, under the names asked for. Empty rows go."""
     table = open_table(data, ReadOptions(**options), columns or ())
-    names = [tidy(name) for name in table.columns if tidy(name)] if columns is None else columns
-    return table.read(names)[0].dropna(how="all")
+    if columns is None:
+        columns = [tidy(name) for name in table.columns if tidy(name)]
+    frame, _ = table.read(columns)
+    return frame.dropna(how="all")

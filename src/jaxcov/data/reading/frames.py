@@ -19,10 +19,15 @@ _COPY_ON_WRITE = not pd.__version__.startswith("2.")
 
 
 class PandasTable(InputTable):
+    """A pandas frame, in which the named levels of the index count as columns."""
+
     def __init__(self, frame: pd.DataFrame, name: str = "the data") -> None:
         levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
-        # Under copy-on-write a shallow copy costs nothing, and later edits don't reach it.
-        self._frame = frame.reset_index(levels) if levels else frame.copy(deep=not _COPY_ON_WRITE)
+        if levels:
+            self._frame = frame.reset_index(levels)
+        else:
+            # Under copy-on-write a shallow copy costs nothing, and later edits don't reach it.
+            self._frame = frame.copy(deep=not _COPY_ON_WRITE)
         self.name = name
         self.columns = [str(column) for column in self._frame.columns]
 
@@ -55,8 +60,12 @@ class ForeignTable(InputTable):
 
 
 class ArrowFile(InputTable):
+    """A Parquet or Feather file."""
+
     def __init__(self, source: ByteSource, format: str) -> None:
-        self.name, self._source, self._format = source.name, source, format
+        self.name = source.name
+        self._source = source
+        self._format = format
         try:
             self.columns = self._schema().names
         except (pa.ArrowException, OSError) as error:
@@ -88,7 +97,9 @@ class ArrowFile(InputTable):
 
 
 def from_arrow(table: pa.Table, name: str) -> pd.Series:
-    column, field = table[name], table.field(name)
+    """One column of an Arrow table, with its decimals, periods and long ids kept exact."""
+    column = table[name]
+    field = table.field(name)
     if pa.types.is_nested(column.type):
         raise JaxcovError(
             f"Column {name!r} holds {column.type}. Give each value a cell of its own."

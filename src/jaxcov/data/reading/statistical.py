@@ -4,7 +4,7 @@ import struct
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,12 +12,16 @@ from jaxcov.data.reading.declared import as_declared
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import ByteSource
 from jaxcov.data.reading.table import InputTable, Read, numbered
+from jaxcov.data.reading.value_labels import ValueLabels
 from jaxcov.errors import JaxcovError
+
+if TYPE_CHECKING:
+    from pandas.io.stata import StataReader
 
 # What the readers raise when a file's bytes are not as its header promised.
 DAMAGE = (ValueError, TypeError, AttributeError, LookupError, OverflowError, OSError, struct.error)
-_BLOCK_CELLS = 2**23
-_ANY_BYTES = "ISO-8859-1"
+_BLOCK_CELLS = 2**23  # read at a time, since pandas reads every column of a row
+_ANY_BYTES = "ISO-8859-1"  # the encoding in which each byte is a character
 _BEFORE_READSTAT = bytes([102, 103])  # versions of Stata's format
 
 
@@ -25,11 +29,16 @@ class StatisticalFile(InputTable):
     """A file that ReadStat reads. `format` is the end of the name of pyreadstat's function."""
 
     def __init__(self, source: ByteSource, format: str, options: ReadOptions) -> None:
-        self.name, self._source, self._format = source.name, source, format
-        self._encoding, self._as_bytes = options.encoding or "utf-8", options.encoding is not None
+        self.name = source.name
+        self._source = source
+        self._format = format
+        self._encoding = options.encoding or "utf-8"
+        # Whether text is read byte by byte and decoded here, and not as the file declares.
+        self._as_bytes = options.encoding is not None
         self._describe()
 
     def _describe(self) -> None:
+        """Read the columns' names, display formats and value labels."""
         _, about = self._readstat(metadataonly=True)
         self._names = list(about.column_names)
         self.columns = [*map(self._text, self._names)]
@@ -38,6 +47,7 @@ class StatisticalFile(InputTable):
         self._labels = [about.variable_value_labels.get(name, {}) for name in self._names]
 
     def _readstat(self, **options: Any) -> tuple[pd.DataFrame, Any]:
+        """Call pyreadstat, which returns the values and what the file says about them."""
         import pyreadstat
 
         read = getattr(pyreadstat, f"read_{self._format}")
@@ -53,9 +63,9 @@ class StatisticalFile(InputTable):
         # One stray byte in one label must not cost the file, or its other labels.
         self._as_bytes = True
         if "usecols" in options:
-            at = [*map(self._names.index, options["usecols"])]
-            self._describe()
-            options["usecols"] = [self._names[i] for i in at]
+            positions = [self._names.index(name) for name in options["usecols"]]
+            self._describe()  # read as bytes, the names may be spelt otherwise
+            options["usecols"] = [self._names[i] for i in positions]
         return self._readstat(**options)
 
     def _text(self, text: Any) -> Any:
@@ -70,7 +80,7 @@ class StatisticalFile(InputTable):
 
     def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
         frame = self._frame(positions)
-        if len(frame) < (self._n_rows or 0):
+        if self._n_rows is not None and len(frame) < self._n_rows:
             raise self._source.damaged(EOFError(f"it has {len(frame)} of its {self._n_rows} rows"))
         found = {}
         for i, (_, stored) in zip(positions, frame.items(), strict=True):
@@ -80,24 +90,30 @@ class StatisticalFile(InputTable):
             found[i] = numbered(stored if column is None else column)
         return found, []
 
-    def value_labels(self, position: int) -> dict[Any, str]:
+    def value_labels(self, position: int) -> ValueLabels:
         return {code: self._text(text) for code, text in self._labels[position].items()}
 
 
 class StataFile(StatisticalFile):
-    """pandas reads the values, faster and from older versions. ReadStat supplies the formats."""
+    """A Stata file.
+
+    pandas reads the values, faster and from older versions. ReadStat supplies the formats.
+    """
 
     def _describe(self) -> None:
         with self._reader() as reader:
             names = list(reader.variable_labels())
         if self._source.head(1) in _BEFORE_READSTAT:
-            self._n_rows, self._formats, self._labels = None, [""] * len(names), [{}] * len(names)
+            self._n_rows = None
+            self._formats = [""] * len(names)
+            self._labels = [{}] * len(names)
         else:
             super()._describe()
-        self._names, self.columns = names, [*map(self._text, names)]
+        self._names = names
+        self.columns = [*map(self._text, names)]
 
     @contextmanager
-    def _reader(self, names: list[str] | None = None) -> Iterator[Any]:
+    def _reader(self, names: list[str] | None = None) -> Iterator["StataReader"]:
         plain = {"convert_categoricals": False, "convert_dates": False, "iterator": True}
         try:
             with (
@@ -111,8 +127,12 @@ class StataFile(StatisticalFile):
             raise self._source.damaged(error) from error
 
     def _frame(self, positions: list[int]) -> pd.DataFrame:
-        names, blocks = [self._names[i] for i in positions], []
+        names = [self._names[i] for i in positions]
+        block_rows = _BLOCK_CELLS // len(self._names) + 1
+        blocks = []
         with self._reader(names) as reader, suppress(StopIteration):
-            while len(block := reader.read(_BLOCK_CELLS // len(self._names) + 1)):
+            while len(block := reader.read(block_rows)):
                 blocks.append(block)
-        return pd.concat(blocks, ignore_index=True) if blocks else pd.DataFrame(columns=names)
+        if not blocks:
+            return pd.DataFrame(columns=names)
+        return pd.concat(blocks, ignore_index=True)

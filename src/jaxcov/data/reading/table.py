@@ -1,25 +1,28 @@
 """A table knows its column names, and reads only the columns that are asked for."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 
 from jaxcov.data.columns import R_MISSING, count, find_column, no_column
-from jaxcov.data.reading.value_labels import Coding, by_labels, coding_of
+from jaxcov.data.reading.value_labels import Coding, ValueLabels, by_labels, coding_of
 from jaxcov.doubts import Doubt
 from jaxcov.errors import Notice
 
 # The columns that were asked for, by position, and any doubts about them.
 Read = tuple[dict[int, pd.Series], list[Notice]]
-_SHORTENED = r"[1-9][.,][0-9]{1,5}E\+1[1-9]"
+_SHORTENED = r"[1-9][.,][0-9]{1,5}E\+1[1-9]"  # a long id as a spreadsheet shows it
 _SHOWN = 10_000  # rows, in which a spreadsheet's habit shows
 
 
 class InputTable(ABC):
-    """Every read returns the same rows in the same order, so that reads can be lined up."""
+    """A file or a frame, whose columns are read when they are asked for.
+
+    Every read returns the same rows in the same order, so that reads can be lined up.
+    """
 
     name: str
     columns: list[str]
@@ -33,40 +36,48 @@ class InputTable(ABC):
         """
         positions = {name: self.position(name) for name in names}
         ids = {positions[name] for name in verbatim}
-        return self.read_at(positions, ids, positions.get(time or ""))
+        time_position = None if time is None else positions.get(time)
+        return self.read_at(positions, ids, time_position)
 
     def read_at(
         self, positions: dict[str, int], verbatim: Collection[int] = (), time: int | None = None
     ) -> tuple[pd.DataFrame, list[Notice]]:
+        """As `read`, with each column given by its position."""
         found, notices = self._read(sorted(set(positions.values())), verbatim)
-        for position, column in found.items():
+        notices = list(notices)
+        for position, stored in found.items():
             name = self.columns[position]
-            column, absent = _without_r_missing(column, name)
+            column, absent = _without_r_missing(stored, name)
             labels = self.value_labels(position)
             found[position], dated = by_labels(column.rename(name), labels, position == time)
-            rounded = _rounded_ids(column, name) if position in verbatim else []
-            notices = notices + absent + dated + rounded
+            notices += absent + dated
+            if position in verbatim:
+                notices += _rounded_ids(column, name)
         named = {name: found[position] for name, position in positions.items()}
         return pd.DataFrame(named, copy=False), notices
 
     def position(self, name: str) -> int:
+        """Where the column `name` is. A name that no column has is refused."""
         position = find_column(name, self.columns)
         if position is None:
             raise no_column(name, self.columns, self.name)
         return position
 
-    def value_labels(self, position: int) -> Mapping[Any, str]:
+    def value_labels(self, position: int) -> ValueLabels:
         """The words for a column's codes, in the formats that keep them."""
         return {}
 
     def coding(self, position: int, column: pd.Series) -> Coding:
+        """How this table writes a variable, to compare with other tables."""
         return coding_of(column, self.value_labels(position))
 
     @abstractmethod
-    def _read(self, positions: list[int], verbatim: Collection[int]) -> Read: ...
+    def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
+        """The columns at `positions`, typed, with those in `verbatim` read as ids."""
 
 
 def _without_r_missing(column: pd.Series, name: str) -> tuple[pd.Series, list[Notice]]:
+    """Blank R's integer NA, which other programs take for a number."""
     if column.dtype.kind not in "if" or not (column <= max(R_MISSING)).any():
         return column, []
     absent = column.isin(R_MISSING)
@@ -81,7 +92,7 @@ def _without_r_missing(column: pd.Series, name: str) -> tuple[pd.Series, list[No
 
 
 def _rounded_ids(ids: pd.Series, name: str) -> list[Notice]:
-    """Ids that lost their last digits run together, or no longer match those of other files."""
+    """Doubt ids that lost their last digits, and so run together or match no other file's."""
     if ids.dtype in (np.float32, pd.Float32Dtype()) and (ids.abs() > 2**24).any():
         cause = f"in single precision (a float), which rounds whole numbers above {2**24:,}"
     elif ids.dtype.kind == "O" and ids[:_SHOWN].astype(str).str.fullmatch(_SHORTENED).any():
@@ -93,7 +104,7 @@ def _rounded_ids(ids: pd.Series, name: str) -> list[Notice]:
 
 
 def numbered(
-    values: pd.Series | pd.Index | np.ndarray, first: int = 1, unit: str = "row"
+    values: pd.Series | pd.Index | Shaped[np.ndarray, " rows"], first: int = 1, unit: str = "row"
 ) -> pd.Series:
     """A column indexed as messages will cite it."""
     column = pd.Series(values, copy=False)

@@ -1,15 +1,15 @@
 """Delimited text as a table: CSV, TSV and their relatives."""
 
-import csv
-import itertools
 import re
-from collections import deque
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 
 from jaxcov.data.columns import count
 from jaxcov.data.reading import layout, numerals
+from jaxcov.data.reading.delimited import Row, in_tables_of
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.source import ByteSource
 from jaxcov.data.reading.table import InputTable, Read, numbered
@@ -17,139 +17,112 @@ from jaxcov.data.reading.text import TextFile
 from jaxcov.doubts import Doubt
 from jaxcov.errors import JaxcovError, Notice, option
 
-_BLOCK_ROWS = 20_000
+# A run of so many digits is several fields, in a line with no delimiter and in one with spaces.
+_RUN_IN_ONE_CELL = 8
+_RUN_AMONG_CELLS = 20
 
-# The cells of the columns asked for, the last rows in full, and any doubts.
-Body = tuple[dict[int, pa.ChunkedArray], list[list[str]], list[Notice]]
+
+@dataclass
+class _Ending:
+    """What is known only once all of a file's rows have been read."""
+
+    last_line: int = 0  # 0 until then
+    tail: list[Row] = field(default_factory=list)  # the last rows, with all their cells
+    short_lines: list[int] = field(default_factory=list)  # those of data with too few cells
 
 
 class TextTable(InputTable):
+    """The table in a text file, which is read whole or a batch of rows at a time."""
+
     def __init__(self, source: ByteSource, options: ReadOptions, expected: Sequence[str]) -> None:
         self.name = source.name
-        self._file = file = TextFile(source, options)
-        rows = [row for _, row in file.head]
-        if file.delimiter == " " or all(len(row) < 2 for row in rows):
+        self.file = TextFile(source, options)
+        rows = self.file.head
+        if self.file.delimiter == " " or all(len(row) < 2 for row in rows):
             _refuse_fixed_width(self.name, rows)
         header, start = layout.find_header(rows, expected, options, self.name, "line")
-        self._header_line = file.head[start - 1][0] if start else 0
+        self._header_line = self.file.lines_in_head(start)
+        self.columns = list(header)
+        if header:
+            self.columns[0] = header[0].removeprefix("# ")
         body = [row for row in rows[start:] if layout.extent(row)]
-        self.columns = [header[0].removeprefix("# "), *header[1:]] if header else []
         if _has_row_names(header, body):
             self.columns.insert(0, "")
-        self._caption = layout.is_caption(rows[start:])
+        self._has_caption = layout.is_caption(rows[start:])
 
     def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
+        [whole] = self.batches(positions, None)
+        return whole._read(positions, verbatim)
+
+    def batches(self, positions: Collection[int], size: int | None) -> Iterator["_TextBatch"]:
+        """The columns at `positions` in tables of about `size` rows, or in one if that is None."""
         if not self.columns:
             raise JaxcovError(
                 f"The header row of {self.name} is empty. Check {option('header_row')}."
             )
         wanted = sorted({*positions, *layout.leading_columns(self.columns)})
-        regular = None if self._file.is_small else self._regular_cells(wanted)
-        cells, tail, notices = regular or self._any_cells(wanted)
-        length, notes = layout.footer(tail, self.columns)
-        cells = {i: column[: len(column) - length] for i, column in cells.items()}
-        stray, strays = layout.stray_rows(cells, self.columns, caption=self._caption, notes=notes)
-        found = {}
-        for i in positions:
-            text = layout.without(cells.pop(i), stray)
-            column = (
-                numerals.identifiers(text)
-                if i in verbatim
-                else self._file.typed(text, self.columns[i])
-            )
-            found[i] = numbered(column, self._header_line + 1, "line")
-        return found, notices + strays
-
-    def _regular_cells(self, positions: list[int]) -> Body | None:
-        """Arrow's fast reader, if every line is one whole row."""
-        from pyarrow import csv as arrow
-
-        file = self._file
-        one_byte_lines = "\n".encode(file.encoding.removesuffix("-sig")) == b"\n"
-        if file.delimiter == " " or not file.delimiter.isascii() or not one_byte_lines:
-            return None
-        try:
-            lines, tail = file.ending()
-        except csv.Error:
-            return None
-        # Notes below the table may be of any width. No other row may.
-        footer = tail[len(tail) - layout.footer(tail, self.columns)[0] :]
-        ragged = sum(len(row) not in (0, len(self.columns)) for row in footer)
-        skipped = itertools.count(1)
-        names = [str(i) for i in range(len(self.columns))]
-        encoding = "utf8" if file.encoding.startswith("utf-8") else file.encoding
-        try:
-            with file.source.open() as stream:
-                table = arrow.read_csv(
-                    stream,
-                    arrow.ReadOptions(
-                        column_names=names, skip_rows=self._header_line, encoding=encoding
-                    ),
-                    arrow.ParseOptions(
-                        delimiter=file.delimiter,
-                        ignore_empty_lines=False,
-                        invalid_row_handler=lambda _: (
-                            "skip" if next(skipped) <= ragged else "error"
-                        ),
-                    ),
-                    arrow.ConvertOptions(
-                        include_columns=[names[i] for i in positions],
-                        column_types=dict.fromkeys(names, pa.string()),
-                        null_values=[""],
-                        strings_can_be_null=True,
-                    ),
+        ending = _Ending()
+        first_line = self._header_line + 1
+        with closing(self._body(wanted, ending)) as body:
+            # Enough rows are held back that the last table has all of any footer.
+            for rows in in_tables_of(size, body, spare=layout.TAIL_ROWS):
+                n_notes = 0
+                notices = []
+                next_line = first_line + len(rows)
+                if next_line == ending.last_line + 1:
+                    n_footer, n_notes = layout.footer(ending.tail, self.columns)
+                    rows = rows[: len(rows) - n_footer]
+                    notices = self._short_lines(ending, n_footer)
+                cells = dict(zip(wanted, rows.columns, strict=True))
+                has_caption = self._has_caption and first_line == self._header_line + 1
+                stray, left_out = layout.stray_rows(
+                    cells, self.columns, caption=has_caption, notes=n_notes
                 )
-        except (pa.ArrowInvalid, UnicodeError):
-            return None
-        # Fewer rows than lines means that a quotation mark has joined some.
-        if table.num_rows + ragged != lines - self._header_line:
-            return None
-        blanks = pa.nulls(ragged, pa.string())
-        padded = [pa.chunked_array([*column.chunks, blanks]) for column in table.columns]
-        return dict(zip(positions, padded, strict=True)), tail, []
+                data = {i: layout.without(cells[i], stray) for i in positions}
+                del rows, cells  # so that the batch alone holds the text
+                yield _TextBatch(self, data, first_line, notices + left_out)
+                first_line = next_line
 
-    def _any_cells(self, positions: list[int]) -> Body:
-        """Row by row, for short rows, cells that span lines, and exact complaints."""
-        width, named = len(self.columns), layout.extent(self.columns)
-        short: list[int] = []
-        last = 0
-        chunks: dict[int, list[pa.Array]] = {i: [] for i in positions}
-        rows = self._file.rows(self._header_line, width)
-        tail = deque[list[str]](maxlen=layout.TAIL_ROWS)
-        while block := list(itertools.islice(rows, _BLOCK_ROWS)):
-            for line, row in block:
-                if len(row) > width and layout.extent(row) > width and _looks_like_data(row):
-                    raise JaxcovError(
-                        f"Line {line} of {self.name} has {layout.extent(row)} cells, but the "
-                        f"header has {width}. Put quotation marks around cells that contain "
-                        f"{self._file.delimiter!r}, or pass {option('delimiter')} or "
-                        f"{option('header_row')}."
-                    )
-                if _looks_like_data(row):
-                    last = line
-                    if len(row) < named:
-                        short.append(line)
-            tail.extend(row for _, row in block)
-            for i, chunk in chunks.items():
-                cells = [row[i] or None if i < len(row) else None for _, row in block]
-                chunk.append(pa.array(cells, pa.string()))
-        found = {i: pa.chunked_array(chunk, pa.string()) for i, chunk in chunks.items()}
-        # Notes and totals below the table are short too.
-        n_footer = layout.footer(list(tail), self.columns)[0]
-        end = line - n_footer if tail else 0
-        return found, list(tail), self._short([at for at in short if at <= end], last)
+    def _body(self, positions: list[int], ending: _Ending) -> Generator[pa.Table, None, None]:
+        """The rows below the header as they are parsed. `ending` is complete after the last."""
+        width = len(self.columns)
+        n_named = layout.extent(self.columns)
+        line = self._header_line + 1
+        with closing(self.file.batches(self._header_line, width, positions, ending.tail)) as parsed:
+            for batch in parsed:
+                for position, row in batch.uneven.items():
+                    if len(row) > width:
+                        self._refuse_long(row, line + position)
+                    elif len(row) < n_named and _looks_like_data(row):
+                        ending.short_lines.append(line + position)
+                line += len(batch)
+                yield batch.in_order(positions)
+        ending.last_line = line - 1
 
-    def _short(self, lines: list[int], last: int) -> list[Notice]:
+    def _refuse_long(self, row: Row, line: int) -> None:
+        """Refuse a row of data that has filled cells beyond the header's."""
+        width = len(self.columns)
+        if layout.extent(row) > width and _looks_like_data(row):
+            self.file.refuse_open_quote(row, line)
+            raise JaxcovError(
+                f"Line {line} of {self.name} has {layout.extent(row)} cells, but the header has "
+                f"{width}. Put quotation marks around cells that contain "
+                f"{self.file.delimiter!r}, or pass {option('delimiter')} or {option('header_row')}."
+            )
+
+    def _short_lines(self, ending: _Ending, n_footer: int) -> list[Notice]:
+        """What to say of the lines that have too few cells. Those of the footer may."""
+        lines = [line for line in ending.short_lines if line <= ending.last_line - n_footer]
         if not lines:
             return []
-        if self._file.delimiter == " ":
+        if self.file.delimiter == " ":
             message = (
                 f"{self.name} has too few cells in {count(len(lines), 'line')}, and its spaces do "
                 "not show which are blank or run together, so the last are taken as missing."
             )
             remedy = f"See line {lines[0]}. Write NA in blank cells, or save the file as CSV."
             return [Doubt("blank_cells", message, remedy=remedy)]
-        if lines == [last]:
+        if lines == [_last_line_of_data(ending)]:
             message = f"The last line of {self.name} ends early, as if the file was cut short."
             return [Doubt("cut_short", message, remedy="Copy it again, or complete that line.")]
         # Spreadsheets leave out the delimiters after a row's last value.
@@ -160,17 +133,51 @@ class TextTable(InputTable):
         return [Notice("short_rows", message)]
 
 
-def _refuse_fixed_width(name: str, rows: list[list[str]]) -> None:
-    """Lines of one length whose fields run together can't be cut without their codebook."""
-    filled = [row for row in rows[:-1] if row]
-    runs = [max(map(len, re.findall("[0-9]+", " ".join(row))), default=0) for row in filled]
-    has_header = bool(filled) and any(letter.isalpha() for letter in "".join(filled[0]))
-    one_cell = all(len(row) == 1 for row in filled)
-    if (
-        len(filled) > 2
-        and min(runs[1:]) >= (8 if one_cell else 20)
-        and (one_cell or not has_header)
-    ):
+class _TextBatch(InputTable):
+    """Consecutive rows of a text table, in the columns that were asked for."""
+
+    def __init__(
+        self,
+        table: TextTable,
+        cells: dict[int, pa.ChunkedArray],
+        first_line: int,
+        notices: list[Notice],
+    ) -> None:
+        self.name = table.name
+        self.columns = table.columns
+        self._file = table.file
+        self._cells = cells
+        self._first_line = first_line
+        self._notices = notices
+
+    def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
+        found = {}
+        for i in positions:
+            # A batch is read once, so each column's text is let go as soon as it is typed.
+            column = self._file.typed(self._cells.pop(i), self.columns[i], is_id=i in verbatim)
+            found[i] = numbered(column, self._first_line, "line")
+        return found, self._notices
+
+
+def _last_line_of_data(ending: _Ending) -> int | None:
+    for from_end, row in enumerate(reversed(ending.tail)):
+        if _looks_like_data(row):
+            return ending.last_line - from_end
+    return None
+
+
+def _refuse_fixed_width(name: str, rows: list[Row]) -> None:
+    """Refuse lines whose fields run together, which can't be cut without their codebook."""
+    filled = [row for row in rows[:-1] if row]  # the last may be cut short
+    if len(filled) <= 2:
+        return
+    shortest_run = min(map(_longest_run_of_digits, filled[1:]))
+    if all(len(row) == 1 for row in filled):
+        run_together = shortest_run >= _RUN_IN_ONE_CELL
+    else:
+        has_header = any(letter.isalpha() for letter in "".join(filled[0]))
+        run_together = shortest_run >= _RUN_AMONG_CELLS and not has_header
+    if run_together:
         raise JaxcovError(
             f"{name} seems to have fixed-width fields with nothing between them, which only its "
             "codebook can tell apart. Read it with the script that came with it, and save it as "
@@ -178,12 +185,18 @@ def _refuse_fixed_width(name: str, rows: list[list[str]]) -> None:
         )
 
 
-def _looks_like_data(row: list[str]) -> bool:
-    return any(map(numerals.is_numeral, row)) and not row[0].startswith("#")
+def _longest_run_of_digits(row: Row) -> int:
+    return max(map(len, re.findall("[0-9]+", " ".join(row))), default=0)
 
 
-def _has_row_names(header: list[str], body: list[list[str]]) -> bool:
-    """R's `write.table` numbers the rows in a first column that has no heading."""
-    if len(body) < 2 or any(len(row) != len(header) + 1 or not row[-1] for row in body[:-1]):
+def _looks_like_data(row: Row) -> bool:
+    return any(map(numerals.is_numeral, row)) and not row[0].lstrip(" ").startswith("#")
+
+
+def _has_row_names(header: Row, body: list[Row]) -> bool:
+    """Whether a first column with no heading numbers the rows, as R's `write.table` does."""
+    if len(body) < 2:
+        return False
+    if any(len(row) != len(header) + 1 or not row[-1] for row in body[:-1]):
         return False
     return [row[0] for row in body] == [str(i + 1) for i in range(len(body))]

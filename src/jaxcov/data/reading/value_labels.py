@@ -12,6 +12,8 @@ from jaxcov.data.period_spellings import period_within
 from jaxcov.doubts import Doubt
 from jaxcov.errors import Notice
 
+ValueLabels = Mapping[Any, str]  # the words for each code, which may be a number or text
+
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 _TIME_NAME = re.compile(r"[sp]?(year|yr|jahr|wave|welle|round|time|period|quarter|month)\w*")
 # Labels with such words mention a year, but are no waves.
@@ -19,7 +21,7 @@ _OTHER_USE = re.compile(r"\b(born|birth|geb\w*|[ck]ohort\w*|before|after|since|s
 
 
 def by_labels(
-    column: pd.Series, labels: Mapping[Any, str], is_time: bool
+    column: pd.Series, labels: ValueLabels, is_time: bool
 ) -> tuple[pd.Series, list[Notice]]:
     """The periods in a column's labels, if most of its codes have one, and otherwise the codes.
 
@@ -28,39 +30,53 @@ def by_labels(
     if not any(map(_YEAR.search, labels.values())):
         return column, []
     used = column.dropna().unique().tolist()
-    texts = {k: _without_code(labels[k], k) for k in used if _YEAR.search(labels.get(k, ""))}
-    is_panel_time = is_time
-    is_time |= bool(_TIME_NAME.fullmatch(str(column.name).lower()))
-    if not texts or (2 * len(texts) <= len(used) and not is_time):
+    dated = [code for code in used if _YEAR.search(labels.get(code, ""))]
+    like_time = is_time or bool(_TIME_NAME.fullmatch(str(column.name).lower()))
+    mostly_dated = 2 * len(dated) > len(used)
+    if not dated or not (mostly_dated or like_time):
         return column, []
+    texts = {code: _without_code(labels[code], code) for code in dated}
     periods = {code: period_within(text) or "" for code, text in texts.items()}
-    example, notices = labels[next(iter(texts))][:40], []
-    if periods != texts:
-        coded_as_years = all(_YEAR.fullmatch(label(code)) for code in texts)
-        if coded_as_years or (_OTHER_USE.search(" ".join(texts.values()).lower()) and not is_time):
-            return column, []
-        wordings = {re.sub(r"[\W\d]", "", _rest(texts[k], periods[k])) for k in texts}
-        if len(set(periods.values()) - {""}) < len(periods) or (len(wordings) > 1 and not is_time):
-            message = (
-                f"Column {column.name!r} has labels such as {example!r}, which do not plainly give "
-                "each code a period of its own, so lags would count codes and not years."
-            )
-            remedy = "Make a column of periods, such as 1997 or 1997Q2, and name that."
-            doubt = Doubt("labels_not_periods", message, remedy=remedy)
-            return column, [doubt] if is_panel_time else []
+    if periods == texts:  # the labels are periods and nothing else
+        return _as_periods(column, used, periods), []
+
+    coded_as_years = all(_YEAR.fullmatch(label(code)) for code in dated)
+    has_other_use = _OTHER_USE.search(" ".join(texts.values()).lower())
+    if coded_as_years or (has_other_use and not like_time):
+        return column, []
+    example = labels[dated[0]][:40]
+    each_has_its_own = len(set(periods.values()) - {""}) == len(dated)
+    wordings = {_words_around(periods[code], texts[code]) for code in dated}
+    if each_has_its_own and (like_time or len(wordings) == 1):
         message = f"Column {column.name!r} was read as the periods in labels such as {example!r}."
-        notices = [Notice("labels_as_periods", message, warning=False)]
-    values = {code: int(text) if text.isdigit() else text for code, text in periods.items()}
-    return column.map({code: values.get(code, code) for code in used}), notices
+        notice = Notice("labels_as_periods", message, warning=False)
+        return _as_periods(column, used, periods), [notice]
+    if not is_time:
+        return column, []
+    message = (
+        f"Column {column.name!r} has labels such as {example!r}, which do not plainly give "
+        "each code a period of its own, so lags would count codes and not years."
+    )
+    remedy = "Make a column of periods, such as 1997 or 1997Q2, and name that."
+    return column, [Doubt("labels_not_periods", message, remedy=remedy)]
 
 
-def _without_code(text: str, code: Any) -> str:
-    """Stata's numlabel, and many surveys, put the code in front."""
+def _as_periods(column: pd.Series, used: list[Any], periods: ValueLabels) -> pd.Series:
+    """The column with each code's period, where it has one. Years become numbers."""
+    values = {code: code for code in used}
+    for code, period in periods.items():
+        values[code] = int(period) if period.isdigit() else period
+    return column.map(values)
+
+
+def _without_code(text: str, code: object) -> str:
+    """A label without the code that Stata's numlabel, and many surveys, put in front."""
     return label(re.sub(rf"^\W?{re.escape(label(code))}[]).:]\s*(?=.*\d{{4}})", "", text.strip()))
 
 
-def _rest(text: str, period: str) -> str:
-    return text.replace(period, "").lower()
+def _words_around(period: str, text: str) -> str:
+    """The letters of a label that are not those of its period."""
+    return re.sub(r"[\W\d]", "", text.replace(period, "").lower())
 
 
 class Coding(NamedTuple):
@@ -70,19 +86,25 @@ class Coding(NamedTuple):
     kind: str  # "numbers", "words", or "" if it has both or neither
 
 
-def coding_of(column: pd.Series, labels: Mapping[Any, str]) -> Coding:
+def coding_of(column: pd.Series, labels: ValueLabels) -> Coding:
+    """How a column with these value labels writes its variable."""
     if is_numeric(column) and not labels:
         return Coding(frozenset(), "numbers" if column.notna().any() else "")
     used = pd.Series(column.dropna().unique())
-    values, words = try_numbers(used)
+    values, is_word = try_numbers(used)
     has_numbers = not np.isnan(values).all()
-    kind = "" if has_numbers == words.any() else "numbers" if has_numbers else "words"
-    named = (code for code in used.tolist() if labels.get(code)) if labels else ()
-    return Coding(frozenset((label(code), _wording(labels[code], code)) for code in named), kind)
+    kind = ""
+    if has_numbers != is_word.any():
+        kind = "numbers" if has_numbers else "words"
+    if not labels:
+        return Coding(frozenset(), kind)
+    labelled = [code for code in used.tolist() if labels.get(code)]
+    meanings = frozenset((label(code), _wording(labels[code], code)) for code in labelled)
+    return Coding(meanings, kind)
 
 
-def _wording(text: str, code: Any) -> str:
-    """Without what varies from year to year and leaves the meaning alone."""
+def _wording(text: str, code: object) -> str:
+    """A label without what varies from year to year and leaves the meaning alone."""
     text = re.sub(rf"^\W?{re.escape(label(code))}[]).:]", "", text.strip())
     return " ".join(re.findall(r"[\w<>+]+", fold(text)))
 
@@ -101,6 +123,7 @@ def recoded(name: str, codings: Mapping[str, Coding]) -> list[Notice]:
 
 
 def _first_clash(codings: Mapping[str, Coding]) -> str:
+    """Words for the first code with two labels, or else label with two codes. "" for none."""
     text_of: dict[str, tuple[str, str]] = {}
     for place, coding in codings.items():
         for code, text in sorted(coding.meanings):

@@ -13,6 +13,7 @@ from jaxcov.doubts import Doubt
 from jaxcov.errors import JaxcovError, Notice, listing
 from jaxcov.files import PathLike, as_path
 
+# The endings by which a folder's files are taken for data.
 _DATA = re.compile(
     r"\.(parquet|parq|pq|feather|arrow|csv|tsv|dta|sav|sas7bdat|xpt|rds|xlsx?)"
     r"(\.(gz|bz2|xz|zst|zip))?$",
@@ -28,12 +29,16 @@ _LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/*.metadata.json
 
 
 class Listed(NamedTuple):
+    """One file that is to be read."""
+
     path: Path
     name: str  # as messages cite it
     constants: dict[str, str]  # the columns that folders such as year=1984 stand for
 
 
-class Listing(NamedTuple):
+class FileListing(NamedTuple):
+    """What a folder or a pattern stands for."""
+
     parts: list[Listed]
     others: list[Path]  # a folder's files that are not taken for data
     doubts: list[Notice]
@@ -42,22 +47,25 @@ class Listing(NamedTuple):
 def input_parts(path: PathLike) -> list[Path]:
     """The files that would be read."""
     found = list_parts(path)
-    return [locate(path)] if found is None else [part.path for part in found.parts]
+    if found is None:
+        return [locate(path)]
+    return [part.path for part in found.parts]
 
 
-def list_parts(path: PathLike) -> Listing | None:
-    """None if `path` names one file."""
-    given, others, doubts = as_path(path), [], []
+def list_parts(path: PathLike) -> FileListing | None:
+    """The files of a folder or a pattern, in their natural order. None if `path` names one file."""
+    given = as_path(path)
+    others = []
+    doubts = []
     if os.path.isdir(given):  # noqa: PTH112  (Path.is_dir raises for a name that is too long)
-        root, every = given, _within(given)
-        plain = [file for file in every if not _is_set_aside(file.relative_to(root))]
-        files = [file for file in plain if _DATA.search(file.name)] or plain
-        files += _named_alike(files, every)
+        root = given
+        every = _within(root)
+        files = _data_among(every, root)
         others = sorted(set(every) - set(files))
     elif _WILDCARD.search(str(given)) and not os.path.lexists(given):
-        fixed = next(i for i, name in enumerate(given.parts) if _WILDCARD.search(name))
-        root = Path(*given.parts[:fixed])
-        files = _matching(root, str(Path(*given.parts[fixed:])))
+        n_fixed = next(i for i, name in enumerate(given.parts) if _WILDCARD.search(name))
+        root = Path(*given.parts[:n_fixed])
+        files = _matching(root, str(Path(*given.parts[n_fixed:])))
         doubts = _missed_by_ending(files)
     else:
         return None
@@ -67,15 +75,31 @@ def list_parts(path: PathLike) -> Listing | None:
         )
     ordered = sorted(set(files), key=lambda file: natural(str(file)))
     parts = [Listed(f.absolute(), str(f), _constants(f.relative_to(root))) for f in ordered]
-    return Listing(parts, others, doubts + _logged_tables(parts))
+    return FileListing(parts, others, doubts + _logged_tables(parts))
+
+
+def _data_among(every: list[Path], root: Path) -> list[Path]:
+    """A folder's files that have the ending of data, or all if none has, and those named alike."""
+    plain = [file for file in every if not _is_set_aside(file.relative_to(root))]
+    files = [file for file in plain if _DATA.search(file.name)]
+    if not files:
+        files = plain
+    return files + _named_alike(files, every)
 
 
 def _is_set_aside(relative: Path) -> bool:
+    """Whether a file or one of its folders is marked, by a leading underscore, as not for use."""
     return any(name.startswith("_") and "=" not in name for name in relative.parts)
 
 
 def _stem(file: Path) -> str:
-    return str(file.with_name(file.name.partition(".")[0].lstrip("_").lower() or "_"))
+    """A file's path without its endings, its leading underscores and its name's letter case."""
+    name = file.name.partition(".")[0].lstrip("_").lower()
+    return str(file.with_name(name or "_"))
+
+
+def _shape(stem: str) -> str:
+    return re.sub("[0-9]", "0", stem)
 
 
 def _named_alike(parts: list[Path], candidates: Iterable[Path]) -> list[Path]:
@@ -84,16 +108,16 @@ def _named_alike(parts: list[Path], candidates: Iterable[Path]) -> list[Path]:
     Another ending on a part's own name marks a copy, or its codebook.
     """
     stems = set(map(_stem, parts))
-    shapes = {re.sub("[0-9]", "0", stem) for stem in stems}
-    return [
-        file
-        for file in candidates
-        if _stem(file) not in stems and re.sub("[0-9]", "0", _stem(file)) in shapes
-    ]
+    shapes = set(map(_shape, stems))
+    others = [file for file in candidates if _stem(file) not in stems]
+    return [file for file in others if _shape(_stem(file)) in shapes]
 
 
 def _missed_by_ending(parts: list[Path]) -> list[Notice]:
-    """A pattern such as *.csv misses 2004.CSV. One such as 200[1-3].csv means what it says."""
+    """Doubt a pattern that misses a file by its ending, as *.csv misses 2004.CSV.
+
+    One such as 200[1-3].csv means what it says.
+    """
     endings = {tuple(part.suffixes) for part in parts}
     folders = {part.parent for part in parts}
     beside = [file for folder in folders for file in folder.iterdir() if file.is_file()]
@@ -105,7 +129,9 @@ def _missed_by_ending(parts: list[Path]) -> list[Notice]:
 
 
 def _logged_tables(parts: list[Listed]) -> list[Notice]:
-    for folder in {folder for part in parts for folder in part.path.parents}:
+    """Doubt parts that belong to a table with a log, which says which of their rows count."""
+    folders = {folder for part in parts for folder in part.path.parents}
+    for folder in folders:
         for log, kind in _LOGS.items():
             if any(folder.glob(log)):
                 message = (
@@ -118,16 +144,21 @@ def _logged_tables(parts: list[Listed]) -> list[Notice]:
 
 
 def _matching(root: Path, pattern: str) -> list[Path]:
+    """The files that a pattern matches, and those within the folders that it matches."""
     try:
-        matches = [
-            m for m in root.glob(pattern) if all(map(_is_visible, m.relative_to(root).parts))
-        ]
+        matches = list(root.glob(pattern))
     except (ValueError, OSError) as error:
         raise JaxcovError(f"Could not search {root} for {pattern}: {error}.") from error
-    return [file for match in matches for file in (_within(match) if match.is_dir() else [match])]
+    files = []
+    for match in matches:
+        if all(map(_is_visible, match.relative_to(root).parts)):
+            files += _within(match) if match.is_dir() else [match]
+    return files
 
 
 def _within(folder: Path) -> list[Path]:
+    """The visible files in a folder and in all its subfolders."""
+
     def refuse(error: OSError) -> None:
         raise JaxcovError(f"Could not read {error.filename}: {error.strerror}. Check the folder.")
 
@@ -143,9 +174,10 @@ def _is_visible(name: str) -> bool:
 
 
 def _constants(relative: Path) -> dict[str, str]:
-    pairs = (name.partition("=") for name in relative.parent.parts)
-    return {
-        unquote(key): unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
-        for key, equals, value in pairs
-        if equals
-    }
+    """The columns that the folders of a path stand for, as Hive and Spark name them."""
+    constants = {}
+    for name in relative.parent.parts:
+        key, equals, value = name.partition("=")
+        if equals:
+            constants[unquote(key)] = unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
+    return constants
