@@ -480,6 +480,21 @@ def test_an_id_that_is_merged_down_a_persons_rows(tmp_path):
     assert_clean(read_panel(path, **NAMES))
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_opendocument_workbook(tmp_path):
+    def cell(text):
+        start = '<table:table-cell office:value-type="string">'
+        return f"{start}<text:p>{text}</text:p></table:table-cell>"
+
+    lines = ("".join(map(cell, line.split(","))) for line in CLEAN.splitlines())
+    rows = "".join(f"<table:table-row>{line}</table:table-row>" for line in lines)
+    with zipfile.ZipFile(path := tmp_path / "data.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        book.writestr("content.xml", f'<table:table table:name="Pay">{rows}</table:table>')
+    assert_clean(read_panel(path, **NAMES))
+
+
 def test_a_wrong_encoding_is_named(tmp_path):
     with pytest.raises(JaxcovError, match="not valid utf-8"):
         read_panel(saved(tmp_path, CLEAN.encode("cp1252")), **NAMES, encoding="utf8")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcov.errors import JaxcovError, Notice, listing, option
 
@@ -23,8 +24,9 @@ ENORMOUS = 1e70  # as good as infinite, because its fourth power overflows
 # What Cyrillic, Greek or Asian text looks like when it is read as Windows-1252. Western words
 # hardly ever have three characters in a row that are not ASCII.
 GARBLED = re.compile(r"[\xa1-\xff\u0152-\u0192\u02c6\u02dc\u2013-\u2122]{3}")
+# A terminal's colour codes, and the characters that take no space.
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\0\x1b\xad\ufeff\u200b\u200e\u200f]")
-_WHOLE = re.compile(r"([+-]?[0-9]{1,18})(?:\.0*|,00?)?")
+_WHOLE = re.compile(r"([+-]?[0-9]{1,18})(?:\.0*|,00?)?")  # also as 7.0 or 7,00
 _ROUND = re.compile(r"[1-9]e\+(0[3-9]|1[0-5])")  # R writes the id 100000 as 1e+05
 _FRACTION = re.compile(r"-?[0-9]+\.[0-9]+")
 
@@ -78,20 +80,23 @@ def place(column: pd.Series, position: int) -> str:
 
 
 def is_numeric(column: pd.Series) -> bool:
+    """Whether a column is stored as numbers, or as true and false."""
     return column.dtype.kind in "iufb"
 
 
-def try_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+def try_numbers(column: pd.Series) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
     """A column as float64, and a mask of the cells that are neither numbers nor missing."""
     if is_numeric(column):
         return column.to_numpy(np.float64, na_value=np.nan), np.zeros(len(column), bool)
     codes, distinct = pd.factorize(column)
-    parsed = [_number(value) for value in distinct] + [np.nan]
+    parsed = [_number(value) for value in distinct]
+    parsed.append(np.nan)  # for the code -1, which an empty cell has
     text = np.array([value is None for value in parsed])
     return np.array(parsed, dtype=np.float64)[codes], text[codes]
 
 
 def _number(value: Any) -> float | None:
+    """A cell as a number, which is NaN if it is missing. None if it is neither."""
     if isinstance(value, str):
         value = tidy(value)
         if value.lower() in MISSING:
@@ -104,7 +109,7 @@ def _number(value: Any) -> float | None:
         return None
 
 
-def numbers(column: pd.Series) -> np.ndarray:
+def numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:
     """A column as float64 with NaN for missing. Text and infinities are refused."""
     values, text = try_numbers(column)
     if text.any():
@@ -131,12 +136,12 @@ def as_stored(number: Any, column: pd.Series) -> Any:
         return np.float32(number) if column.dtype == np.float32 else number
 
 
-def encode(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+def encode(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], Shaped[np.ndarray, " labels"]]:
     """Each row's position among the sorted labels (-1 if missing), and those labels."""
     codes, distinct = pd.factorize(column)
     if distinct.dtype.kind in "iuf":
         labels = np.asarray(distinct)
-        if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and not (labels % 1).any():
+        if labels.dtype.kind == "f" and _are_exact_integers(labels):
             labels = labels.astype(np.int64)
         labels, rank = np.unique(labels, return_inverse=True)
     else:
@@ -145,7 +150,13 @@ def encode(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         position = {text: i for i, text in enumerate(ordered)}
         rank = np.array([position.get(text, -1) for text in texts], dtype=np.int64)
         labels = np.array(ordered, dtype=object)
-    return np.append(rank, -1).astype(np.int32)[codes], labels
+    rank = np.append(rank, -1).astype(np.int32)  # an empty cell has the code -1, and keeps it
+    return rank[codes], labels
+
+
+def _are_exact_integers(values: Float[np.ndarray, " labels"]) -> bool:
+    """Whether all are whole, and below 2**53, from where a float skips integers."""
+    return bool((np.abs(values) < 2**53).all() and not (values % 1).any())
 
 
 def _is_missing_label(text: str) -> bool:
@@ -162,24 +173,26 @@ def label(value: object) -> str:
     return whole[1] if whole else text
 
 
-def natural(text: str) -> tuple[int, float, list[Any], str]:
+def natural(text: str) -> tuple[int, float, list[str | int], str]:
     """A sort key that puts 9 before 10, and "c9" before "c10"."""
     if _WHOLE.fullmatch(text):
         return 0, int(label(text)), [], text
     if _FRACTION.fullmatch(text):
         return 0, float(text), [], text
-    parts: list[Any] = re.split(r"([0-9]{1,30})", text.casefold())
+    parts = re.split(r"([0-9]{1,30})", text.casefold())  # words and digits take turns
     parts[1::2] = map(int, parts[1::2])
     return 1, 0, parts, text
 
 
 def count(n: int | np.integer, noun: str) -> str:
+    """A count with its noun, such as "1 row" or "1,200 people"."""
     plural = "people" if noun == "person" else f"{noun}s"
     return f"{n:,} {noun if n == 1 else plural}"
 
 
 def dropped(n: int | np.integer, noun: str, reason: str, people: int = 0) -> list[Notice]:
     """The notice for `n` things left out, if there are any, and the `people` lost with them."""
+    if not n:
+        return []
     whole = f", and with them {count(people, 'person')}" if people else ""
-    message = f"Left out {count(n, noun)} {reason}{whole}."
-    return [Notice("dropped", message, warning=False)] if n else []
+    return [Notice("dropped", f"Left out {count(n, noun)} {reason}{whole}.", warning=False)]

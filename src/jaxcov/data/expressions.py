@@ -8,10 +8,11 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import reduce
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.data.columns import as_stored, count, encode, is_numeric, label, numbers, try_numbers
 from jaxcov.data.dates import day_numbers
@@ -19,9 +20,16 @@ from jaxcov.data.syntax import python_tree
 from jaxcov.errors import JaxcovError, listing, require_choice
 from jaxcov.periods import Calendar
 
-Value = Any  # a float array or scalar, a string, or a column that is not yet typed
+# A float for each row, or one that serves for all rows.
+Numbers: TypeAlias = Float[np.ndarray, "*rows"]
+Value = Any  # `Numbers`, a string, or a column that is not yet typed
 
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
+
+def _where(test: Numbers, yes: Numbers, no: Numbers) -> Numbers:
+    return np.where(np.isnan(test), np.nan, np.where(test, yes, no))
+
+
+_ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -30,7 +38,7 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Mod: np.mod,
     ast.Pow: np.power,
 }
-_ORDER: dict[type, Callable[..., Any]] = {
+_COMPARISONS: dict[type, np.ufunc] = {
     ast.Lt: np.less,
     ast.LtE: np.less_equal,
     ast.Gt: np.greater,
@@ -38,7 +46,8 @@ _ORDER: dict[type, Callable[..., Any]] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
-_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+# Each function that works on one row at a time, after its number of arguments.
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Numbers]]] = {
     "log": (1, np.log),
     "exp": (1, np.exp),
     "sqrt": (1, np.sqrt),
@@ -48,36 +57,47 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "round": (1, np.round),
     "min": (2, np.minimum),
     "max": (2, np.maximum),
-    "where": (3, lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test, yes, no))),
+    "where": (3, _where),
 }
 _BY_PERSON = ("person_first", "person_last", "person_mean", "person_min", "person_max")
 OTHER_ROWS = (*_BY_PERSON, "lag", "previous")  # the functions that look at a person's other rows
 _CALLABLE = (*_FUNCTIONS, "is_missing", "year", *OTHER_ROWS)
-_LAST_YEAR = 9999
+_LAST_YEAR = 9999  # larger numbers are no years
+_LONGEST_LAG = 2**20  # periods, far within the 32 bits that a row's key has for them
 # Stata's and R's signs, with their precedence: `a == 1 & b == 2` is two comparisons.
-_SIGNS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not ", "~": " not "}
-_SIGNS |= {"^": "**", "~=": "!=", "\n": " "}
+_SIGNS = {
+    "&": " and ",
+    "&&": " and ",
+    "|": " or ",
+    "||": " or ",
+    "!": " not ",
+    "~": " not ",
+    "^": "**",
+    "~=": "!=",
+    "\n": " ",
+}
+# Those signs, and quoted text, within which they are left alone.
 _TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[!~]=|&&?|\|\|?|[!~^\n]""")
 
 
-class Columns(Protocol):
-    """Rows that are sorted by person and period."""
+class SortedRows(Protocol):
+    """The rows on which an expression is evaluated, sorted by person and period."""
 
     @property
     def calendar(self) -> Calendar: ...
     @property
-    def waves(self) -> np.ndarray:
+    def waves(self) -> Int[np.ndarray, " waves"]:
         """The periods in which the whole table has rows."""
 
     @property
-    def person(self) -> np.ndarray: ...
+    def person(self) -> Int[np.ndarray, " rows"]: ...
     @property
-    def period(self) -> np.ndarray: ...
+    def period(self) -> Int[np.ndarray, " rows"]: ...
     def is_time(self, name: str) -> bool: ...
     def __getitem__(self, name: str) -> pd.Series: ...
 
 
-def evaluate(text: str, rows: Columns) -> tuple[np.ndarray, list[str]]:
+def evaluate(text: str, rows: SortedRows) -> tuple[Float[np.ndarray, " rows"], list[str]]:
     """The value of `text` in each row, and the columns that it names."""
     with _reading(text) as (tree, quoted), np.errstate(all="ignore"):
         interpreter = _Interpreter(rows, quoted)
@@ -86,24 +106,36 @@ def evaluate(text: str, rows: Columns) -> tuple[np.ndarray, list[str]]:
 
 
 def columns_in(text: str) -> list[str]:
+    """The columns that an expression names, each once."""
     with _reading(text) as (tree, quoted):
-        called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        names = (n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in called)
-        return list(dict.fromkeys(quoted.get(name, name) for name in names if name != "missing"))
+        nodes = list(ast.walk(tree))
+        functions = {node.func for node in nodes if isinstance(node, ast.Call)}
+        names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in functions]
+        columns = [quoted.get(name, name) for name in names if name != "missing"]
+        return list(dict.fromkeys(columns))
 
 
 def looks_at_other_rows(text: str) -> bool:
+    """Whether an expression's value in one row depends on the person's other rows."""
     with _reading(text) as (tree, _):
         calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
         return any(ast.unparse(call.func) in OTHER_ROWS for call in calls)
 
 
-def require_one_value(rows: Columns, values: np.ndarray, used: np.ndarray, purpose: str) -> None:
+def require_one_value(
+    rows: SortedRows,
+    values: Float[np.ndarray, " rows"],
+    used: Bool[np.ndarray, " rows"],
+    purpose: str,
+) -> None:
     """Refuse to pick among a person's `used` rows of one period, whose order means nothing."""
-    twice = (np.diff(rows.person) == 0) & (np.diff(rows.period) == 0) & (used[1:] | used[:-1])
-    same = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
-    if (twice & ~same).any():
-        period = rows.calendar.label(rows.period[(twice & ~same).argmax()])
+    # Each of these compares a row with the next.
+    same_place = (np.diff(rows.person) == 0) & (np.diff(rows.period) == 0)
+    either_used = used[1:] | used[:-1]
+    same_value = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
+    clash = same_place & either_used & ~same_value
+    if clash.any():
+        period = rows.calendar.label(rows.period[clash.argmax()])
         raise JaxcovError(
             f"Someone has several rows for {period} that disagree, so {purpose} has no one value. "
             "First select one row for each person and period."
@@ -112,10 +144,12 @@ def require_one_value(rows: Columns, values: np.ndarray, used: np.ndarray, purpo
 
 @contextmanager
 def _reading(text: str) -> Iterator[tuple[ast.expr, dict[str, str]]]:
+    """An expression's syntax and its quoted names. A failure to read or follow it is explained."""
     if not isinstance(text, str):
         raise JaxcovError(f"Write the expression as text, such as 'age >= 20', not {text!r}.")
     try:
-        yield python_tree(_TOKEN.sub(lambda m: _SIGNS.get(m[0], m[0]), text))
+        as_python = _TOKEN.sub(lambda token: _SIGNS.get(token[0], token[0]), text)
+        yield python_tree(as_python)
     except JaxcovError:
         raise
     except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
@@ -126,14 +160,17 @@ def _reading(text: str) -> Iterator[tuple[ast.expr, dict[str, str]]]:
 
 
 class _Interpreter:
-    def __init__(self, rows: Columns, quoted: dict[str, str]) -> None:
-        self.rows, self.quoted = rows, quoted
+    """Works out the value of an expression's syntax. `names` gathers the columns that it reads."""
+
+    def __init__(self, rows: SortedRows, quoted: dict[str, str]) -> None:
+        self.rows = rows
+        self.quoted = quoted
         self.names: list[str] = []
 
-    def number(self, node: ast.expr) -> Value:
+    def number(self, node: ast.expr) -> Numbers:
         return self._as_number(self.value(node))
 
-    def _as_number(self, value: Value) -> Value:
+    def _as_number(self, value: Value) -> Numbers:
         if isinstance(value, str):
             raise JaxcovError(f"The text {value!r} can only be compared to a column, by == or !=.")
         return numbers(value) if isinstance(value, pd.Series) else value
@@ -147,10 +184,13 @@ class _Interpreter:
             case ast.Name(id="missing"):
                 return np.float64(np.nan)
             case ast.Name(id=name):
-                self.names.append(self.quoted.get(name, name))
-                return self.rows[self.names[-1]]
-            case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-                return self.number(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1)
+                column = self.quoted.get(name, name)
+                self.names.append(column)
+                return self.rows[column]
+            case ast.UnaryOp(op=ast.USub()):
+                return -self.number(node.operand)
+            case ast.UnaryOp(op=ast.UAdd()):
+                return self.number(node.operand)
             case ast.UnaryOp(op=ast.Not()):
                 return 1 - _truth(self.number(node.operand))
             case ast.BinOp() if type(node.op) in _ARITHMETIC:
@@ -159,10 +199,9 @@ class _Interpreter:
                 parts = [_truth(self.number(part)) for part in node.values]
                 return reduce(_both if isinstance(node.op, ast.And) else _either, parts)
             case ast.Compare():
-                pairs = zip(
-                    [node.left, *node.comparators], node.ops, node.comparators, strict=False
-                )
-                return reduce(_both, [self._compare(*pair) for pair in pairs])
+                # a < b < c is a < b and b < c.
+                lefts = [node.left, *node.comparators[:-1]]
+                return reduce(_both, map(self._compare, lefts, node.ops, node.comparators))
             case ast.Call(func=ast.Name(id=name), keywords=[]):
                 return self._call(name, node.args)
         raise JaxcovError(
@@ -170,135 +209,179 @@ class _Interpreter:
             f"arithmetic, comparisons, and, or, not, in, and {listing(_CALLABLE, 20)}."
         )
 
-    def _call(self, name: str, arguments: list[ast.expr]) -> Value:
+    def _call(self, name: str, arguments: list[ast.expr]) -> Numbers:
         require_choice("function", name, _CALLABLE)
         if name == "lag" and len(arguments) in (1, 2):
             return self._lagged(*arguments)
-        arity = _FUNCTIONS[name][0] if name in _FUNCTIONS else 1
+        arity, function = _FUNCTIONS.get(name, (1, None))
         if len(arguments) != arity:
             raise JaxcovError(f"{name}() takes {arity} arguments, not {len(arguments)}.")
-        if name in _FUNCTIONS:
-            return _FUNCTIONS[name][1](*map(self.number, arguments))
+        if function is not None:
+            return function(*map(self.number, arguments))
+        [argument] = arguments
         if name in _BY_PERSON:
-            return self._by_person(name, self._in_rows(arguments[0]))
+            return self._by_person(name, self._in_rows(argument))
         if name == "previous":
-            return self._previous(arguments[0])
-        value = self.value(arguments[0])
-        if not isinstance(value, pd.Series) or is_numeric(value):
-            number = self._as_number(value)
-            if name == "is_missing":
-                return np.isnan(number) * 1.0
-            # Larger numbers in a column are no years, but they may be dates such as 19840331.
-            if not (isinstance(value, pd.Series) and (number > _LAST_YEAR).any()):
-                return np.floor(number)
+            return self._previous(argument)
         if name == "is_missing":
-            return (encode(value)[0] < 0) * 1.0
-        days = day_numbers(value, None, years_only=True)
-        return np.where(np.isnat(days), np.nan, days.astype("datetime64[Y]").astype(float) + 1970)
+            return self._is_missing(self.value(argument))
+        return self._year(self.value(argument))
 
-    def _in_rows(self, node: ast.expr) -> np.ndarray:
+    def _is_missing(self, value: Value) -> Numbers:
+        if isinstance(value, pd.Series) and not is_numeric(value):
+            codes, _ = encode(value)
+            return (codes < 0).astype(np.float64)
+        return np.isnan(self._as_number(value)).astype(np.float64)
+
+    def _year(self, value: Value) -> Numbers:
+        """The year of a date, or of a time such as 1984.25."""
+        if not isinstance(value, pd.Series):
+            return np.floor(self._as_number(value))
+        if is_numeric(value):
+            times = numbers(value)
+            # Larger numbers in a column are no years, but they may be dates such as 19840331.
+            if not (times > _LAST_YEAR).any():
+                return np.floor(times)
+        days = day_numbers(value, None, years_only=True)
+        years = days.astype("datetime64[Y]").astype(float) + 1970  # NumPy counts from then
+        return np.where(np.isnat(days), np.nan, years)
+
+    def _in_rows(self, node: ast.expr) -> Float[np.ndarray, " rows"]:
         return np.broadcast_to(self.number(node), len(self.rows.person))
 
-    def _by_person(self, name: str, values: np.ndarray) -> np.ndarray:
-        summary, person = name.removeprefix("person_"), self.rows.person
+    def _by_person(
+        self, name: str, values: Float[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " rows"]:
+        """In each of a person's rows, the summary of their values that `name` asks for."""
+        summary = name.removeprefix("person_")
+        person = self.rows.person
         if summary in ("first", "last"):
-            known = np.where(np.isnan(values), np.nan, self.rows.period)
-            when = pd.Series(known).groupby(person).transform(summary).to_numpy()
+            period_if_known = np.where(np.isnan(values), np.nan, self.rows.period)
+            when = pd.Series(period_if_known).groupby(person).transform(summary).to_numpy()
             require_one_value(self.rows, values, self.rows.period == when, f"{name}()")
         return pd.Series(values).groupby(person).transform(summary).to_numpy()
 
-    def _lagged(self, node: ast.expr, periods: ast.expr | None = None) -> np.ndarray:
-        steps = 1 if periods is None else self.number(periods)
-        if np.ndim(steps) or steps % 1 or abs(steps) > 2**20:
+    def _lagged(
+        self, node: ast.expr, periods: ast.expr | None = None
+    ) -> Float[np.ndarray, " rows"]:
+        """The person's value so many `periods` before on the calendar, or one if none is given."""
+        asked = np.ones(()) if periods is None else self.number(periods)
+        if np.ndim(asked) or asked % 1 or abs(asked) > _LONGEST_LAG:
             raise JaxcovError("lag() takes a whole number of periods, as in lag(pay, 2).")
-        waves, calendar = self.rows.waves, self.rows.calendar
-        reached = np.isin(waves - int(steps), waves)
+        steps = int(asked)
+        waves = self.rows.waves
+        calendar = self.rows.calendar
+        has_lag = np.isin(waves - steps, waves)
+        later_without = waves[1:][~has_lag[1:]]
         # With no number, the user may have meant the wave before, which can be further back.
-        if not reached.any() or (periods is None and not reached[1:].all()):
-            later = np.flatnonzero(~reached[1:]) + 1
-            wave = calendar.label(waves[later[0] if len(later) else 0])
+        if not has_lag.any() or (periods is None and len(later_without)):
+            wave = calendar.label(later_without[0] if len(later_without) else waves[0])
             raise JaxcovError(
-                f"lag() looks {count(int(steps), calendar.unit)} back, where {wave} has no wave, "
+                f"lag() looks {count(steps, calendar.unit)} back, where {wave} has no wave, "
                 f"so it would be missing for everyone. Write previous(x) for the wave before, or "
                 f"lag(x, k) for k {calendar.unit}s before."
             )
-        return self._at(node, self.rows.period - int(steps), "lag()")
+        return self._at(node, self.rows.period - steps, "lag()")
 
-    def _previous(self, node: ast.expr) -> np.ndarray:
+    def _previous(self, node: ast.expr) -> Float[np.ndarray, " rows"]:
+        """The person's value in the wave before, however far back that is."""
         waves = self.rows.waves
-        before = np.append(waves[0] - 1, waves)[np.searchsorted(waves, self.rows.period)]
-        return self._at(node, before, "previous()")
+        wave_before = np.append(waves[0] - 1, waves[:-1])
+        own_wave = np.searchsorted(waves, self.rows.period)
+        return self._at(node, wave_before[own_wave], "previous()")
 
-    def _at(self, node: ast.expr, periods: np.ndarray, purpose: str) -> np.ndarray:
+    def _at(
+        self, node: ast.expr, periods: Int[np.ndarray, " rows"], purpose: str
+    ) -> Float[np.ndarray, " rows"]:
         """For each row, the value in the same person's row of its one of these `periods`."""
-        person, values = self.rows.person.astype(np.int64) << 32, self._in_rows(node)
-        key, wanted = person + self.rows.period, person + periods
+        values = self._in_rows(node)
+        # One key for each person and period, which rises with the rows.
+        person = self.rows.person.astype(np.int64) << 32
+        key = person + self.rows.period
+        wanted = person + periods
         place = np.minimum(np.searchsorted(key, wanted), len(key) - 1)
         found = key[place] == wanted
         require_one_value(self.rows, values, np.isin(key, wanted[found]), purpose)
         return np.where(found, values[place], np.nan)
 
-    def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Value:
+    def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Numbers:
         if isinstance(op, ast.In | ast.NotIn) and isinstance(right, ast.List | ast.Tuple):
-            tests = (self._compare(left, ast.Eq(), choice) for choice in right.elts)
-            found = reduce(_either, tests, np.float64(0))
+            found = np.zeros(())
+            for choice in right.elts:
+                found = _either(found, self._compare(left, ast.Eq(), choice))
             return found if isinstance(op, ast.In) else 1 - found
-        if type(op) not in _ORDER:
+        if type(op) not in _COMPARISONS:
             raise JaxcovError("Write `in` before a list, as in `region in [1, 2]`, and == for is.")
         if any(isinstance(side, ast.Name) and side.id == "missing" for side in (left, right)):
             raise JaxcovError("Nothing compares with `missing`. Write is_missing(column).")
-        one, other = self.value(left), self.value(right)
-        one, other = self._period(one, other), self._period(other, one)
-        if isinstance(op, ast.Eq | ast.NotEq) and (same := _same_text(one, other)) is not None:
-            return same if isinstance(op, ast.Eq) else 1 - same
-        a, b = self._like(one, other), self._like(other, one)
-        return np.where(np.isnan(a) | np.isnan(b), np.nan, _ORDER[type(op)](a, b))
+        one = self.value(left)
+        other = self.value(right)
+        one = self._as_period(one, beside=other)
+        other = self._as_period(other, beside=one)
+        if isinstance(op, ast.Eq | ast.NotEq):
+            same = _same_text(one, other)
+            if same is not None:
+                return same if isinstance(op, ast.Eq) else 1 - same
+        a = self._in_precision(one, beside=other)
+        b = self._in_precision(other, beside=one)
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, _COMPARISONS[type(op)](a, b))
 
-    def _like(self, value: Value, other: Value) -> Value:
-        """As a number. Beside a single-precision column, 0.1 is that column's 0.1."""
+    def _in_precision(self, value: Value, beside: Value) -> Numbers:
+        """A value as a number. Beside a single-precision column, 0.1 is that column's 0.1."""
         number = self._as_number(value)
-        beside_column = isinstance(other, pd.Series) and np.ndim(number) == 0
-        return as_stored(number, other) if beside_column else number
+        if isinstance(beside, pd.Series) and np.ndim(number) == 0:
+            return as_stored(number, beside)
+        return number
 
-    def _period(self, value: Value, other: Value) -> Value:
-        """Beside the time column, "1984Q2" is a period."""
-        if (
-            isinstance(value, str)
-            and isinstance(other, pd.Series)
-            and self.rows.is_time(other.name)
-        ):
-            return np.float64(self.rows.calendar.span(value)[0] / self.rows.calendar.per_year)
-        return value
+    def _as_period(self, value: Value, beside: Value) -> Value:
+        """Beside the time column, text such as "1984Q2" is a time in years. All else stays."""
+        text_and_column = isinstance(value, str) and isinstance(beside, pd.Series)
+        if not (text_and_column and self.rows.is_time(beside.name)):
+            return value
+        calendar = self.rows.calendar
+        return np.float64(calendar.span(value)[0] / calendar.per_year)
 
 
-def _same_text(one: Value, other: Value) -> np.ndarray | None:
+def _same_text(one: Value, other: Value) -> Float[np.ndarray, " rows"] | None:
     """Equality of a column and text, or of two columns of text. None for anything else."""
-    column, text = (other, one) if isinstance(one, str) else (one, other)
-    if not isinstance(column, pd.Series):
-        return None
-    if isinstance(text, pd.Series) and try_numbers(text)[1].any():
-        (a, a_labels), (b, b_labels) = encode(column), encode(text)
-        same = np.append(a_labels, "")[a] == np.append(b_labels, "")[b]
-        return np.where((a < 0) | (b < 0), np.nan, same)
-    if not isinstance(text, str):
-        return None
+    if isinstance(one, str) and isinstance(other, pd.Series):
+        return _equals_text(other, one)
+    if isinstance(one, pd.Series) and isinstance(other, str):
+        return _equals_text(one, other)
+    if isinstance(one, pd.Series) and isinstance(other, pd.Series) and _has_words(other):
+        codes, labels = encode(one)
+        other_codes, other_labels = encode(other)
+        same = np.append(labels, "")[codes] == np.append(other_labels, "")[other_codes]
+        return np.where((codes < 0) | (other_codes < 0), np.nan, same)
+    return None
+
+
+def _equals_text(column: pd.Series, text: str) -> Float[np.ndarray, " rows"]:
     codes, labels = encode(column)
-    if is_numeric(column) and try_numbers(pd.Series([text]))[1][0]:
+    if is_numeric(column) and _has_words(pd.Series([text])):
         raise JaxcovError(
             f"Column {column.name!r} holds numbers ({listing(labels, 5)}), so it never equals "
             f"{text!r}. Compare it to a number: value labels are not read."
         )
     wanted = label(float(text)) if is_numeric(column) else label(text)
-    return np.array([*(label(each) == wanted for each in labels), np.nan])[codes]
+    by_label = [label(each) == wanted for each in labels]
+    return np.array([*by_label, np.nan])[codes]
 
 
-def _truth(value: Value) -> Value:
+def _has_words(column: pd.Series) -> bool:
+    _, is_word = try_numbers(column)
+    return bool(is_word.any())
+
+
+def _truth(value: Numbers) -> Numbers:
     return np.where(np.isnan(value), np.nan, value != 0)
 
 
-def _both(one: Value, other: Value) -> Value:
+def _both(one: Numbers, other: Numbers) -> Numbers:
+    """False if either is false, even where the other is missing."""
     return np.where((one == 0) | (other == 0), 0.0, one * other)
 
 
-def _either(one: Value, other: Value) -> Value:
+def _either(one: Numbers, other: Numbers) -> Numbers:
+    """True if either is true, even where the other is missing."""
     return 1 - _both(1 - one, 1 - other)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.layered_mapping import LayeredMapping
@@ -15,7 +16,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxcov.errors import JaxcovError
 
-MAX_DEGREE = 100
+MAX_DEGREE = 100  # of a polynomial, and the most columns that a spline may have
 SPLINES = ("bs", "cr", "cs", "cc")
 LEARNED = (*SPLINES, "poly", "center", "scale", "standardize")  # they depend on every row
 # pandas' and NumPy's functions whose result depends on the order of the rows.
@@ -28,19 +29,26 @@ _BY_ORDER = re.compile(
 States = dict[str, dict[str, Any]]
 
 
-class Factor:
-    """One factor of a formula on some rows, any part of which can be evaluated."""
+class FormulaFactor:
+    """One factor of a formula, such as `poly(age, 3)`, any part of which can be evaluated on rows.
 
-    def __init__(self, factor: Any, data: pd.DataFrame, states: States) -> None:
+    Attributes:
+        text: The factor as it is written.
+        tree: Its syntax, whose nodes are the parts.
+    """
+
+    def __init__(self, factor: Factor, data: pd.DataFrame, states: States) -> None:
         self.text = factor.expr
         self._names = LayeredMapping({name: data[name] for name in data}, TRANSFORMS)
         self._states = {call: dict(state) for call, state in states.items()}
-        code = factor.expr if factor.eval_method.value == "python" else f"Q({factor.expr!r})"
+        is_code = factor.eval_method is Factor.EvalMethod.PYTHON
+        code = factor.expr if is_code else f"Q({factor.expr!r})"
         self.tree = ast.parse(sanitize_variable_names(code, self._names, {}), mode="eval").body
-        self._column = None if factor.eval_method.value == "python" else data[factor.expr]
+        self._column = None if is_code else data[factor.expr]
         self._names["Q"] = data.__getitem__
 
     def value(self, node: ast.expr) -> Any:
+        """What one part evaluates to, which may be anything that the formula's Python gives."""
         if node is self.tree and self._column is not None:
             return self._column
         with np.errstate(all="ignore"):
@@ -48,56 +56,62 @@ class Factor:
         return getattr(found, "__wrapped__", found)
 
     def calls(self, names: tuple[str, ...]) -> list[ast.Call]:
-        """Inner ones first."""
+        """The calls of any of these functions, inner ones first."""
         every = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
         return [call for call in reversed(every) if called(call) in names]
 
     def settings(self, call: ast.Call) -> dict[str, Any]:
-        """The arguments after the first, by name."""
-        given = inspect.signature(TRANSFORMS[called(call)]).bind(
-            None,
-            *map(self.value, call.args[1:]),
-            **{keyword.arg: self.value(keyword.value) for keyword in call.keywords if keyword.arg},
-        )
-        return dict(list(given.arguments.items())[1:])
+        """The arguments of a call after its first, which is the column, by name."""
+        positional = [self.value(argument) for argument in call.args[1:]]
+        named = {keyword.arg: self.value(keyword.value) for keyword in call.keywords if keyword.arg}
+        bound = inspect.signature(TRANSFORMS[called(call)]).bind(None, *positional, **named)
+        _, *settings = bound.arguments.items()
+        return dict(settings)
 
     def width(self) -> int:
         """About how many columns its polynomials and splines fill."""
-        widths = [1]
+        widest = 1
         for call in self.calls(("poly", *SPLINES)):
             given = self.settings(call)
-            knots = () if given.get("knots") is None else given["knots"]
-            widths.append(max(given.get("df") or 1, given.get("degree", 1), len(knots)))
-            if widths[-1] > MAX_DEGREE:
+            n_knots = 0 if given.get("knots") is None else len(given["knots"])
+            width = max(given.get("df") or 1, given.get("degree", 1), n_knots)
+            if width > MAX_DEGREE:
                 raise JaxcovError(
-                    f"The control {self.text[:200]} asks for {widths[-1]:,} columns, and the limit "
+                    f"The control {self.text[:200]} asks for {width:,} columns, and the limit "
                     f"for a polynomial or a spline is {MAX_DEGREE}. Lower its degree or df."
                 )
-        return int(max(widths))
+            widest = max(widest, width)
+        return int(widest)
 
     def categories(self) -> pd.Series | None:
         """Each row's category, if that is what the factor holds."""
         if called(self.tree) in LEARNED:
             return None
         values = self.value(self.tree)
-        kind = getattr(getattr(values, "dtype", None), "kind", "")
-        return pd.Series(values) if called(self.tree) == "C" or kind in ("O", "U", "T") else None
+        is_text = hasattr(values, "dtype") and getattr(values.dtype, "kind", "") in ("O", "U", "T")
+        if called(self.tree) == "C" or is_text:
+            return pd.Series(values)
+        return None
 
     def require_any_order(self) -> None:
+        """Refuse a function whose result would change if the rows were in another order."""
         for node in ast.walk(self.tree):
-            if _BY_ORDER.fullmatch(called(node).rpartition(".")[2]):
+            function = called(node).split(".")[-1]
+            if _BY_ORDER.fullmatch(function):
                 raise JaxcovError(
                     f"In the control {self.text}, {ast.unparse(node)} reads other rows by their "
                     "order, whoever they belong to. Write lag(x) or previous(x)."
                 )
 
     def _require_within_bounds(self) -> None:
-        """Outside its bounds, a spline of degree 0 has zeros where the others are undefined."""
+        """Refuse rows outside a spline's bounds, where one of degree 0 would give zeros."""
         for call in self.calls(("bs",)):
-            given, x = self.settings(call), np.asarray(self.value(call.args[0]))
+            given = self.settings(call)
             if given.get("degree", 3) or given.get("extrapolation") in ("clip", "zero"):
                 continue
-            low, high = given.get("lower_bound"), given.get("upper_bound")
+            x = np.asarray(self.value(call.args[0]))
+            low = given.get("lower_bound")
+            high = given.get("upper_bound")
             if (low is not None and (x < low).any()) or (high is not None and (x > high).any()):
                 raise JaxcovError(
                     f"The control {self.text} is undefined outside its bounds, where some rows "
@@ -105,8 +119,11 @@ class Factor:
                 )
 
     def require_defined(self, within: ast.expr | None = None) -> None:
-        """Categories, splines and comparisons would turn an undefined value into zeros."""
-        for node, may_be_infinite in _absorbed(within or self.tree):
+        """Refuse an undefined value that a category, a spline or a comparison would make zeros.
+
+        The whole factor is checked, or only the part `within`.
+        """
+        for node, may_be_infinite in _must_be_defined(self.tree if within is None else within):
             if isinstance(node, ast.Name | ast.Constant):
                 continue
             values = np.asarray(self.value(node))
@@ -120,6 +137,7 @@ class Factor:
 
 
 def undefined(control: str) -> JaxcovError:
+    """The refusal of a control that is not a finite number in every row."""
     return JaxcovError(
         f"The control {control} is infinite or undefined in some rows, as the log of zero would "
         "be. Change the formula, or leave those rows out."
@@ -127,10 +145,11 @@ def undefined(control: str) -> JaxcovError:
 
 
 def called(node: ast.AST) -> str:
+    """The function that a node calls, such as "np.log", or "" if it is no call."""
     return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
 
 
-def _absorbed(node: ast.AST) -> Iterator[tuple[ast.expr, bool]]:
+def _must_be_defined(node: ast.AST) -> Iterator[tuple[ast.expr, bool]]:
     """The parts that must be defined, inner ones first, and whether each may be infinite."""
     parts = list(ast.iter_child_nodes(node))
     # One side of a choice may be undefined where the other side counts.
@@ -139,11 +158,14 @@ def _absorbed(node: ast.AST) -> Iterator[tuple[ast.expr, bool]]:
     elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
         parts = []
     for part in parts:
-        yield from _absorbed(part)
+        yield from _must_be_defined(part)
     if isinstance(node, ast.Compare):
-        yield from ((side, True) for side in (node.left, *node.comparators))
+        for side in (node.left, *node.comparators):
+            yield side, True
     elif isinstance(node, ast.Call):
-        if called(node) in ("C", "hashed", "np.digitize", *LEARNED):
-            yield from ((first, called(node) == "np.digitize") for first in node.args[:1])
+        if node.args and called(node) == "np.digitize":
+            yield node.args[0], True
+        elif node.args and called(node) in ("C", "hashed", *LEARNED):
+            yield node.args[0], False
         elif isinstance(node.func, ast.Attribute) and node.func.attr == "astype":
             yield node.func.value, False

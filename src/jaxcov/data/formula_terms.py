@@ -7,51 +7,62 @@ from typing import Any
 
 import formulaic
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
-from formulaic.parser.types import Operator
+from formulaic.parser.types import Factor, Operator, Term
 
 from jaxcov.errors import JaxcovError
 
-MAX_PRODUCTS = 50_000
-MAX_ORDER = 10
+MAX_PRODUCTS = 50_000  # that are formed while a formula is multiplied out
+MAX_ORDER = 10  # the controls in one product
+
+Terms = Collection[Term]
 
 
-def expand(text: str) -> Any:
-    return formulaic.Formula(text, _parser=DefaultFormulaParser(operator_resolver=_Checked(text)))
+def expand(text: str) -> object:
+    """A formula's terms, multiplied out. Only one with a single part is a `SimpleFormula`."""
+    parser = DefaultFormulaParser(operator_resolver=_CheckedOperators(text))
+    return formulaic.Formula(text, _parser=parser)
 
 
-class _Checked(DefaultOperatorResolver):
+class _CheckedOperators(DefaultOperatorResolver):
     """formulaic's operators, each of which looks at its operands before it multiplies them out."""
 
     def __init__(self, text: str) -> None:
         super().__init__()
-        self._text, self._products = text.strip()[:200], 0
+        self._text = text.strip()[:200]
+        self._products = 0
 
     @property
     def operators(self) -> list[Operator]:
-        checks: dict[str, Callable[..., None]] = dict.fromkeys(("*", ":", "/", "in"), self._product)
-        checks |= dict.fromkeys(("**", "^"), self._power)
-        return [
-            _preceded(checks[each.symbol], each) if each.symbol in checks else each
-            for each in super().operators
-        ]
+        operators = []
+        for operator in super().operators:
+            if operator.symbol in ("*", ":", "/", "in"):
+                operator = _preceded(self._check_product, operator)
+            elif operator.symbol in ("**", "^"):
+                operator = _preceded(self._check_power, operator)
+            operators.append(operator)
+        return operators
 
-    def _product(self, left: Collection[Any], right: Collection[Any]) -> None:
-        if shared := [name for name in _quantities(left) if name in _quantities(right)]:
-            raise self._own_product(shared[0], 2)
+    def _check_product(self, left: Terms, right: Terms) -> None:
+        on_the_right = _quantities(right)
+        for name in _quantities(left):
+            if name in on_the_right:
+                raise self._own_product(name, 2)
         self._count(len(left) * len(right), _order(left) + _order(right))
 
-    def _power(self, base: Collection[Any], exponent: Collection[Any]) -> None:
+    def _check_power(self, base: Terms, exponent: Terms) -> None:
         written = "+".join(map(str, exponent))
         names = _quantities(base)
-        if names and written != "1" and sum(term.degree > 0 for term in base) == 1:
-            raise self._own_product(
-                names[0] if len(names) == 1 else f"({'*'.join(names)})", written
-            )
+        is_one_term = sum(term.degree > 0 for term in base) == 1
+        if names and is_one_term and written != "1":
+            name = names[0] if len(names) == 1 else f"({'*'.join(names)})"
+            raise self._own_product(name, written)
         if written.isdecimal():
+            # Any power beyond these caps is refused too, and they keep the count itself small.
             power = min(int(written), MAX_PRODUCTS)
             self._count(len(base) ** min(power, 64), power)
 
     def _count(self, products: int, order: int) -> None:
+        """Add to the products so far, and refuse too many, or one of too high an `order`."""
         self._products += products
         if self._products > MAX_PRODUCTS or order > MAX_ORDER:
             raise JaxcovError(
@@ -68,21 +79,23 @@ class _Checked(DefaultOperatorResolver):
 
 
 def _preceded(check: Callable[..., None], operator: Operator) -> Operator:
+    """A copy of `operator` that first calls `check` on its operands."""
     checked = copy.copy(operator)
     checked.to_terms = partial(_apply, check, operator)
     return checked
 
 
-def _apply(check: Callable[..., None], operator: Operator, *operands: Any, context: Any) -> Any:
+def _apply(check: Callable[..., None], operator: Operator, *operands: Terms, context: Any) -> Any:
     check(*operands)
     return operator.to_terms(*operands, context=context)
 
 
-def _quantities(terms: Collection[Any]) -> list[str]:
+def _quantities(terms: Terms) -> list[str]:
     """The factors that may differ from their own square, as categories can't."""
-    factors = (f for term in terms for f in term.factors if f.eval_method.value != "literal")
-    return list(dict.fromkeys(f.expr for f in factors if not f.expr.startswith("C(")))
+    factors = [factor for term in terms for factor in term.factors]
+    names = [f.expr for f in factors if f.eval_method is not Factor.EvalMethod.LITERAL]
+    return list(dict.fromkeys(name for name in names if not name.startswith("C(")))
 
 
-def _order(terms: Collection[Any]) -> int:
+def _order(terms: Terms) -> int:
     return max((term.degree for term in terms), default=0)

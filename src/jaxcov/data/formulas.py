@@ -6,26 +6,27 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import accumulate
-from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
 from scipy import sparse
 
 from jaxcov.data.columns import ENORMOUS, fold
 from jaxcov.data.expressions import OTHER_ROWS
-from jaxcov.data.formula_parts import Factor, States, undefined
+from jaxcov.data.formula_parts import FormulaFactor, States, called, undefined
 from jaxcov.data.formula_terms import expand
 from jaxcov.data.syntax import python_tree
 from jaxcov.errors import JaxcovError
 from jaxcov.runtime.memory import require_memory
 
-MAX_COLUMNS = 5000
+MAX_COLUMNS = 5000  # their cross-products are a dense matrix, of 200 MB at this size
 _BYTES_AN_ENTRY = 24  # a value and its place, by column and then by row
+# The names that formulaic gives a meaning of its own.
 _NOT_COLUMNS = {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"}
+# The start of a call such as `lag(x)`, and quoted text, within which none is looked for.
 _OTHER_ROWS = re.compile(
     rf"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])(?P<call>{"|".join(OTHER_ROWS)})\s*\("""
 )
@@ -36,7 +37,7 @@ class Controls:
     """A parsed formula. Parsing runs none of it."""
 
     text: str
-    terms: Any
+    terms: formulaic.SimpleFormula
     variables: tuple[str, ...]
     categorical: frozenset[str]  # the variables that only ever appear as `C(name)`
     # The variables such as `lag(x)`, which are worked out from the table before rows are left out.
@@ -44,6 +45,7 @@ class Controls:
 
     @property
     def columns(self) -> list[str]:
+        """The variables that are columns of the table."""
         return [name for name in self.variables if name not in self.expressions]
 
 
@@ -77,12 +79,13 @@ def parse_controls(text: str, y: str | None = None) -> Controls:
 
 def _with_expressions_quoted(text: str) -> tuple[str, list[str]]:
     """Make a column of each call such as `lag(x)`. formulaic's own `lag` ignores who is who."""
-    pieces, expressions, done = [], [], 0
+    pieces = []
+    expressions = []
+    done = 0
     for match in _OTHER_ROWS.finditer(text):
         if match.start() < done or not match["call"]:
             continue
-        depths = accumulate({"(": 1, ")": -1}.get(letter, 0) for letter in text[match.end() :])
-        end = match.end() + [*depths].index(-1) + 1
+        end = _end_of_call(text, match.end())
         call = text[match.start() : end]
         if "`" in call:
             raise SyntaxError(f"a name in backticks can't stand in {match['call']}()")
@@ -92,67 +95,98 @@ def _with_expressions_quoted(text: str) -> tuple[str, list[str]]:
     return "".join([*pieces, text[done:]]), expressions
 
 
+def _end_of_call(text: str, start: int) -> int:
+    """The position after the bracket that closes the arguments which begin at `start`."""
+    depth = 1
+    for position in range(start, len(text)):
+        if text[position] == "(":
+            depth += 1
+        elif text[position] == ")":
+            depth -= 1
+        if depth == 0:
+            return position + 1
+    raise SyntaxError("a bracket is never closed")
+
+
 def column_variables(controls: Controls, columns: Iterable[str]) -> list[set[str]]:
     """For each column of the design, the variables that it is made of."""
-    made_of = {
-        re.compile(rf"(^|:){re.escape(factor.expr)}($|[:\[])"): {name for name, _ in _uses(factor)}
-        for term in controls.terms
-        for factor in term.factors
-    }
-    return [
-        {name for pattern, names in made_of.items() if pattern.search(column) for name in names}
-        for column in columns
-    ]
+    # A column's name joins its factors by colons, each with any level in square brackets.
+    variables_of = {}
+    for factor in _distinct_factors(controls):
+        pattern = re.compile(rf"(^|:){re.escape(factor.expr)}($|[:\[])")
+        variables_of[pattern] = {name for name, _ in _uses(factor)}
+    found = []
+    for column in columns:
+        own = [names for pattern, names in variables_of.items() if pattern.search(column)]
+        found.append(set().union(*own))
+    return found
 
 
-def _uses(factor: Any) -> list[tuple[str, bool]]:
+def _distinct_factors(controls: Controls) -> list[Factor]:
+    return list(dict.fromkeys(factor for term in controls.terms for factor in term.factors))
+
+
+def _uses(factor: Factor) -> list[tuple[str, bool]]:
     """Each column in a factor, and whether it is the whole argument of `C`."""
-    if factor.eval_method.value != "python":
-        return [(factor.expr, False)] if factor.eval_method.value == "lookup" else []
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return [(factor.expr, False)]
+    if factor.eval_method is Factor.EvalMethod.LITERAL:
+        return []
     tree, quoted = python_tree(factor.expr)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     functions = {call.func for call in calls}
-    firsts = [(getattr(call.func, "id", ""), call.args[0]) for call in calls if call.args]
-    categories = {argument for name, argument in firsts if name == "C"}
-    uses = [
-        (quoted.get(node.id, node.id), node in categories)
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Name) and node not in functions and node.id not in _NOT_COLUMNS
-    ]
-    named = [arg for name, arg in firsts if name == "Q" and isinstance(arg, ast.Constant)]
-    return uses + [(str(argument.value), False) for argument in named]
+    categories = _first_arguments(calls, "C")
+    uses = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and node not in functions and node.id not in _NOT_COLUMNS:
+            uses.append((quoted.get(node.id, node.id), node in categories))
+    for argument in _first_arguments(calls, "Q"):  # Q("a name") is formulaic's way to quote one
+        if isinstance(argument, ast.Constant):
+            uses.append((str(argument.value), False))
+    return uses
+
+
+def _first_arguments(calls: list[ast.Call], function: str) -> list[ast.expr]:
+    return [call.args[0] for call in calls if call.args and called(call) == function]
 
 
 def design_matrix(
-    controls: Controls, data: pd.DataFrame, spec: Any = None
+    controls: Controls, data: pd.DataFrame, spec: formulaic.ModelSpec | None = None
 ) -> tuple[sparse.csc_array, list[str]]:
     """The design and the names of its columns. `data` has no missing values.
 
     Levels, knots and the like are learnt from `data`, unless a `spec` has them from all blocks.
     """
-    matrix = model_matrix(controls, data, spec.transform_state if spec else {}, spec)
+    states = {} if spec is None else spec.transform_state
+    matrix = model_matrix(controls, data, states, spec)
     with evaluating(controls):
         design = sparse.csc_array(matrix.__wrapped__, dtype=np.float64)
     names = list(matrix.model_spec.column_names)
     _require_at_most(len(names), controls)
-    bad = np.flatnonzero(~(np.abs(design.data) <= ENORMOUS))
-    if len(bad):
-        raise undefined(names[np.searchsorted(design.indptr, bad[0], side="right") - 1])
+    not_finite = np.flatnonzero(~(np.abs(design.data) <= ENORMOUS))
+    if len(not_finite):
+        column = np.searchsorted(design.indptr, not_finite[0], side="right") - 1
+        raise undefined(names[column])
     design.eliminate_zeros()
     return design, names
 
 
-def model_matrix(controls: Controls, data: pd.DataFrame, states: States, spec: Any = None) -> Any:
+def model_matrix(
+    controls: Controls, data: pd.DataFrame, states: States, spec: formulaic.ModelSpec | None = None
+) -> formulaic.ModelMatrix:
+    """formulaic's own design, after the checks that must come before it is built."""
     with evaluating(controls):
         _require_buildable(controls, data, states)
-        spec = spec or formulaic.ModelSpec(
-            controls.terms, output="sparse", na_action="ignore", transform_state=states
-        )
+        if spec is None:
+            spec = formulaic.ModelSpec(
+                controls.terms, output="sparse", na_action="ignore", transform_state=states
+            )
         return spec.get_model_matrix(data, context={})
 
 
 @contextmanager
 def evaluating(controls: Controls) -> Iterator[None]:
+    """Explain any failure within this block as a fault of the formula."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -162,30 +196,38 @@ def evaluating(controls: Controls) -> Iterator[None]:
         raise _unusable(controls.text, error) from error
 
 
-def factors(controls: Controls, data: pd.DataFrame, states: States) -> list[Factor]:
-    used = dict.fromkeys(factor for term in controls.terms for factor in term.factors)
-    return [Factor(each, data, states) for each in used if each.eval_method.value != "literal"]
+def factors(controls: Controls, data: pd.DataFrame, states: States) -> list[FormulaFactor]:
+    """Each factor of the formula that is no constant, ready to be evaluated on `data`."""
+    return [
+        FormulaFactor(factor, data, states)
+        for factor in _distinct_factors(controls)
+        if factor.eval_method is not Factor.EvalMethod.LITERAL
+    ]
 
 
 def _require_buildable(controls: Controls, data: pd.DataFrame, states: States) -> None:
     """Refuse a formula such as `C(id)` before its columns are built."""
     parts = factors(controls, data, states)
-    filled = {part.text: part.width() for part in parts}
-    _require_at_most(_over_terms(controls, filled), controls)
+    # A category fills one column in each row, however many it has, so memory follows these.
+    widths = {part.text: part.width() for part in parts}
+    entries_a_row = _over_terms(controls, widths)
+    _require_at_most(entries_a_row, controls)
     require_memory(
-        _BYTES_AN_ENTRY * len(data) * _over_terms(controls, filled),
+        _BYTES_AN_ENTRY * len(data) * entries_a_row,
         f"The formula {controls.text[:200]!r}",
         "Use fewer controls",
     )
     for part in parts:
         part.require_any_order()
         part.require_defined()
-        if (categories := part.categories()) is not None:
-            filled[part.text] = max(categories.nunique() - 1, 1)
-    _require_at_most(_over_terms(controls, filled), controls)
+        categories = part.categories()
+        if categories is not None:
+            widths[part.text] = max(categories.nunique() - 1, 1)
+    _require_at_most(_over_terms(controls, widths), controls)
 
 
 def _over_terms(controls: Controls, widths: dict[str, int]) -> int:
+    """The columns of all terms, each of which has the product of its factors' `widths`."""
     return sum(math.prod(widths.get(f.expr, 1) for f in term.factors) for term in controls.terms)
 
 
@@ -198,7 +240,8 @@ def _require_at_most(columns: int, controls: Controls) -> None:
 
 
 def _unusable(text: str, error: Exception) -> JaxcovError:
-    reason = (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")[:200]
+    lines = str(error).strip().splitlines()
+    reason = lines[0].rstrip(".")[:200] if lines else type(error).__name__
     return JaxcovError(
         f"The formula {text.strip()[:200]!r} can't be used: {reason}. Write it like "
         "'C(year) + educ + I(exper**2)'."

@@ -1,10 +1,11 @@
 """The names of a panel's groups, and work on each that one group's failure does not stop."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from jaxcov.errors import JaxcovError, Notice
 
+_Key = TypeVar("_Key")
 _Given = TypeVar("_Given")
 _Made = TypeVar("_Made")
 
@@ -22,22 +23,28 @@ class Group(str):
 
 
 def group_words(key: object) -> str:
-    """`black = 1`, or `(educ >= 16) = 1`. A key of the user's own stays as it is."""
+    """A group's name, such as `black = 1` or `(educ >= 16) = 1`. A user's own key stays."""
     if not isinstance(key, Group):
         return str(key)
-    plain = all(letter.isalnum() or letter in "_ ." for letter in key.column)
-    return f"{key.column if plain else f'({key.column})'} = {key}"
+    is_plain_name = all(letter.isalnum() or letter in "_ ." for letter in key.column)
+    column = key.column if is_plain_name else f"({key.column})"
+    return f"{column} = {key}"
 
 
 def in_group(key: object, message: object) -> str:
+    """A message, with the group that it is about."""
     return f"In group {group_words(key)}: {message}"
 
 
 def for_each(
-    groups: Mapping[Any, _Given], work: Callable[[_Given], _Made]
-) -> tuple[dict[Any, _Made], list[Notice]]:
-    """What was made, and a warning for each group that was refused. If all were, that is raised."""
-    made, refusals = {}, []
+    groups: Mapping[_Key, _Given], work: Callable[[_Given], _Made]
+) -> tuple[dict[_Key, _Made], list[Notice]]:
+    """Do `work` on each group. Returns the results, and a warning for each group that was refused.
+
+    If all were refused, the first refusal is raised.
+    """
+    made = {}
+    refusals = []
     for key, given in groups.items():
         try:
             made[key] = work(given)

@@ -15,25 +15,29 @@ _MATH = ("log", "log2", "log10", "exp")
 _FUNCTIONS = ("C", "I", "poly", "bs", "cr", "center", "scale", *_MATH)
 _NUMPY = (*_MATH, "log1p", "sqrt", "abs", "floor", "ceil", "minimum", "maximum", "where")
 _KEYWORDS = ("degree", "df", "raw")
-_LARGEST_SETTING = 100
+_LARGEST_SETTING = 100  # of a degree or a df
+_LONGEST_TEXT = 5000  # characters
 # Quoted text is kept this plain so that formulaic and Python can't disagree on where it ends.
 _PLAIN_QUOTES = re.compile(r"""([`'"])[\w .*-]+\1""")
 _PLAIN_TEXT = re.compile(r"[\w\s.,+\-*/:^%(){}<>=!&|~]*")
+# Any power but one digit or a fraction below 1, and a power of a power.
 _LARGE_POWER = re.compile(r"(\*\*|\^)(?!\s*(\d|0?\.\d+)(?![\w.]|\s*(\*\*|\^)))")
 
 
 def require_safe_formula(text: str) -> None:
     """Refuse a formula that could do anything but compute columns."""
     bare = _PLAIN_QUOTES.sub("name", text)
-    if len(text) > 5000 or not _PLAIN_TEXT.fullmatch(bare) or _LARGE_POWER.search(bare):
+    if len(text) > _LONGEST_TEXT or not _PLAIN_TEXT.fullmatch(bare) or _LARGE_POWER.search(bare):
         raise _refusal(text)
     for term in parse_controls(text).terms:
         for factor in term.factors:
             if factor.eval_method.value == "python":
-                _check(python_tree(factor.expr)[0])
+                tree, _ = python_tree(factor.expr)
+                _check(tree)
 
 
 def _check(node: ast.expr) -> None:
+    """Refuse a piece of syntax unless it is of an allowed kind, and so are all its parts."""
     parts: list[ast.expr]
     match node:
         case ast.Name(id=name) if name not in ("np", "contr") and not name.startswith("__"):
@@ -49,8 +53,9 @@ def _check(node: ast.expr) -> None:
         case ast.Compare():
             parts = [p for p in (node.left, *node.comparators) if not isinstance(p, ast.Constant)]
         case ast.Call(func=ast.Name(id=name), args=[first, *settings]) if name in _FUNCTIONS:
-            named = all(keyword.arg in _KEYWORDS for keyword in node.keywords)
-            if not named or not all(map(_is_small, [*settings, *(k.value for k in node.keywords)])):
+            values = [*settings, *(keyword.value for keyword in node.keywords)]
+            known_names = all(keyword.arg in _KEYWORDS for keyword in node.keywords)
+            if not known_names or not all(map(_is_small, values)):
                 raise _refusal(ast.unparse(node))
             parts = [first]
         case ast.Call(func=ast.Attribute(ast.Name(id="np"), name), keywords=[]) if name in _NUMPY:
@@ -66,8 +71,10 @@ def _has_column(node: ast.expr) -> bool:
 
 
 def _is_small(node: ast.expr) -> bool:
-    value = getattr(node, "value", None)
-    return isinstance(node, ast.Constant) and isinstance(value, int) and value <= _LARGEST_SETTING
+    """Whether a setting is a whole number that is written out, and within the limit."""
+    if not isinstance(node, ast.Constant):
+        return False
+    return isinstance(node.value, int) and node.value <= _LARGEST_SETTING
 
 
 def _refusal(part: str) -> JaxcovError:

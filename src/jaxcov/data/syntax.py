@@ -11,6 +11,7 @@ def python_tree(code: str) -> tuple[ast.expr, dict[str, str]]:
     """The syntax of `code`, and the column name behind each stand-in for a `quoted name`."""
     quoted = {f"quoted_{i}_": name for i, name in enumerate(_QUOTED.findall(code))}
     stand_ins = iter(quoted)
+    plain = _QUOTED.sub(lambda _: next(stand_ins), code).strip()
     with warnings.catch_warnings(action="ignore"):
-        tree = ast.parse(_QUOTED.sub(lambda _: next(stand_ins), code).strip(), mode="eval")
+        tree = ast.parse(plain, mode="eval")
     return tree.body, quoted

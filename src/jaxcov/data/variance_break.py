@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.polynomial.legendre import legvander
 
 from jaxcov.data.columns import count
 from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, option, require_choice, require_count
+
+_RANK_TOLERANCE = 1e-10  # a singular value below this share of the largest is rounding error
+_LEAST_JUMP = 1e-8  # a dummy with a smaller sum of squares, net of the trend, lies within it
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -17,7 +21,8 @@ class VarianceBreak:
 
     Attributes:
         at: The first period after the break.
-        estimate, std_error, p_value: The jump, with its error from sampling people or clusters.
+        estimate, std_error, p_value: The jump, with its standard error from sampling people or
+            clusters.
         regression_std_error: As least squares reports it, taking the variances as independent.
         r_squared, n_variances, n_people: Of the regression on the variances.
     """
@@ -43,6 +48,12 @@ class VarianceBreak:
 def variance_break(
     histories: Histories, at: str | int, *, degree: int, by: str, min_count: int
 ) -> VarianceBreak:
+    """Regress the variances v on a polynomial trend and a dummy for the periods from `at` on.
+
+    With d the dummy net of the trend, the jump is c'v for the contrast c = d / d'd (Frisch and
+    Waugh). Its standard error is the root of the sum over people, or clusters, of (c' psi)^2,
+    where psi is their influence on the variances.
+    """
     require_choice("grouping", by, ("time", "entry"))
     require_count("degree", degree, 0)
     require_count("min_count", min_count, 3)
@@ -51,74 +62,100 @@ def variance_break(
             f"A test by entry needs experience. Name that column, or use {option('by', 'time')}."
         )
     first = histories.calendar.span(at)[0]
-    waves, y = histories.waves, histories.y
-    if by == "time":
-        groups = [np.flatnonzero((~np.isnan(y[:, waves < first])).any(axis=1))]
-    else:
-        groups = [np.flatnonzero(histories.entry == e) for e in np.unique(histories.entry)]
     if histories.has_period_weights:
         raise JaxcovError("The test for a break takes one weight for each person. Give those.")
+    waves = histories.waves
+    y = histories.y
     weight = np.ones(len(y)) if histories.weight is None else histories.weight
-    counts = np.array([(~np.isnan(y[people])).sum(axis=0) for people in groups])
-    group, wave = np.nonzero(counts >= min_count)
+    seen = ~np.isnan(y)
+
+    # There is a variance for each group of people and each wave in which enough of them are seen.
+    if by == "time":
+        groups = [np.flatnonzero(seen[:, waves < first].any(axis=1))]
+    else:
+        entries = np.unique(histories.entry)
+        groups = [np.flatnonzero(histories.entry == entry) for entry in entries]
+    counts = np.array([seen[people].sum(axis=0) for people in groups])
+    is_used = counts >= min_count
+    group, wave = np.nonzero(is_used)
     after = waves[wave] >= first
     if after.all() or not after.any():
         raise JaxcovError(
             f"The test needs variances, each of {min_count} people or more, both before {at} and "
             "from then on. Choose a date within the panel."
         )
+
     trends = [waves[wave]]
     if by == "entry":
-        trends.append(waves[wave] - np.unique(histories.entry)[group])
-    x = _regressors(trends, degree)
-    jump = after - x @ (x.T @ after)
-    freedom = len(after) - x.shape[1] - 1
-    if freedom < 1 or jump @ jump < 1e-8:
+        experience = waves[wave] - entries[group]
+        trends.append(experience)
+    basis = _trend_basis(trends, degree)
+    dummy = after - basis @ (basis.T @ after)
+    degrees_of_freedom = len(after) - basis.shape[1] - 1
+    if degrees_of_freedom < 1 or dummy @ dummy < _LEAST_JUMP:
         raise JaxcovError(
             f"{len(after)} variances can't separate a break from a polynomial of degree {degree}. "
             "Choose a lower degree."
         )
     contrast = np.zeros(counts.shape)
-    contrast[group, wave] = jump / (jump @ jump)
+    contrast[is_used] = dummy / (dummy @ dummy)
 
-    variances, scores = np.zeros(counts.shape), np.zeros(len(y))
+    all_variances = np.zeros(counts.shape)
+    scores = np.zeros(len(y))
+    n_people = 0
     for g, people in enumerate(groups):
-        variances[g], influence = _variances(y[people], weight[people])
+        all_variances[g], influence = _variances(y[people], weight[people])
         scores[people] = influence @ contrast[g]
+        n_people += int(seen[people][:, is_used[g]].any(axis=1).sum())
     totals = scores if histories.cluster is None else np.bincount(histories.cluster, scores)
-    v = variances[group, wave]
-    estimate, error = float(contrast[group, wave] @ v), float(np.linalg.norm(totals))
-    residual = v - x @ (x.T @ v) - estimate * jump
-    used = sum(
-        int((~np.isnan(y[people][:, counts[g] >= min_count])).any(axis=1).sum())
-        for g, people in enumerate(groups)
-    )
+
+    variances = all_variances[is_used]
+    estimate = float(contrast[is_used] @ variances)
+    std_error = float(np.linalg.norm(totals))
+    residuals = variances - basis @ (basis.T @ variances) - estimate * dummy
+    residual_squares = residuals @ residuals
     return VarianceBreak(
         at=histories.calendar.label(first),
         estimate=estimate,
-        std_error=error,
-        p_value=math.erfc(abs(estimate) / (error * math.sqrt(2))),
-        regression_std_error=math.sqrt(residual @ residual / freedom / (jump @ jump)),
-        r_squared=float(1 - residual @ residual / (len(v) * v.var())),
-        n_variances=len(v),
-        n_people=used,
+        std_error=std_error,
+        p_value=math.erfc(abs(estimate) / (std_error * math.sqrt(2))),  # two-sided, normal
+        regression_std_error=math.sqrt(residual_squares / degrees_of_freedom / (dummy @ dummy)),
+        r_squared=float(1 - residual_squares / (len(variances) * variances.var())),
+        n_variances=len(variances),
+        n_people=n_people,
     )
 
 
-def _regressors(trends: list[np.ndarray], degree: int) -> np.ndarray:
+def _trend_basis(
+    trends: list[Int[np.ndarray, " variances"]], degree: int
+) -> Float[np.ndarray, "variances rank"]:
     """An orthonormal basis for the sum of a polynomial in each trend."""
-    scaled = [2 * (t - t.min()) / max(np.ptp(t), 1) - 1 for t in trends]
-    columns = np.hstack([legvander(t, min(degree, len(np.unique(t)))) for t in scaled])
-    basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-    return basis[:, sizes > 1e-10 * sizes[0]]
+    polynomials = []
+    for trend in trends:
+        scaled = 2 * (trend - trend.min()) / max(np.ptp(trend), 1) - 1  # from -1 to 1
+        polynomials.append(legvander(scaled, min(degree, len(np.unique(scaled)))))
+    basis, singular_values, _ = np.linalg.svd(np.hstack(polynomials), full_matrices=False)
+    return basis[:, singular_values > _RANK_TOLERANCE * singular_values[0]]
 
 
-def _variances(y: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each wave's variance, and each person's influence on it."""
+def _variances(
+    y: Float[np.ndarray, "people waves"], weight: Float[np.ndarray, " people"]
+) -> tuple[Float[np.ndarray, " waves"], Float[np.ndarray, "people waves"]]:
+    """Each wave's variance, and each person's influence on it.
+
+    With s a person's share of the wave's weight, and e their deviation from its weighted mean,
+
+        variance = sum(s e^2) / (1 - sum(s^2))
+        influence = s (e^2 - sum(s e^2)) / (1 - sum(s^2))
+
+    Under equal weights, the divisor is Bessel's (n - 1) / n.
+    """
     share = np.where(np.isnan(y), 0, weight[:, None])
     share /= np.maximum(share.sum(axis=0), np.finfo(float).tiny)
     y = np.nan_to_num(y)
-    squares = (y - (share * y).sum(axis=0)) ** 2
+    mean = (share * y).sum(axis=0)
+    squares = (y - mean) ** 2
     mean_square = (share * squares).sum(axis=0)
     divisor = np.maximum(1 - (share**2).sum(axis=0), np.finfo(float).eps)
-    return mean_square / divisor, share * (squares - mean_square) / divisor
+    influence = share * (squares - mean_square) / divisor
+    return mean_square / divisor, influence

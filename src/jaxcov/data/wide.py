@@ -1,10 +1,12 @@
 """A wide table, with a column for each variable and period, seen as a long one."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from jaxcov.data.columns import find_column, fold, is_numeric, no_column, tidy
 from jaxcov.data.period_labels import parse_periods, years_before_2000
@@ -12,9 +14,10 @@ from jaxcov.data.period_spellings import is_period
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.table import InputTable, Read
 from jaxcov.data.reading.value_labels import recoded
-from jaxcov.errors import JaxcovError, listing
+from jaxcov.errors import JaxcovError, Notice, listing
 from jaxcov.periods import Calendar
 
+# A name as a stub and what may be a period: lwage81, inc_1984q1.
 _SUFFIX = re.compile(r"(.*?)[_. ]?(\d+(?:_?[qm]\d\d?)?)", re.IGNORECASE)
 
 
@@ -23,15 +26,23 @@ def stub_columns(stub: str, columns: Sequence[str]) -> dict[int, str]:
 
     A star in the stub marks the period's place, as in `upedu*h`.
     """
-    for form in (tidy, fold):
-        before, _, after = form(stub).partition("*")
-        pattern = re.compile(rf"{re.escape(before)}[_. -]?(.+?)[_. ]?{re.escape(after)}")
-        matches = {i: pattern.fullmatch(form(column)) for i, column in enumerate(columns)}
-        found = {i: m[1] for i, m in matches.items() if m and _is_suffix(m[1])}
-        # Letter case separates stubs only where both spellings have the same period.
-        if form is tidy:
-            exact = found
-    return exact if exact and len(set(found.values())) < len(found) else found
+    exact = _matching(stub, columns, tidy)
+    in_any_case = _matching(stub, columns, fold)
+    # Letter case separates stubs only where both spellings have the same period.
+    has_a_period_twice = len(set(in_any_case.values())) < len(in_any_case)
+    return exact if exact and has_a_period_twice else in_any_case
+
+
+def _matching(stub: str, columns: Sequence[str], form: Callable[[str], str]) -> dict[int, str]:
+    """As `stub_columns`, with the stub and the columns compared in one `form`."""
+    before, _, after = form(stub).partition("*")
+    pattern = re.compile(rf"{re.escape(before)}[_. -]?(.+?)[_. ]?{re.escape(after)}")
+    found = {}
+    for i, column in enumerate(columns):
+        match = pattern.fullmatch(form(column))
+        if match and _is_suffix(match[1]):
+            found[i] = match[1]
+    return found
 
 
 def _is_suffix(text: str) -> bool:
@@ -41,15 +52,17 @@ def _is_suffix(text: str) -> bool:
 
 def stubs_in(columns: Sequence[str]) -> list[str]:
     """The stubs that several columns share."""
-    found = [match[1] for column in columns if (match := _SUFFIX.fullmatch(tidy(column)))]
-    return [stub for stub in dict.fromkeys(found) if stub and found.count(stub) > 1]
+    matches = (_SUFFIX.fullmatch(tidy(column)) for column in columns)
+    uses = Counter(match[1] for match in matches if match)
+    return [stub for stub, n_columns in uses.items() if stub and n_columns > 1]
 
 
 class WideTable(InputTable):
-    """Rows run through the periods of the `stubs` for one person, then the next.
+    """A wide table as a long one, whose rows run through one person's periods, then the next's.
 
-    Other names are stubs if any columns carry them with a period, and constants if not. The
-    period is in the column `time`. If `row_id` is given, that column numbers the people.
+    The periods are those of the `stubs`. Other names are stubs if any columns carry them with a
+    period, and constants if not. The period is in the column `time`. If `row_id` is given, that
+    column numbers the people.
     """
 
     def __init__(
@@ -62,9 +75,15 @@ class WideTable(InputTable):
         row_id: str | None = None,
         constants: Collection[str] = (),
     ) -> None:
-        self.name, self._table, self._options = table.name, table, options
-        self._time, self._row_id, self._constants = time, row_id, constants
-        self.columns = [time, *([row_id] if row_id else [])]
+        self.name = table.name
+        self._table = table
+        self._options = options
+        self._time = time
+        self._row_id = row_id
+        self._constants = constants
+        self.columns = [time]  # any other is added when it is first asked for
+        if row_id:
+            self.columns.append(row_id)
         self._offered = [*stubs_in(table.columns), *table.columns]
         suffixes: list[str] = []
         for stub in stubs:
@@ -79,11 +98,15 @@ class WideTable(InputTable):
         self._calendar, periods = self._periods(suffixes, stubs[0])
         self._waves = np.unique(periods)
 
-    def _periods(self, suffixes: list[str], stub: str) -> tuple[Calendar, np.ndarray]:
-        two_digits = all(re.fullmatch(r"\d\d", suffix) for suffix in suffixes)
-        # In a column's name, as in y99 y00 y01, 99 is no code.
-        if two_digits and (late := years_before_2000(sorted(map(int, suffixes)))):
-            suffixes = [("19" if int(s) in late else "20") + s for s in suffixes]
+    def _periods(
+        self, suffixes: list[str], stub: str
+    ) -> tuple[Calendar, Int[np.ndarray, " suffixes"]]:
+        """The calendar of a stub's suffixes, and the period of each."""
+        if all(re.fullmatch(r"\d\d", suffix) for suffix in suffixes):
+            # In a column's name, as in y99 y00 y01, 99 is no code.
+            late = years_before_2000(sorted(map(int, suffixes)))
+            if late:
+                suffixes = [f"19{s}" if int(s) in late else f"20{s}" for s in suffixes]
         return parse_periods(
             suffixes,
             frequency=self._options.frequency,
@@ -100,7 +123,9 @@ class WideTable(InputTable):
         # A yearly control serves each quarter of its year.
         waves = self._waves * calendar.per_year // self._calendar.per_year
         if calendar.per_year == 1 and (periods.max() < 100) != (waves[-1] < 100):
-            waves, periods = waves % 100, periods % 100  # educ84 beside y1984
+            # One has its century and the other has not, as in educ84 beside y1984.
+            waves = waves % 100
+            periods = periods % 100
         column_of: dict[int, int] = {}
         for period, position in zip(periods.tolist(), found, strict=True):
             if column_of.setdefault(period, position) != position:
@@ -112,18 +137,18 @@ class WideTable(InputTable):
         return {j: column_of[wave] for j, wave in enumerate(waves.tolist()) if wave in column_of}
 
     def _is_constant(self, name: str) -> bool:
+        """Whether `name` is one column that serves every wave."""
         if find_column(name, self._table.columns) is None:
             return False
         return name in self._constants or not self._by_wave(name)
 
     def is_time(self, name: str) -> bool:
-        """The period also goes by its unit, such as `year`, unless a column or stub does."""
+        """Whether `name` is the period, which also goes by its unit, unless a column does."""
         return self.position(name) == 0
 
     def position(self, name: str) -> int:
-        for i, known in enumerate(self.columns):
-            if known == name:
-                return i
+        if name in self.columns:
+            return self.columns.index(name)
         own = [fold(self._time), fold(self._row_id or "")]
         if fold(name) in own:
             return own.index(fold(name))
@@ -135,50 +160,63 @@ class WideTable(InputTable):
         return len(self.columns) - 1
 
     def _read(self, positions: list[int], verbatim: Collection[int]) -> Read:
+        made_here = (self._time, self._row_id)
+        stored = [i for i in positions if self.columns[i] not in made_here]
+        sources = {i: self._sources(self.columns[i]) for i in stored}
+        needed = {str(at): at for by_wave in sources.values() for at in by_wave.values()}
+        if not needed:
+            needed = {"0": 0}  # any column tells the number of people
+        ids = {at for i in stored if i in verbatim for at in sources[i].values()}
+        frame, notices = self._table.read_at(needed, ids)
+        for i in stored:
+            notices += self._recodings(self.columns[i], set(sources[i].values()), frame)
+
         n_waves = len(self._waves)
-        plans = {}
-        for i in positions:
-            name = self.columns[i]
-            if name not in (self._time, self._row_id):
-                constant = self._is_constant(name)
-                plans[i] = (
-                    dict.fromkeys(range(n_waves), self._table.position(name))
-                    if constant
-                    else self._by_wave(name)
-                )
-        needed = {str(at): at for plan in plans.values() for at in plan.values()} or {"0": 0}
-        kept = {at for i in verbatim for at in plans.get(i, {}).values()}
-        frame, notices = self._table.read_at(needed, kept)
-        for i, plan in plans.items():
-            if len(columns := set(plan.values())) > 1:
-                codings = {
-                    self._table.columns[at]: self._table.coding(at, frame[str(at)])
-                    for at in columns
-                }
-                notices += recoded(self.columns[i], codings)
-        labels = [self._calendar.label(wave) for wave in self._waves]
-        people, waves = np.divmod(np.arange(len(frame) * n_waves), n_waves)
+        person, wave = np.divmod(np.arange(len(frame) * n_waves), n_waves)
+        index = frame.index.repeat(n_waves)
         found = {}
         for i in positions:
-            if i in plans:
-                column = _stacked({j: frame[str(at)] for j, at in plans[i].items()}, people, waves)
+            if i in sources:
+                by_wave = {j: frame[str(at)] for j, at in sources[i].items()}
+                column = _stacked(by_wave, person, wave)
             elif self.columns[i] == self._time:
-                column = pd.Series(pd.Categorical.from_codes(waves, labels))
+                labels = [self._calendar.label(period) for period in self._waves]
+                column = pd.Series(pd.Categorical.from_codes(wave, labels))
             else:
-                column = pd.Series(people + 1)
-            found[i] = column
-        index = frame.index.repeat(n_waves)
-        return {i: column.set_axis(index) for i, column in found.items()}, notices
+                column = pd.Series(person + 1)
+            found[i] = column.set_axis(index)
+        return found, notices
+
+    def _sources(self, name: str) -> dict[int, int]:
+        """The wide table's column that holds `name`, for each wave that has one."""
+        if self._is_constant(name):
+            return dict.fromkeys(range(len(self._waves)), self._table.position(name))
+        return self._by_wave(name)
+
+    def _recodings(self, name: str, positions: set[int], frame: pd.DataFrame) -> list[Notice]:
+        """A doubt if the columns of one stub do not code it alike."""
+        if len(positions) < 2:
+            return []
+        table = self._table
+        codings = {table.columns[at]: table.coding(at, frame[str(at)]) for at in positions}
+        return recoded(name, codings)
 
 
-def _stacked(by_wave: dict[int, pd.Series], people: np.ndarray, waves: np.ndarray) -> pd.Series:
+def _stacked(
+    by_wave: dict[int, pd.Series], person: Int[np.ndarray, " rows"], wave: Int[np.ndarray, " rows"]
+) -> pd.Series:
     """One long column, which is missing in the waves that have no column."""
     distinct = {column.name: column for column in by_wave.values()}
     columns = list(distinct.values())
     if len(columns) > 1 and not all(map(is_numeric, columns)):
         columns = [column.astype(object) for column in columns]
-    n = len(columns[0])
-    start = np.full(waves.max(initial=max(by_wave)) + 1, -1)
-    start[list(by_wave)] = [list(distinct).index(column.name) * n for column in by_wave.values()]
-    source = np.where(start[waves] < 0, -1, start[waves] + people)
-    return pd.Series(pd.concat(columns).array.take(source, allow_fill=True))
+    # Lay the columns end to end, and find where each wave's starts.
+    end_to_end = pd.concat(columns).array
+    n_people = len(columns[0])
+    start_of_column = {name: k * n_people for k, name in enumerate(distinct)}
+    start_of_wave = np.full(wave.max(initial=max(by_wave)) + 1, -1)
+    for j, column in by_wave.items():
+        start_of_wave[j] = start_of_column[column.name]
+    start = start_of_wave[wave]
+    source = np.where(start < 0, -1, start + person)
+    return pd.Series(end_to_end.take(source, allow_fill=True))

@@ -13,17 +13,20 @@ import pandas as pd
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.files import PathLike, as_path, protect_inputs, replacing
 
+# The format, and then any compression, which only text may have.
 _SUFFIX = re.compile(r"\.(parquet|dta|(?:csv|tsv)(?=(?:\.(?:gz|bz2|xz))?$))(\.\w+)?$")
 # In pandas 2, "str" would turn what is missing into the text "nan".
 _TEXT = "string" if pd.__version__.startswith("2.") else "str"
-_LARGEST_LONG = 2_147_483_620
+_LARGEST_LONG = 2_147_483_620  # in Stata, whose larger values of that type are missing ones
 # What a spreadsheet would run: text that starts with a sign, unless it is just a number.
 _FORMULA = re.compile(r"(?![-+](?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\Z)\s*[-+=@]")
 
 
 def spreadsheet_text(cell: object) -> object:
-    """An apostrophe stops a spreadsheet from running a cell such as =1+1. Our readers drop it."""
-    return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    """A cell such as =1+1 behind an apostrophe, so no spreadsheet runs it. Our readers drop it."""
+    if isinstance(cell, str) and _FORMULA.match(cell):
+        return "'" + cell
+    return cell
 
 
 def _format_of(path: PathLike) -> str:
@@ -37,7 +40,7 @@ def _format_of(path: PathLike) -> str:
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike | None]) -> None:
-    """Before the work whose table it is to hold, so that a slip does not cost that work."""
+    """Refuse a path that can't take a table, before a slip costs the work that makes it."""
     protect_inputs(path, inputs)
     _format_of(path)
     if not as_path(path).parent.is_dir():
@@ -47,7 +50,8 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None]) -> None:
 def write_table(table: pd.DataFrame | Iterable[pd.DataFrame], path: PathLike) -> None:
     """Write a frame, or blocks of rows with the same columns. Only .dta holds them all at once."""
     format = _format_of(path)
-    rest = map(_with_plain_text, [table] if isinstance(table, pd.DataFrame) else table)
+    frames = [table] if isinstance(table, pd.DataFrame) else table
+    rest = map(_with_plain_text, frames)
     first = next(rest, pd.DataFrame())
     blocks = (_like_the_first(block, list(first)) for block in chain([first], rest))
     with replacing(path) as scratch:
@@ -56,10 +60,12 @@ def write_table(table: pd.DataFrame | Iterable[pd.DataFrame], path: PathLike) ->
         elif format == "dta":
             write_stata(pd.concat(blocks), scratch)
         else:
-            _write_text(blocks, scratch, "," if format == "csv" else "\t", Path(path).suffix)
+            delimiter = "," if format == "csv" else "\t"
+            _write_text(blocks, scratch, delimiter, Path(path).suffix)
 
 
 def _with_plain_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its categories and Python objects as text, which every format holds."""
     return frame.astype({name: _TEXT for name in frame if frame[name].dtype.kind == "O"})
 
 
@@ -86,17 +92,17 @@ def _write_text(blocks: Iterator[pd.DataFrame], path: Path, delimiter: str, suff
     with _open_text(path, suffix) as file:
         for i, block in enumerate(blocks):
             _as_text(block).to_csv(
-                file, sep=delimiter, header=not i, index=False, lineterminator="\n"
+                file, sep=delimiter, header=i == 0, index=False, lineterminator="\n"
             )
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame as a text file should hold it, so that it is read back the same."""
     # The shortest digits of a single-precision number would be read back as another number.
     frame = frame.astype(dict.fromkeys(frame.select_dtypes("float32"), "float64"))
     for name in frame.select_dtypes(_TEXT):
-        frame[name] = frame[name].map(
-            {t: spreadsheet_text(t) for t in frame[name].dropna().unique()}
-        )
+        distinct = frame[name].dropna().unique()
+        frame[name] = frame[name].map({text: spreadsheet_text(text) for text in distinct})
     return frame.rename(columns=spreadsheet_text)
 
 
@@ -108,7 +114,8 @@ def _write_parquet(blocks: Iterator[pd.DataFrame], path: Path) -> None:
         writer = None
         for block in blocks:
             table = pa.Table.from_pandas(block, preserve_index=False)
-            writer = writer or stack.enter_context(parquet.ParquetWriter(path, table.schema))
+            if writer is None:
+                writer = stack.enter_context(parquet.ParquetWriter(path, table.schema))
             try:
                 writer.write_table(table.cast(writer.schema))
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
@@ -119,7 +126,7 @@ def _write_parquet(blocks: Iterator[pd.DataFrame], path: Path) -> None:
 
 
 def write_stata(frame: pd.DataFrame, path: Path | BinaryIO, **labels: Any) -> None:
-    """In the format of Stata 14. `labels` are those of `DataFrame.to_stata`."""
+    """Write a frame in the format of Stata 14. `labels` are those of `DataFrame.to_stata`."""
     frame = frame.fillna(dict.fromkeys(frame.select_dtypes(_TEXT), ""))
     # Stata reads the top of its type long as missing values, and pandas does not check that.
     for name in frame.select_dtypes("integer"):
