@@ -1,144 +1,254 @@
 """The Kalman filter, for a block of rows at once.
 
+All the model's terms are joined in one state-space form:
+
+    state[t] = T state[t-1] + shock[t],    Var(shock[t]) = Q[t]
+    y[t] - mean[t] = Z[t] state[t] + noise[t],    Var(noise[t]) = H[t]
+
+The state is 0 before the first period, so a process's initial condition is its first shock.
+
 States have a handful of elements, so matrices are written out as lists of vectors over rows. That
 lets the compiler fuse a whole step, and lets products with known zeros and ones be left out.
 """
 
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.likelihood.rows import FilterRows
+from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import Kernel
 from jaxcov.models.terms import StateSpace
 
-# Entries on and below the diagonal. One that is missing is 0.
+# A symmetric matrix, as its entries on and below the diagonal. One that is missing is 0.
 Symmetric = dict[tuple[int, int], Array]
+# A row of `T`, as its entries by column, without those that are known to be 0.
+SparseRow = dict[int, Array | float]
 
 
 class System(NamedTuple):
-    """All terms as one state. Arrays are period x stratum, or period x row."""
+    """The parts of the joint form that change over time.
 
-    shocks: Symmetric
-    observation: list[list[Array]]  # by variable and element of the state
-    noise: Array  # the variance of the terms that have no memory, and so need no state
+    Each array is period x stratum, or period x row once the strata are spread over the rows.
+    """
+
+    shocks: Symmetric  # Q
+    observation: list[list[Array]]  # Z, by variable and element of the state
+    noise: Array  # H: the variance of the terms that have no memory, and so need no state
+
+
+class StateEstimate(NamedTuple):
+    """The state's distribution given the observations so far. Each entry is a vector over rows."""
+
+    mean: list[Float[Array, " rows"]]
+    covariance: Symmetric
 
 
 class Filter(eqx.Module):
+    """Gives the likelihood's prediction errors for a model whose terms have state-space forms."""
+
     kernel: Kernel
 
-    def innovations(self, x: Array, rows: FilterRows, residuals: Array) -> tuple[Array, Array]:
-        """One-step prediction errors and their variances; 0 and 1 where a row is not seen."""
-        n = self.kernel.n_variables
-        transition, system = _join(self.kernel.state_spaces(x), n)  # type: ignore[arg-type]
-        unseen, size = self.kernel.n_periods - len(residuals) // n, len(transition)
-        covariance = _before_sample(transition, system, unseen)
-        system = jax.tree.map(lambda table: table[unseen:], system)
-        covariance, system = jax.tree.map(lambda a: by_row(a, rows.stratum), (covariance, system))
+    def innovations(
+        self, x: Float[Array, " k"], rows: FilterRows, residuals: Float[Array, "columns rows"]
+    ) -> tuple[Float[Array, "columns rows"], Float[Array, "columns rows"]]:
+        """One-step prediction errors and their variances, which are 0 and 1 where nothing is seen.
+
+        There is a column for each period and, within it, each variable.
+        """
+        n_variables = self.kernel.n_variables
+        forms: list[StateSpace] = self.kernel.state_spaces(x)  # type: ignore[assignment]
+        transition, system = _join(forms, n_variables)
+
+        # Shocks arrive from entry, which may be before the first wave.
+        n_earlier = self.kernel.n_periods - len(residuals) // n_variables
+        covariance = _before_sample(transition, system, n_earlier)
+        system = jax.tree.map(lambda table: table[n_earlier:], system)
+
+        to_rows = partial(by_row, stratum=rows.stratum)
+        covariance = jax.tree.map(to_rows, covariance)
+        system = jax.tree.map(to_rows, system)
+        # Adding these gives every entry the shape of the rows, as the loop's state needs.
         zeros = jnp.zeros(residuals.shape[1:])
-        state = ([zeros] * size, {key: entry + zeros for key, entry in covariance.items()})
+        start = StateEstimate(
+            mean=[zeros] * len(transition),
+            covariance={key: entry + zeros for key, entry in covariance.items()},
+        )
 
+        # A gradient works each step out again, which is cheaper than storing its insides.
         @partial(jax.checkpoint, prevent_cse=False)
-        def step(state: Any, period: Any) -> tuple[Any, list[tuple[Array, Array]]]:
+        def step(
+            state: StateEstimate, period: tuple[System, list[Array], list[Array]]
+        ) -> tuple[StateEstimate, list[tuple[Array, Array]]]:
             now, residual, seen = period
-            mean = [_dot(row, state[0]) + zeros for row in transition]
-            state, found = (mean, _predict(transition, state[1], now.shocks)), []
-            for v in range(n):  # one variable after another
-                state, own = _update(
-                    state[0], state[1], now.observation[v], now.noise, residual[v], seen[v]
+            state = StateEstimate(
+                mean=[_dot(row, state.mean) + zeros for row in transition],
+                covariance=_predict_covariance(transition, state.covariance, now.shocks),
+            )
+            innovations = []
+            for v in range(n_variables):
+                state, innovation = _update(
+                    state, now.observation[v], now.noise, residual[v], seen[v]
                 )
-                found.append(own)
-            return state, found
+                innovations.append(innovation)
+            return state, innovations
 
-        by_variable = ([table[v::n] for v in range(n)] for table in (residuals, rows.seen))
-        errors, variances = zip(*jax.lax.scan(step, state, (system, *by_variable))[1], strict=True)
+        periods = (
+            system,
+            _by_variable(residuals, n_variables),
+            _by_variable(rows.seen, n_variables),
+        )
+        _, innovations = jax.lax.scan(step, start, periods)
+        errors, variances = zip(*innovations, strict=True)
         return _interleaved(errors), _interleaved(variances)
 
 
-def _interleaved(tables: tuple[Array, ...]) -> Array:
-    return jnp.stack(tables, axis=1).reshape(-1, tables[0].shape[1])
+def by_row(
+    table: Float[Array, "*other strata"], stratum: Int[AnyArray, " rows"]
+) -> Float[Array, "*other #rows"]:
+    """Give each row its stratum's entries.
 
-
-def by_row(table: Array, stratum: Array) -> Array:
-    """From strata on the last axis to rows, as a product, whose transpose is fast as well."""
-    if table.shape[-1] == 1:
+    This is a product with dummies, since the transpose that a gradient needs is then fast as well.
+    """
+    n_strata = table.shape[-1]
+    if n_strata == 1:
         return table
-    return table @ (jnp.arange(table.shape[-1])[:, None] == stratum).astype(table.dtype)
+    dummies = jnp.arange(n_strata)[:, None] == stratum
+    return table @ dummies.astype(table.dtype)
 
 
-def _join(forms: list[StateSpace], n_variables: int) -> tuple[list[dict[int, Any]], System]:
-    """The transition's rows, each without its known zeros, and the rest of the system."""
-    transition: list[dict[int, Any]] = []
-    shocks, observation = {}, [list[Array]() for _ in range(n_variables)]
-    noise = jnp.zeros(forms[0].shock_covariance.shape[1::-1])
+def _by_variable(
+    table: Float[Array, "columns rows"], n_variables: int
+) -> list[Float[Array, "periods rows"]]:
+    return [table[v::n_variables] for v in range(n_variables)]
+
+
+def _interleaved(tables: Sequence[Float[Array, "periods rows"]]) -> Float[Array, "columns rows"]:
+    """Undo `_by_variable`."""
+    n_rows = tables[0].shape[1]
+    return jnp.stack(tables, axis=1).reshape(-1, n_rows)
+
+
+def _join(forms: list[StateSpace], n_variables: int) -> tuple[list[SparseRow], System]:
+    """Stack the terms' states. They are independent, so `T` and `Q` are block diagonal."""
+    transition: list[SparseRow] = []
+    shocks: Symmetric = {}
+    observation: list[list[Array]] = [[] for _ in range(n_variables)]
+    n_strata, n_periods = forms[0].shock_covariance.shape[:2]
+    noise = jnp.zeros((n_periods, n_strata))
     for form in forms:
-        first, size = len(transition), len(form.transition)
-        known = isinstance(form.transition, np.ndarray)
-        if known and size == n_variables == 1 and not form.transition.any():
-            noise = noise + (form.observation[..., 0] ** 2 * form.shock_covariance[..., 0, 0]).T
+        first = len(transition)
+        size = len(form.transition)
+        # A NumPy array does not depend on the parameters, so its zeros and ones are known now.
+        is_known = isinstance(form.transition, np.ndarray)
+        is_white_noise = is_known and size == 1 and not form.transition.any()
+        if is_white_noise and n_variables == 1:
+            variance = form.observation[..., 0] ** 2 * form.shock_covariance[..., 0, 0]
+            noise = noise + variance.T
             continue
-        for i, row in enumerate(form.transition.tolist() if known else form.transition):
-            transition.append({first + j: row[j] for j in range(size) if not known or row[j]})
-            for v, own in enumerate(observation):
-                own.append(form.observation[:, v::n_variables, i].T)
+        for i in range(size):
+            if is_known:
+                entries = enumerate(form.transition[i].tolist())
+                transition.append({first + j: entry for j, entry in entries if entry != 0})
+            else:
+                transition.append({first + j: form.transition[i, j] for j in range(size)})
+            for v in range(n_variables):
+                observation[v].append(form.observation[:, v::n_variables, i].T)
             for j in range(i + 1):
                 shocks[first + i, first + j] = form.shock_covariance[..., i, j].T
     return transition, System(shocks, observation, noise)
 
 
-def _before_sample(transition: list[dict[int, Any]], system: System, periods: int) -> Symmetric:
-    """Each stratum's state covariance in the period before the first wave."""
-    size, zeros = len(transition), jnp.zeros(system.noise[:periods].shape)
-    entries = [(i, j) for i in range(size) for j in range(i + 1)]
-    if periods == 0 or not transition:
-        return dict.fromkeys(entries, zeros.sum(axis=0))
+def _before_sample(transition: list[SparseRow], system: System, n_earlier: int) -> Symmetric:
+    """Each stratum's state covariance `P` in the period before the first wave.
+
+    Nothing is observed in the `n_earlier` periods, so `vec(P) <- kron(T, T) vec(P) + vec(Q)`.
+    """
+    size = len(transition)
+    n_strata = system.noise.shape[1]
+    lower_triangle = [(i, j) for i in range(size) for j in range(i + 1)]
+    if n_earlier == 0 or size == 0:
+        return dict.fromkeys(lower_triangle, jnp.zeros(n_strata))
+
     # Strata are few, so here whole matrices run as fast as their entries, and compile sooner.
     matrix = jnp.array([[row.get(j, 0.0) for j in range(size)] for row in transition])
-    moved, square = jnp.kron(matrix, matrix), product(range(size), repeat=2)
-    shocks = [system.shocks.get((max(pair), min(pair)), zeros)[:periods] for pair in square]
-    total = jnp.zeros((size**2, zeros.shape[1]))
-    total = jax.lax.scan(lambda old, new: (moved @ old + new, None), total, jnp.stack(shocks, 1))[0]
-    return {(i, j): total[i * size + j] for i, j in entries}
+    kronecker = jnp.kron(matrix, matrix)
+    zeros = jnp.zeros((n_earlier, n_strata))
+    shocks = []
+    for i, j in product(range(size), repeat=2):
+        entry = system.shocks.get((max(i, j), min(i, j)), zeros)
+        shocks.append(entry[:n_earlier])
+
+    def step(covariance: Array, shock: Array) -> tuple[Array, None]:
+        return kronecker @ covariance + shock, None
+
+    start = jnp.zeros((size**2, n_strata))
+    covariance, _ = jax.lax.scan(step, start, jnp.stack(shocks, axis=1))
+    return {(i, j): covariance[i * size + j] for i, j in lower_triangle}
 
 
-def _predict(transition: list[dict[int, Any]], old: Symmetric, shocks: Symmetric) -> Symmetric:
-    columns = _columns(old, len(transition))
-    moved = [[_dot(row, column) for column in columns] for row in transition]
-    new = {(i, j): _dot(transition[j], moved[i]) + shocks.get((i, j), 0) for i, j in old}
-    return {key: jnp.broadcast_to(entry, old[key].shape) for key, entry in new.items()}
+def _predict_covariance(
+    transition: list[SparseRow], covariance: Symmetric, shocks: Symmetric
+) -> Symmetric:
+    """The state's covariance a period later: `T P T' + Q`."""
+    columns = _columns(covariance, len(transition))
+    moved = [[_dot(row, column) for column in columns] for row in transition]  # T P
+    predicted = {}
+    for (i, j), old in covariance.items():
+        entry = _dot(transition[j], moved[i]) + shocks.get((i, j), 0)
+        predicted[i, j] = jnp.broadcast_to(entry, old.shape)
+    return predicted
 
 
 def _update(
-    mean: list[Array],
-    covariance: Symmetric,
-    observation: list[Array],
-    noise: Array,
-    residual: Array,
-    seen: Array,
-) -> tuple[Any, tuple[Array, Array]]:
+    state: StateEstimate,
+    observation: list[Float[Array, " #rows"]],
+    noise: Float[Array, " #rows"],
+    residual: Float[Array, " rows"],
+    seen: Bool[Array, " rows"],
+) -> tuple[StateEstimate, tuple[Float[Array, " rows"], Float[Array, " rows"]]]:
+    """Take in one observation. Returns the new state, and the prediction error and its variance.
+
+    For a state with mean `a` and covariance `P`:
+
+        error = residual - Z a,    variance = Z P Z' + H,    gain = P Z' / variance
+        a <- a + gain * error,     P <- P - gain Z P
+
+    Where nothing is seen, the gain is 0.
+    """
     loadings = dict(enumerate(observation))
-    with_y = [_dot(loadings, column) for column in _columns(covariance, len(mean))]
+    columns = _columns(state.covariance, len(state.mean))
+    with_y = [_dot(loadings, column) for column in columns]  # P Z'
     variance = jnp.where(seen, _dot(loadings, with_y) + noise, 1)
-    error = jnp.where(seen, residual - _dot(loadings, mean), 0)
+    error = jnp.where(seen, residual - _dot(loadings, state.mean), 0)
     precision = seen / variance
     gain = [entry * precision for entry in with_y]
-    mean = [old + k * error for old, k in zip(mean, gain, strict=True)]
-    covariance = {(i, j): old - gain[i] * with_y[j] for (i, j), old in covariance.items()}
-    return (mean, covariance), (error, variance)
+    mean = [old + gain[i] * error for i, old in enumerate(state.mean)]
+    covariance = {(i, j): old - gain[i] * with_y[j] for (i, j), old in state.covariance.items()}
+    return StateEstimate(mean, covariance), (error, variance)
 
 
 def _columns(matrix: Symmetric, size: int) -> list[list[Array]]:
+    """The whole matrix, column by column."""
     return [[matrix[max(i, j), min(i, j)] for i in range(size)] for j in range(size)]
 
 
-def _dot(weights: dict[int, Any], vector: list[Any]) -> Any:
-    terms = [
-        vector[i] if isinstance(w, float) and w == 1 else w * vector[i] for i, w in weights.items()
-    ]
-    return reduce(jnp.add, terms) if terms else 0.0
+def _dot(weights: Mapping[int, Array | float], vector: Sequence[Array | float]) -> Array | float:
+    """The sum of `weights[i] * vector[i]`, with no product where a weight is known to be 1."""
+    terms = []
+    for i, weight in weights.items():
+        if isinstance(weight, float) and weight == 1:
+            terms.append(vector[i])
+        else:
+            terms.append(weight * vector[i])
+    if not terms:
+        return 0.0
+    return reduce(jnp.add, terms)

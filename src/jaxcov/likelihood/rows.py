@@ -5,80 +5,115 @@ their scatter about it. So any number of them are replaced by one row for that m
 each row of the scatter's triangular factor, and the filter's work stops growing with people.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcov.likelihood.observations import Observations
 from jaxcov.models.cells import AnyArray
 
 
 class FilterRows(NamedTuple):
-    """Rows lie along the last axis. A row's residual is `y - root * mean`."""
+    """Histories for the likelihood, each of one person or standing for several.
 
-    y: AnyArray  # period x row, 0 where not seen
-    seen: AnyArray
-    root: AnyArray  # of the weight of the people that a row counts as; 0 for a row of scatter
-    stratum: AnyArray
-    reports: AnyArray  # of experience, like `y`; None if nothing reads them
+    A row's residual is `y - root * mean`. There is a column for each period and variable.
+    """
+
+    y: Float[AnyArray, "columns rows"]  # times `root` for a person, and 0 where not seen
+    seen: Bool[AnyArray, "columns rows"]
+    # The root of the weight of the people that a row counts as. It is 0 for a row of scatter.
+    root: Float[AnyArray, " rows"]
+    stratum: Int[AnyArray, " rows"]
+    reports: Float[AnyArray, "columns rows"] | None  # of experience, if the model reads them
 
 
 class RowBlocks(NamedTuple):
     """Rows with a leading axis of blocks, of which only the first `count` are in use."""
 
     rows: FilterRows
-    count: AnyArray
+    count: Int[AnyArray, ""]
 
-    def block(self, number: Any) -> FilterRows:
-        return jax.tree.map(lambda leaf: leaf[number], self.rows)
+    def block(self, number: int | Int[AnyArray, ""]) -> FilterRows:
+        return jax.tree.map(lambda array: array[number], self.rows)
 
 
 def each_person(data: Observations, with_reports: bool) -> FilterRows:
-    root, reports = np.sqrt(data.weight), data.histories.experience
-    reports = data.on_periods(reports).T if with_reports and reports is not None else None
+    """A row for each person."""
+    root = np.sqrt(data.weight)
+    reports = None
+    if with_reports and data.histories.experience is not None:
+        reports = data.on_periods(data.histories.experience).T
     return FilterRows(data.y.T * root, data.seen.T, root, data.stratum, reports)
 
 
 def share_patterns(people: FilterRows) -> FilterRows:
-    """As few rows as have the same likelihood."""
+    """As few rows as have the same likelihood as these people."""
     pattern, sizes = _patterns(people)
-    order, ends = np.argsort(pattern, kind="stable"), np.cumsum(sizes)
-    crowded = sizes > people.seen.sum(axis=0)[order[ends - 1]] + 1
-    y, root, keep = people.y.copy(), people.root.copy(), ~crowded[pattern]
-    for end, size in zip(ends[crowded], sizes[crowded], strict=True):
+    order = np.argsort(pattern, kind="stable")
+    ends = np.cumsum(sizes)
+    # A pattern needs a row for its mean, and a row of scatter for each of its dates.
+    last_members = order[ends - 1]
+    rows_needed = 1 + people.seen.sum(axis=0)[last_members]
+    is_crowded = sizes > rows_needed
+
+    y = people.y.copy()
+    root = people.root.copy()
+    keep = ~is_crowded[pattern]
+    for end, size in zip(ends[is_crowded], sizes[is_crowded], strict=True):
         members = order[end - size : end]
-        (dates,) = np.nonzero(people.seen[:, members[0]])
-        own, roots = y[np.ix_(dates, members)], root[members]
-        mean = own @ roots / (roots @ roots)
-        factor = np.asarray(np.linalg.qr((own - mean[:, None] * roots).T, mode="r"))
-        kept, total = members[: len(dates) + 1], np.linalg.norm(roots)
-        y[np.ix_(dates, kept)] = np.column_stack([total * mean, factor.T])
-        root[kept], root[kept[0]], keep[kept] = 0, total, True
-    return jax.tree.map(lambda leaf: leaf[..., keep], people._replace(y=y, root=root))
+        dates = np.flatnonzero(people.seen[:, members[0]])
+        mean, scatter_factor = _mean_and_scatter(y[np.ix_(dates, members)], root[members])
+        total_root = np.linalg.norm(root[members])
+        # The new rows take the places of the first few members.
+        places = members[: len(dates) + 1]
+        y[np.ix_(dates, places)] = np.column_stack([total_root * mean, scatter_factor.T])
+        root[places[0]] = total_root
+        root[places[1:]] = 0
+        keep[places] = True
+    return jax.tree.map(lambda array: array[..., keep], people._replace(y=y, root=root))
 
 
-def _patterns(people: FilterRows) -> tuple[np.ndarray, np.ndarray]:
-    """Each person's pattern, and each pattern's size."""
+def _mean_and_scatter(
+    y: Float[np.ndarray, "dates people"], root: Float[np.ndarray, " people"]
+) -> tuple[Float[np.ndarray, " dates"], Float[np.ndarray, "dates dates"]]:
+    """The weighted mean, and a triangle `R` with `R'R` the weighted cross products about it."""
+    mean = y @ root / (root @ root)
+    deviations = y - mean[:, None] * root
+    return mean, np.asarray(np.linalg.qr(deviations.T, mode="r"))
+
+
+def _patterns(people: FilterRows) -> tuple[Int[np.ndarray, " people"], Int[np.ndarray, " kinds"]]:
+    """Number the patterns of stratum, gaps and reports. Returns each person's, and their sizes."""
     parts = [people.stratum[:, None], np.packbits(people.seen.T, axis=1)]
     if people.reports is not None:
         parts.append(people.reports.T)
-    keys = np.hstack([np.ascontiguousarray(part).view(np.uint8) for part in parts])
-    keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1]}").ravel()
-    return np.unique(keys, return_inverse=True, return_counts=True)[1:]
+    # Each person's bytes become one key, which sorts far faster than a row of numbers.
+    as_bytes = np.hstack([np.ascontiguousarray(part).view(np.uint8) for part in parts])
+    keys = np.ascontiguousarray(as_bytes).view(f"V{as_bytes.shape[1]}").ravel()
+    _, pattern, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    return pattern, sizes
 
 
 def in_blocks(rows: FilterRows, width: int, room: int) -> RowBlocks:
-    """With space for `room` rows, so that the shape does not depend on who dropped out when.
+    """Split the rows into blocks of this `width`.
 
-    The padding is rows that are never seen, which add nothing to any sum.
+    There is space for `room` rows, so that the shape does not depend on who dropped out when. The
+    padding is rows that are never seen, which add nothing to any sum.
     """
-    used, n_blocks = len(rows.root), -(-room // width)
+    n_rows = len(rows.root)
+    n_blocks = math.ceil(room / width)
 
-    def split(leaf: np.ndarray) -> np.ndarray:
-        padded = np.zeros((*leaf.shape[:-1], n_blocks * width), leaf.dtype)
-        padded[..., :used] = leaf
-        blocks = padded.reshape(*leaf.shape[:-1], n_blocks, width)
+    def split(
+        array: Shaped[np.ndarray, "*other rows"],
+    ) -> Shaped[np.ndarray, "blocks *other width"]:
+        other_axes = array.shape[:-1]
+        padded = np.zeros((*other_axes, n_blocks * width), array.dtype)
+        padded[..., :n_rows] = array
+        blocks = padded.reshape(*other_axes, n_blocks, width)
         return np.ascontiguousarray(np.moveaxis(blocks, -2, 0))
 
-    return RowBlocks(jax.tree.map(split, rows), np.array(-(-used // width)))
+    n_in_use = math.ceil(n_rows / width)
+    return RowBlocks(jax.tree.map(split, rows), np.array(n_in_use))

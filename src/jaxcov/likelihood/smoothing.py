@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError
 from jaxcov.inference.admissibility import admissible_remedy
@@ -28,6 +29,7 @@ from jaxcov.runtime.precision import in_float64
 @in_float64
 @on_cpu_by_default
 def smooth(findings: Findings) -> pd.DataFrame:
+    """A row for each observation, with each part's expected value and standard error."""
     if findings.model is None or findings.moments.sample is None:
         raise JaxcovError(
             "Smoothing needs each person's history, which a moments file or a loaded result does "
@@ -35,7 +37,8 @@ def smooth(findings: Findings) -> pd.DataFrame:
         )
     surface = build_surface(findings.model, findings.moments, constrained=False)
     x = surface.bound.coordinates(findings.params)
-    if reasons := surface.bound.inadmissible(x):
+    reasons = surface.bound.inadmissible(x)
+    if reasons:
         raise JaxcovError(
             f"No random process has these values ({'; '.join(reasons)}), so there are no parts to "
             f"smooth. {admissible_remedy()}"
@@ -49,10 +52,10 @@ def smooth(findings: Findings) -> pd.DataFrame:
         )
     means = data.means.spread(point.means)[data.stratum]
     person, column = np.nonzero(data.seen)
-    column, variable = np.divmod(column, surface.bound.kernel.n_variables)
+    since_first_wave, variable = np.divmod(column, surface.bound.kernel.n_variables)
     table = {
         "id": data.histories.ids[person],
-        "time": findings.moments.period_labels(surface.bound.grid.waves[0] + column),
+        "time": findings.moments.period_labels(surface.bound.grid.waves[0] + since_first_wave),
         **findings.moments.variable_labels(variable=variable),
         "y": data.y[data.seen],
         "mean": means[data.seen],
@@ -60,32 +63,56 @@ def smooth(findings: Findings) -> pd.DataFrame:
     return pd.DataFrame(table | _parts(surface, x, data.y - means))
 
 
-def _parts(surface: Surface, x: np.ndarray, residuals: np.ndarray) -> dict[str, np.ndarray]:
+def _parts(
+    surface: Surface, x: Float[np.ndarray, " k"], residuals: Float[np.ndarray, "people columns"]
+) -> dict[str, Float[np.ndarray, " observations"]]:
+    """The table's columns for each part: its expected value, and the standard error of that."""
+    part_of_term = np.array(surface.bound.parts)
     labels = list(dict.fromkeys(surface.bound.parts))
-    members = (np.array(labels)[:, None] == np.array(surface.bound.parts)).astype(float)
-    n_people, periods = residuals.shape
+    members = (np.array(labels)[:, None] == part_of_term).astype(float)
+
+    n_people, n_columns = residuals.shape
     people = surface.people._replace(y=residuals.T)
-    blocks = in_blocks(people, block_width(n_people, periods, filtered=False), n_people)
-    dense, found = Dense.of(surface.bound), []
-    for rows in map(blocks.block, range(int(blocks.count))):
-        found.append(np.asarray(_smooth_block(dense, x, rows, members))[:, :, rows.seen.T])
-    values, errors = np.concatenate(found, axis=-1)
+    blocks = in_blocks(people, block_width(n_people, n_columns, filtered=False), n_people)
+    dense = Dense.of(surface.bound)
+    by_block = []
+    for number in range(int(blocks.count)):
+        rows = blocks.block(number)
+        smoothed = np.asarray(_smooth_block(dense, x, rows, members))
+        by_block.append(smoothed[:, :, rows.seen.T])
+    values, std_errors = np.concatenate(by_block, axis=-1)
+
     columns = {}
-    for label, value, error in zip(labels, values, errors, strict=True):
-        columns[label], columns[f"{label}_se"] = value, error
+    for i, label in enumerate(labels):
+        columns[label] = values[i]
+        columns[f"{label}_se"] = std_errors[i]
     return columns
 
 
 @compiling.kernel
-def _smooth_block(dense: Dense, x: AnyArray, rows: FilterRows, members: AnyArray) -> Array:
-    """Conditional means, then standard deviations: each part x row x period."""
+def _smooth_block(
+    dense: Dense,
+    x: Float[AnyArray, " k"],
+    rows: FilterRows,
+    members: Float[AnyArray, "parts terms"],
+) -> Float[Array, "2 parts rows columns"]:
+    """Each part's conditional means, and then its conditional standard deviations.
 
-    def one_row(own: tuple[Array, Array, Array]) -> Array:
-        parts, seen, residual = own
-        whiten = partial(solve_triangular, cholesky_where(seen, parts.sum(axis=0)), lower=True)
-        errors, with_errors = whiten(jnp.where(seen, residual, 0)), jax.vmap(whiten)(parts)
-        left = jnp.diagonal(parts, axis1=1, axis2=2) - (with_errors**2).sum(axis=1)
-        return jnp.stack([errors @ with_errors, jnp.sqrt(jnp.maximum(left, 0))])
+    With `C` a part's covariance matrix, `L L'` that of `y`, and `B = solve(L, C)`, the mean is
+    `B' solve(L, y)`, and the covariance is `C - B'B`.
+    """
 
-    parts = jnp.einsum("pk,knst->npst", members, dense.parts(x, rows))
-    return jnp.moveaxis(jax.lax.map(one_row, (parts, rows.seen.T, rows.y.T)), 0, 2)
+    def one_row(row: tuple[Array, Array, Array]) -> Array:
+        covariances, seen, residual = row
+        factor = cholesky_where(seen, covariances.sum(axis=0))
+        whiten = partial(solve_triangular, factor, lower=True)
+        whitened_residual = whiten(jnp.where(seen, residual, 0))
+        whitened_covariances = jax.vmap(whiten)(covariances)
+        means = whitened_residual @ whitened_covariances
+        explained = (whitened_covariances**2).sum(axis=1)
+        variances = jnp.diagonal(covariances, axis1=1, axis2=2) - explained
+        return jnp.stack([means, jnp.sqrt(jnp.maximum(variances, 0))])
+
+    by_part = jnp.einsum("pk,knst->npst", members, dense.parts(x, rows))
+    smoothed = jax.lax.map(one_row, (by_part, rows.seen.T, rows.y.T))
+    return jnp.moveaxis(smoothed, 0, 2)

@@ -1,6 +1,7 @@
 """Where to start climbing the likelihood: the best of what the moments suggest."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError
 from jaxcov.inference.estimate import pose
@@ -15,36 +16,47 @@ _APART = 0.12
 
 
 def choose_starts(surface: Surface) -> list[Point]:
-    """With starting values from the user there is one start. Otherwise there are a few."""
-    bound, given = surface.bound, restrictions_of(surface.model).start
+    """The starts, best first. There is one if the user gave starting values, and else a few."""
+    bound = surface.bound
+    given = restrictions_of(surface.model).start
     pinned = given_coordinates(bound, given)
-    # The grid is not fitted to the data, but it is a real process, so its likelihood exists.
-    grid = feasible(
-        bound, shape_grid(bound, surface.variance, pinned), surface.variance, ~np.isnan(pinned)
-    )
-    candidates = _from_moments(surface) if np.isnan(pinned).any() else grid
-    points = _ranked(surface, candidates) or _ranked(surface, grid)
+    is_pinned = ~np.isnan(pinned)
+    points = []
+    if not is_pinned.all():
+        points = _ranked(surface, _from_moments(surface))
+    if not points:
+        # The grid is not fitted to the data, but it is a real process, so its likelihood exists.
+        grid = shape_grid(bound, surface.variance, pinned)
+        points = _ranked(surface, feasible(bound, grid, surface.variance, is_pinned))
     if not points:
         raise JaxcovError(
             "The likelihood does not exist at any starting value, because the model's covariance "
             "matrix is not positive definite there. Give other starts or fixed values, or add a "
             "transitory component."
         )
-    shapes = np.array([slot.kind == "shape" for slot in bound.free])
-    chosen = points[:1]
-    for point in points[1:]:
-        if all(np.abs(point.x - other.x)[shapes].max(initial=0) > _APART for other in chosen):
+    if given:
+        return points[:1]
+
+    is_shape = np.array([slot.kind == "shape" for slot in bound.free])
+    chosen: list[Point] = []
+    for point in points:
+        gaps = [np.abs(point.x - other.x)[is_shape].max(initial=0) for other in chosen]
+        if all(gap > _APART for gap in gaps):
             chosen.append(point)
-    return chosen[: 1 if given else _MOST_STARTS]
+    return chosen[:_MOST_STARTS]
 
 
-def _from_moments(surface: Surface) -> np.ndarray:
-    moments, given = surface.moments, restrictions_of(surface.model).start
+def _from_moments(surface: Surface) -> Float[np.ndarray, "candidates k"]:
+    """The starts that minimum distance would take."""
+    moments = surface.moments
+    given = restrictions_of(surface.model).start
     with compiling.quickly(surface.little_work):
         problem = pose(surface.model, moments, "counts", constrained=surface.bound.constrained)
         return find_starts(problem.bound, moments, problem.solver, problem.target, given)
 
 
-def _ranked(surface: Surface, candidates: np.ndarray) -> list[Point]:
+def _ranked(surface: Surface, candidates: Float[np.ndarray, "candidates k"]) -> list[Point]:
+    """Those candidates at which the likelihood exists, from the highest to the lowest."""
     points = [surface.at(x, surface.data.means.start) for x in candidates]
-    return sorted((p for p in points if p.value > -np.inf), key=lambda point: -point.value)
+    existing = [point for point in points if point.value > -np.inf]
+    return sorted(existing, key=lambda point: -point.value)
