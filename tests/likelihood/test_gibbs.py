@@ -10,12 +10,12 @@ import pytest
 from scipy import stats
 
 import jaxcov
-from jaxcov.likelihood.bayes.gibbs import Gibbs
+from jaxcov.likelihood.bayes.gibbs import GibbsSampler
 from jaxcov.likelihood.bayes.hierarchy import DISPERSIONS
 from jaxcov.likelihood.bayes.labels import draw_without_paths
 from jaxcov.likelihood.bayes.mixtures import mixture_extras
 from jaxcov.likelihood.bayes.panel_density import GibbsState, PanelDensity, lay_out
-from jaxcov.likelihood.bayes.paths import Person
+from jaxcov.likelihood.bayes.paths import PersonModel
 from jaxcov.likelihood.bayes.process import GibbsProcess, GibbsShocks, term_order
 from jaxcov.likelihood.bayes.space import build_space
 from jaxcov.likelihood.surface import build_surface
@@ -112,7 +112,7 @@ def alternate(newton, collapsed_size, conditional_size, exaggeration=1.0, chains
     priors = [PRIORS[name][1] for name in named.priors]
     root = 0.25 * np.eye(len(priors) + data.trends.shape[-1]) if newton else None
     density = PanelDensity(named.space, surface.bound.kernel, data, order, mixtures)
-    sampler = Gibbs(named.space, density, root)
+    sampler = GibbsSampler(named.space, density, root)
     values = np.column_stack([prior.rvs(chains, random_state=random) for prior in priors])
     u, means, kept = named.space.locate(values), np.zeros((chains, 1, 3)), []
     sizes = np.array([collapsed_size] * 3 + [conditional_size] * (2 + len(priors)), float)
@@ -169,7 +169,7 @@ def test_labels_drawn_without_the_path_follow_the_posterior_by_enumeration():
         noise = y - scales[1] * means[1, j], seen, (), scales[1] ** 2 * variances[1, j]
         shocks = scales[0] * means[0, k], scales[0] ** 2 * variances[0, k]
         drawn = jax.jit(draw_without_paths)(
-            process, Person(*noise, *shocks), y, scales, random.random(y.shape)
+            process, PersonModel(*noise, *shocks), y, scales, random.random(y.shape)
         )
         k, j = map(np.asarray, drawn)
     counts = np.bincount(2 ** np.arange(6)[::-1] @ np.vstack([k, j]), minlength=64)

@@ -10,67 +10,149 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
-from jaxcov.likelihood.bayes.paths import Person
+from jaxcov.likelihood.bayes.paths import PersonModel
 from jaxcov.likelihood.bayes.process import GibbsProcess, GibbsShocks
 
 
 class LaterLikelihood(NamedTuple):
-    """Later earnings have the likelihood `exp(pull * z - precision * z**2 / 2)`."""
+    """As a function of `z`, later earnings have the density `exp(pull z - precision z**2 / 2)`."""
 
-    precision: Array
-    pull: Array
+    precision: Float[Array, "*periods people"]
+    pull: Float[Array, "*periods people"]
 
 
-def _later_evidence(rho: Array, people: Person) -> LaterLikelihood:
-    def step(later: LaterLikelihood, now: Person) -> tuple[LaterLikelihood, LaterLikelihood]:
-        own = now.seen / now.noise_variance
-        precision, pull = later.precision + own, later.pull + own * now.y
-        fade = rho / (1 + precision * now.shock_variance)
-        return LaterLikelihood(
-            rho * fade * precision, fade * (pull - precision * now.shock_mean)
-        ), later
+class _Candidate(NamedTuple):
+    """What follows from one pair of labels in one period.
 
-    nothing = jnp.zeros(people.y.shape[1])
-    return jax.lax.scan(step, LaterLikelihood(nothing, nothing), people, reverse=True)[1]
+    Its probability is proportional to `factor * exp(exponent)`.
+    """
+
+    exponent: Float[Array, " people"]
+    factor: Float[Array, " people"]
+    # Those of `z`, given earnings up to this period.
+    mean: Float[Array, " people"]
+    variance: Float[Array, " people"]
 
 
 def draw_without_paths(
-    process: GibbsProcess, people: Person, y: Array, scales: Array, uniforms: Array
-) -> tuple[Array, Array]:
-    """Arrays are period x person. `y` is net of the means and effects, and `people` has that `y`
-    under the present labels. `scales` multiply each person's two kinds of shock."""
-    rho, kinds = process.rho, (process.persistent, process.transitory)
-    sizes = [len(kind.mean) for kind in kinds]
-    pairs = [(k, j) for k in range(sizes[0]) for j in range(sizes[1])]
+    process: GibbsProcess,
+    people: PersonModel,
+    y: Float[Array, "periods people"],
+    scales: Float[Array, "2 #people"],
+    uniforms: Float[Array, "periods people"],
+) -> tuple[Int[Array, "periods people"], Int[Array, "periods people"]]:
+    """New labels for the persistent shocks, and for the transitory ones.
 
-    def step(carry: tuple[Array, Array], now: tuple) -> tuple:
-        (mean, variance), (shock, noise, y, seen, entered, later, uniform) = carry, now
-        logs, roots, options = [], [], []
+    `y` is net of the means and effects, and `people` has that `y` under the present labels.
+    `scales` multiply each person's two kinds of shock.
+
+    A pair's probability is the product of its prior weights, the density of this period's
+    prediction error, and the expected density of later earnings.
+    """
+    rho = process.rho
+    shock_scale, noise_scale = scales
+    n_persistent = len(process.persistent.mean)
+    n_transitory = len(process.transitory.mean)
+    pairs = [(k, j) for k in range(n_persistent) for j in range(n_transitory)]
+
+    def step(previous: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], Array]:
+        previous_mean, previous_variance = previous
+        shock, noise, y, seen, entered, later, uniform = now
+        candidates = []
         for k, j in pairs:
-            ahead = rho * mean + entered * scales[0] * shock.mean[k]
-            wide = rho**2 * variance + entered * scales[0] ** 2 * shock.variance[k]
-            total = jnp.where(seen, wide + scales[1] ** 2 * noise.variance[j], 1)
-            error, precision = y - scales[1] * noise.mean[j] - ahead, seen / total
-            z, left = ahead + wide * precision * error, wide * (1 - wide * precision)
-            blur = 1 + later.precision * left
-            fit = (z * (2 * later.pull - later.precision * z) + later.pull**2 * left) / blur
-            prior = shock.log_weight[k] + noise.log_weight[j]
-            logs.append(prior + (fit - precision * error**2) / 2)
-            roots.append(jax.lax.rsqrt(total * blur))
-            options.append((z, left))
-        highest = jnp.stack(logs).max(axis=0)
-        odds = [jnp.exp(log - highest) * root for log, root in zip(logs, roots, strict=True)]
-        rest, chosen, pair = uniform * sum(odds), options[0], jnp.zeros(len(y), jnp.int8)
-        for passed, (z, left) in zip(odds, options[1:], strict=False):
-            rest -= passed
-            pair += rest >= 0
-            chosen = jnp.where(rest >= 0, z, chosen[0]), jnp.where(rest >= 0, left, chosen[1])
-        return chosen, pair
+            # One step of the Kalman filter, with shock k and noise j.
+            predicted = rho * previous_mean + entered * shock_scale * shock.mean[k]
+            shock_variance = entered * shock_scale**2 * shock.variance[k]
+            predicted_variance = rho**2 * previous_variance + shock_variance
+            noise_variance = noise_scale**2 * noise.variance[j]
+            error_variance = jnp.where(seen, predicted_variance + noise_variance, 1)
+            error = y - noise_scale * noise.mean[j] - predicted
+            precision = seen / error_variance
+            gain = predicted_variance * precision
+            mean = predicted + gain * error
+            variance = predicted_variance * (1 - gain)
 
-    by_period = (GibbsShocks(*(jnp.broadcast_to(a, k.mean.shape).T for a in k)) for k in kinds)
-    entered, later = people.shock_variance > 0, _later_evidence(rho, people)
-    start = (jnp.zeros(y.shape[1]),) * 2
-    periods = (*by_period, y, people.seen, entered, later, uniforms)
-    pair: Array = jax.lax.scan(step, start, periods)[1]
-    return pair // sizes[1], pair % sizes[1]
+            later_fit, widening = _expected_later(later, mean, variance)
+            log_prior = shock.log_weight[k] + noise.log_weight[j]
+            exponent = log_prior + (later_fit - precision * error**2) / 2
+            factor = jax.lax.rsqrt(error_variance * widening)
+            candidates.append(_Candidate(exponent, factor, mean, variance))
+        return _choose(candidates, uniform)
+
+    entered = people.shock_variance > 0
+    periods = (
+        _by_period(process.persistent),
+        _by_period(process.transitory),
+        y,
+        people.seen,
+        entered,
+        _later_likelihoods(rho, people),
+        uniforms,
+    )
+    zeros = jnp.zeros(y.shape[1])
+    _, pair = jax.lax.scan(step, (zeros, zeros), periods)
+    return pair // n_transitory, pair % n_transitory
+
+
+def _later_likelihoods(rho: Float[Array, ""], people: PersonModel) -> LaterLikelihood:
+    """The backward pass: for each period, what the earnings after it say of its `z`.
+
+    Each step adds a period's own earnings, and then integrates over its shock, with mean `m` and
+    variance `q`, to reach the period before:
+
+        pull <- rho (pull - precision * m) / (1 + precision * q)
+        precision <- rho**2 precision / (1 + precision * q)
+    """
+
+    def step(later: LaterLikelihood, now: PersonModel) -> tuple[LaterLikelihood, LaterLikelihood]:
+        own_precision = now.seen / now.noise_variance
+        precision = later.precision + own_precision
+        pull = later.pull + own_precision * now.y
+        fade = rho / (1 + precision * now.shock_variance)
+        for_period_before = LaterLikelihood(
+            precision=rho * fade * precision, pull=fade * (pull - precision * now.shock_mean)
+        )
+        return for_period_before, later
+
+    zeros = jnp.zeros(people.y.shape[1])
+    _, by_period = jax.lax.scan(step, LaterLikelihood(zeros, zeros), people, reverse=True)
+    return by_period
+
+
+def _expected_later(
+    later: LaterLikelihood, mean: Float[Array, " people"], variance: Float[Array, " people"]
+) -> tuple[Float[Array, " people"], Float[Array, " people"]]:
+    """The density of later earnings, averaged over a normal `z` with this mean and variance.
+
+    It is `exp(fit / 2) / sqrt(widening)`, and this returns `fit` and `widening`.
+    """
+    widening = 1 + later.precision * variance
+    at_mean = mean * (2 * later.pull - later.precision * mean)
+    fit = (at_mean + later.pull**2 * variance) / widening
+    return fit, widening
+
+
+def _choose(
+    candidates: list[_Candidate], uniform: Float[Array, " people"]
+) -> tuple[tuple[Array, Array], Int[Array, " people"]]:
+    """Draw a candidate for each person. Returns its mean and variance of `z`, and its number."""
+    highest = jnp.stack([candidate.exponent for candidate in candidates]).max(axis=0)
+    odds = [jnp.exp(candidate.exponent - highest) * candidate.factor for candidate in candidates]
+    remainder = uniform * sum(odds)
+    number = jnp.zeros(len(uniform), jnp.int8)
+    mean = candidates[0].mean
+    variance = candidates[0].variance
+    for passed_odds, following in zip(odds[:-1], candidates[1:], strict=True):
+        remainder -= passed_odds
+        goes_on = remainder >= 0
+        number += goes_on
+        mean = jnp.where(goes_on, following.mean, mean)
+        variance = jnp.where(goes_on, following.variance, variance)
+    return (mean, variance), number
+
+
+def _by_period(shocks: GibbsShocks) -> GibbsShocks:
+    """Turn each array to period x normal, for a loop over periods."""
+    return jax.tree.map(lambda array: jnp.broadcast_to(array, shocks.mean.shape).T, shocks)

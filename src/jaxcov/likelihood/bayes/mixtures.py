@@ -9,10 +9,12 @@ width and their labels cannot switch.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, require_choice, require_count
 from jaxcov.likelihood.bayes.priors import Prior
@@ -22,24 +24,26 @@ from jaxcov.models.distributions import BY_PERSON, MOST_NORMALS
 
 SHOCKS = ("shock", "transitory")
 _EXTRAS = {
-    "odds": Extra(Prior("lognormal", 0, 1.5), 0.0, 0.4),
-    "spread": Extra(Prior("lognormal", 0, 1.5), 1.0, 2.0),
-    "shift": Extra(Prior("normal", 0, 1.5), -np.inf, 0.0),
+    "odds": Extra(Prior("lognormal", 0, 1.5), lower=0.0, start=0.4),
+    "spread": Extra(Prior("lognormal", 0, 1.5), lower=1.0, start=2.0),
+    "shift": Extra(Prior("normal", 0, 1.5), lower=-np.inf, start=0.0),
 }
 
 
 class MixtureDraw(NamedTuple):
-    """The normals lie along the last axis."""
+    """The normals of a mixture with mean 0 and variance 1."""
 
-    weight: AnyArray
-    mean: AnyArray
-    sd: AnyArray
+    weight: Float[AnyArray, "*draws normals"]
+    mean: Float[AnyArray, "*draws normals"]
+    sd: Float[AnyArray, "*draws normals"]
 
 
 def mixture_sizes(given: int | Mapping[str, int] | None) -> tuple[int, ...]:
-    """How many normals each of `SHOCKS` has."""
+    """How many normals each of `SHOCKS` has. One number serves for both."""
+    if given is None:
+        given = 1
     if not isinstance(given, Mapping):
-        given = dict.fromkeys(SHOCKS, 1 if given is None else given)
+        given = dict.fromkeys(SHOCKS, given)
     for name, size in given.items():
         require_choice("shock", name, SHOCKS)
         require_count("The number of normals in a mixture", size, 1)
@@ -48,54 +52,90 @@ def mixture_sizes(given: int | Mapping[str, int] | None) -> tuple[int, ...]:
     return tuple(int(given.get(name, 1)) for name in SHOCKS)
 
 
+def count_extras(n_normals: int) -> int:
+    """How many sampled values a mixture has."""
+    return len(_EXTRAS) * (n_normals - 1)
+
+
 def mixture_extras(sizes: tuple[int, ...]) -> dict[str, Extra]:
-    return {
-        f"{shock}.{kind}[{k}]": extra
-        for shock, size in zip(SHOCKS, sizes, strict=True)
-        for kind, extra in _EXTRAS.items()
-        for k in range(2, size + 1)
-    }
+    """The mixtures' sampled values by name: by shock, then by kind of value, then by normal."""
+    extras = {}
+    for shock, size in zip(SHOCKS, sizes, strict=True):
+        for kind, extra in _EXTRAS.items():
+            for k in range(2, size + 1):
+                extras[f"{shock}.{kind}[{k}]"] = extra
+    return extras
 
 
-def mixtures_from(extras: Any, sizes: tuple[int, ...], xp: Any = jnp) -> list[MixtureDraw]:
-    """`extras` is in the order of `mixture_extras`, along its last axis."""
-    found, one = [], xp.ones((*extras.shape[:-1], 1))
-    for own in xp.split(extras, [3 * (sizes[0] - 1)], axis=-1):
-        odds, spread, shift = xp.split(own, 3, axis=-1)
-        odds, sd = (
-            xp.concatenate([one, odds], -1),
-            xp.cumprod(xp.concatenate([one, spread], -1), -1),
-        )
-        weight, mean = odds / odds.sum(-1, keepdims=True), xp.concatenate([0 * one, shift], -1) * sd
-        mean = mean - (weight * mean).sum(-1, keepdims=True)
-        total = xp.sqrt((weight * (mean**2 + sd**2)).sum(-1, keepdims=True))
-        found.append(MixtureDraw(weight, mean / total, sd / total))
-    return found
+def mixtures_from(
+    extras: Float[AnyArray, "*draws extras"], sizes: tuple[int, ...], xp: ModuleType = jnp
+) -> list[MixtureDraw]:
+    """The mixture of each of `SHOCKS`, from values in the order of `mixture_extras`."""
+    by_shock = xp.split(extras, [count_extras(sizes[0])], axis=-1)
+    return [_standardised(values, xp) for values in by_shock]
 
 
-def describe_mixtures(extras: np.ndarray, sizes: tuple[int, ...]) -> dict[str, np.ndarray]:
-    """By name: each normal's weight, mean and standard deviation, and each shock's shape."""
-    found: dict[str, np.ndarray] = {}
-    for shock, size, each in zip(SHOCKS, sizes, mixtures_from(extras, sizes, np), strict=True):
-        if size > 1:
-            weight, mean, sd = each
-            for kind, values in each._asdict().items():
-                found |= {f"{shock}.{kind}[{k + 1}]": values[..., k] for k in range(size)}
-            found[f"{shock}.skewness"] = (weight * (mean**3 + 3 * mean * sd**2)).sum(-1)
-            fourth = mean**4 + 6 * mean**2 * sd**2 + 3 * sd**4
-            found[f"{shock}.kurtosis"] = (weight * fourth).sum(-1)
-    return found
+def _standardised(values: Float[AnyArray, "*draws extras"], xp: ModuleType) -> MixtureDraw:
+    """One mixture from its odds, spreads and shifts, moved to mean 0 and scaled to variance 1."""
+    odds, spread, shift = xp.split(values, len(_EXTRAS), axis=-1)
+    # The first normal is the standard one, with odds of 1.
+    one = xp.ones((*values.shape[:-1], 1))
+    odds = xp.concatenate([one, odds], axis=-1)
+    spread = xp.concatenate([one, spread], axis=-1)
+    shift = xp.concatenate([0 * one, shift], axis=-1)
+
+    weight = odds / odds.sum(axis=-1, keepdims=True)
+    sd = xp.cumprod(spread, axis=-1)
+    mean = shift * sd
+    mean = mean - (weight * mean).sum(axis=-1, keepdims=True)
+    total_sd = xp.sqrt((weight * (mean**2 + sd**2)).sum(axis=-1, keepdims=True))
+    return MixtureDraw(weight, mean / total_sd, sd / total_sd)
 
 
-def median_shocks(draws: Mapping[str, np.ndarray], stem: str) -> tuple[str, dict[str, float]]:
-    """A posterior's shock as a component's `shocks`, and its parameters. "" if it is normal."""
-    size = sum(f"{stem}.sd[{k + 1}]" in draws for k in range(MOST_NORMALS))
-    found = {name: draws[name] for name in [f"{stem}.dispersion"] if name in draws}
-    words = [f"mixture({size})"] * bool(size) + [BY_PERSON] * len(found)
-    for k in range(2, size + 1):
-        weight, mean, sd = (
-            [draws[f"{stem}.{kind}[{j}]"] for j in (1, k - 1, k)] for kind in MixtureDraw._fields
-        )
-        own = (weight[2] / weight[0], sd[2] / sd[1], (mean[2] - mean[0]) / sd[2])
-        found |= {f"{stem}.{kind}[{k}]": each for kind, each in zip(_EXTRAS, own, strict=True)}
-    return "+".join(words), {name: float(np.median(each)) for name, each in found.items()}
+def describe_mixtures(
+    extras: Float[np.ndarray, "chains draws extras"], sizes: tuple[int, ...]
+) -> dict[str, Float[np.ndarray, "chains draws"]]:
+    """Draws of each normal's weight, mean and standard deviation, and of each shock's shape."""
+    described = {}
+    for shock, size, mixture in zip(SHOCKS, sizes, mixtures_from(extras, sizes, np), strict=True):
+        if size == 1:
+            continue
+        for kind, values in mixture._asdict().items():
+            for k in range(size):
+                described[f"{shock}.{kind}[{k + 1}]"] = values[..., k]
+        # Each normal's third and fourth moments about 0.
+        weight, mean, sd = mixture
+        third = mean**3 + 3 * mean * sd**2
+        fourth = mean**4 + 6 * mean**2 * sd**2 + 3 * sd**4
+        described[f"{shock}.skewness"] = (weight * third).sum(axis=-1)
+        described[f"{shock}.kurtosis"] = (weight * fourth).sum(axis=-1)
+    return described
+
+
+def median_shocks(
+    draws: Mapping[str, Float[np.ndarray, "chains draws"]], stem: str
+) -> tuple[str, dict[str, float]]:
+    """A posterior's shock as text for a component's `shocks`, and the medians of its parameters.
+
+    The text is "" if the shock is normal, with one variance for everyone.
+    """
+
+    def of_normal(kind: str, k: int) -> Float[np.ndarray, "chains draws"]:
+        return draws[f"{stem}.{kind}[{k}]"]
+
+    words = []
+    parameters = {}
+    n_normals = sum(f"{stem}.sd[{k}]" in draws for k in range(1, MOST_NORMALS + 1))
+    if n_normals:
+        words.append(f"mixture({n_normals})")
+    dispersion = f"{stem}.dispersion"
+    if dispersion in draws:
+        words.append(BY_PERSON)
+        parameters[dispersion] = draws[dispersion]
+    for k in range(2, n_normals + 1):
+        gap = of_normal("mean", k) - of_normal("mean", 1)
+        parameters[f"{stem}.odds[{k}]"] = of_normal("weight", k) / of_normal("weight", 1)
+        parameters[f"{stem}.spread[{k}]"] = of_normal("sd", k) / of_normal("sd", k - 1)
+        parameters[f"{stem}.shift[{k}]"] = gap / of_normal("sd", k)
+    medians = {name: float(np.median(values)) for name, values in parameters.items()}
+    return "+".join(words), medians
