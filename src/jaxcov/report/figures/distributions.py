@@ -1,10 +1,10 @@
 """Histograms of estimates: from the bootstrap, a posterior, or a Monte Carlo study."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -12,18 +12,22 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxcov.errors import JaxcovError
-from jaxcov.report.figures.canvas import Canvas, among, count_hidden, literal, pen
-from jaxcov.report.parameters import split_name
+from jaxcov.report.figures.canvas import Canvas, Choice, Style, among, count_hidden, literal, pen
+from jaxcov.report.parameters import stem_of
 
+# The most parameters that are shown if none are named.
 _MOST_BY_DEFAULT = 12
 # Draws further than this many interquartile ranges from the middle half are counted, not drawn.
 _FENCE = 5
+# A histogram has the root of its number of draws as its number of bins, within these limits.
+_FEWEST_BINS = 8
+_MOST_BINS = 40
 
 
 def plot_distributions(
     draws: Mapping[str, pd.DataFrame],
     marks: Mapping[str, pd.DataFrame],
-    params: Any = None,
+    params: Choice = None,
     ax: Axes | None = None,
 ) -> Figure:
     """A panel for each parameter.
@@ -37,55 +41,78 @@ def plot_distributions(
         raise JaxcovError(f"One axes holds one parameter. Name it, as in {names[0]!r}.")
     canvas = Canvas(ax, names, shared=False)
     fills = {label: _fill(i, len(draws)) for i, label in enumerate(draws)}
-    rules: dict[str, Any] = {
-        label: {"color": "black", "linestyle": ":" if i else "-", "linewidth": 1.2}
-        for i, label in enumerate(marks)
-    }
+    rules = {label: _rule(i) for i, label in enumerate(marks)}
     for axes, name in zip(canvas.axes, names, strict=True):
-        samples = {label: t[name].dropna().to_numpy() for label, t in draws.items() if name in t}
-        _histograms(axes, samples, fills)
-        for label, table in marks.items():
-            for value in table[name].dropna() if name in table else ():
+        _histograms(axes, _values_of(name, draws), fills)
+        for label, values in _values_of(name, marks).items():
+            for value in values:
                 axes.axvline(value, **rules[label])
         axes.xaxis.set_major_locator(MaxNLocator(4 if canvas.has_panels else 7))
         axes.ticklabel_format(axis="x", scilimits=(-3, 4), useMathText=True)
     canvas.label("" if canvas.has_panels else literal(names[0]), "Draws", whole_x=False)
-    keys = [(Patch(**style), label) for label, style in fills.items()]
-    canvas.legend([*keys, *((Line2D([], [], **style), label) for label, style in rules.items())])
+    fill_keys = [(Patch(**style), label) for label, style in fills.items()]
+    rule_keys = [(Line2D([], [], **style), label) for label, style in rules.items()]
+    canvas.legend([*fill_keys, *rule_keys])
     return canvas.figure
 
 
-def plot_study(draws: pd.DataFrame, params: Any = None, ax: Axes | None = None) -> Figure:
+def plot_study(draws: pd.DataFrame, params: Choice = None, ax: Axes | None = None) -> Figure:
     """Draw the frame from `Study.draws`, with a histogram for each case of the study."""
     keys = ["truth", "people", "fit", "method", "weights"]
-    telling = [key for key in keys if draws[key].nunique() > 1] or ["fit"]
-    samples = {}
-    for values, rows in draws.groupby(telling, sort=False):
-        good = rows[rows["status"] == "converged"]
-        words = [
-            f"{v:,} people" if k == "people" else v for k, v in zip(telling, values, strict=True)
-        ]
-        failed = rows["replicate"].nunique() - good["replicate"].nunique()
-        label = ", ".join(filter(None, words)) + (f"; {failed:,} failed" if failed else "")
-        table = good.pivot(index="replicate", columns="parameter", values="estimate")
-        samples[label] = table[good["parameter"].unique()]
-    truths = {name: pd.Series(v.unique()) for name, v in draws.groupby("parameter")["true"]}
-    return plot_distributions(samples, {"true value": pd.DataFrame(truths)}, params, ax)
+    # The legend names a case by what differs between cases.
+    varying = [key for key in keys if draws[key].nunique() > 1]
+    if not varying:
+        varying = ["fit"]
+
+    estimates = {}
+    for values, rows in draws.groupby(varying, sort=False):
+        converged = rows[rows["status"] == "converged"]
+        case = dict(zip(varying, values, strict=True))
+        if "people" in case:
+            case["people"] = f"{case['people']:,} people"
+        label = ", ".join(words for words in case.values() if words)
+        n_failed = rows["replicate"].nunique() - converged["replicate"].nunique()
+        if n_failed:
+            label += f"; {n_failed:,} failed"
+        table = converged.pivot(index="replicate", columns="parameter", values="estimate")
+        estimates[label] = table[converged["parameter"].unique()]
+
+    truths = {name: pd.Series(true.unique()) for name, true in draws.groupby("parameter")["true"]}
+    return plot_distributions(estimates, {"true value": pd.DataFrame(truths)}, params, ax)
 
 
-def _chosen(draws: Mapping[str, pd.DataFrame], params: Any) -> list[str]:
-    """By default, the first few, with members of families such as `p[1981]` only if no others."""
-    known = list(dict.fromkeys(name for t in draws.values() for name in t if t[name].count() > 1))
+def _chosen(draws: Mapping[str, pd.DataFrame], params: Choice) -> list[str]:
+    """The parameters to show.
+
+    By default they are the first few. If there are too many, members of families such as `p[1981]`
+    are left out, unless there are no others.
+    """
+    known: list[str] = []
+    for table in draws.values():
+        known += [name for name in table if table[name].count() > 1 and name not in known]
     if not known:
         raise JaxcovError("Fewer than two draws succeeded, so there is nothing to draw. Run more.")
-    if params is None:
-        single = [name for name in known if split_name(name)[1] is None]
-        small = len(known) <= _MOST_BY_DEFAULT
-        return (known if small else single or known)[:_MOST_BY_DEFAULT]
-    return among("parameter with draws called", params, known)
+    if params is not None:
+        return among("parameter with draws called", params, known)
+    outside_families = [name for name in known if stem_of(name) == name]
+    if len(known) > _MOST_BY_DEFAULT and outside_families:
+        known = outside_families
+    return known[:_MOST_BY_DEFAULT]
 
 
-def _fill(number: int, count: int) -> dict[str, Any]:
+def _values_of(
+    name: str, tables: Mapping[str, pd.DataFrame]
+) -> dict[str, Float[np.ndarray, " values"]]:
+    """One parameter's values, from each of the tables that has any."""
+    return {
+        label: table[name].dropna().to_numpy()
+        for label, table in tables.items()
+        if name in table and table[name].count() > 0
+    }
+
+
+def _fill(number: int, count: int) -> Style:
+    """The style of one among `count` histograms. Several are faint, so that all show."""
     if count == 1:
         return {"facecolor": "#a9c4dd", "edgecolor": "#005a9c", "linewidth": 0.8}
     style = pen(number)
@@ -97,27 +124,39 @@ def _fill(number: int, count: int) -> dict[str, Any]:
     }
 
 
-def _histograms(axes: Axes, samples: Mapping[str, np.ndarray], fills: Mapping[str, Any]) -> None:
-    """All on the same bins, so that their heights compare."""
-    samples = {label: values for label, values in samples.items() if len(values)}
-    edges, outside = _edges(np.concatenate([_usual(values) for values in samples.values()])), 0
+def _rule(number: int) -> Style:
+    """The style of a kind of vertical line. Only the first is solid."""
+    return {"color": "black", "linestyle": "-" if number == 0 else ":", "linewidth": 1.2}
+
+
+def _histograms(
+    axes: Axes, samples: Mapping[str, Float[np.ndarray, " draws"]], fills: Mapping[str, Style]
+) -> None:
+    """Draw the samples' histograms, all on the same bins, so that their heights compare."""
+    edges = _edges(np.concatenate([_within_fences(values) for values in samples.values()]))
+    n_hidden = 0
     for label, values in samples.items():
-        counts = np.histogram(values, edges)[0]
+        counts, _ = np.histogram(values, edges)
         axes.stairs(counts, edges, fill=True, **fills[label])
-        outside += len(values) - counts.sum()
-    if outside:
-        count_hidden(axes, outside)
+        n_hidden += len(values) - counts.sum()
+    if n_hidden:
+        count_hidden(axes, n_hidden)
 
 
-def _usual(values: np.ndarray) -> np.ndarray:
+def _within_fences(values: Float[np.ndarray, " draws"]) -> Float[np.ndarray, " kept"]:
     low, high = np.quantile(values, [0.25, 0.75])
-    reach = _FENCE * (high - low) or np.inf  # most draws may sit on a bound
+    if low == high:  # most draws may sit on a bound
+        return values
+    reach = _FENCE * (high - low)
     return values[(values >= low - reach) & (values <= high + reach)]
 
 
-def _edges(values: np.ndarray) -> Sequence[float]:
-    first, last = values.min(), values.max()
-    if last - first <= 1e-9 * abs(last):
-        margin = 0.01 * abs(last) or 1e-6
-        return [first - margin, last + margin]
-    return np.linspace(first, last, int(np.clip(len(values) ** 0.5, 8, 40)) + 1).tolist()
+def _edges(values: Float[np.ndarray, " draws"]) -> Sequence[float]:
+    """The edges of the bins. Draws that are all the same get one narrow bin."""
+    least = values.min()
+    greatest = values.max()
+    if greatest - least <= 1e-9 * abs(greatest):
+        margin = 1e-6 if greatest == 0 else 0.01 * abs(greatest)
+        return [least - margin, greatest + margin]
+    n_bins = int(np.clip(len(values) ** 0.5, _FEWEST_BINS, _MOST_BINS))
+    return np.linspace(least, greatest, n_bins + 1).tolist()

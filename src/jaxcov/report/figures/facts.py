@@ -1,15 +1,27 @@
 """The figures of facts that need no model."""
 
-from typing import Any
+import math
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from jaxcov.errors import JaxcovError, option
-from jaxcov.report.figures.canvas import Canvas, among, clock_label, literal, pen, shade, years
+from jaxcov.report.figures.canvas import (
+    Z_95,
+    Canvas,
+    Choice,
+    among,
+    clock_label,
+    literal,
+    pen,
+    shade,
+    years,
+)
 
+# The facts that are shown if none are named.
 _USUAL = (
     "var",
     "var_change",
@@ -23,9 +35,13 @@ _USUAL = (
 )
 _AXES = {"rank": "Decile of recent earnings"}
 _MOST_GROUPS = 6
+# The most cohorts that are named on an axis.
+_MOST_TICKS = 4
+# Persistence is shown for a low, a middling and a high shock, at these twelfths.
+_SHOCK_TWELFTHS = (1, 6, 11)
 
 
-def plot_facts(table: pd.DataFrame, by: str | None, names: Any, ax: Axes | None) -> Figure:
+def plot_facts(table: pd.DataFrame, by: str | None, names: Choice, ax: Axes | None) -> Figure:
     """A panel for each kind of fact, with a line for each lag and variable."""
     if by is None:
         raise JaxcovError(f"Pooled facts are single numbers. Describe them with {option('by')}.")
@@ -33,75 +49,92 @@ def plot_facts(table: pd.DataFrame, by: str | None, names: Any, ax: Axes | None)
     if names is None:
         names = [name for name in _USUAL if name in set(stems)]
     chosen = among("fact", names, [*stems.unique(), *table["fact"].unique()])
-    lines = table["fact"].str.extract(r"\[(.*)\]")[0].radd("lag ").fillna("")
-    lines = (table["variable"] + " " + lines).str.strip() if "variable" in table else lines
-    kinds, labels = list(lines.unique()), list(table[by].unique())
-    canvas, entries = Canvas(ax, chosen, shared=False), dict[str, Any]()
+    line_names = _line_names(table)
+    all_lines = list(line_names.unique())
+    groups = list(table[by].unique())
+
+    canvas = Canvas(ax, chosen, shared=False)
+    entries: dict[str, Line2D] = {}
     for axes, name in zip(canvas.axes, chosen, strict=True):
-        own = table[(stems == name) | (table["fact"] == name)]
-        for kind, rows in own.groupby(lines, sort=False):
-            style: Any = pen(kinds.index(kind) if canvas.is_own else len(entries)) | {
-                "markersize": 2.5
-            }
-            x = rows[by].map(labels.index) if by == "cohort" else years(rows[by])
-            (line,) = axes.plot(x, rows["value"], linewidth=1.2, **style)
+        of_fact = table[(stems == name) | (table["fact"] == name)]
+        for line_name, rows in of_fact.groupby(line_names, sort=False):
+            if canvas.is_own:  # a lag has the same pen in every panel
+                style = pen(all_lines.index(line_name))
+                label = line_name if line_name else "levels"
+            else:
+                style = pen(len(entries))
+                label = f"{name} {line_name}"
+            x = rows[by].map(groups.index) if by == "cohort" else years(rows[by])
+            (line,) = axes.plot(x, rows["value"], linewidth=1.2, markersize=2.5, **style)
             shade(axes, x, rows["lower"], rows["upper"], style["color"])
-            entries[(kind or "levels") if canvas.is_own else f"{name} {kind}"] = line
+            entries[label] = line
         if canvas.is_own:
             axes.set_title(literal(name), size="medium")
     canvas.label(_AXES.get(by, clock_label(by)), "With 95% bands")
-    for axes in canvas.axes if by == "cohort" else ():
-        shown = range(0, len(labels), -(-len(labels) // 4))
-        axes.set_xticks(shown, [literal(labels[i], 12) for i in shown])
+    if by == "cohort":
+        ticks = range(0, len(groups), math.ceil(len(groups) / _MOST_TICKS))
+        for axes in canvas.axes:
+            axes.set_xticks(ticks, [literal(groups[i], 12) for i in ticks])
     canvas.legend([(line, label) for label, line in entries.items()])
     return canvas.figure
 
 
-def _panels(table: pd.DataFrame, by: str | None) -> dict[str, pd.DataFrame]:
-    """A few evenly spaced groups of each variable."""
-    if by is not None:
-        labels = table[by].unique()
-        picked = labels[
-            np.unique(np.linspace(0, len(labels) - 1, _MOST_GROUPS).round().astype(int))
-        ]
-        table = table[table[by].isin(picked)]
-    keys = [name for name in ("variable", by) if name in table]
-    if not keys:
-        return {"": table}
-    return {", ".join(map(str, key)): rows for key, rows in table.groupby(keys, sort=False)}
-
-
 def plot_density(table: pd.DataFrame, by: str | None, words: str, ax: Axes | None) -> Figure:
+    """The log density of changes beside a normal's. `words` name the change."""
     panels = _panels(table, by)
     if not panels or table["value"].isna().all():
         raise JaxcovError("Too few people are left to draw a density.")
     canvas = Canvas(ax, list(panels))
+    # The data set the scale, since a normal's tails fall far below theirs.
+    bottom = np.log(table["value"].min()) - 0.5
+    top = np.log(table["value"].max()) + 0.5
     for axes, rows in zip(canvas.axes, panels.values(), strict=True):
-        (data,) = axes.plot(
-            rows["change"], np.log(rows["value"]), "o-", color=pen(0)["color"], markersize=2.5
-        )
-        (normal,) = axes.plot(rows["change"], np.log(rows["normal"]), "--", color=pen(1)["color"])
-        axes.set_ylim(np.log(table["value"].min()) - 0.5, np.log(table["value"].max()) + 0.5)
+        x = rows["change"]
+        (data,) = axes.plot(x, np.log(rows["value"]), "o-", color=pen(0)["color"], markersize=2.5)
+        (normal,) = axes.plot(x, np.log(rows["normal"]), "--", color=pen(1)["color"])
+        axes.set_ylim(bottom, top)
     canvas.label(words, "Log density", whole_x=False)
     canvas.legend([(data, "data"), (normal, "normal with the same variance")])
     return canvas.figure
 
 
 def plot_persistence(table: pd.DataFrame, by: str | None, ax: Axes | None) -> Figure:
+    """Persistence by past rank, with a line for each of a few quantiles of the shock."""
     panels = _panels(table.dropna(subset="value"), by)
-    canvas, entries = Canvas(ax, list(panels)), {}
-    for axes, rows in zip(canvas.axes, panels.values(), strict=True):
-        for number, twelfths in enumerate((1, 6, 11)):
-            own, style = rows[np.isclose(rows["quantile"], twelfths / 12)], pen(number)
-            (entries[f"shock at quantile {twelfths}/12"],) = axes.plot(
-                own["past_rank"], own["value"], markersize=3.5, **style
-            )
-            margin = 1.96 * own["std_error"]
-            shade(
-                axes, own["past_rank"], own["value"] - margin, own["value"] + margin, style["color"]
-            )
+    canvas = Canvas(ax, list(panels))
+    entries = {}
+    for axes, of_group in zip(canvas.axes, panels.values(), strict=True):
+        for number, twelfths in enumerate(_SHOCK_TWELFTHS):
+            rows = of_group[np.isclose(of_group["quantile"], twelfths / 12)]
+            style = pen(number)
+            x = rows["past_rank"]
+            (line,) = axes.plot(x, rows["value"], markersize=3.5, **style)
+            margin = Z_95 * rows["std_error"]
+            shade(axes, x, rows["value"] - margin, rows["value"] + margin, style["color"])
+            entries[f"shock at quantile {twelfths}/12"] = line
     canvas.label(
         "Rank of earnings in the previous wave", "Persistence, with 95% bands", whole_x=False
     )
     canvas.legend([(line, label) for label, line in entries.items()])
     return canvas.figure
+
+
+def _line_names(table: pd.DataFrame) -> pd.Series:
+    """Which line each row is on, such as "wage lag 5". It is "" for one variable's levels."""
+    lags = table["fact"].str.extract(r"\[(.*)\]")[0]
+    names = ("lag " + lags).fillna("")
+    if "variable" in table:
+        names = (table["variable"] + " " + names).str.strip()
+    return names
+
+
+def _panels(table: pd.DataFrame, by: str | None) -> dict[str, pd.DataFrame]:
+    """The rows of each panel, by its title: a few evenly spaced groups of each variable."""
+    if by is not None:
+        groups = table[by].unique()
+        evenly_spaced = np.linspace(0, len(groups) - 1, _MOST_GROUPS).round().astype(int)
+        table = table[table[by].isin(groups[evenly_spaced])]
+    keys = [name for name in ("variable", by) if name in table]
+    if not keys:
+        return {"": table}
+    return {", ".join(map(str, key)): rows for key, rows in table.groupby(keys, sort=False)}
