@@ -1,20 +1,32 @@
 """Timing, and the rows of the benchmark table.
 
-A benchmark is a script with `rows()`, a list of `Row`s, that ends with `main(rows)`.
+A benchmark is a script with `rows()`, a list of `Row`s, `Time`s and `Limit`s. It ends with
+`main(rows)`.
 """
 
 import json
+import os
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 
 import numpy as np
 
 # What the baselines compute too. default_intervals.py measures what the defaults add.
 AS_PAPERS = {"se": "sandwich", "intervals": "wald", "admissible": False}
 PAPERS_FLAGS = ["--se", "sandwich", "--intervals", "wald", "--no-admissible"]
+_CALL = """
+import importlib, json, sys, warnings
+warnings.simplefilter("ignore")
+folder, module, name, arguments = json.loads(sys.argv[1])
+sys.path.insert(0, folder)
+print(json.dumps(getattr(importlib.import_module(module), name)(*arguments)))
+"""
 
 
 def peak_gb():
@@ -49,6 +61,32 @@ class Limit:
     note: str = ""
 
 
+@dataclass
+class Time:
+    """The seconds that some work takes, where nothing else does the same work."""
+
+    workload: str
+    seconds: float
+    note: str = ""
+
+
+def in_process(function, *arguments, cache=None):
+    """Call a function in a fresh process, and return its value, which must be JSON.
+
+    The cache of compiled code is empty, unless a folder is given.
+    """
+    source = Path(function.__code__.co_filename)
+    call = json.dumps([str(source.parent), source.stem, function.__name__, arguments])
+    with tempfile.TemporaryDirectory() as empty:
+        done = subprocess.run(
+            [sys.executable, "-c", _CALL, call],
+            env=os.environ | {"JAXCOV_CACHE": str(cache or empty)},
+            stdout=subprocess.PIPE,
+            check=True,
+        )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
 def timed(function, repeats=1):
     """The median time of a call, and its last value. It must return NumPy, or block until ready."""
     times = []
@@ -74,7 +112,9 @@ def duration(seconds):
 
 
 def markdown(rows):
-    speeds, limits = ([row for row in rows if isinstance(row, kind)] for kind in (Row, Limit))
+    speeds = [row for row in rows if isinstance(row, Row)]
+    times = [row for row in rows if isinstance(row, Time)]
+    limits = [row for row in rows if isinstance(row, Limit)]
     lines = []
     if speeds:
         lines.append(
@@ -94,6 +134,11 @@ def markdown(rows):
             f"{row.memory_gb:.1f} GB",
         ]
         lines.append(f"| {' | '.join(cells)} |")
+    if times:
+        lines += ["", "| workload | time |", "|---|--:|"]
+    for row in times:
+        name = row.workload + (f" ({row.note})" if row.note else "")
+        lines.append(f"| {name} | {duration(row.seconds)} |")
     if limits:
         lines += ["", "| scale | measured | limit |", "|---|--:|--:|"]
     for row in limits:

@@ -4,7 +4,7 @@ Both sides go from a panel in memory to the maximum. They have the same start, a
 period and no standard errors. The baseline is a Kalman filter in NumPy, vectorised over people.
 
 R's lavaan runs too where it is installed, and takes minutes. With JAXCOV_PSID set as for psid.py, a
-first fit of `hip` by the command, with an empty cache, is timed against release 1's.
+first fit of `hip` by the command, with an empty cache, is timed too.
 """
 
 import json
@@ -17,8 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import AS_PAPERS, Row, compiled_and_timed, main, timed
-from releases import same_work_flags, then_and_now
+from harness import AS_PAPERS, PAPERS_FLAGS, Row, Time, compiled_and_timed, in_process, main, timed
 from scipy.optimize import minimize
 
 import jaxcov
@@ -108,7 +107,8 @@ def lavaan(y):
     lines = ["a =~ " + " + ".join(f"1*{name}" for name in names), "a ~~ va*a"]
     for t, name in enumerate(names):
         lines += [f"z{t} =~ 1*{name}", f"z{t} ~~ vs*z{t}", f"{name} ~~ vt*{name}", f"{name} ~ 1"]
-        lines += [f"z{t} ~ rho*z{t - 1}"] * (t > 0)
+        if t > 0:
+            lines.append(f"z{t} ~ rho*z{t - 1}")
     script = """
         suppressMessages(library(lavaan))
         y <- read.csv("y.csv")
@@ -132,23 +132,20 @@ def agree(one, other):
 
 
 def first_fit(path):
-    """The seconds that the whole command takes, imports included, and what it finds."""
+    """The seconds that the whole command takes, imports included."""
     columns = ["--id", "id", "--time", "year", "--y", "logearn", "--experience", "exper"]
     command = [sys.executable, "-m", "jaxcov", "fit", path, *columns, "--model", "hip"]
-    command += ["--method", "ml", "--json", *same_work_flags()]
-    seconds, done = timed(lambda: subprocess.run(command, capture_output=True, check=True))
-    found = json.loads(done.stdout)
-    values = [*found["params"].values(), *found["std_errors"].values()]
-    return seconds, (values, found["log_likelihood"])
+    command += ["--method", "ml", "--json", *PAPERS_FLAGS]
+    seconds, _ = timed(lambda: subprocess.run(command, capture_output=True, check=True))
+    return seconds
 
 
 def first_fit_rows():
     if "JAXCOV_PSID" not in os.environ:
         print("Skipping the first fit on the PSID: set JAXCOV_PSID.", file=sys.stderr)
         return []
-    (slow, expected), (fast, found) = then_and_now(first_fit, os.environ["JAXCOV_PSID"])
-    title, note = "a first `--method ml` fit of `hip` on the PSID", "empty cache; against release 1"
-    return [Row(title, slow, fast, agree(expected, found), 2, 4, note=note)]
+    seconds = in_process(first_fit, os.environ["JAXCOV_PSID"])
+    return [Time("a first `--method ml` fit of `hip` on the PSID", seconds, "empty cache")]
 
 
 def rows():

@@ -1,7 +1,7 @@
 """A register from one Parquet file a year to sandwich errors, under a budget of 2 GB.
 
-Each figure is of the whole command, with its code already compiled. The baseline is release 1,
-which reads the same rows from one file and holds them all.
+Each figure is of the whole command, with its code already compiled. The same rows, read from
+one file and held in memory, must give the same estimates and standard errors.
 """
 
 import json
@@ -11,28 +11,32 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from harness import PAPERS_FLAGS, Limit, main
-from releases import TODAY, release_source
+from harness import PAPERS_FLAGS, Limit, Time, main
 from workloads import write_register
 
 FLAGS = "--id id --time time --y y --experience experience --by entry --model hoffmann --json"
 
 
-def command(source, data, *more):
-    """Its seconds, its peak GB, and its result."""
-    arguments = [sys.executable, "-m", "jaxcov", "fit", str(data), *FLAGS.split(), *more]
+class Run(NamedTuple):
+    seconds: float
+    gb: float  # at its peak
+    result: dict
+
+
+def command(data, *more):
+    arguments = [sys.executable, "-m", "jaxcov", "fit", str(data), *FLAGS.split()]
+    arguments += [*PAPERS_FLAGS, *more]
     with tempfile.TemporaryFile() as output:
         started = time.perf_counter()
-        child = subprocess.Popen(
-            arguments, stdout=output, env=os.environ | {"PYTHONPATH": str(source)}
-        )
+        child = subprocess.Popen(arguments, stdout=output)
         _, status, usage = os.wait4(child.pid, 0)
         child.returncode, seconds = os.waitstatus_to_exitcode(status), time.perf_counter() - started
         assert child.returncode == 0
         output.seek(0)
-        return (
+        return Run(
             seconds,
             usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20),
             json.load(output),
@@ -50,37 +54,30 @@ def written(path, people, by_year):
 def in_parts(people, runs=1):
     with tempfile.TemporaryDirectory() as folder:
         written(folder, people, True)
-        return [command(TODAY, folder, "--memory", "2", *PAPERS_FLAGS) for _ in range(runs)]
+        return [command(folder, "--memory", "2") for _ in range(runs)]
 
 
-def release_1(people):
-    with release_source() as source, tempfile.TemporaryDirectory() as folder:
-        command(source, written(Path(folder, "few.parquet"), 30_000, False))
-        return command(source, written(Path(folder, "all.parquet"), people, False))
+def in_one_file(people):
+    with tempfile.TemporaryDirectory() as folder:
+        return command(written(Path(folder, "all.parquet"), people, False))
 
 
-def rows():
-    first, few = in_parts(200_000, runs=2)
-    (ours,), theirs, (many,) = in_parts(1_000_000), release_1(1_000_000), in_parts(2_000_000)
+def rows(people=1_000_000):
+    first, few = in_parts(people // 5, runs=2)
+    (parts,) = in_parts(people)
+    (many,) = in_parts(2 * people)
+    whole = in_one_file(people)
     for key in ("params", "std_errors"):
-        new, old = (np.array([*found[2][key].values()], float) for found in (ours, theirs))
-        np.testing.assert_allclose(new, old, rtol=1e-4)
-    name = "1,000,000 people in 29 files, `--memory 2`"
+        found, expected = (np.array([*run.result[key].values()], float) for run in (parts, whole))
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
+    name = f"{people:,} people in 29 files, `--memory 2`"
+    larger = f"{2 * people:,} people in 29 files"
+    note = f"{people // 5:,}: {few.gb:.2f}, or {first.gb:.2f} when it compiles"
     return [
-        Limit(f"{name}: peak GB", ours[1], 2, f"release 1: {theirs[1]:.1f}"),
-        Limit(
-            f"{name}: time over release 1's",
-            ours[0] / theirs[0],
-            1,
-            f"{ours[0]:.0f} s against {theirs[0]:.0f} s",
-        ),
-        Limit("2,000,000 people in 29 files: time over 200,000", many[0] / few[0], 10),
-        Limit(
-            "2,000,000 people in 29 files: peak GB",
-            many[1],
-            2,
-            f"200,000: {few[1]:.2f}, or {first[1]:.2f} when it compiles",
-        ),
+        Time(name, parts.seconds),
+        Limit(f"{name}: peak GB", parts.gb, 2),
+        Limit(f"{larger}: time over {people // 5:,}", many.seconds / few.seconds, 10),
+        Limit(f"{larger}: peak GB", many.gb, 2, note),
     ]
 
 

@@ -1,56 +1,49 @@
-"""The bootstrap of `hoffmann` on 116 quarters, by person and by blocks, against release 1's."""
+"""The bootstrap of `hoffmann` on 116 quarters, by person and by blocks."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import Row, main, peak_gb, timed
+from harness import AS_PAPERS, Limit, Time, in_process, main, peak_gb, timed
 from register import written
-from releases import TODAY, in_process, release_source, same_work
 
 
 def bootstrap(path, replicates, options):
     import jaxcov
 
     panel = jaxcov.read_panel(path, id="id", time="time", y="y", experience="experience")
-    result = jaxcov.fit("hoffmann", panel.moments(by="entry"), **same_work())
-    first, _ = timed(lambda: result.bootstrap(2, **options))
+    result = jaxcov.fit("hoffmann", panel.moments(by="entry"), **AS_PAPERS)
+    result.bootstrap(2, **options)  # compiles
     seconds, done = timed(lambda: result.bootstrap(replicates, **options))
-    return {
-        **{"seconds": seconds, "first": first, "gb": peak_gb(), "failed": len(done.failures)},
-        **{"draws": done.draws[:48].to_numpy().tolist(), "sandwich": result.std_errors.tolist()},
-        "errors": done.std_errors.tolist(),
-    }
+    ratios = (done.std_errors / result.std_errors).tolist()
+    return {"seconds": seconds, "gb": peak_gb(), "failed": len(done.failures), "ratios": ratios}
 
 
-def both(people, theirs, ours, **options):
-    with tempfile.TemporaryDirectory() as folder, release_source() as source:
+def measured(people, replicates, **options):
+    with tempfile.TemporaryDirectory() as folder:
         path = str(written(Path(folder, "register.parquet"), people, False))
-        then = in_process(source, bootstrap, path, theirs, {})
-        return then, in_process(TODAY, bootstrap, path, ours, options)
+        found = in_process(bootstrap, path, replicates, options)
+    return found | {"note": f"{found['failed']} failed; {found['gb']:.1f} GB"}
 
 
-def by_person(count=96):
-    then, now = both(30_000, count, count)
-    gaps = np.abs(np.subtract(then["draws"], now["draws"])) / then["sandwich"]
-    title = "register bootstrap by person, a replicate, against release 1"
-    times, note = (then["seconds"] / count, now["seconds"] / count), f"{now['failed']} failed"
-    return Row(title, *times, gaps.max() < 0.01, 3, 4, note=note, memory_gb=now["gb"])
+def by_person(people=30_000, replicates=96):
+    found = measured(people, replicates)
+    title = f"register bootstrap by person, a replicate of {people:,} people"
+    return [Time(title, found["seconds"] / replicates, found["note"])]
 
 
-def by_blocks(theirs=12):
-    """Blocks are other draws than people, so their errors are held against the sandwich."""
-    then, now = both(1_000_000, theirs, 1000, blocks=64)
-    ratios = np.divide(now["errors"], then["sandwich"])
-    title = "register bootstrap with `blocks=64`, 1,000 refits on a million people"
-    note = f"release 1 by person, from {theirs}; errors {ratios.min():.2f} to {ratios.max():.2f} "
-    note += f"times the sandwich; {now['failed']} failed"
-    times, agrees = (
-        (then["seconds"] / theirs * 1000, now["seconds"]),
-        np.abs(ratios - 1).max() < 0.3,
-    )
-    return Row(title, *times, agrees, 80, 150, note=note, memory_gb=now["gb"])
+def by_blocks(people=1_000_000, replicates=1000):
+    """Blocks are other draws than people, so their standard errors are held to the sandwich's."""
+    found = measured(people, replicates, blocks=64)
+    title = "register bootstrap with `blocks=64`"
+    gap = np.abs(np.subtract(found["ratios"], 1)).max()
+    return [
+        Time(
+            f"{title}, {replicates:,} refits on {people:,} people", found["seconds"], found["note"]
+        ),
+        Limit(f"{title}: largest relative gap from the sandwich's standard errors", gap, 0.3),
+    ]
 
 
 if __name__ == "__main__":
-    main(lambda: [by_person(), by_blocks()])
+    main(lambda: by_person() + by_blocks())

@@ -16,7 +16,7 @@ from pathlib import Path
 import harness
 
 from jaxcov.files import write_text
-from jaxcov.runtime.process import count_cores
+from jaxcov.runtime.limits import usable_cores
 
 HERE = Path(__file__).parent
 NAMES = (
@@ -52,7 +52,7 @@ def hardware():
     devices = output_of("-c", "import jax; print(', '.join(d.device_kind for d in jax.devices()))")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "pandas"))
     return (
-        f"Measured on {count_cores()} cores of {named[1] if named else platform.machine()}; JAX's "
+        f"Measured on {usable_cores()} cores of {named[1] if named else platform.machine()}; JAX's "
         f"devices: {devices.strip()}. Python {platform.python_version()}, {libraries}."
     )
 

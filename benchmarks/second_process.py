@@ -8,17 +8,15 @@ import io
 import json
 import tempfile
 from functools import partial
-from itertools import product
 
 import numpy as np
-from harness import Limit, Row, main, timed
-from releases import TODAY, in_process, release_source, same_work, same_work_flags
+from harness import AS_PAPERS, PAPERS_FLAGS, Limit, Time, in_process, main, timed
 
 
 def by_library():
     import jaxcov
 
-    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"), **same_work())
+    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"), **AS_PAPERS)
     return result.bootstrap(200).params.tolist()
 
 
@@ -27,23 +25,25 @@ def by_command():
 
     arguments = "fit example:wagepan --model ar --bootstrap 200 --json"
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        cli.main([*arguments.split(), *same_work_flags()])
+        cli.main([*arguments.split(), *PAPERS_FLAGS])
     return [*json.loads(printed.getvalue())["params"].values()]
 
 
 def rows(rounds=5):
-    with release_source() as old, tempfile.TemporaryDirectory() as caches:
-        cases = enumerate(product((old, TODAY), (by_library, by_command)))
-        calls = [partial(in_process, *case, cache=f"{caches}/{number}") for number, case in cases]
-        found = [call() for call in calls]
-        # In turns, so that a drift in the machine's speed falls on all alike.
-        times = np.median([[timed(call)[0] for call in calls] for _ in range(rounds)], axis=0)
-    slow, old_command, fast, command = times
-    agrees = bool(np.allclose(found, found[0], rtol=1e-4))
+    with tempfile.TemporaryDirectory() as caches:
+        calls = [
+            partial(in_process, way, cache=f"{caches}/{way.__name__}")
+            for way in (by_library, by_command)
+        ]
+        np.testing.assert_allclose(*(call() for call in calls), rtol=1e-4)
+        # In turns, so that a drift in the machine's speed falls on both alike.
+        times = [[timed(call)[0] for call in calls] for _ in range(rounds)]
+    library, command = np.median(times, axis=0)
     return [
-        Row("a second Python process", slow, fast, agrees, note="against release 1"),
-        Limit("a second Python process: time over the command's second run", fast / command, 1.1),
-        Limit("the command's second run: time over release 1's", command / old_command, 1.1),
+        Time("a second Python process", library),
+        Limit(
+            "a second Python process: time over the command's second run", library / command, 1.1
+        ),
     ]
 
 

@@ -1,15 +1,14 @@
-"""Where users wait for the compiler, against release 1. Each process has an empty cache."""
+"""Where users wait for the compiler. Each process has an empty cache."""
 
 import os
 import sys
 
 import numpy as np
-from harness import Row, main, peak_gb, timed
-from releases import same_work, same_work_flags, then_and_now
+from harness import AS_PAPERS, PAPERS_FLAGS, Time, in_process, main, timed
 
 
 def subgroups(path):
-    """Three further groups by schooling, after a first."""
+    """The seconds for three further groups by schooling, after a first."""
     import pandas as pd
 
     import jaxcov
@@ -19,41 +18,35 @@ def subgroups(path):
 
     def fit(rows):
         panel = jaxcov.Panel(rows, id="id", time="year", y="resid", experience="exper")
-        return jaxcov.fit("hip", panel.moments(by="experience"), **same_work()).objective
+        return jaxcov.fit("hip", panel.moments(by="experience"), **AS_PAPERS).objective
 
     first, *others = (rows for _, rows in frame.groupby(school, observed=True))
     fit(first)
-    return *timed(lambda: [fit(rows) for rows in others]), peak_gb()
+    seconds, _ = timed(lambda: [fit(rows) for rows in others])
+    return seconds
 
 
 def demo():
-    """The command's own entry point, after its imports."""
+    """The seconds in the command's own entry point, after its imports."""
     import contextlib
     import io
-    import json
 
     import jaxcov.api.fit
     import jaxcov.cli.fit
 
     arguments = "fit example:wagepan --model ar --bootstrap 1000 --json"
-    with contextlib.redirect_stdout(io.StringIO()) as output:
-        seconds, _ = timed(lambda: jaxcov.cli.main([*arguments.split(), *same_work_flags()]))
-    found = json.loads(output.getvalue())
-    return seconds, [found["objective"], found["bootstrap"]["std_errors"]["rho"]], peak_gb()
+    with contextlib.redirect_stdout(io.StringIO()):
+        seconds, status = timed(lambda: jaxcov.cli.main([*arguments.split(), *PAPERS_FLAGS]))
+    assert status == 0
+    return seconds
 
 
-def row(title, targets, function, *arguments, repeats=1):
-    runs = [then_and_now(function, *arguments) for _ in range(repeats)]
-    times, (then, now) = np.median([[run[0] for run in pair] for pair in runs], axis=0), runs[0]
-    agrees = np.allclose(then[1], now[1], rtol=1e-4)
-    return Row(f"{title}, against release 1", *times, agrees, *targets, memory_gb=now[2])
-
-
-def rows():
-    measured = [row("the demo's first run, less imports", (1.5, 2.5), demo, repeats=3)]
-    if path := os.environ.get("JAXCOV_PSID"):
-        title = "three further PSID subgroups, `hip` by experience"
-        return [*measured, row(title, (4, 10), subgroups, path)]
+def rows(repeats=3):
+    seconds = np.median([in_process(demo) for _ in range(repeats)])
+    measured = [Time("the demo's first run, less imports", seconds)]
+    if "JAXCOV_PSID" in os.environ:
+        seconds = in_process(subgroups, os.environ["JAXCOV_PSID"])
+        return [*measured, Time("three further PSID subgroups, `hip` by experience", seconds)]
     print("Set JAXCOV_PSID for the row on subgroups.", file=sys.stderr)
     return measured
 

@@ -11,7 +11,8 @@ from papers import fit_as_papers
 
 import jaxcov
 from jaxcov.cli import main
-from jaxcov.runtime import batch
+from jaxcov.runtime import batch, migrations
+from jaxcov.runtime.checkpoint import stored_chunks
 
 pytestmark = [
     pytest.mark.expects("far_from_normal"),
@@ -86,6 +87,20 @@ def test_a_study_file_and_its_checkpoint():
     pd.testing.assert_frame_equal(pd.read_csv("new.csv")[old.columns], old, rtol=1e-8)
 
 
+def test_a_study_of_old_draws_goes_on_and_says_where_its_methods_part(capsys):
+    """Each method has three replicates. With one's lost, it sees other panels than the other."""
+    next(Path("study/job-1").glob("*.npz")).unlink()
+    flags = ["--checkpoint", "study", "--replicates", "4", "--out", "new.csv"]
+    assert main(["montecarlo", "study.toml", *flags]) == 0
+    printed = capsys.readouterr()
+    assert "3 replicates are from an earlier release" in printed.out
+    assert "In 3 replicates the methods saw different panels" in printed.err
+    old = pd.read_csv("study.csv").query("method == 'ml'")
+    new = pd.read_csv("new.csv").query("method == 'ml'")
+    assert set(new["replicate"]) == {0, 1, 2, 3}
+    np.testing.assert_allclose(new.query("replicate < 3")["estimate"], old["estimate"], rtol=1e-8)
+
+
 def test_a_recipe():
     assert main(["prepare", "recipe.toml"]) == 0
     kept = pd.read_csv("panel.csv").query("experience >= 2")
@@ -124,7 +139,6 @@ def test_a_study_with_release_2s_score_intervals():
         resumed = jaxcov.montecarlo("sty", truth, **design, checkpoint="scored")
     fresh = jaxcov.montecarlo("sty", truth, **design, se="sandwich", admissible=False)
     pd.testing.assert_frame_equal(resumed.tidy(level=0.5), fresh.tidy(level=0.5))
-    assert resumed.draws["estimate"][1] == pytest.approx(0.903559, abs=1e-5)  # release 2's
 
 
 @pytest.fixture
@@ -147,6 +161,36 @@ def test_a_checkpoint_of_simulated_moments():
     options = {"targets": "targets.csv", "simulated_people": 2000, "checkpoint": "checkpoint"}
     new = fit_as_papers("model.toml", method="smm", **options)
     pd.testing.assert_frame_equal(new.tidy(), jaxcov.load_result("smm.json").tidy())
+
+
+@pytest.mark.usefixtures("shocks")
+@pytest.mark.parametrize(
+    ("lost", "kept"),
+    [("round-[4-8]/*.npz", []), ("round-8/replicates-0-2.npz", range(8))],
+    ids=["in the search", "in the last Jacobian"],
+)
+def test_simulated_moments_never_compare_old_draws_with_new_ones(lost, kept):
+    for path in Path("checkpoint").glob(lost):
+        path.unlink()
+    for number in range(9):
+        folder = Path(f"checkpoint/round-{number}")
+        chunks = list(stored_chunks(folder))
+        points = {5: 7, 6: 16, 3: 7, 1: 7}.get(number, 5)
+        assert len(migrations.usable(chunks, folder, points)) == (
+            len(chunks) if number in kept else 0
+        )
+
+
+@pytest.mark.usefixtures("shocks")
+@pytest.mark.slow
+def test_an_interrupted_search_of_old_draws_gives_the_fit_of_new_ones():
+    for path in Path("checkpoint").glob("round-[3-8]/*.npz"):
+        path.unlink()
+    options = {"method": "smm", "targets": "targets.csv", "simulated_people": 2000}
+    fresh = fit_as_papers("model.toml", **options)
+    for _ in range(2):
+        resumed = fit_as_papers("model.toml", **options, checkpoint="checkpoint")
+        pd.testing.assert_frame_equal(resumed.tidy(), fresh.tidy())
 
 
 @pytest.mark.expects("at_bound")

@@ -1,11 +1,15 @@
 import ast
 import json
 import os
+import shutil
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from importlib import metadata
 from pathlib import Path
 
+import diskcache
 import numpy as np
 import pytest
 
@@ -53,12 +57,22 @@ def anew(function, *arguments):
     return compiling.kernel(function)(*arguments).tolist()
 
 
+def entries():
+    """The store as diskcache sees it."""
+    return diskcache.Cache(cache.cache_folder())
+
+
 def test_the_cache_needs_a_folder_that_only_the_user_can_write(tmp_path):
     assert private_folder(tmp_path / "new").stat().st_mode & 0o077 == 0
     (tmp_path / "new").chmod(0o777)
     assert private_folder(tmp_path / "new") is None
     (tmp_path / "file").touch()
     assert private_folder(tmp_path / "file" / "cache") is None
+
+
+def test_a_folder_whose_name_diskcache_would_change_is_skipped(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXCOV_CACHE", str(tmp_path / "$PATH"))
+    assert cache.cache_folder() is None
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems have their own place")
@@ -75,16 +89,43 @@ def test_a_second_process_compiles_nothing_and_leaves_jax_alone(tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file size")
 def test_a_failed_write_is_said_once_and_leaves_nothing(tmp_path):
-    assert fit_in_a_process(tmp_path, "limited")[2].count("File too large") == 1
+    assert fit_in_a_process(tmp_path, "limited")[2].count("That costs only time") == 1
     assert not list(tmp_path.iterdir())
 
 
 def test_a_damaged_entry_is_replaced(folder, compilations):
     assert anew(lambda x: 2 * x, np.ones(2)) == anew(lambda x: 2 * x, np.ones(2)) == [2, 2]
-    (entry,) = folder.iterdir()
-    os.truncate(entry, 500)
+    with entries() as stored:
+        (name,) = stored
+        stored[name] = stored[name][:500]
     assert anew(lambda x: 2 * x, np.ones(2)) == anew(lambda x: 2 * x, np.ones(2)) == [2, 2]
     assert len(compilations) == 2
+
+
+@pytest.mark.parametrize("deleted", [False, True])
+def test_a_store_that_is_damaged_or_deleted_in_use_is_made_anew(folder, compilations, deleted):
+    anew(lambda x: 2 * x, np.ones(2))
+    if deleted:
+        shutil.rmtree(folder)
+    else:
+        (cache.cache_folder() / "cache.db").write_bytes(b"damaged" * 999)
+    assert [anew(lambda x: 2 * x, np.ones(2)) for _ in range(3)] == [[2, 2]] * 3
+    assert len(compilations) == 3
+    assert cache.cache_folder().stat().st_mode & 0o077 == 0
+
+
+def test_an_entry_under_another_name_is_not_used(folder):
+    cache.store(cache.cache_folder(), "one", 1)
+    with entries() as stored:
+        stored["other"] = stored["one"]
+    with pytest.raises(KeyError):
+        cache.fetch(cache.cache_folder(), "other")
+
+
+def test_the_store_needs_no_shared_memory_which_a_clusters_nodes_lack(folder):
+    cache.store(cache.cache_folder(), "one", 1)
+    with closing(sqlite3.connect(cache.cache_folder() / "cache.db")) as database:
+        assert database.execute("PRAGMA journal_mode").fetchone() != ("wal",)
 
 
 def test_programs_that_differ_in_a_constant_or_an_argument_are_kept_apart(folder):
@@ -98,7 +139,8 @@ def test_another_processor_compiles_its_own_code(folder, compilations, monkeypat
     anew(lambda x: 2 * x, np.ones(2))
     monkeypatch.setattr(executables, "_machine", lambda: ("x86_64", "flags : sse2"))
     anew(lambda x: 2 * x, np.ones(2))
-    assert len(compilations) == len(list(folder.iterdir())) == 2
+    with entries() as stored:
+        assert len(compilations) == len(stored) == 2
 
 
 def test_configure_moves_the_cache_or_turns_it_off(folder, monkeypatch):
@@ -110,18 +152,23 @@ def test_configure_moves_the_cache_or_turns_it_off(folder, monkeypatch):
     assert not list(folder.iterdir())
     jaxcov.configure(cache="mine")
     anew(lambda x: 2 * x, np.ones(2))
-    assert len(list((folder / "mine").iterdir())) == 1
+    assert cache.cache_folder().parent == folder / "mine"
+    with entries() as stored:
+        assert len(stored) == 1
 
 
-def test_the_entries_unused_for_longest_go_and_other_files_stay(tmp_path, monkeypatch):
-    (tmp_path / "mine").touch()
-    for age, name in enumerate("abc"):
-        cache.store(tmp_path, name, name)
-        os.utime(next(tmp_path.glob(f"{name}.*")), (age, age))
-    assert cache.fetch(tmp_path, "a") == "a"
-    monkeypatch.setattr(cache, "_MOST_FILES", 2)
-    cache.prune(tmp_path)
-    assert sorted(path.stem for path in tmp_path.iterdir()) == ["a", "c", "mine"]
+def test_the_entries_unused_for_longest_go_and_other_files_stay(folder, monkeypatch):
+    (folder / "cache.db").write_text("mine")
+    monkeypatch.setattr(cache, "_MOST_BYTES", 30 * 50_000)
+    own, content = cache.cache_folder(), np.random.default_rng(0).bytes(50_000)
+    for number in range(50):
+        cache.store(own, str(number), content)
+        assert cache.fetch(own, "0") == content
+    with entries() as stored:
+        assert "49" in stored
+        assert "1" not in stored
+        assert 15 < len(stored) < 30
+    assert (folder / "cache.db").read_text() == "mine"
 
 
 def test_a_kernel_compiled_ahead_is_compiled_once(compilations, monkeypatch):

@@ -33,8 +33,10 @@ def assert_lowers_for_cuda(function, *arguments):
 
 
 def assert_all_lower(work, monkeypatch):
-    compiled, programs = compiling._Program.compiled, set()
-    monkeypatch.setattr(compiling._Program, "compiled", lambda p: programs.add(p) or compiled(p))
+    compiled, programs = compiling._KernelProgram.compiled, set()
+    monkeypatch.setattr(
+        compiling._KernelProgram, "compiled", lambda p: programs.add(p) or compiled(p)
+    )
     work()
     assert len(programs) >= 3
     for each in list(programs):

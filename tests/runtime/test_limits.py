@@ -6,8 +6,8 @@ import psutil
 import pytest
 
 from jaxcov.runtime import limits
+from jaxcov.runtime.limits import usable_cores
 from jaxcov.runtime.memory import GB, budget
-from jaxcov.runtime.process import count_cores
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="control groups are Linux's")
 
@@ -34,7 +34,7 @@ def machine(tmp_path, monkeypatch):
 
 
 def test_with_no_control_groups_the_machine_is_the_limit(machine):
-    assert (budget(), count_cores()) == (128 * GB, 64)
+    assert (budget(), usable_cores()) == (128 * GB, 64)
 
 
 def test_a_limit_on_a_slurm_job_holds_for_its_tasks(machine):
@@ -47,7 +47,7 @@ def test_a_limit_on_a_slurm_job_holds_for_its_tasks(machine):
         "slurm/job_8/memory.max": GB,
     }
     machine("0::/slurm/job_7/step_0/task_0", files)
-    assert (budget(), count_cores()) == (3 * GB, 3)
+    assert (budget(), usable_cores()) == (3 * GB, 3)
 
 
 def test_version_1(machine):
@@ -60,7 +60,7 @@ def test_version_1(machine):
         "cpu/own/cpu.cfs_period_us": 100000,
     }
     machine("4:memory:/slurm/job_7/step_0\n3:cpuset:/\n2:cpu,cpuacct:/own\n0::/", files)
-    assert (budget(), count_cores()) == (2 * GB, 1)
+    assert (budget(), usable_cores()) == (2 * GB, 1)
 
 
 def test_a_container_that_sees_only_its_own_group(machine):

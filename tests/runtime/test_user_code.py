@@ -12,7 +12,7 @@ import pytest
 
 import jaxcov
 from jaxcov.models import Permanent, Persistent, Transitory
-from jaxcov.runtime import cache
+from jaxcov.runtime import cache, checkpoint
 
 pytestmark = pytest.mark.expects("far_from_normal", "bootstrap_disagrees")
 SETTINGS = {"scale": 1.0, "table": np.ones(40)}
@@ -84,20 +84,35 @@ def study(_, folder):
     ).draws
 
 
+def forget_the_code(folder):
+    """Release 2 stored no digest."""
+    for manifest in folder.rglob("checkpoint.json"):
+        stored = json.loads(manifest.read_text())
+        manifest.write_text(json.dumps({key: stored[key] for key in ("format", "inputs")}))
+
+
 @pytest.mark.parametrize("run", [bootstrap, study])
 @pytest.mark.parametrize("from_release_2", [False, True])
 def test_a_checkpoint_resumes_only_under_the_same_code(
     wagepan, tmp_path, monkeypatch, run, from_release_2
 ):
     first = run(wagepan, tmp_path)
-    for manifest in tmp_path.rglob("checkpoint.json") if from_release_2 else ():
-        stored = json.loads(manifest.read_text())
-        manifest.write_text(json.dumps({key: stored[key] for key in ("format", "inputs")}))
+    if from_release_2:
+        forget_the_code(tmp_path)
     with monkeypatch.context() as edit:
         edit.setitem(SETTINGS, "table", np.full(40, 2.0))
         with pytest.raises(jaxcov.JaxcovError, match="from other code"):
             run(wagepan, tmp_path)
     assert run(wagepan, tmp_path).equals(first)
+
+
+def test_old_draws_cannot_vouch_for_the_code_so_they_are_kept_with_a_warning(tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(checkpoint, "GENERATOR", 1)
+        first = study(None, tmp_path)
+    forget_the_code(tmp_path)
+    with pytest.warns(jaxcov.JaxcovWarning, match="cannot be checked against your own"):
+        assert study(None, tmp_path).equals(first)
 
 
 def test_a_component_with_both_methods_is_drawn_by_its_own(wagepan):

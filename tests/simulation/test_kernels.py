@@ -60,7 +60,7 @@ def test_the_shortcut_draws_the_moments_of_small_panels(design, taken, job_of):
         where = (short.seed, np.arange(total, dtype=np.uint32), np.array(total), 100)
         drawn = np.asarray(short.source.draw(*where)[0])
         panels = full.source.draw(*where)[0]
-        taken = np.asarray(jax.jit(jax.vmap(full.trials[0].measure.take))(panels)[0].values)
+        taken = np.asarray(jax.jit(jax.vmap(full.groups[0].measure.take))(panels)[0].values)
     mixes = np.random.default_rng(0).normal(size=(drawn.shape[1], 20))
     drawn, taken = (np.column_stack([each, each @ mixes]) for each in (drawn, taken))
     assert stats.ks_2samp(drawn, taken, method="asymp").pvalue.min() > 0.01 / drawn.shape[1]
@@ -124,7 +124,7 @@ def test_a_cards_shapes_give_the_same_draws_with_no_loop_over_dates(options, job
 def test_the_shortcuts_omega_is_that_of_its_draws(taken, job_of):
     design = {"people": 3000, "periods": 5, "entries": [-3, 2], "attrition": 0.15}
     batch = job_of("sty", STY, **design, moments=taken, shortcut=True, single_start=True).data
-    measure, total = batch.trials[0].measure, 20_000
+    measure, total = batch.groups[0].measure, 20_000
     with jax.enable_x64(True):
         where = (batch.seed, np.arange(total, dtype=np.uint32), np.array(total), 100)
         drawn = np.cov(batch.source.draw(*where)[0], rowvar=False)

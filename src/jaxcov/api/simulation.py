@@ -1,7 +1,7 @@
 """`simulate`: from a model and its values to a panel."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import pandas as pd
@@ -16,6 +16,7 @@ from jaxcov.likelihood.bayes.mixtures import median_shocks
 from jaxcov.models.effects import variables_named
 from jaxcov.models.model import Model, effects_of, with_shocks
 from jaxcov.models.specification import find_model
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.periods import Calendar
 from jaxcov.report.parameters import rebind
 from jaxcov.runtime.memory import budget
@@ -57,7 +58,7 @@ def simulate(
         first: The first period, such as 1980, "1975Q1" or "1990M1". The default is 1.
         entry_every: A new cohort enters this often. By default, everyone enters at the start.
         entries: Or list the entry periods, which may precede the panel.
-        attrition: The chance each period of leaving for good.
+        attrition: The probability each period of leaving for good.
         like: Copy this panel's dates, gaps, entry periods, cohorts, clusters and weights.
         annual: Turn whole years of quarters or months into one value: "mean" for the mean of log
             earnings, or "total" for the log of mean earnings.
@@ -90,17 +91,19 @@ def simulated_people(
     seed: int,
     replicate: int,
 ) -> Simulated:
+    """Check the arguments of `simulate`, and return its people, who are not yet drawn."""
     require_count("replicate", replicate, 0)
     if replicate >= 2**32:
         raise JaxcovError("replicate must be below 2^32. Use another seed instead.")
     design = layout.design(people, seed, model)
     design.require_room()
-    process = make_process(make_truth(*true_model(model, params), design), shocks)
+    found, values = true_model(model, params)
+    process = make_process(make_truth(found, values, design), shocks)
     return Simulated(process, design, seed, replicate)
 
 
 def true_model(model: ModelLike | Result, params: Values | None) -> tuple[Model, dict[str, float]]:
-    """A result's estimates, or a model's values. `params` add to the estimates or replace them."""
+    """Return the model and its values. `params` add to a result's estimates, or replace them."""
     if not isinstance(params, Mapping | pd.Series | None):
         raise JaxcovError('Give the parameters by name, as in {"rho": 0.9, "var_shock": 0.02}.')
     given = {} if params is None else dict(params.items())
@@ -111,19 +114,20 @@ def true_model(model: ModelLike | Result, params: Values | None) -> tuple[Model,
 
 
 def _with_mixtures(result: Result) -> tuple[Model, dict[str, float]]:
-    """A posterior's mixtures and dispersions become part of its model, at their medians."""
-    findings, model = fit_of(result).findings, result.model
-    kinds, named = dict[str, str](), dict[str, float]()
-    for declaration in rebind(findings).declarations if findings.posterior is not None else ():
-        text, values = median_shocks(findings.posterior or {}, declaration.stem)
-        if text:
-            kinds[declaration.part] = text
-            named |= {declaration.prefix + name: value for name, value in values.items()}
-    return with_shocks(model, kinds) if kinds else model, named
-
-
-def _variables_in(model: ModelLike | Result) -> tuple[str, ...]:
-    return variables_named(effects_of(true_model(model, None)[0]))
+    """Make a posterior's mixtures and dispersions part of its model, and return their medians."""
+    findings = fit_of(result).findings
+    if findings.posterior is None:
+        return result.model, {}
+    kinds = {}
+    medians: dict[str, float] = {}
+    for declaration in rebind(findings).declarations:
+        kind, values = median_shocks(findings.posterior, declaration.stem)
+        if kind:
+            kinds[declaration.part] = kind
+            medians |= {declaration.prefix + name: value for name, value in values.items()}
+    if not kinds:
+        return result.model, {}
+    return with_shocks(result.model, kinds), medians
 
 
 @dataclass(frozen=True)
@@ -139,30 +143,29 @@ class Layout:
     annual: str | None
 
     def design(self, people: int | None, seed: int, model: ModelLike | Result) -> Design:
+        """Copy the panel `like`, or make new cohorts, or else copy the panel of a result."""
         require_count("The seed", seed, 0)
         fitted = fit_of(model).findings.moments if isinstance(model, Result) else None
         span = 1 if fitted is None else fitted.scheme.subperiods
-        if self.like is None and self.periods is not None and people is not None:
-            first = 1 if self.first is None else self.first
-            if fitted is not None and self.first is None:
-                calendar = Calendar(fitted.scheme.calendar.per_year * span)
-                first = calendar.label(fitted.scheme.waves[0] * span)
+        if self.like is not None:
+            if not isinstance(self.like, Panel):
+                raise JaxcovError("like must be a Panel, from jaxcov.read_panel or jaxcov.Panel.")
+            self._require_no_dates()
+            design = copied_design(people_of(self.like), people, span)
+        elif self.periods is not None and people is not None:
             design = cohort_design(
                 people,
                 self.periods,
-                first=first,
+                first=self._first_period(fitted),
                 entry_every=self.entry_every,
                 entries=self.entries,
                 attrition=self.attrition,
                 seed=seed,
-                variables=fitted.scheme.variables if fitted else _variables_in(model),
+                variables=_variables_in(model) if fitted is None else fitted.scheme.variables,
             )
-        elif self.like is not None:
-            if not isinstance(self.like, Panel):
-                raise JaxcovError("like must be a Panel, from jaxcov.read_panel or jaxcov.Panel.")
-            design = self._copy(copied_design(people_of(self.like), people, span))
         elif fitted is not None and fitted.sample is not None and self.periods is None:
-            design = self._copy(copied_design(fitted.sample.people, people, span))
+            self._require_no_dates()
+            design = copied_design(fitted.sample.people, people, span)
         else:
             raise JaxcovError(
                 "Say how large the panel is, with both people and periods, or give one to copy "
@@ -170,11 +173,28 @@ class Layout:
             )
         return design if self.annual is None else design.annual(self.annual)
 
-    def _copy(self, design: Design) -> Design:
-        rest = replace(self, like=None, annual=None, attrition=self.attrition or None)  # type: ignore[arg-type]
-        if given := [name for name, value in vars(rest).items() if value is not None]:
+    def _first_period(self, fitted: MomentSet | None) -> Date:
+        """Default to 1, or to the first of the model's periods in the moments that were fitted."""
+        if self.first is not None:
+            return self.first
+        if fitted is None:
+            return 1
+        scheme = fitted.scheme
+        calendar = Calendar(scheme.calendar.per_year * scheme.subperiods)
+        return calendar.label(scheme.waves[0] * scheme.subperiods)
+
+    def _require_no_dates(self) -> None:
+        dates = ("periods", "first", "entry_every", "entries")
+        given = [name for name in dates if getattr(self, name) is not None]
+        if self.attrition:
+            given.append("attrition")
+        if given:
             raise JaxcovError(
                 f"A copied panel has its own dates and attrition, so {given[0]} does not apply. "
                 "Remove it, or describe a new panel with people and periods and no like."
             )
-        return design
+
+
+def _variables_in(model: ModelLike | Result) -> tuple[str, ...]:
+    found, _ = true_model(model, None)
+    return variables_named(effects_of(found))

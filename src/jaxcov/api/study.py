@@ -1,7 +1,9 @@
 """`Study`: what a Monte Carlo study found."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -14,6 +16,12 @@ from jaxcov.report.summary import number
 from jaxcov.simulation import statistics
 from jaxcov.simulation.plan import Outcome
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LEVEL = 0.95  # of the intervals and tests that are printed
+# The printed columns, with their headings: first those in the parameters' units, then shares.
 _SHOWN = {
     "true": "True",
     "mean": "Mean",
@@ -23,6 +31,7 @@ _SHOWN = {
     "mean_std_error": "Mean SE",
     "rmse": "RMSE",
 }
+_SHARES = {"coverage": "95% coverage", "coverage_all": "(of all)", "at_bound": "At bound"}
 
 
 @public
@@ -61,8 +70,9 @@ class Study:
         """What needs attention in this study. Each has a `code` and a `message`."""
         found = []
         for label, outcome in self._labelled():
-            own = [n for n in outcome.notices if n.warning] + _failure_notices(outcome)
-            found += [Notice(n.code, f"In {label}: {n.message}") for n in own]
+            for notice in (*outcome.notices, *_failure_notices(outcome)):
+                if notice.warning:
+                    found.append(Notice(notice.code, f"In {label}: {notice.message}"))
         return tuple(found)
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -73,17 +83,20 @@ class Study:
         the `intervals` at `level` that hold the true value; an estimate `at_bound` has none but a
         score interval. `coverage_all` is the share of all replicates, the `failed` ones too.
         """
-        return statistics.stacked(self._outcomes, lambda o: statistics.statistics_table(o, level))
+        return statistics.stacked(self._outcomes, partial(statistics.statistics_table, level=level))
 
     def rejections(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each test, with its `rejection_rate` at a size of 1 less `level`.
 
-        The rate is of the times that the test was `computed`, and `rate_error` is its error.
+        The rate is of the times that the test was `computed`, and `rate_error` is its standard
+        error.
         """
         quantile(level)  # refuses a level that is no probability
-        return statistics.stacked(self._outcomes, lambda o: statistics.rejections_table(o, level))
+        return statistics.stacked(self._outcomes, partial(statistics.rejections_table, level=level))
 
-    def plot(self, params: Any = None, *, ax: Any = None) -> Any:
+    def plot(
+        self, params: str | Iterable[str] | None = None, *, ax: "Axes | None" = None
+    ) -> "Figure":
         """A figure with histograms of the estimates, and the true values.
 
         `params` defaults to the first few. `ax` takes a single parameter.
@@ -96,11 +109,11 @@ class Study:
         """What the command prints as JSON."""
         fits = {}
         for label, outcome in self._labelled():
-            table = statistics.statistics_table(outcome, 0.95).set_index("parameter")
-            tests = statistics.rejections_table(outcome, 0.95).set_index("test")
+            table = statistics.statistics_table(outcome, _LEVEL).set_index("parameter")
+            tests = statistics.rejections_table(outcome, _LEVEL).set_index("test")
             fits[label] = {
                 **outcome.case._asdict(),
-                "weights": outcome.case.weights or None,
+                "weights": outcome.case.weights if outcome.case.weights else None,
                 **table.to_dict(),
                 "failed": (outcome.status != "converged").sum(),
                 "tests": tests.to_dict("index"),
@@ -116,7 +129,7 @@ class Study:
         )
 
     def __repr__(self) -> str:
-        return "\n\n".join([self._heading(), *(self._section(o) for o in self._outcomes)])
+        return "\n\n".join([self._heading(), *map(_section, self._outcomes)])
 
     def _repr_html_(self) -> str:
         return render_html("text.html", text=repr(self))
@@ -129,29 +142,28 @@ class Study:
         replicates = len(self._outcomes[0].status)
         return f"Monte Carlo study: {replicates:,} replicates of {source}, seed {self._seed}"
 
-    def _section(self, outcome: Outcome) -> str:
-        truth, people, fit, method, weights = outcome.case
-        table = statistics.statistics_table(outcome, 0.95).set_index("parameter")
+
+def _section(outcome: Outcome) -> str:
+    """Print one case: its heading, its table, its tests and its notes."""
+    truth, people, fit, method, weights = outcome.case
+    estimator = f"{weights} weights" if weights else method
+    failed = (outcome.status != "converged").sum()
+    lines = [f"{fit} by {estimator}, on {people:,} people from {truth}: {failed:,} failed"]
+
+    table = statistics.statistics_table(outcome, _LEVEL).set_index("parameter")
+    if table["mean"].notna().any():
         shown = table[list(_SHOWN)].map(number).rename(columns=_SHOWN).rename_axis(None)
-        for title, column in (
-            ("95% coverage", "coverage"),
-            ("(of all)", "coverage_all"),
-            ("At bound", "at_bound"),
-        ):
+        for column, title in _SHARES.items():
             shown[title] = table[column].map("{:.1%}".format, na_action="ignore").fillna("")
-        lines = [
-            f"{fit} by {f'{weights} weights' if weights else method}, on {people:,} people from "
-            f"{truth}: {(outcome.status != 'converged').sum():,} failed",
-            shown.loc[:, (shown != "").any()].to_string() if table["mean"].count() else "",
-        ]
-        for test, rate, _, computed in statistics.rejections_table(outcome, 0.95).to_numpy():
-            verdict = (
-                f"rejected at 5% in {rate:.1%} of {computed:,}" if computed else "not computed"
-            )
-            lines.append(f"{test}: {verdict}")
-        return "\n".join(
-            filter(None, lines + [n.message for n in outcome.notices if not n.warning])
-        )
+        is_filled = (shown != "").any()
+        lines.append(shown.loc[:, is_filled].to_string())
+    for test, rate, _, computed in statistics.rejections_table(outcome, _LEVEL).to_numpy():
+        if computed:
+            lines.append(f"{test}: rejected at 5% in {rate:.1%} of {computed:,}")
+        else:
+            lines.append(f"{test}: not computed")
+    lines += [notice.message for notice in outcome.notices if not notice.warning]
+    return "\n".join(lines)
 
 
 def _failure_notices(outcome: Outcome) -> list[Notice]:

@@ -25,11 +25,12 @@ class TruthFlags:
     "NAME=V gives one value, or replaces the file's. Repeatable."
 
     def load(self) -> tuple["Model | Result", dict[str, Any]]:
+        """Read the true model and its values."""
         from jaxcov.api.study_file import read_truth
 
-        model = (
-            None if self.model is None else ModelFlags(model=self.model, option=self.option).load()
-        )
+        model = None
+        if self.model is not None:
+            model = ModelFlags(model=self.model, option=self.option).load()
         truth, values = read_truth(model, self.params)
         return truth, values | assignments("--param", self.param, "V")
 
@@ -56,17 +57,26 @@ class PanelFlags:
     component, such as transitory=t(5). Repeatable."""
 
     def keywords(self, columns: DataFlags, reading: ReadingFlags) -> dict[str, Any]:
+        """Turn the flags into the keywords that `simulate` and `montecarlo` share."""
         if self.like is None and (columns != DataFlags() or reading != ReadingFlags()):
             raise JaxcovError("Flags that describe a data file go with --like. Remove them.")
-        shocks: Any = self.shocks[0] if self.shocks else "normal"
-        if len(self.shocks) > 1 or "=" in shocks:
-            shocks = assignments("--shocks", self.shocks, "SHOCKS")
-        names = ("periods", "first", "entry_every", "attrition", "annual")
-        return {name: getattr(self, name) for name in names} | {
-            "entries": self.entry or None,
+        return {
+            "periods": self.periods,
+            "first": self.first,
+            "entry_every": self.entry_every,
+            "attrition": self.attrition,
+            "annual": self.annual,
+            "shocks": self._shock_choice(),
+            "entries": self.entry if self.entry else None,
             "like": None if self.like is None else load_panel(self.like, columns, reading),
-            "shocks": shocks,
         }
+
+    def _shock_choice(self) -> str | dict[str, str]:
+        if not self.shocks:
+            return "normal"
+        if len(self.shocks) == 1 and "=" not in self.shocks[0]:
+            return self.shocks[0]
+        return assignments("--shocks", self.shocks, "SHOCKS")
 
 
 def command(
@@ -103,7 +113,8 @@ def command(
 
     options = panel.keywords(columns, reading)
     shocks = options.pop("shocks")
-    drawn = simulated_people(*truth.load(), Layout(**options), people, shocks, seed, replicate)
+    model, params = truth.load()
+    drawn = simulated_people(model, params, Layout(**options), people, shocks, seed, replicate)
     outline = drawn.outline
     write_table(drawn.map(long_frame, "Simulating"), out)
     if json:

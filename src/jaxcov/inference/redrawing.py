@@ -263,9 +263,7 @@ def _in_blocks(
 def _within_limit(limit: int, rows: Rows) -> np.ndarray:
     """Marks the stored replicates that would end as they did under this limit on iterations."""
     cut_short = rows["status"] == Status.TOO_MANY_ITERATIONS
-    same = np.where(cut_short, rows["iterations"] == limit, rows["iterations"] <= limit)
-    # Release 1 kept no values for those that wanted a normalised loading at 0.
-    return same & ~((rows["status"] == Status.RAN_OFF) & np.isnan(rows["x"]).any(axis=1))
+    return np.where(cut_short, rows["iterations"] == limit, rows["iterations"] <= limit)
 
 
 def _fingerprint(problem: Problem, seed: int, recentred: bool, blocks: int | None) -> str:

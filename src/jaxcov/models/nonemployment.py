@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int, Key
 
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.models.cells import Cells, Grid
@@ -15,36 +16,44 @@ from jaxcov.models.parameters import Parameter
 
 # The share of a year that a spell takes is exponential with this rate, and at most 1.
 _SPELL_RATE = 1e-4
-_INFINITY = float("inf")
-# By part and name: the value in their Table IV, the range to search, and the bounds.
-_TABLE = {
-    "permanent": {
-        "a0": (2.581, 1.5, 3.5, -_INFINITY, _INFINITY),
-        "a1": (0.812, 0, 1.5, -_INFINITY, _INFINITY),
-        "a2": (-0.185, -0.4, 0.1, -_INFINITY, _INFINITY),
-        "sd_alpha": (0.3, 0.05, 0.6, 0, _INFINITY),
-        "sd_beta": (0.196, 0.03, 0.4, 0, _INFINITY),
-        "corr_alpha_beta": (0.768, -0.9, 0.9, -1, 1),
-    },
-    "persistent": {
-        "rho": (0.959, 0.8, 1, -1.2, 1.2),
-        "sd_initial": (0.714, 0.1, 1, 0, _INFINITY),
-        "eta.chance": (0.407, 0.05, 0.6, 0, 0.99),
-        "eta.mean": (-0.085, -0.3, 0.3, -_INFINITY, _INFINITY),
-        "eta.sd[1]": (0.364, 0.15, 0.6, 0, _INFINITY),
-        "eta.sd[2]": (0.069, 0.01, 0.15, 0, _INFINITY),
-    },
-    "transitory": {
-        "eps.chance": (0.13, 0.05, 0.6, 0, 0.99),
-        "eps.mean": (0.271, -0.4, 0.4, -_INFINITY, _INFINITY),
-        "eps.sd[1]": (0.285, 0.15, 0.6, 0, _INFINITY),
-        "eps.sd[2]": (0.037, 0.01, 0.15, 0, _INFINITY),
-    },
+# The defaults are the estimates in their Table IV. `start` is the range to search.
+_PARAMETERS = {
+    "permanent": (
+        Parameter("a0", default=2.581, start=(1.5, 3.5)),
+        Parameter("a1", default=0.812, start=(0, 1.5)),
+        Parameter("a2", default=-0.185, start=(-0.4, 0.1)),
+        Parameter("sd_alpha", default=0.3, start=(0.05, 0.6), lower=0),
+        Parameter("sd_beta", default=0.196, start=(0.03, 0.4), lower=0),
+        Parameter("corr_alpha_beta", default=0.768, start=(-0.9, 0.9), lower=-1, upper=1),
+    ),
+    "persistent": (
+        Parameter("rho", default=0.959, start=(0.8, 1), lower=-1.2, upper=1.2),
+        Parameter("sd_initial", default=0.714, start=(0.1, 1), lower=0),
+        Parameter("eta.chance", default=0.407, start=(0.05, 0.6), lower=0, upper=0.99),
+        Parameter("eta.mean", default=-0.085, start=(-0.3, 0.3)),
+        Parameter("eta.sd[1]", default=0.364, start=(0.15, 0.6), lower=0),
+        Parameter("eta.sd[2]", default=0.069, start=(0.01, 0.15), lower=0),
+    ),
+    "transitory": (
+        Parameter("eps.chance", default=0.13, start=(0.05, 0.6), lower=0, upper=0.99),
+        Parameter("eps.mean", default=0.271, start=(-0.4, 0.4)),
+        Parameter("eps.sd[1]", default=0.285, start=(0.15, 0.6), lower=0),
+        Parameter("eps.sd[2]", default=0.037, start=(0.01, 0.15), lower=0),
+    ),
+}
+_DESCRIPTIONS = {
+    "permanent": "a mean profile with types",
+    "persistent": "an AR(1) of a mixture",
+    "transitory": "a transitory mixture",
 }
 
+_Params = Mapping[str, Float[Array, ""]]
+_Experience = Int[Array, " periods"]
+_History = Float[Array, " periods"]
 
-def _decades(h: Array) -> Array:
-    """Their `t`: a tenth of the age less 24, with entry at 25."""
+
+def _decades(h: _Experience) -> _History:
+    """Return their `t`: a tenth of the age less 24, with entry at 25."""
     return (h + 1) / 10
 
 
@@ -58,8 +67,8 @@ def _require_years(grid: Grid, what: str) -> str:
 class NoEarnings(Component):
     """Years with no earnings, which have no `y`. It can only be simulated.
 
-    Their chance is logistic in `idle + idle_age t + idle_state z + idle_both t z`, where `t` is a
-    tenth of experience plus 1. The defaults are those of Guvenen, Karahan, Ozkan and Song (2021).
+    Their probability is logistic in `idle + idle_age t + idle_state z + idle_both t z`, where `t`
+    is `(experience + 1) / 10`. The defaults are those of Guvenen, Karahan, Ozkan and Song (2021).
 
     Args:
         state: The part that is `z`.
@@ -69,10 +78,11 @@ class NoEarnings(Component):
     state: str = eqx.field(static=True)
 
     def __init__(self, *, state: str = "persistent", name: str | None = None) -> None:
-        self.state, self.name = state, name
+        self.state = state
+        self.name = name
 
     def parameters(self, cells: Cells) -> list[Parameter]:
-        """The four coefficients of the chance, whatever the `cells`."""
+        """The four coefficients of the probability, whatever the `cells`."""
         return [
             Parameter("idle", start=(-5, -1), default=-3.353),
             Parameter("idle_age", start=(-1.5, 0.5), default=-0.859),
@@ -81,21 +91,24 @@ class NoEarnings(Component):
         ]
 
     def simulate(
-        self, params: Mapping[str, Array], key: Array, h: Array, parts: Mapping[str, Array]
-    ) -> Array:
+        self, params: _Params, key: Key[Array, ""], h: _Experience, parts: Mapping[str, _History]
+    ) -> _History:
         """The log of the share of each year in work, or NaN for none of it.
 
         `params`, `key`, `h` and `parts` are as in `Component.simulate`.
         """
         require_choice("earlier part", self.state, parts)
-        t, z = _decades(h), parts[self.state]
+        t = _decades(h)
+        z = parts[self.state]
         index = (
             params["idle"]
             + params["idle_age"] * t
             + (params["idle_state"] + params["idle_both"] * t) * z
         )
-        spell, length = jax.random.uniform(key, (2, len(h)))
-        lost = jnp.where(spell < jax.nn.sigmoid(index), -jnp.log1p(-length) / _SPELL_RATE, 0)
+        for_spell, for_length = jax.random.uniform(key, (2, len(h)))
+        has_spell = for_spell < jax.nn.sigmoid(index)
+        length = -jnp.log1p(-for_length) / _SPELL_RATE
+        lost = jnp.where(has_spell, length, 0)
         return jnp.where(lost < 1, jnp.log1p(-lost), jnp.nan)
 
     def _kind(self) -> str:
@@ -112,46 +125,60 @@ class GkosPart(Component):
     part: str = eqx.field(static=True)
 
     def __init__(self, *, part: str) -> None:
-        require_choice("part", part, _TABLE)
+        require_choice("part", part, _PARAMETERS)
         self.part = part
 
     def parameters(self, cells: Cells) -> list[Parameter]:
-        return [
-            Parameter(name, default=value, start=(low, high), lower=lower, upper=upper)
-            for name, (value, low, high, lower, upper) in _TABLE[self.part].items()
-        ]
+        return list(_PARAMETERS[self.part])
 
     def simulate(
-        self, params: Mapping[str, Array], key: Array, h: Array, parts: Mapping[str, Array]
-    ) -> Array:
-        p, t, (one, other) = params, _decades(h), jax.random.split(key)
-        first, second = jax.random.normal(one, (2,))
+        self, params: _Params, key: Key[Array, ""], h: _Experience, parts: Mapping[str, _History]
+    ) -> _History:
         if self.part == "permanent":
-            corr = p["corr_alpha_beta"]
-            beta = p["sd_beta"] * (corr * first + jnp.sqrt(1 - corr**2) * second)
-            return p["a0"] + p["sd_alpha"] * first + (p["a1"] + beta) * t + p["a2"] * t**2
-        if self.part == "transitory":
-            return _mixture(p, "eps", other, len(h))
-
-        def step(z: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-            z = jnp.where(now[1] < 0, z, p["rho"] * z + now[0])
-            return z, z
-
-        shocks = _mixture(p, "eta", other, len(h))
-        return jax.lax.scan(step, p["sd_initial"] * first, (shocks, h))[1]
+            return _permanent(params, key, h)
+        if self.part == "persistent":
+            return _persistent(params, key, h)
+        return _mixture(params, "eps", key, len(h))
 
     def _kind(self) -> str:
         return self.part
 
     def _describe(self, grid: Grid) -> str:
-        words = {"permanent": "a mean profile with types", "persistent": "an AR(1) of a mixture"}
-        return _require_years(grid, words.get(self.part, "a transitory mixture"))
+        return _require_years(grid, _DESCRIPTIONS[self.part])
 
 
-def _mixture(p: Mapping[str, Array], stem: str, key: Array, count: int) -> Array:
-    one, other = jax.random.split(key)
-    chance, mean, normal = p[f"{stem}.chance"], p[f"{stem}.mean"], jax.random.normal(one, (count,))
-    usual = p[f"{stem}.sd[2]"] * normal - chance * mean / (1 - chance)
-    return jnp.where(
-        jax.random.uniform(other, (count,)) < chance, mean + p[f"{stem}.sd[1]"] * normal, usual
-    )
+def _permanent(params: _Params, key: Key[Array, ""], h: _Experience) -> _History:
+    """Draw `a0 + alpha + (a1 + beta) t + a2 t^2`, with `alpha` and `beta` jointly normal."""
+    t = _decades(h)
+    first, second = jax.random.normal(key, (2,))
+    correlation = params["corr_alpha_beta"]
+    alpha = params["sd_alpha"] * first
+    beta = params["sd_beta"] * (correlation * first + jnp.sqrt(1 - correlation**2) * second)
+    return params["a0"] + alpha + (params["a1"] + beta) * t + params["a2"] * t**2
+
+
+def _persistent(params: _Params, key: Key[Array, ""], h: _Experience) -> _History:
+    """Draw `z[h] = rho z[h - 1] + eta[h]`, from a normal `z` in the year before entry."""
+    initial_key, shock_key = jax.random.split(key)
+    initial = params["sd_initial"] * jax.random.normal(initial_key)
+    shocks = _mixture(params, "eta", shock_key, len(h))
+
+    def step(z: Float[Array, ""], year: tuple[Array, Array]) -> tuple[Array, Array]:
+        shock, experience = year
+        z = jnp.where(experience < 0, z, params["rho"] * z + shock)
+        return z, z
+
+    _, history = jax.lax.scan(step, initial, (shocks, h))
+    return history
+
+
+def _mixture(params: _Params, stem: str, key: Key[Array, ""], count: int) -> _History:
+    """Draw from a mixture of two normals. The second's mean is what makes the mixture's 0."""
+    normal_key, choice_key = jax.random.split(key)
+    probability = params[f"{stem}.chance"]
+    mean = params[f"{stem}.mean"]
+    normal = jax.random.normal(normal_key, (count,))
+    first = mean + params[f"{stem}.sd[1]"] * normal
+    second = params[f"{stem}.sd[2]"] * normal - probability * mean / (1 - probability)
+    is_first = jax.random.uniform(choice_key, (count,)) < probability
+    return jnp.where(is_first, first, second)

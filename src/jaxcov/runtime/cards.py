@@ -7,36 +7,53 @@ import tempfile
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from jaxcov.runtime.cache import private_folder
 
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
+
+class _OnPlatform(Protocol):
+    """As much of a JAX device as is needed here."""
+
+    platform: str
+
+
+_Device = TypeVar("_Device", bound=_OnPlatform)
+
 _claiming = threading.Lock()
-_held: list[tuple[int, Any]] = []  # this process's number, and the lock that keeps it until it ends
+# This process's number, and the lock that keeps it until the process ends.
+_held: list[tuple[int, "BaseFileLock | None"]] = []
 
 
 def leave_room() -> None:
-    """Call it before JAX starts, which would otherwise take 75% of every card."""
+    """Stop JAX from taking 75% of every card. Call it before JAX starts."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
-def own_device(devices: Sequence[Any]) -> Any:
-    """The workers on a host take its cards in turn."""
+def own_device(devices: Sequence[_Device]) -> _Device:
+    """Choose this worker's device. The workers on a host take its cards in turn."""
     if len(devices) == 1 or devices[0].platform == "cpu":
         return devices[0]
     with _claiming:
         if not _held:
             _held.append(_lowest_free_number())
-    return devices[_held[0][0] % len(devices)]
+    number, _ = _held[0]
+    return devices[number % len(devices)]
 
 
-def _lowest_free_number() -> tuple[int, Any]:
+def _lowest_free_number() -> tuple[int, "BaseFileLock | None"]:
+    """Claim a number by locking a file. Where that cannot be done, the process's id serves."""
     import filelock
 
-    name = f"jaxcov-workers-{os.getuid() if hasattr(os, 'getuid') else ''}-{platform.node()}"
-    folder, numbers = private_folder(Path(tempfile.gettempdir(), name)), itertools.count()
-    while folder is not None:
-        lock = filelock.FileLock(folder / f"{(number := next(numbers))}.lock", thread_local=False)
+    user = os.getuid() if hasattr(os, "getuid") else ""
+    folder = private_folder(Path(tempfile.gettempdir(), f"jaxcov-workers-{user}-{platform.node()}"))
+    if folder is None:
+        return os.getpid(), None
+    for number in itertools.count():
+        lock = filelock.FileLock(folder / f"{number}.lock", thread_local=False)
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:

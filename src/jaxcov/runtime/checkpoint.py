@@ -4,21 +4,43 @@ import hashlib
 import json
 import zipfile
 from collections.abc import Iterator, Mapping
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Int, Shaped
 
-from jaxcov.errors import JaxcovError, option
+from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, as_path, replacing, require_format, write_text
 
+# These three are stored, so that `migrations` can tell what wrote a checkpoint.
 FORMAT = 1
-RELEASE = 3  # releases 1 and 2 did not record theirs
-Rows = dict[str, np.ndarray]
+RELEASE = 3
+GENERATOR = 2  # raise it whenever a seed gives other simulated people than before
+
+MANIFEST = "checkpoint.json"
+Rows = dict[str, Shaped[np.ndarray, "replicates ..."]]
+
+
+class StoredChunk(NamedTuple):
+    """The replicates in one file."""
+
+    numbers: Int[np.ndarray, " replicates"]
+    rows: Rows
+    generator: int | None
+
+    def only(self, kept: Bool[np.ndarray, " replicates"]) -> "StoredChunk":
+        rows = {name: values[kept] for name, values in self.rows.items()}
+        return StoredChunk(self.numbers[kept], rows, self.generator)
+
+
+class OtherInputsError(JaxcovError):
+    """A checkpoint is of another job."""
 
 
 def fingerprint(*inputs: object) -> str:
-    """A hash of arrays and of values that JSON can hold."""
+    """Hash some arrays, and values that JSON can hold."""
     digest = hashlib.sha256()
     for item in inputs:
         if isinstance(item, np.ndarray):
@@ -29,67 +51,66 @@ def fingerprint(*inputs: object) -> str:
     return digest.hexdigest()
 
 
-def _plain(item: Any) -> Any:
+def _plain(item: Mapping[str, object] | np.ndarray | np.generic) -> object:
     return dict(item) if isinstance(item, Mapping) else item.tolist()
 
 
-def earlier_inputs(folder: PathLike) -> str | None:
-    """The fingerprint in a checkpoint of release 1 or 2. Those had other defaults."""
-    try:
-        stored = json.loads((as_path(folder) / "checkpoint.json").read_text(encoding="utf-8"))
-        return None if "release" in stored else stored["inputs"]
-    except (OSError, ValueError, KeyError, TypeError):  # `Checkpoint` says what is wrong
-        return None
+def stored_chunks(folder: Path) -> Iterator[StoredChunk]:
+    """Read the files of replicates in a checkpoint, one at a time."""
+    for path in sorted(folder.glob("replicates-*.npz")):
+        try:
+            with np.load(path, allow_pickle=False) as archive:
+                rows = dict(archive)
+            numbers = rows.pop("replicate")
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise JaxcovError(
+                f"{path} is damaged. Delete it, and its replicates will be run again."
+            ) from error
+        generator = int(rows.pop("generator")) if "generator" in rows else None
+        yield StoredChunk(numbers, rows, generator)
 
 
 class Checkpoint:
-    """Replicates are stored by number, so a job may resume with other chunks, or more of them."""
+    """Stores replicates by number, so a job may resume with other chunks, or more of them."""
 
     def __init__(self, folder: PathLike, inputs: str, code: str = "") -> None:
-        """`code` tells what the user's own components compute, under this version of JAX."""
+        """Open or create the checkpoint of the job whose fingerprint is `inputs`.
+
+        `code` tells what the user's own components compute, under this version of JAX.
+        """
         self.folder = as_path(folder)
-        self._manifest = manifest = self.folder / "checkpoint.json"
-        self._record: dict[str, Any] = {"format": FORMAT, "inputs": inputs}
-        if code:
-            self._record |= {"code": code, "jax": jax.__version__}
-        if not manifest.exists():
-            self._create()
-        try:
-            stored = json.loads(manifest.read_text(encoding="utf-8"))
-            version, stored_inputs = stored["format"], stored["inputs"]
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise JaxcovError(f"{manifest} is damaged. Use a new checkpoint folder.") from error
-        require_format(manifest, version, FORMAT)
-        if "release" in stored:
-            self._record["release"] = stored["release"]
-        if stored_inputs != inputs:
-            message = (
+        self._manifest = self.folder / MANIFEST
+        self._code = {"code": code, "jax": jax.__version__} if code else {}
+        if not self._manifest.exists():
+            self._create(inputs)
+        self._stored = self._read_manifest()
+        if self._stored["inputs"] != inputs:
+            raise OtherInputsError(
                 f"The checkpoint in {folder} is from other inputs: the data, model, options or "
                 "seed differ. Restore them, or use a new checkpoint folder."
             )
-            if "release" not in stored:
-                then = option("admissible", False)
-                message += f" It is from an earlier release, whose default was {then}."
-            raise JaxcovError(message)
         # Digests from another version of JAX, or none, can't say whether the code is the same.
-        self.is_proven = stored.get("code", "") == code
-        if not self.is_proven and stored.get("jax") == jax.__version__:
+        self.is_proven = self._stored.get("code", "") == code
+        if not self.is_proven and self._stored.get("jax") == jax.__version__:
             raise self._edited()
 
     def prove(self, stored: Rows, again: Rows) -> None:
-        """Take the code to be the same if some stored replicates come out as they did."""
-        for name in (name for name in again if name in stored and again[name].dtype.kind == "f"):
-            if not np.allclose(stored[name], again[name], rtol=1e-4, atol=1e-9, equal_nan=True):
+        """Take the code to be the same if some `stored` replicates came out `again` as they did."""
+        for name, values in again.items():
+            if name not in stored or values.dtype.kind != "f":
+                continue
+            if not np.allclose(stored[name], values, rtol=1e-4, atol=1e-9, equal_nan=True):
                 raise self._edited()
-        write_text(self._manifest, json.dumps(self._record))
+        write_text(self._manifest, json.dumps(self._stored | self._code))
 
-    def _edited(self) -> JaxcovError:
-        return JaxcovError(
-            f"The checkpoint in {self.folder} is from other code: a component of your own, or a "
-            "value that it reads, has changed. Restore it, or use a new checkpoint folder."
-        )
+    def store(self, numbers: Int[np.ndarray, " replicates"], rows: Rows) -> None:
+        path = self.folder / f"replicates-{numbers[0]}-{numbers[-1]}.npz"
+        while path.exists():  # some of its replicates were run again, and the others must stay
+            path = path.with_stem(f"{path.stem}-again")
+        with replacing(path) as scratch:
+            np.savez(scratch, allow_pickle=False, replicate=numbers, generator=GENERATOR, **rows)
 
-    def _create(self) -> None:
+    def _create(self, inputs: str) -> None:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -99,23 +120,22 @@ class Checkpoint:
             ) from error
         if any(self.folder.glob("replicates-*.npz")):
             raise JaxcovError(f"{self._manifest} is missing. Use a new checkpoint folder.")
-        write_text(self._manifest, json.dumps(self._record | {"release": RELEASE}))
+        record = {"format": FORMAT, "inputs": inputs, **self._code, "release": RELEASE}
+        write_text(self._manifest, json.dumps(record))
 
-    def stored(self) -> Iterator[tuple[np.ndarray, Rows]]:
-        for path in sorted(self.folder.glob("replicates-*.npz")):
-            try:
-                with np.load(path, allow_pickle=False) as archive:
-                    rows = dict(archive)
-                numbers = rows.pop("replicate")
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-                raise JaxcovError(
-                    f"{path} is damaged. Delete it, and its replicates will be run again."
-                ) from error
-            yield numbers, rows
+    def _read_manifest(self) -> dict[str, Any]:
+        damaged = JaxcovError(f"{self._manifest} is damaged. Use a new checkpoint folder.")
+        try:
+            stored = json.loads(self._manifest.read_text(encoding="utf-8"))
+        except (OSError, ValueError) as error:
+            raise damaged from error
+        if not isinstance(stored, dict) or not {"format", "inputs"} <= stored.keys():
+            raise damaged
+        require_format(self._manifest, stored["format"], FORMAT)
+        return stored
 
-    def store(self, numbers: np.ndarray, rows: Rows) -> None:
-        path = self.folder / f"replicates-{numbers[0]}-{numbers[-1]}.npz"
-        while path.exists():  # some of its replicates were run again, and the others must stay
-            path = path.with_stem(f"{path.stem}-again")
-        with replacing(path) as scratch:
-            np.savez(scratch, allow_pickle=False, replicate=numbers, **rows)
+    def _edited(self) -> JaxcovError:
+        return JaxcovError(
+            f"The checkpoint in {self.folder} is from other code: a component of your own, or a "
+            "value that it reads, has changed. Restore it, or use a new checkpoint folder."
+        )

@@ -6,10 +6,13 @@ import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from jaxcov.errors import JaxcovError, current_spelling, option, spelling_options
 from jaxcov.runtime.cards import leave_room
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
@@ -20,7 +23,7 @@ _log = logging.getLogger("jaxcov")
 
 
 def map_on_cluster(
-    client: Any, work: Callable[[_Item], _Value], items: Iterable[_Item]
+    client: object, work: Callable[[_Item], _Value], items: Iterable[_Item]
 ) -> Generator[_Value, None, None]:
     """Yield `work(item)` in order, with about two items in flight for each worker thread.
 
@@ -31,37 +34,45 @@ def map_on_cluster(
 
 
 def as_finished_on_cluster(
-    client: Any, work: Callable[[_Item], _Value], items: Iterable[_Item]
+    client: object, work: Callable[[_Item], _Value], items: Iterable[_Item]
 ) -> Generator[_Value, None, None]:
-    """The same in any order, for small results. The long queue makes an adaptive cluster grow."""
+    """Yield small results in any order. The long queue makes an adaptive cluster grow."""
     return _results(client, work, items, in_order=False, spare=256)
 
 
-def is_closed(client: Any) -> bool:
-    """A client's status is text, and a cluster's an enum. An address has none."""
+def is_closed(client: object) -> bool:
+    # A client's status is text, and a cluster's an enum. An address has none.
     status = getattr(client, "status", None)
     return getattr(status, "name", status) == "closed"
 
 
 def _results(
-    given: Any, work: Callable[[Any], Any], items: Iterable[Any], in_order: bool, spare: int
-) -> Generator[Any, None, None]:
+    given: object,
+    work: Callable[[_Item], _Value],
+    items: Iterable[_Item],
+    in_order: bool,
+    spare: int,
+) -> Generator[_Value, None, None]:
+    """Keep two items in flight for each worker thread, and `spare` more."""
     with _connected(given) as client:
-        job, spelling = uuid.uuid4().hex, current_spelling()
+        job = uuid.uuid4().hex
+        spelling = current_spelling()
         # A task, not scattered data: the scheduler can then rebuild it when a worker dies.
         shared = client.submit(_deliver, _Parcel(work), key=f"jaxcov-data-{job}")
         futures = (
             client.submit(_run, shared, _Parcel(item), _Parcel(spelling), key=f"jaxcov-{job}-{i}")
             for i, item in enumerate(items)
         )
-        flying: list[Any] = []
+        flying: list[Future] = []
         try:
             while True:
-                room = 2 * sum(client.nthreads().values()) + spare - len(flying)
+                threads = sum(client.nthreads().values())
+                room = 2 * threads + spare - len(flying)
                 flying.extend(itertools.islice(futures, max(room, 0)))
                 if not flying:
                     return
-                for future in _wait(client, flying[:1] if in_order else flying):
+                awaited = flying[:1] if in_order else flying
+                for future in _wait(client, awaited):
                     flying.remove(future)
                     yield future.result()
         finally:
@@ -69,8 +80,8 @@ def _results(
                 client.cancel([*flying, shared])
 
 
-def _wait(client: Any, futures: list[Any]) -> Any:
-    """Those that finish first. Workers may be in a queue, so their absence is not an error."""
+def _wait(client: "Client", futures: list["Future"]) -> set["Future"]:
+    """Return those that finish first. Workers may be in a queue, so it is no error to have none."""
     from distributed import wait
 
     said = False
@@ -88,27 +99,17 @@ def _wait(client: Any, futures: list[Any]) -> Any:
 
 
 @contextmanager
-def _connected(given: Any) -> Iterator[Any]:
-    """A client, closed afterwards if we opened it. Dask's failures become our errors."""
+def _connected(given: object) -> Iterator["Client"]:
+    """Yield a client, and close it afterwards if we opened it. Dask's failures become ours."""
     try:
         import distributed
     except ImportError as error:
         raise JaxcovError('Clusters need Dask. Install it: pip install ".[cluster]".') from error
     with ExitStack() as stack:
-        client = given
-        if not isinstance(given, distributed.Client):
-            address = getattr(given, "scheduler_address", given)
-            if not isinstance(address, str) or not address:
-                raise JaxcovError(
-                    f"{option('client')} takes a Dask client, a cluster or a scheduler's address, "
-                    f"not {given!r}."
-                )
-            try:
-                client = stack.enter_context(distributed.Client(given, set_as_default=False))
-            except (OSError, ValueError, RuntimeError) as error:
-                raise JaxcovError(
-                    f"No Dask scheduler answers at {address}. Start one, or check the address."
-                ) from error
+        if isinstance(given, distributed.Client):
+            client = given
+        else:
+            client = stack.enter_context(_new_client(given))
         if client.status != "running":
             raise JaxcovError("This Dask client is not connected. Open a new one.")
         try:
@@ -126,6 +127,24 @@ def _connected(given: Any) -> Iterator[Any]:
             ) from error
 
 
+def _new_client(given: object) -> "Client":
+    """Connect to a cluster, or to a scheduler's address."""
+    from distributed import Client
+
+    address = getattr(given, "scheduler_address", given)
+    if not isinstance(address, str) or not address:
+        raise JaxcovError(
+            f"{option('client')} takes a Dask client, a cluster or a scheduler's address, "
+            f"not {given!r}."
+        )
+    try:
+        return Client(given, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise JaxcovError(
+            f"No Dask scheduler answers at {address}. Start one, or check the address."
+        ) from error
+
+
 class _Parcel:
     """Hides its content from Dask, which would otherwise look inside it for tasks."""
 
@@ -137,7 +156,7 @@ class _Parcel:
 
 
 def _arrive(sender: str) -> _Parcel:
-    """Runs before the content is unpickled, which may start JAX on a worker or a scheduler."""
+    """Prepare a worker or a scheduler before the content is unpickled, which may start JAX."""
     if sender != _THIS_PROCESS:
         leave_room()
     return _Parcel(None)
@@ -147,6 +166,6 @@ def _deliver(parcel: _Parcel) -> _Parcel:
     return parcel
 
 
-def _run(work: _Parcel, item: _Parcel, spelling: _Parcel) -> Any:
+def _run(work: _Parcel, item: _Parcel, spelling: _Parcel) -> object:
     with spelling_options(spelling.content):
         return work.content(item.content)

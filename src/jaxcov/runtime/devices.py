@@ -2,32 +2,37 @@
 
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax import Array, Device
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
+from jaxtyping import Int, UInt32
 
 from jaxcov.errors import JaxcovError, option, require_choice
 from jaxcov.runtime.cards import own_device
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.cluster import as_finished_on_cluster
 from jaxcov.runtime.hardware import Hardware
+from jaxcov.runtime.limits import usable_cores
 from jaxcov.runtime.precision import current_device, in_float64
-from jaxcov.runtime.process import count_cores
 
 # (data, replicate numbers, how many of them are real) -> arrays with a row for each number.
 # It must be pure, traceable and defined at the top of a module, and should call jitted functions.
-Task = Callable[[Any, Array, Array], dict[str, Array]]
-Finished = Iterator[tuple[np.ndarray, Rows]]
+Task = Callable[[Any, UInt32[Array, " chunk"], Int[Array, ""]], dict[str, Array]]
+Numbers = Int[np.ndarray, " replicates"]
+Finished = Generator[tuple[Numbers, Rows], None, None]
+
+_Data = TypeVar("_Data")
+_NO_REPLICATES = np.zeros(0, int)
 
 
-def find_devices(device: str | None) -> list[Any]:
-    """All devices of one kind. By default, the GPUs if JAX sees any."""
+def find_devices(device: str | None) -> list[Device]:
+    """List all devices of one kind: by default, the GPUs if JAX sees any."""
     if device is not None:
         require_choice("device", device, ("cpu", "gpu"))
     try:
@@ -39,24 +44,26 @@ def find_devices(device: str | None) -> list[Any]:
         ) from error
 
 
-def find_hardware(device: str | None, client: Any = None) -> Hardware:
-    """On a cluster, that of one worker stands for all."""
+def find_hardware(device: str | None, client: object = None) -> Hardware:
+    """Describe the device that will run a job. On a cluster, one worker's stands for all."""
     if client is None or device == "cpu":
         return Hardware.of(find_devices(device)[0])
     (found,) = as_finished_on_cluster(client, find_hardware, [device])
     return found
 
 
-def place(data: Any, where: Any = None) -> Any:
+def place(data: _Data, where: "Device | Sharding | None" = None) -> _Data:
     """Copy the arrays in `data` to a device once, ahead of many calls."""
+    if where is None:
+        where = current_device()
     arrays, rest = eqx.partition(data, eqx.is_array)
-    return eqx.combine(jax.device_put(arrays, where or current_device()), rest)
+    return eqx.combine(jax.device_put(arrays, where), rest)
 
 
 def run_locally(
     task: Task,
-    data: Any,
-    chunks: list[np.ndarray],
+    data: object,
+    chunks: list[Numbers],
     size: int,
     device: str | None,
     at_once: int,
@@ -67,15 +74,17 @@ def run_locally(
     if len(devices) > 1 and not on_host:
         yield from _across_devices(task, data, chunks, size, devices)
         return
-    data = in_float64(place)(data, devices[0])
-    threads = min(count_cores(), at_once) if devices[0].platform == "cpu" else 1
+    placed = in_float64(place)(data, devices[0])
+    work = functools.partial(run_chunk, task, placed, size=size, device=devices[0])
     # The first call compiles, and other threads would compile the same code beside it.
-    run_chunk(task, data, np.zeros(0, int), size, devices[0])
+    work(_NO_REPLICATES)
+    threads = min(usable_cores(), at_once) if devices[0].platform == "cpu" else 1
     pool = ThreadPoolExecutor(threads)
     try:
-        work = functools.partial(run_chunk, task, data, size=size, device=devices[0])
-        # The context holds how messages spell options.
-        waiting = {pool.submit(contextvars.copy_context().run, work, c): c for c in chunks}
+        waiting = {}
+        for chunk in chunks:
+            context = contextvars.copy_context()  # it holds how messages spell options
+            waiting[pool.submit(context.run, work, chunk)] = chunk
         for future in as_completed(list(waiting)):
             yield waiting.pop(future), future.result()
     finally:
@@ -83,57 +92,67 @@ def run_locally(
 
 
 def run_on_cluster(
-    task: Task, data: Any, chunks: list[np.ndarray], size: int, device: str | None, client: Any
+    task: Task, data: object, chunks: list[Numbers], size: int, device: str | None, client: object
 ) -> Finished:
     work = functools.partial(_on_worker, task, data, size, device)
     return as_finished_on_cluster(client, work, chunks)
 
 
 def _on_worker(
-    task: Task, data: Any, size: int, device: str | None, numbers: np.ndarray
-) -> tuple[np.ndarray, Rows]:
+    task: Task, data: object, size: int, device: str | None, numbers: Numbers
+) -> tuple[Numbers, Rows]:
     return numbers, run_chunk(task, data, numbers, size, own_device(find_devices(device)))
 
 
 @in_float64
-def run_chunk(task: Task, data: Any, numbers: np.ndarray, size: int, device: Any) -> Rows:
+def run_chunk(task: Task, data: object, numbers: Numbers, size: int, device: Device) -> Rows:
+    """Run these replicates, padded to `size` so that all chunks share their compiled code."""
+    count = len(numbers)
     with jax.default_device(device):
-        rows = task(data, _padded(numbers, size), np.array(len(numbers)))  # type: ignore[arg-type]
-        return {name: np.asarray(values)[: len(numbers)] for name, values in rows.items()}
+        rows = task(data, _padded(numbers, size), np.array(count))  # type: ignore[arg-type]
+        return {name: np.asarray(values)[:count] for name, values in rows.items()}
 
 
-def _padded(numbers: np.ndarray, size: int) -> np.ndarray:
+def _padded(numbers: Numbers, size: int) -> UInt32[np.ndarray, " chunk"]:
     return np.pad(numbers, (0, size - len(numbers))).astype(np.uint32)
 
 
 def _across_devices(
-    task: Task, data: Any, chunks: list[np.ndarray], size: int, devices: Sequence[Any]
+    task: Task, data: object, chunks: list[Numbers], size: int, devices: Sequence[Device]
 ) -> Finished:
+    """Give one chunk at a time to each device."""
     mesh = Mesh(np.array(devices), ("chunk",))
-    data = in_float64(place)(data, NamedSharding(mesh, PartitionSpec()))
+    placed = in_float64(place)(data, NamedSharding(mesh, PartitionSpec()))
+    run = in_float64(_sharded(task, mesh))
     for first in range(0, len(chunks), len(devices)):
         group = chunks[first : first + len(devices)]
-        idle = [np.zeros(0, int)] * (len(devices) - len(group))
-        numbers = np.concatenate([_padded(chunk, size) for chunk in group + idle])
-        counts = np.array([len(chunk) for chunk in group + idle])
-        rows = jax.device_get(in_float64(_sharded(task, mesh))(data, numbers, counts))
-        for i, chunk in enumerate(group):
-            yield chunk, {k: v[i * size : i * size + len(chunk)] for k, v in rows.items()}
+        with_idle = group + [_NO_REPLICATES] * (len(devices) - len(group))
+        numbers = np.concatenate([_padded(chunk, size) for chunk in with_idle])
+        counts = np.array([len(chunk) for chunk in with_idle])
+        rows = jax.device_get(run(placed, numbers, counts))
+        for position, chunk in enumerate(group):
+            own = slice(position * size, position * size + len(chunk))
+            yield chunk, {name: values[own] for name, values in rows.items()}
 
 
 @functools.lru_cache(maxsize=16)
 def _sharded(task: Task, mesh: Mesh) -> Callable[..., dict[str, Array]]:
+    """Compile `task` for all devices, each with the whole data and its share of the numbers."""
+    whole = PartitionSpec()
     split = PartitionSpec("chunk")
 
     @eqx.filter_jit
-    def run(data: Any, numbers: Array, counts: Array) -> dict[str, Array]:
+    def run(
+        data: object, numbers: UInt32[Array, " replicates"], counts: Int[Array, " devices"]
+    ) -> dict[str, Array]:
         arrays, rest = eqx.partition(data, eqx.is_array)
-        return jax.shard_map(
-            lambda shared, own, count: task(eqx.combine(shared, rest), own, count[0]),
-            mesh=mesh,
-            in_specs=(PartitionSpec(), split, split),
-            out_specs=split,
-            check_vma=False,
-        )(arrays, numbers, counts)
+
+        def on_device(shared: object, own: Array, count: Int[Array, " 1"]) -> dict[str, Array]:
+            return task(eqx.combine(shared, rest), own, count[0])
+
+        on_all = jax.shard_map(
+            on_device, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
+        )
+        return on_all(arrays, numbers, counts)
 
     return run

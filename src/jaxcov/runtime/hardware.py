@@ -6,19 +6,25 @@ A kernel must get them as static arguments, since its cached trace knows nothing
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jax import Device
 
 from jaxcov.errors import JaxcovError
-from jaxcov.runtime.memory import GB, budget, require_memory
+from jaxcov.runtime.memory import GB, SHARE_OF_A_STEP, budget, require_memory
 from jaxcov.runtime.precision import current_device
 
 
 class Hardware(NamedTuple):
+    """What the sizes of work depend on."""
+
     card_bytes: int | None  # None for a CPU
 
     @classmethod
-    def of(cls, device: Any) -> "Hardware":
-        return cls(None if device.platform == "cpu" else device.memory_stats()["bytes_limit"])
+    def of(cls, device: Device) -> "Hardware":
+        if device.platform == "cpu":
+            return cls(None)
+        return cls(device.memory_stats()["bytes_limit"])
 
 
 _assumed: ContextVar[Hardware | None] = ContextVar("assumed", default=None)
@@ -26,7 +32,7 @@ _assumed: ContextVar[Hardware | None] = ContextVar("assumed", default=None)
 
 @contextmanager
 def sized_for(hardware: Hardware) -> Iterator[None]:
-    """Work within gets the shapes of a device that need not be the default, or in this process."""
+    """Size the work within for a device that need not be the default, or in this process."""
     token = _assumed.set(hardware)
     try:
         yield
@@ -35,7 +41,10 @@ def sized_for(hardware: Hardware) -> Iterator[None]:
 
 
 def _card_bytes() -> int | None:
-    return (_assumed.get() or Hardware.of(current_device())).card_bytes
+    hardware = _assumed.get()
+    if hardware is None:
+        hardware = Hardware.of(current_device())
+    return hardware.card_bytes
 
 
 def on_cpu() -> bool:
@@ -43,21 +52,28 @@ def on_cpu() -> bool:
 
 
 def device_bytes() -> int:
-    """All that a job may hold on the device."""
-    return _card_bytes() or budget()
+    """Return all that a job may hold on the device."""
+    card = _card_bytes()
+    return budget() if card is None else card
 
 
 def working_bytes(on_cpu: float) -> float:
-    """What one step should work on at once: what suits a CPU's caches, or a share of the card."""
-    return min(on_cpu, budget() / 16) if (card := _card_bytes()) is None else card / 16
+    """Return what one step should work on: what suits a CPU's caches, or a share of the card."""
+    card = _card_bytes()
+    if card is None:
+        return min(on_cpu, budget() * SHARE_OF_A_STEP)
+    return card * SHARE_OF_A_STEP
 
 
 def at_a_time(bytes_each: float, *, on_cpu: float, most: int) -> int:
-    return int(max(1, min(most, working_bytes(on_cpu) // max(bytes_each, 1))))
+    """Return how many items one step should work on: from 1 to `most`."""
+    that_fit = working_bytes(on_cpu) // max(bytes_each, 1)
+    return int(max(1, min(most, that_fit)))
 
 
 def require_device_memory(n_bytes: float, job: str, remedy: str) -> None:
-    if (card := _card_bytes()) is None:
+    card = _card_bytes()
+    if card is None:
         require_memory(n_bytes, job, remedy)
     elif n_bytes > card:
         raise JaxcovError(

@@ -17,13 +17,15 @@ _MOUNT = Path("/sys/fs/cgroup")
 
 
 def usable_memory() -> int:
-    """In bytes: the least of the machine's memory, its control groups' limits and `ulimit`."""
-    return min([_allotted_memory(), *filter(None, map(_ulimit, ("AS", "DATA", "RSS")))])
+    """Return the least of the machine's memory, its control groups' and `ulimit`, in bytes."""
+    limits = [_ulimit(kind) for kind in ("AS", "DATA", "RSS")]
+    return min([_allotted_memory(), *(limit for limit in limits if limit)])
 
 
 def address_space_left() -> float:
-    """`ulimit -v` also counts what JAX's libraries and threads reserve, which is gigabytes."""
-    if (limit := _ulimit("AS")) is None:
+    """Return what is left of `ulimit -v`, of which JAX's libraries and threads take gigabytes."""
+    limit = _ulimit("AS")
+    if limit is None:
         return math.inf
     import psutil
 
@@ -31,7 +33,10 @@ def address_space_left() -> float:
 
 
 def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    if sys.platform == "linux":
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
     return min([cores, *_cpu_quotas()])
 
 
@@ -39,17 +44,26 @@ def usable_cores() -> int:
 def _allotted_memory() -> int:
     import psutil
 
-    files = ("memory.max", "memory.high", "memory.limit_in_bytes")
-    limits = [n for group in _groups("memory") for file in files for n in _numbers(group / file)]
-    return min([psutil.virtual_memory().total, *limits])
+    limits = [psutil.virtual_memory().total]
+    for group in _groups("memory"):
+        for file in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            limits += _numbers(group / file)
+    return min(limits)
 
 
 @functools.cache
 def _cpu_quotas() -> list[int]:
-    """In cores, rounded up. A quota is so much time in each period."""
-    files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-    found = ([n for file in files for n in _numbers(group / file)] for group in _groups("cpu"))
-    return [math.ceil(pair[0] / pair[1]) for pair in found if len(pair) == 2]
+    """List the groups' quotas in cores, rounded up. A quota is so much time in each period."""
+    quotas = []
+    for group in _groups("cpu"):
+        # Version 2 has both numbers in the first file, and version 1 in the other two.
+        numbers = []
+        for file in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            numbers += _numbers(group / file)
+        if len(numbers) == 2:
+            time, period = numbers
+            quotas.append(math.ceil(time / period))
+    return quotas
 
 
 def _ulimit(kind: str) -> int | None:
@@ -57,22 +71,27 @@ def _ulimit(kind: str) -> int | None:
         return None
     import resource
 
-    limit = resource.getrlimit(getattr(resource, f"RLIMIT_{kind}"))[0]
+    limit, _ = resource.getrlimit(getattr(resource, f"RLIMIT_{kind}"))
     return None if limit == resource.RLIM_INFINITY else limit
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of our group and its ancestors. Version 2 names no controllers."""
+    """Yield the folders of our control group and of its ancestors."""
     with contextlib.suppress(OSError):
         for line in os.fsdecode(_MEMBERSHIP.read_bytes()).splitlines():
             _, controllers, path = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                yield from (_MOUNT / (controllers and controller) / p for p in (own, *own.parents))
+            if not controllers:  # version 2 names none
+                root = _MOUNT
+            elif controller in controllers.split(","):
+                root = _MOUNT / controller
+            else:
+                continue
+            own = Path(path.lstrip("/"))
+            yield from (root / group for group in (own, *own.parents))
 
 
 def _numbers(file: Path) -> list[int]:
-    """No limit is written as "max" or -1."""
+    """Read the limits in a file. Where there is none, it says "max" or -1."""
     try:
         return [int(word) for word in file.read_bytes().split() if word.isdigit()]
     except OSError:

@@ -7,6 +7,8 @@ from jaxcov.errors import JaxcovError, as_keyword, current_spelling, option
 from jaxcov.runtime.limits import address_space_left, usable_memory
 
 GB = 2**30
+# Of the budget, for one step's own arrays. Threads and the data need the rest.
+SHARE_OF_A_STEP = 1 / 16
 _VARIABLE = "JAXCOV_MEMORY_GB"
 
 
@@ -16,8 +18,9 @@ def set_budget(gigabytes: float) -> None:
 
 
 def budget() -> int:
-    """In bytes. By default, half of what this process may use."""
-    if given := os.environ.get(_VARIABLE):
+    """Return the budget in bytes: by default, half of what this process may use."""
+    given = os.environ.get(_VARIABLE)
+    if given:
         return int(_positive(given) * GB)
     return int(min(usable_memory() // 2, address_space_left()))
 
@@ -31,12 +34,14 @@ def require_memory(n_bytes: float, job: str, remedy: str) -> None:
 
 
 def how_many(bytes_each: float, *, within: float, most: int) -> int:
-    """How many items to hold at once: at least 1, and far below the budget."""
-    return int(max(1, min(most, min(within, budget() / 16) // max(bytes_each, 1))))
+    """Return how many items to hold at once: at least 1, and far below the budget."""
+    room = min(within, budget() * SHARE_OF_A_STEP)
+    that_fit = room // max(bytes_each, 1)
+    return int(max(1, min(most, that_fit)))
 
 
 def _setting() -> str:
-    """In Python, this option belongs to another function than the one that was called."""
+    """Spell the option. In Python, it belongs to another function than the one that was called."""
     spelt = option("memory")
     return f"jaxcov.configure({spelt}...)" if current_spelling() is as_keyword else spelt
 

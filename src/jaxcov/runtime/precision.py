@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 
@@ -26,6 +26,7 @@ def in_float64(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _
     return wrapped
 
 
-def current_device() -> Any:
+def current_device() -> jax.Device:
+    """Return the device on which JAX would now put a new array."""
     chosen = getattr(jax.config, "jax_default_device", None)  # a device, a platform or None
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

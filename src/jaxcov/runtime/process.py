@@ -6,7 +6,6 @@ from jaxcov.boundary import public
 from jaxcov.errors import JaxcovError, require_count
 from jaxcov.files import PathLike, as_path
 from jaxcov.runtime.cache import OFF, VARIABLE
-from jaxcov.runtime.limits import usable_cores
 from jaxcov.runtime.memory import set_budget
 
 
@@ -36,9 +35,7 @@ def configure(
             raise JaxcovError("Set cpu_devices before JAX computes anything.") from error
     if cache is True:
         os.environ.pop(VARIABLE, None)
+    elif cache == OFF:
+        os.environ[VARIABLE] = OFF
     elif cache:
-        os.environ[VARIABLE] = OFF if cache == OFF else str(as_path(cache).absolute())
-
-
-def count_cores() -> int:
-    return usable_cores()
+        os.environ[VARIABLE] = str(as_path(cache).absolute())

@@ -7,9 +7,10 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(title: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
-    """Yields a function that advances the bar, which is drawn on standard error."""
+    """Yield a function that advances the bar. By default, only a terminal or notebook has one."""
     if wanted is None:
-        wanted = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        on_terminal = sys.stderr is not None and sys.stderr.isatty()
+        wanted = on_terminal or "ipykernel" in sys.modules
     if not wanted:
         yield lambda _: None
         return

@@ -6,9 +6,12 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from jaxcov.runtime.limits import usable_cores
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 _Block = TypeVar("_Block")
 _Value = TypeVar("_Value")
@@ -19,14 +22,16 @@ _in_pool = ContextVar("in_pool", default=False)
 def map_on_cores(
     work: Callable[[_Block], _Value], blocks: Iterable[_Block], most: int | None = None
 ) -> Generator[_Value, None, None]:
-    """In order, on `most` threads or fewer, and never far ahead of whoever takes the results.
+    """Yield `work(block)` in order, from `most` threads or fewer, never far ahead of the reader.
 
     BLAS has one thread meanwhile, since its own would fight these for the cores.
     """
     if _in_pool.get():  # the cores are taken
         yield from map(work, blocks)
         return
-    threads = min(usable_cores(), most or usable_cores())
+    threads = usable_cores()
+    if most:
+        threads = min(threads, most)
     pool = ThreadPoolExecutor(threads)
     futures = (pool.submit(copy_context().run, _pooled, work, block) for block in blocks)
     with _libraries().limit(limits=1):
@@ -45,8 +50,8 @@ def _pooled(work: Callable[[_Block], _Value], block: _Block) -> _Value:
 
 
 @functools.cache
-def _libraries() -> Any:
-    """Finding them takes milliseconds."""
+def _libraries() -> "ThreadpoolController":
+    """Find the libraries that have threads of their own, which takes milliseconds."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

@@ -10,7 +10,7 @@ from jaxcov.moments.moment_set import MomentSet
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.people import draw_histories
 from jaxcov.simulation.plan import NEWEY, Plan
-from jaxcov.simulation.population import as_one_cohort, groups, pooled, stand_in_histories
+from jaxcov.simulation.population import as_one_cohort, pooled, stand_in_histories, stratum_patterns
 from jaxcov.simulation.process import Process, make_process, shocks_by_part
 from jaxcov.simulation.shocks import Normal
 from jaxcov.simulation.truth import Truth, make_truth
@@ -18,6 +18,8 @@ from jaxcov.simulation.truth import Truth, make_truth
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
+    """A plan with its true models bound to the design, ready to draw from."""
+
     plan: Plan
     design: Design
     truths: dict[str, Truth]
@@ -26,9 +28,10 @@ class Experiment:
 
     @property
     def code(self) -> str:
-        """Tells what any components of the user's own compute, in the truths and in the fits."""
-        truths = [truth.bound.code for truth in self.truths.values()]
-        return "".join(truths + [code_of(model, self.moments) for model in self.plan.fits.values()])
+        """A digest of what the user's own components compute, in the truths and in the fits."""
+        in_truths = [truth.bound.code for truth in self.truths.values()]
+        in_fits = [code_of(model, self.moments) for model in self.plan.fits.values()]
+        return "".join(in_truths + in_fits)
 
     @property
     def comparable(self) -> bool:
@@ -39,8 +42,8 @@ class Experiment:
 def set_up_experiment(plan: Plan) -> Experiment:
     design = plan.design
     if plan.shortcut and plan.taken["by"] == "experience" and plan.means_of is None:
-        models = [*(model for model, _ in plan.truths.values()), *plan.fits.values()]
-        design = as_one_cohort(design, models)
+        true_models = [model for model, _ in plan.truths.values()]
+        design = as_one_cohort(design, [*true_models, *plan.fits.values()])
     truths = {}
     for label, (model, params) in plan.truths.items():
         try:
@@ -56,13 +59,15 @@ def set_up_experiment(plan: Plan) -> Experiment:
 
 
 def _stand_in_moments(plan: Plan, design: Design) -> MomentSet:
+    """Return the design's set of moments, with their counts, without drawing anyone."""
     moments = plan.moments(stand_in_histories(design, plan.taken["min_count"]))
-    among = list(groups(design, moments))
-    people = pooled([group.pair_weights for group in among], among, len(moments))
+    strata = stratum_patterns(design, moments)
+    people = pooled([stratum.pair_weights for stratum in strata], strata, len(moments))
     return replace(moments, n=people.astype(np.int64))
 
 
 def _check_shortcut(plan: Plan, truths: dict[str, Truth]) -> None:
+    """Refuse whatever needs people, or shocks that are not normal."""
     kinds = [kind for truth in truths.values() for kind in shocks_by_part(truth, plan.shocks)]
     obstacles = {
         "shocks that are not normal": not all(isinstance(kind, Normal) for kind in kinds),
@@ -75,8 +80,9 @@ def _check_shortcut(plan: Plan, truths: dict[str, Truth]) -> None:
         "likelihood methods": bool(set(plan.method_options) - {"md"}),
         "Newey's test": NEWEY in (plan.tests or ()),
     }
-    for name in (name for name, present in obstacles.items() if present):
+    present = [name for name, is_present in obstacles.items() if is_present]
+    if present:
         raise JaxcovError(
-            f"The Gaussian shortcut draws moments but no people, so it cannot go with {name}. "
-            "Leave one of the two out."
+            "The Gaussian shortcut draws moments but no people, so it cannot go with "
+            f"{present[0]}. Leave one of the two out."
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 
 from jaxcov.data.histories import Histories, People
 from jaxcov.data.origin import source_of
@@ -17,7 +18,9 @@ from jaxcov.runtime.checkpoint import fingerprint
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.process import ShockChoice
 
-OF_THE_MODEL = OVERIDENTIFICATION, NEWEY = "overidentification", "newey"
+OVERIDENTIFICATION = "overidentification"
+NEWEY = "newey"
+OF_THE_MODEL = (OVERIDENTIFICATION, NEWEY)  # the tests that name no parameters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,6 +47,7 @@ class Plan:
     intervals: str
 
     def moments(self, histories: Histories) -> MomentSet:
+        """Take a panel's moments as the study does, after any first stage."""
         people: People = histories
         if self.controls is not None:
             people = source_of(histories).residualize(self.controls).people
@@ -51,8 +55,19 @@ class Plan:
         return moments.time_aggregated(self.means_of) if self.means_of else moments
 
     def fingerprint(self, job: str) -> str:
-        """Checkpoints hold it. A new option may join it only where that is not at its default."""
-        design, describe = self.design, describe_for_checkpoint
+        """Identify all that the replicates depend on. Checkpoints hold it, so it may not change."""
+        design = self.design
+        describe = describe_for_checkpoint
+        # A new option joins these, and only where it is in use.
+        optional: list[object] = []
+        if self.admissible:
+            optional.append("admissible")
+        if len(design.variables) > 1:
+            optional.append(design.variables.names)
+        if design.changes is not None:
+            optional.append(design.changes)
+        if self.intervals == "score":
+            optional.append("score")
         return fingerprint(
             ["montecarlo", job, self.seed, self.shocks, self.controls, self.means_of, self.weights],
             [self.constrained, self.se, self.max_iterations, self.tests],
@@ -62,10 +77,7 @@ class Plan:
             [design.calendar.per_year, design.span, design.total, design.cohort_labels],
             *(design.waves, design.seen, design.count, design.entry, design.cohort),
             *(design.weight, design.cluster),
-            *["admissible"] * self.admissible,
-            *[design.variables.names] * (len(design.variables) > 1),
-            *[design.changes] * (design.changes is not None),
-            *["score"] * (self.intervals == "score"),
+            *optional,
         )
 
 
@@ -81,17 +93,18 @@ class Case(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcome:
-    """Every array has a row for each replicate, failed ones too."""
+    """What a study found in one case. Every array has a row for each replicate, even if failed."""
 
     case: Case
     true: Mapping[str, float]  # for each free parameter; NaN if it has no true value
-    estimates: np.ndarray
-    errors: np.ndarray
-    at_bound: np.ndarray
-    status: np.ndarray  # "converged", or how it failed
-    p_values: Mapping[str, np.ndarray]
-    df: np.ndarray | None = None  # of the errors, if they rest on few groups
-    # In place of intervals from the errors: the true value's quantile in a posterior, or its score
-    # statistic's in the normal distribution.
-    ranks: np.ndarray | None = None
+    estimates: Float[np.ndarray, "replicates parameters"]
+    errors: Float[np.ndarray, "replicates parameters"]  # standard errors
+    at_bound: Bool[np.ndarray, "replicates parameters"]
+    status: Shaped[np.ndarray, " replicates"]  # "converged", or how it failed
+    p_values: Mapping[str, Float[np.ndarray, " replicates"]]
+    # The standard errors' degrees of freedom, if they rest on few groups.
+    df: Float[np.ndarray, "replicates parameters"] | None = None
+    # In place of intervals from standard errors: the true value's quantile in a posterior, or its
+    # score statistic's in the normal distribution.
+    ranks: Float[np.ndarray, "replicates parameters"] | None = None
     notices: tuple[Notice, ...] = ()

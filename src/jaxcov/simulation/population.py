@@ -1,9 +1,9 @@
 """The moments of endlessly many people, and what a fitted model would make of them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.data.histories import Histories
 from jaxcov.inference.estimate import Estimate
@@ -14,80 +14,113 @@ from jaxcov.moments.moment_set import MomentSet
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.truth import Truth, bind_to_design
 
+# An estimate this small, in its parameter's own scale, is 0 but for rounding.
+_NEGLIGIBLE = 1e-8
+
+_DateTable = Float[np.ndarray, "dates dates"]
+
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class StratumPatterns:
     """The people of one stratum, on the dates at which any of them adds to a moment."""
 
     stratum: int
-    seen: np.ndarray  # patterns x dates
-    weight: np.ndarray  # of all the people with each pattern
-    operator: np.ndarray  # the model's waves x dates: averages and differences
-    moment: np.ndarray  # dates x dates; one past the last moment where there is none
+    seen: Bool[np.ndarray, "patterns dates"]
+    weight: Float[np.ndarray, " patterns"]  # of all the people with each pattern
+    operator: Float[np.ndarray, "waves dates"]  # from the model's waves: averages and differences
+    moment: Int[np.ndarray, "dates dates"]  # one past the last moment where there is none
 
     @property
-    def pair_weights(self) -> np.ndarray:
+    def pair_weights(self) -> _DateTable:
+        """The weight of the people who are seen at both dates."""
         return (self.seen.T * self.weight) @ self.seen
 
-    def covariance(self, truth: Truth) -> np.ndarray:
+    def covariance(self, truth: Truth) -> _DateTable:
         return self.operator.T @ truth.covariances[self.stratum] @ self.operator
 
 
-def groups(design: Design, moments: MomentSet) -> Iterator[Group]:
-    """`moments` are those of a panel with this design."""
-    (_, seen, operator), sample = design.observed, moments.influence.sample
-    if n := sample.statistic.lost:
+def stratum_patterns(design: Design, moments: MomentSet) -> list[StratumPatterns]:
+    """List the strata that add to `moments`, which are those of a panel with this design."""
+    _, seen, operator = design.observed
+    sample = moments.influence.sample
+    lost = sample.statistic.lost
+    if lost:  # the moments are of changes, which the first columns do not have
         earlier, exists = sample.statistic.earlier(seen.shape[1])
-        seen = seen[:, n:] & seen[:, earlier] & exists
-        operator = operator[:, n:] - operator[:, earlier]
+        seen = seen[:, lost:] & seen[:, earlier] & exists
+        operator = operator[:, lost:] - operator[:, earlier]
+
+    # The sample has strata of its own, in its own periods, and only those that have people.
     cohorts, entries = sample.outline.strata.T
-    table = np.full((len(entries), seen.shape[1], seen.shape[1]), len(moments), np.int32)
-    assert moments.pools.source is not None
-    table[tuple(moments.pools.source.T)] = moments.pools.moment
-    weight = design.count * (1.0 if design.weight is None else design.weight)
     labels = sample.outline.cohort_labels
+    n_dates = seen.shape[1]
+    moment_of = np.full((len(entries), n_dates, n_dates), len(moments), np.int32)
+    assert moments.pools.source is not None
+    moment_of[tuple(moments.pools.source.T)] = moments.pools.moment
+
+    weight = design.count * (1.0 if design.weight is None else design.weight)
+    found = []
     for stratum in range(len(design.reach)):
-        own = np.flatnonzero((design.stratum == stratum) & (design.count > 0))
-        if (dates := seen[own].any(axis=0)).any():
-            cohort = labels.index(design.cohort_labels[design.cohort[own[0]]]) if labels else 0
-            same = (cohorts == cohort) & (entries == design.entry[own[0]] // design.span)
-            moment = table[same.argmax()][np.ix_(dates, dates)]
-            yield Group(stratum, seen[own][:, dates], weight[own], operator[:, dates], moment)
+        patterns = np.flatnonzero((design.stratum == stratum) & (design.count > 0))
+        dates = seen[patterns].any(axis=0)
+        if not dates.any():
+            continue
+        entry = design.entry[patterns[0]] // design.span
+        cohort = 0
+        if labels:
+            cohort = labels.index(design.cohort_labels[design.cohort[patterns[0]]])
+        in_sample = np.argmax((cohorts == cohort) & (entries == entry))
+        own = StratumPatterns(
+            stratum=stratum,
+            seen=seen[patterns][:, dates],
+            weight=weight[patterns],
+            operator=operator[:, dates],
+            moment=moment_of[in_sample][np.ix_(dates, dates)],
+        )
+        found.append(own)
+    return found
 
 
-def pooled(tables: list[np.ndarray], among: list[Group], n_moments: int) -> np.ndarray:
-    """Add up a dates x dates table for each group, by moment."""
-    where = np.concatenate([group.moment.ravel() for group in among])
-    return np.bincount(where, np.concatenate(tables, axis=None), n_moments + 1)[:-1]
+def pooled(
+    tables: list[_DateTable], strata: list[StratumPatterns], n_moments: int
+) -> Float[np.ndarray, " moments"]:
+    """Add up a table for each stratum, by the moment that each pair of dates belongs to."""
+    moment = np.concatenate([stratum.moment.ravel() for stratum in strata])
+    totals = np.bincount(moment, np.concatenate(tables, axis=None), n_moments + 1)
+    return totals[:-1]
 
 
 def population_moments(truth: Truth, moments: MomentSet) -> MomentSet:
-    """`moments` with the values that they would have in a large sample."""
-    among, size = list(groups(truth.design, moments)), len(moments)
-    weights = [group.pair_weights for group in among]
-    sums = [weight * group.covariance(truth) for weight, group in zip(weights, among, strict=True)]
-    return replace(moments, values=pooled(sums, among, size) / pooled(weights, among, size))
+    """Give `moments` the values that they would have in a large sample."""
+    strata = stratum_patterns(truth.design, moments)
+    weights = [stratum.pair_weights for stratum in strata]
+    sums = [
+        weight * stratum.covariance(truth) for weight, stratum in zip(weights, strata, strict=True)
+    ]
+    values = pooled(sums, strata, len(moments)) / pooled(weights, strata, len(moments))
+    return replace(moments, values=values)
 
 
 def stand_in_histories(design: Design, min_count: int) -> Histories:
-    """A few weighted people for each pattern, who have the same set of moments as all of them."""
+    """Make a few weighted people of each pattern, who have the same set of moments as all."""
     few = np.minimum(design.count, min_count)
     weight = design.count / np.maximum(few, 1)
     small = replace(design, count=few, weight=weight, cluster=None, ids=None)
-    return small.histories(np.zeros((len(small.present), len(small.observed[0]))))
+    return small.histories(np.zeros((len(small.present), len(small.observed.waves))))
 
 
 def true_values(truth: Truth, limit: Estimate, comparable: bool) -> dict[str, float]:
-    """For each free parameter of a model that was fitted to the population's moments.
+    """Find the true value of each free parameter of a model fitted to the population's moments.
 
     A parameter has the true model's value if that has one by its name, and is `comparable` (on the
     same calendar). Otherwise it has the value at which the fit is exact, if there is just one.
     """
-    bound, known = limit.problem.bound, limit.exact and not truth.design.total
-    negligible = np.abs(limit.x) < 1e-8 * bound.scales(limit.problem.variance)
-    nested = np.where(negligible, 0.0, bound.to_parameters(limit.x))
-    nested = np.where(known & ~limit.geometry.in_flat, nested, np.nan)
-    found = dict(zip(bound.names, nested.tolist(), strict=True))
+    bound = limit.problem.bound
+    is_zero = np.abs(limit.x) < _NEGLIGIBLE * bound.scales(limit.problem.variance)
+    fitted = np.where(is_zero, 0.0, bound.to_parameters(limit.x))
+    # The population's moments are of means of logs, so they are not those of annual totals.
+    is_exact = limit.exact and not truth.design.total
+    fitted = np.where(is_exact & ~limit.geometry.in_flat, fitted, np.nan)
+    found = dict(zip(bound.names, fitted.tolist(), strict=True))
     given = truth.bound.values(truth.x) if comparable else {}
     return {name: float(given.get(name, found[name])) for name in bound.listed if name in found}
 
@@ -98,23 +131,36 @@ def as_one_cohort(design: Design, models: list[Model]) -> Design:
     Moments by experience then have the same distribution, and each is one cell instead of one for
     every cohort.
     """
-    delay, n_waves = design.entry - design.waves[0], len(design.waves)
-    plain = design.span == 1 and not design.cohort_labels and np.ptp(design.waves) == n_waves - 1
-    plain &= len(design.variables) == 1 and design.changes is None
-    if not (plain and delay.min() == 0 < delay.max() and design.reach[0].all()):
+    delay = design.entry - design.waves[0]
+    has_later_cohorts = delay.min() == 0 and delay.max() > 0
+    if not (_is_plain(design) and has_later_cohorts and design.reach[0].all()):
         return design
     if not all(_ignores_entry(model, design) for model in models):
         return design
-    source = np.arange(n_waves) + delay[:, None]
-    seen = np.take_along_axis(design.seen, source % n_waves, axis=1) & (source < n_waves)
+    n_waves = len(design.waves)
+    old_wave = np.arange(n_waves) + delay[:, None]
+    seen = np.take_along_axis(design.seen, old_wave % n_waves, axis=1) & (old_wave < n_waves)
     return replace(design, seen=seen, entry=design.entry - delay)
 
 
+def _is_plain(design: Design) -> bool:
+    """Tell whether the panel has one variable's levels in consecutive periods, and no cohorts."""
+    return (
+        design.span == 1
+        and not design.cohort_labels
+        and np.ptp(design.waves) == len(design.waves) - 1
+        and len(design.variables) == 1
+        and design.changes is None
+    )
+
+
 def _ignores_entry(model: Model, design: Design) -> bool:
+    """Tell whether, at arbitrary values, all cohorts have the first's covariances by experience."""
     if restrictions_of(model).needs:
         return False
     bound, cells = bind_to_design(model, design)
     covariances = Truth(design, bound, cells, generic_point(bound, 1.0)).covariances
-    h_s, h_t = cells.h_s, cells.h_t
-    own = covariances[stratum_of(cells), cells.s - design.waves[0], cells.t - design.waves[0]]
-    return np.allclose(own, covariances[0, h_s, h_t], rtol=1e-12, atol=0)
+    start = design.waves[0]
+    own = covariances[stratum_of(cells), cells.s - start, cells.t - start]
+    of_first_cohort = covariances[0, cells.h_s, cells.h_t]
+    return np.allclose(own, of_first_cohort, rtol=1e-12, atol=0)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
 from jaxcov.inference.by_cohort import GroupSums
 from jaxcov.inference.constraints import Boundary
@@ -25,27 +26,29 @@ from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
 from jaxcov.runtime.blocks import map_first, one_by_one
 from jaxcov.simulation.scoring import Hypotheses, to_rows
-from jaxcov.simulation.sources import Measure, SampleSource
+from jaxcov.simulation.sources import Measure, Sample, SampleSource
 
 
 class Wanted(NamedTuple):
     """What a fit's replicates are to measure, beyond the estimate."""
 
-    scaling: Scaling | None = None  # for errors from the sample's variance
-    edges: tuple[int, ...] = ()  # for errors from the groups' residuals
+    scaling: Scaling | None = None  # for standard errors from the sample's variance
+    edges: tuple[int, ...] = ()  # for standard errors from the groups' residuals
     weighted: WeightedTest | None = None
     newey: bool = False
     robust_errors: bool = False
-    # For those, and for score tests.
+    # These two serve robust standard errors and score tests.
     robust: RobustVariance | None = None
     boundary: Boundary | None = None
 
 
 class Fitter(NamedTuple):
+    """How one model is fitted to each replicate."""
+
     name: str  # the prefix of its rows
     solver: Solver
-    starts: AnyArray
-    first: FirstStep | None
+    starts: Float[AnyArray, "starts coordinates"]
+    first: FirstStep | None  # for weights that come from a first fit
     released: Solver | None  # without the constraints, for Wald tests
     wanted: Wanted | None
     released_boundary: Boundary | None = None
@@ -55,19 +58,23 @@ class Fitter(NamedTuple):
 class Fitted(NamedTuple):
     """A fit of one replicate, or a stack of them. Checkpoints store these fields by name.
 
-    With `Q factor` the weighted Jacobian, errors and tests follow from these small matrices once
-    the binding constraints are known.
+    With `Q factor` the weighted Jacobian, standard errors and tests follow from these small
+    matrices once the binding constraints are known.
     """
 
-    x: AnyArray
-    status: AnyArray
-    factor: AnyArray = None
-    meat: AnyArray = None  # the sampling covariance of Q' times the weighted moments
-    explained: AnyArray = None  # Q' times the weighted residuals, scaled to length 1
-    misfit: AnyArray = None  # as `newey_outcome` takes it
-    weighted: AnyArray = None  # as `weighted_outcome` takes it
-    group_gram: AnyArray = None  # the `GroupSums` of Q
-    group_score: AnyArray = None
+    x: Float[AnyArray, "*stack k"]
+    status: Int[AnyArray, "*stack"]
+    factor: Float[AnyArray, "*stack k k"] = None
+    meat: Float[AnyArray, "*stack k k"] = None  # the covariance of Q' times the weighted moments
+    explained: Float[AnyArray, "*stack k"] = None  # Q' times the weighted residuals, of length 1
+    misfit: Float[AnyArray, "*stack k+1 k+1"] = None  # as `newey_outcome` takes it
+    weighted: Float[AnyArray, "*stack 4"] = None  # as `weighted_outcome` takes it
+    group_gram: Float[AnyArray, "*stack groups k k"] = None  # the `GroupSums` of Q
+    group_score: Float[AnyArray, "*stack groups k"] = None
+
+    def replicate(self, number: int) -> "Fitted":
+        """Take one fit from a stack."""
+        return Fitted._make(None if part is None else part[number] for part in self)
 
     def to_rows(self, name: str) -> dict[str, AnyArray]:
         return {f"{name}.{key}": part for key, part in self._asdict().items() if part is not None}
@@ -77,7 +84,7 @@ class Fitted(NamedTuple):
         return cls(*(rows.get(f"{name}.{key}") for key in cls._fields))
 
 
-class Trial(NamedTuple):
+class FitGroup(NamedTuple):
     """All the fits to one true model's moments under one kind of weights."""
 
     truth: int
@@ -85,128 +92,177 @@ class Trial(NamedTuple):
     fitters: tuple[Fitter, ...]
 
 
-class Batch(NamedTuple):
+class DistanceBatch(NamedTuple):
+    """All that `run_replicates` needs."""
+
     source: SampleSource
-    trials: tuple[Trial, ...]
-    seed: AnyArray
+    groups: tuple[FitGroup, ...]
+    seed: Int[AnyArray, ""]
     at_once: int
 
 
-def run_replicates(batch: Batch, numbers: Array, count: Array) -> dict[str, Array]:
-    samples = batch.source.draw(batch.seed, numbers, count, batch.at_once)
-    rows: dict[str, Array] = {}
-    for truth, measure, fitters in batch.trials:
-        targets, sums = _targets(measure, samples[truth], count, batch.at_once)
-        solved: dict[str, Solved] = {}
-        for fitter in fitters:
-            own = fitter.first.reweigh(targets, count) if fitter.first else targets
-            solved |= _solve(fitter, own, count)
-        found: list[tuple[Fitted, dict]] = [(each.found, {}) for each in solved.values()]
-        if any(fitter.wanted is not None for fitter in fitters):
-            stack = (samples[truth], sums)
-            found = _with_evidence(measure, stack, [*solved.values()], count, batch.at_once)
-        for name, (each, tests) in zip(solved, found, strict=True):
-            rows |= each.to_rows(name) | tests
-    return rows
-
-
-class Solved(NamedTuple):
-    """A chunk's minima under one model, and what is still to be measured there."""
+class _Question(NamedTuple):
+    """What is to be measured at one model's minimum, which is the same in every replicate."""
 
     distance: Distance
     wanted: Wanted
     nulls: dict[str, Nulls]  # by the prefix of their rows
-    targets: Target
+
+
+class _Minimum(NamedTuple):
+    """One model's minimum in a replicate, or a stack of them."""
+
+    target: Target
     found: Fitted
-    restricted: dict[str, Array]  # the minima under those
+    restricted: dict[str, Float[Array, "*stack hypotheses k"]]  # the minima under the nulls
 
 
-def _solve(fitter: Fitter, targets: Target, count: Array) -> dict[str, Solved]:
-    distance, wanted = replace(fitter.solver.distance, sketch=None), fitter.wanted or Wanted()
+class _Solved(NamedTuple):
+    question: _Question
+    minima: _Minimum
 
-    def fitted(solver: Solver, starts: Array) -> Fitted:
-        best = best_of(solver, targets, starts, count)
-        return Fitted(best.x, best.status)
 
-    found = fitted(fitter.solver, fitter.starts[None])
+class _Measured(NamedTuple):
+    """A fit with what was wanted of it, or a stack of them."""
+
+    found: Fitted
+    scores: dict[str, Array]  # the rows of its score tests
+
+
+class _Linearized(NamedTuple):
+    """The model near one replicate's minimum."""
+
+    fitted: Float[Array, " moments"]
+    jacobian: Float[Array, "moments k"]
+    frame: Frame | None  # for the weighted chi-square test
+
+
+def run_replicates(
+    batch: DistanceBatch, numbers: Int[Array, " chunk"], count: Int[Array, ""]
+) -> dict[str, Array]:
+    """Draw the first `count` of these replicates, and return the rows of all their fits."""
+    samples = batch.source.draw(batch.seed, numbers, count, batch.at_once)
+    rows: dict[str, Array] = {}
+    for truth, measure, fitters in batch.groups:
+        targets, sums = _targets(measure, samples[truth], count, batch.at_once)
+        solved: dict[str, _Solved] = {}
+        for fitter in fitters:
+            solved |= _solve(fitter, targets, count)
+        fits = list(solved.values())
+        if any(fitter.wanted is not None for fitter in fitters):
+            measured = _measure_all(measure, samples[truth], sums, fits, count, batch.at_once)
+        else:
+            measured = [_Measured(fit.minima.found, {}) for fit in fits]
+        for name, (found, scores) in zip(solved, measured, strict=True):
+            rows |= found.to_rows(name) | scores
+    return rows
+
+
+@compiling.kernel
+def _targets(
+    measure: Measure, samples: Float[Array, "chunk ..."], count: Int[Array, ""], at_once: int
+) -> tuple[Target, PyTree]:
+    return map_first(lambda sample: measure.take(sample), samples, count, at_once)
+
+
+def _solve(fitter: Fitter, targets: Target, count: Int[Array, ""]) -> dict[str, _Solved]:
+    """Fit a chunk of replicates. Return the minima by the prefix of their rows."""
+    if fitter.first is not None:
+        targets = fitter.first.reweigh(targets, count)
+    distance = replace(fitter.solver.distance, sketch=None)
+    wanted = Wanted() if fitter.wanted is None else fitter.wanted
+
+    best = best_of(fitter.solver, targets, fitter.starts[None], count)
     nulls = {own.name: own.nulls for own in fitter.hypotheses}
-    held = {own.name: own.restricted_fits(targets, found.x, count) for own in fitter.hypotheses}
-    solved = {fitter.name: Solved(distance, wanted, nulls, targets, found, held)}
-    if (released := fitter.released) is not None:
-        freed = fitted(released, with_first(found.x, fitter.starts, released.lower, released.upper))
+    held = {own.name: own.restricted_fits(targets, best.x, count) for own in fitter.hypotheses}
+    minima = _Minimum(targets, Fitted(best.x, best.status), held)
+    solved = {fitter.name: _Solved(_Question(distance, wanted, nulls), minima)}
+
+    released = fitter.released
+    if released is not None:
+        starts = with_first(best.x, fitter.starts, released.lower, released.upper)
+        free = best_of(released, targets, starts, count)
         untested = wanted._replace(weighted=None, newey=False, boundary=fitter.released_boundary)
-        solved[f"{fitter.name}.released"] = Solved(distance, untested, {}, targets, freed, {})
+        minima = _Minimum(targets, Fitted(free.x, free.status), {})
+        solved[f"{fitter.name}.released"] = _Solved(_Question(distance, untested, {}), minima)
     return solved
 
 
 @compiling.kernel
-def _targets(measure: Measure, samples: Any, count: Array, at_once: int) -> tuple[Target, Any]:
-    return map_first(lambda sample: measure.take(sample), samples, count, at_once)
+def _measure_all(
+    measure: Measure,
+    samples: Float[Array, "chunk ..."],
+    sums: PyTree,
+    fits: list[_Solved],
+    count: Int[Array, ""],
+    at_once: int,
+) -> list[_Measured]:
+    """Measure all fits in one kernel, so that they share each replicate's influences and Omega."""
+    questions = [fit.question for fit in fits]
+    wants_newey = any(question.wanted.newey for question in questions)
+
+    def one(replicate: tuple[Sample, PyTree, list[_Minimum]]) -> list[_Measured]:
+        sample, own_sums, minima = replicate
+        lines = list(map(_linearize, questions, minima))
+        variance = measure.variance(sample, own_sums)
+        complements = [None if line.frame is None else line.frame.complement for line in lines]
+        if measure.knows_omega or any(complements) or wants_newey:
+            variances = variance.formed(complements)
+        else:
+            variances = [variance] * len(fits)
+        return list(map(_measure_one, questions, minima, lines, variances))
+
+    return map_first(one, (samples, sums, [fit.minima for fit in fits]), count, at_once)
 
 
-@compiling.kernel
-def _with_evidence(
-    measure: Measure, samples: tuple[Any, Any], fits: list[Solved], count: Array, at_once: int
-) -> list[tuple[Fitted, dict]]:
-    """One kernel for all the fits, so that they share each replicate's influences and Omega."""
-
-    def one(replicate: tuple[Any, list[Any]]) -> list[tuple[Fitted, dict]]:
-        (sample, sums), parts = replicate
-        own = [Solved._make(fit[:3] + part) for fit, part in zip(fits, parts, strict=True)]
-        lines, variances = [*map(_linearized, own)], [measure.variance(sample, sums)] * len(fits)
-        complements = [line.frame and line.frame.complement for line in lines]
-        if measure.knows_omega or any(complements) or any(fit.wanted.newey for fit in fits):
-            variances = variances[0].formed(complements)
-        return [*map(_measured, own, lines, variances)]
-
-    return map_first(one, (samples, [fit[3:] for fit in fits]), count, at_once)
+def _linearize(question: _Question, minimum: _Minimum) -> _Linearized:
+    fitted, derivatives = question.distance.linearize(minimum.found.x, None)
+    jacobian = derivatives.T
+    test = question.wanted.weighted
+    frame = None if test is None else test.frame(jacobian, minimum.target.root, jnp)
+    return _Linearized(fitted, jacobian, frame)
 
 
-class _Line(NamedTuple):
-    fitted: Array
-    slopes: Array  # moments x coordinates
-    frame: Frame | None
-
-
-def _linearized(fit: Solved) -> _Line:
-    (fitted, slopes), test = fit.distance.linearize(fit.found.x, None), fit.wanted.weighted
-    return _Line(fitted, slopes.T, test and test.frame(slopes.T, fit.targets.root, jnp))
-
-
-def _measured(fit: Solved, line: _Line, variance: Any) -> tuple[Fitted, dict]:
-    """For one replicate. Also the rows of its score tests."""
-    wanted, target, found = fit.wanted, fit.targets, fit.found
-    tests: dict[str, AnyArray] = {}
-    fitted, slopes, frame = line
-    gaps = target.values - fitted
-    (basis, factor), residuals = _qr(whiten(target.root, slopes)), whiten(target.root, gaps)
+def _measure_one(
+    question: _Question, minimum: _Minimum, line: _Linearized, variance: Any
+) -> _Measured:
+    """Measure one fit of one replicate, whose moments have this `Measure.variance`."""
+    wanted = question.wanted
+    target = minimum.target
+    gaps = target.values - line.fitted
+    residuals = whiten(target.root, gaps)
     objective = residuals @ residuals
+    basis, factor = _qr(whiten(target.root, line.jacobian))
     explained = jnp.where(is_exact(objective, target), 0, residuals @ basis / objective**0.5)
-    found = found._replace(factor=factor, explained=explained)
+    found = minimum.found._replace(factor=factor, explained=explained)
+
     if wanted.scaling is not None:
-        found = found._replace(
-            meat=wanted.scaling.covariance_of(variance, whiten(target.root.T, basis))
+        meat = wanted.scaling.covariance_of(variance, whiten(target.root.T, basis))
+        found = found._replace(meat=meat)
+    scores: dict[str, Array] = {}
+    if wanted.robust is not None and wanted.boundary is not None:
+        derivatives = Derivatives(replace(question.distance, roomy=None), target, target)
+        sample = FittedSample.of(
+            derivatives, wanted.boundary, wanted.robust, variance, found.x, jnp
         )
-    if wanted.robust and wanted.boundary:
-        derivatives = Derivatives(replace(fit.distance, roomy=None), target, target)
-        known = (wanted.boundary, wanted.robust, variance, found.x)
-        sample = FittedSample.of(derivatives, *known, jnp)
         if wanted.robust_errors:
             found = found._replace(meat=factor @ sample.covariance(jnp) @ factor.T)
-        sample = sample.for_tests(jnp) if fit.nulls else sample
-        for name, nulls in fit.nulls.items():
-            tests |= to_rows(name, sample.scores(nulls, fit.restricted[name], jnp))
+        if question.nulls:
+            sample = sample.for_tests(jnp)
+        for name, nulls in question.nulls.items():
+            scores |= to_rows(name, sample.scores(nulls, minimum.restricted[name], jnp))
     if wanted.edges:
-        gram, scores = GroupSums.of(basis, residuals, wanted.edges, jnp)
-        found = found._replace(group_gram=gram, group_score=scores)
-    if wanted.weighted and frame:
-        found = found._replace(weighted=wanted.weighted.sums(frame, gaps, variance, jnp))
+        group_gram, group_score = GroupSums.of(basis, residuals, wanted.edges, jnp)
+        found = found._replace(group_gram=group_gram, group_score=group_score)
+    if wanted.weighted is not None and line.frame is not None:
+        found = found._replace(weighted=wanted.weighted.sums(line.frame, gaps, variance, jnp))
     if wanted.newey:
-        whitened = inverse_root(variance.omega(), jnp) @ jnp.column_stack([slopes, gaps])
-        found = found._replace(misfit=_qr(whitened)[1])
-    return found, tests
+        whitened = inverse_root(variance.omega(), jnp) @ jnp.column_stack([line.jacobian, gaps])
+        _, misfit = _qr(whitened)
+        found = found._replace(misfit=misfit)
+    return _Measured(found, scores)
 
 
 @one_by_one
-def _qr(matrix: Array) -> tuple[Array, Array]:
+def _qr(matrix: Float[Array, "moments k"]) -> tuple[Float[Array, "moments k"], Float[Array, "k k"]]:
     return jnp.linalg.qr(matrix)

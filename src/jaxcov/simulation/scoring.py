@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxcov.inference.distance import Target
 from jaxcov.inference.estimate import Estimate
@@ -24,21 +25,25 @@ from jaxcov.runtime.checkpoint import Rows
 
 
 class Hypotheses(NamedTuple):
-    """Some that are alike, and how to fit a replicate under each."""
+    """Null hypotheses of one form, and how to fit a replicate under each."""
 
     name: str  # the prefix of their rows
     nulls: Nulls
     solver: Solver
-    starts: AnyArray  # the large-sample estimate, moved to meet each
-    lower: AnyArray
-    upper: AnyArray
+    # The large-sample estimate, moved to meet each hypothesis, and the bounds that hold it there.
+    starts: Float[AnyArray, "hypotheses coordinates"]
+    lower: Float[AnyArray, "hypotheses coordinates"]
+    upper: Float[AnyArray, "hypotheses coordinates"]
 
-    def restricted_fits(self, targets: Target, estimates: Array, count: Array) -> Array:
-        """Replicates x hypotheses x coordinates."""
+    def restricted_fits(
+        self, targets: Target, estimates: Float[Array, "chunk coordinates"], count: Int[Array, ""]
+    ) -> Float[Array, "chunk hypotheses coordinates"]:
+        """Fit each replicate under each hypothesis, from its own estimate and from the start."""
+        has_inequalities = len(self.solver.settings.floor) > 0
         fits = []
         for start, lower, upper in zip(self.starts, self.lower, self.upper, strict=True):
             starts = with_first(estimates, start[None], lower, upper)
-            if len(self.solver.settings.floor) and self.nulls.functions is None:
+            if has_inequalities and self.nulls.functions is None:
                 starts = starts[:, 1:]  # moving one value may break a polynomial's constraint
             solver = replace(self.solver, lower=lower, upper=upper)
             fits.append(best_of(solver, targets, starts, count).x)
@@ -48,35 +53,47 @@ class Hypotheses(NamedTuple):
 def hypotheses(
     name: str, limit: Estimate, solver: Solver, true: Mapping[str, float], tests: list[str]
 ) -> list[Hypotheses]:
-    """The true values come first, if any can be held. `limit` is the large-sample estimate."""
-    problem, bound = limit.problem, limit.problem.bound
-    nulls = [true_nulls(bound, true)]
+    """Set up the tests of the true values, if any can be held, and then those of `tests`.
+
+    `limit` is the large-sample estimate.
+    """
+    problem = limit.problem
+    bound = problem.bound
+    all_nulls = [true_nulls(bound, true)]
     for text in tests:
-        nulls.append(null_of(parse_restrictions(text, bound.listed), text, bound, problem.variance))
+        restrictions = parse_restrictions(text, bound.listed)
+        all_nulls.append(null_of(restrictions, text, bound, problem.variance))
     found = []
-    for number, own in enumerate(nulls):
-        starts = np.tile(limit.x, (len(own.which), 1))
-        held = held_starts(bound, problem.variance, own, starts)[:3]
-        chosen = solver if own.functions is None else holding(problem, own.functions)
-        found.append(Hypotheses(f"{name}.null{number}", own, chosen.for_trials(), *held))
-    return [own for own in found if len(own.starts)]
+    for number, nulls in enumerate(all_nulls):
+        estimates = np.tile(limit.x, (len(nulls.which), 1))
+        starts, lower, upper = held_starts(bound, problem.variance, nulls, estimates)[:3]
+        own = solver if nulls.functions is None else holding(problem, nulls.functions)
+        found.append(
+            Hypotheses(f"{name}.null{number}", nulls, own.for_trials(), starts, lower, upper)
+        )
+    return [each for each in found if len(each.starts)]
 
 
 def true_nulls(bound: BoundModel, true: Mapping[str, float]) -> Nulls:
-    """For each coordinate with a true value within its bounds."""
-    x = bound.to_coordinates(np.array([true.get(name, np.nan) for name in bound.names]))
+    """State that a coordinate has its true value, for each that has one within its bounds."""
+    values = np.array([true.get(name, np.nan) for name in bound.names])
+    x = bound.to_coordinates(values)
     columns = np.flatnonzero((x >= bound.lower) & (x <= bound.upper))
     return Nulls(None, columns[:, None], x[columns, None])
 
 
 def ranks_of_truth(
-    bound: BoundModel, true: Mapping[str, float], p_values: np.ndarray
-) -> np.ndarray:
-    """As `Outcome.ranks`, from the p-values of the `true_nulls` along the last axis."""
-    every = np.zeros((*p_values.shape[:-1], len(bound.free)))
-    every[..., true_nulls(bound, true).which[:, 0]] = np.nan_to_num(p_values)
-    own = every[..., [bound.names.index(name) for name in true]]
-    return np.where(np.isnan([*true.values()]), np.nan, 1 - own / 2)
+    bound: BoundModel, true: Mapping[str, float], p_values: Float[np.ndarray, "*stack nulls"]
+) -> Float[np.ndarray, "*stack parameters"]:
+    """Turn the p-values of the `true_nulls` into `Outcome.ranks`, as `1 - p / 2`.
+
+    A true value that is out of bounds, or whose test failed, counts as rejected.
+    """
+    tested = true_nulls(bound, true).which[:, 0]
+    by_coordinate = np.zeros((*p_values.shape[:-1], len(bound.free)))
+    by_coordinate[..., tested] = np.nan_to_num(p_values)
+    by_parameter = by_coordinate[..., [bound.names.index(name) for name in true]]
+    return np.where(np.isnan(list(true.values())), np.nan, 1 - by_parameter / 2)
 
 
 def to_rows(name: str, found: Scores) -> dict[str, AnyArray]:

@@ -5,26 +5,38 @@ from typing import Any
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
 from jaxcov.inference.distance import Target
 
+# What one replicate draws: a panel's earnings, or only its moments.
+Sample = Float[Array, "..."]
+
 
 class SampleSource(eqx.Module):
+    """Draws the samples of a chunk of replicates."""
+
     @abc.abstractmethod
-    def draw(self, seed: Array, numbers: Array, count: Array, at_once: int) -> list[Any]:
-        """For each true model, a stack with a sample for each of the first `count` `numbers`."""
+    def draw(
+        self,
+        seed: Int[Array, ""],
+        numbers: Int[Array, " chunk"],
+        count: Int[Array, ""],
+        at_once: int,
+    ) -> list[Float[Array, "chunk ..."]]:
+        """Return a stack of samples for each true model. Only the first `count` are drawn."""
 
 
 class Measure(eqx.Module):
     """Takes the moments of one sample, with one kind of weights."""
 
     @abc.abstractmethod
-    def take(self, sample: Any) -> tuple[Target, Any]:
-        """Also whatever sums `variance` would otherwise work out again."""
+    def take(self, sample: Sample) -> tuple[Target, PyTree]:
+        """Return the weighted moments, and any sums that `variance` would work out again."""
 
     @abc.abstractmethod
-    def variance(self, sample: Any, sums: Any) -> Any:
-        """The `SamplingVariance` of its moments, or as much of one as this kind of sample has."""
+    def variance(self, sample: Sample, sums: PyTree) -> Any:
+        """Return the moments' `SamplingVariance`, or as much of one as this kind of sample has."""
 
     @property
     def knows_omega(self) -> bool:

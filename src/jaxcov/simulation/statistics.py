@@ -1,7 +1,6 @@
 """A study's outcomes as tables. Every statistic is over the replicates that converged."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,12 @@ CASE = list(Case._fields)
 
 
 def stacked(outcomes: Iterable[Outcome], table: Callable[[Outcome], pd.DataFrame]) -> pd.DataFrame:
-    """Each outcome's table, with its case in front."""
+    """Stack the outcomes' tables, each with its case in front."""
     parts = [table(each).assign(**each.case._asdict()) for each in outcomes]
-    whole = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    filled = [part for part in parts if len(part)]
+    if not filled:
+        filled = parts[:1]  # for its columns
+    whole = pd.concat(filled, ignore_index=True)
     return whole[[*CASE, *whole.columns.drop(CASE)]]
 
 
@@ -34,17 +36,24 @@ def draws_table(outcome: Outcome) -> pd.DataFrame:
 
 
 def statistics_table(outcome: Outcome, level: float) -> pd.DataFrame:
-    good, true = outcome.status == "converged", np.array(list(outcome.true.values()))
-    estimates, errors = pd.DataFrame(outcome.estimates[good]), pd.DataFrame(outcome.errors[good])
+    """Summarise each parameter's estimates, and its confidence intervals at this `level`."""
+    converged = outcome.status == "converged"
+    true = np.array(list(outcome.true.values()))
+    estimates = pd.DataFrame(outcome.estimates[converged])
+    std_errors = pd.DataFrame(outcome.errors[converged])
     misses = estimates - true
-    margins = quantile(level, None if outcome.df is None else outcome.df[good]) * errors
-    covered, exists = misses.abs() <= margins, errors.notna()
-    if outcome.ranks is not None:
-        ranks = pd.DataFrame(outcome.ranks[good])
-        covered, exists = (ranks - 0.5).abs() <= level / 2, ranks.notna() | errors.notna()
+    if outcome.ranks is None:
+        df = None if outcome.df is None else outcome.df[converged]
+        covers = misses.abs() <= quantile(level, df) * std_errors
+        has_interval = std_errors.notna()
+    else:
+        ranks = pd.DataFrame(outcome.ranks[converged])
+        covers = (ranks - 0.5).abs() <= level / 2
+        has_interval = ranks.notna() | std_errors.notna()
+    coverage = covers.astype(float).where(has_interval & misses.notna()).mean()
     # An estimate with no interval covers only the value that it equals, and a failed one nothing.
-    hits = covered.where(exists, misses == 0).sum() / len(good)
-    columns: dict[str, Any] = {
+    coverage_all = covers.where(has_interval, misses == 0).sum() / len(converged)
+    columns = {
         "parameter": list(outcome.true),
         "true": true,
         "mean": estimates.mean(),
@@ -52,22 +61,27 @@ def statistics_table(outcome: Outcome, level: float) -> pd.DataFrame:
         "bias_error": misses.sem(),
         "sd": estimates.std(),
         "rmse": (misses**2).mean() ** 0.5,
-        "mean_std_error": errors.mean(),
-        "coverage": covered.astype(float).where(exists & misses.notna()).mean(),
-        "intervals": exists.sum(),
-        "at_bound": pd.DataFrame(outcome.at_bound[good]).mean(),
-        "failed": int((~good).sum()),
-        "coverage_all": hits.where(np.isfinite(true) & exists.any(axis=None)),
+        "mean_std_error": std_errors.mean(),
+        "coverage": coverage,
+        "intervals": has_interval.sum(),
+        "at_bound": pd.DataFrame(outcome.at_bound[converged]).mean(),
+        "failed": int((~converged).sum()),
+        "coverage_all": coverage_all.where(np.isfinite(true) & has_interval.any(axis=None)),
     }
     return pd.DataFrame(columns)
 
 
 def rejections_table(outcome: Outcome, level: float) -> pd.DataFrame:
+    """Give each test's rejection rate, and that rate's binomial standard error."""
     p_values = pd.DataFrame(dict(outcome.p_values), dtype=float)
     computed = p_values.count()
     rate = (p_values < 1 - level).sum() / computed
-    columns = {"rejection_rate": rate, "rate_error": (rate * (1 - rate) / computed) ** 0.5}
-    return pd.DataFrame(columns | {"computed": computed}).rename_axis("test").reset_index()
+    columns = {
+        "rejection_rate": rate,
+        "rate_error": (rate * (1 - rate) / computed) ** 0.5,
+        "computed": computed,
+    }
+    return pd.DataFrame(columns).rename_axis("test").reset_index()
 
 
 def p_values_table(outcome: Outcome) -> pd.DataFrame:
@@ -81,11 +95,15 @@ def failures_table(outcome: Outcome) -> pd.DataFrame:
 
 
 def case_labels(outcomes: Iterable[Outcome]) -> list[str]:
-    """The fitted model's name, with whatever else differs between cases."""
-    cases = [outcome.case for outcome in outcomes]
-    varies = [name for name in CASE if len({getattr(case, name) for case in cases} - {""}) > 1]
-    varies = [name for name in varies if name != "fit"]
-    return [
-        ", ".join([case.fit, *(f"{n}={getattr(case, n)}" for n in varies if getattr(case, n))])
-        for case in cases
-    ]
+    """Label each case by its fitted model, and whatever else differs between cases."""
+    cases = [outcome.case._asdict() for outcome in outcomes]
+    varying = []
+    for name in CASE:
+        values = {case[name] for case in cases} - {""}
+        if name != "fit" and len(values) > 1:
+            varying.append(name)
+    labels = []
+    for case in cases:
+        details = [f"{name}={case[name]}" for name in varying if case[name]]
+        labels.append(", ".join([case["fit"], *details]))
+    return labels

@@ -2,77 +2,101 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxcov.errors import JaxcovError, Notice, listing, option
-from jaxcov.files import PathLike
+from jaxcov.errors import JaxcovError, Notice
+from jaxcov.files import PathLike, as_path
 from jaxcov.models.expressions import parse_restrictions
+from jaxcov.runtime import migrations
 from jaxcov.runtime.batch import Execution, Job, run_batch
-from jaxcov.runtime.checkpoint import Checkpoint, earlier_inputs, fingerprint
+from jaxcov.runtime.checkpoint import fingerprint
 from jaxcov.runtime.precision import in_float64
 from jaxcov.simulation import likelihood, minimum_distance
 from jaxcov.simulation.experiment import set_up_experiment
 from jaxcov.simulation.plan import NEWEY, OF_THE_MODEL, Outcome, Plan
 
 Arms = Sequence[minimum_distance.DistanceArm | likelihood.LikelihoodArm]
-# Now, and until release 2.
-_DEFAULTS = {
-    "se": ("robust", "sandwich"),
-    "intervals": ("score", "wald"),
-    "admissible": (True, False),
-}
+
+
+class _MethodJob(NamedTuple):
+    """All the fits by one method at one sample size, and the cases that read their rows."""
+
+    plan: Plan
+    job: Job
+    arms: Arms
 
 
 @in_float64
 def run_study(plans: list[Plan], replicates: int, how: Execution) -> list[Outcome]:
-    jobs: list[tuple[Job, Arms]] = []
+    """Run each sample size's plan, and return an outcome for each case."""
+    notices: list[Notice] = []
+    if how.checkpoint is not None:
+        plans, notices = _resumed(plans, how.checkpoint)
+    jobs = _set_up(plans, replicates, how)
+    _require_tests_apply(plans[0], [arm for each in jobs for arm in each.arms])
+    if how.checkpoint is not None:
+        migrations.open_checkpoint(how.checkpoint, _fingerprint(plans))
+
+    outcomes = []
+    inherited: dict[Plan, list[migrations.Inherited]] = {plan: [] for plan in plans}
+    for number, (plan, job, arms) in enumerate(jobs, start=1):
+        folder = _job_folder(how.checkpoint, number)
+        own = replace(how, checkpoint=folder)
+        if job.on_host and not how.device:
+            own = replace(own, device="cpu")
+        rows = run_batch(job, replicates, own)
+        earlier = migrations.Inherited.of(folder, replicates)
+        inherited[plan].append(earlier)
+        for arm in arms:
+            outcome = arm.outcome(rows)
+            on_tests = earlier.test_notices(outcome.p_values, plan.tests or ())
+            outcomes.append(_with_notices(outcome, on_tests))
+    for methods in inherited.values():
+        notices += migrations.draw_notices(methods)
+    return [_with_notices(outcomes[0], notices), *outcomes[1:]]
+
+
+def _set_up(plans: list[Plan], replicates: int, how: Execution) -> list[_MethodJob]:
+    jobs = []
     arms: Arms
-    plans, notices = _as_begun(plans, how.checkpoint)
     for experiment in map(set_up_experiment, plans):
         for method in experiment.plan.method_options:
             if method == "md":
                 job, arms = minimum_distance.set_up(experiment, replicates, how.hardware)
             else:
                 job, arms = likelihood.set_up(experiment, method)
-            jobs.append((replace(job, code=experiment.code), arms))
-    _require_tests_apply(plans[0], [arm for _, arms in jobs for arm in arms])
-    if how.checkpoint is not None:
-        Checkpoint(how.checkpoint, _fingerprint(plans))
-    outcomes = []
-    for number, (job, arms) in enumerate(jobs, start=1):
-        folder = None if how.checkpoint is None else Path(how.checkpoint) / f"job-{number}"
-        device = how.device or ("cpu" if job.on_host else None)
-        rows = run_batch(job, replicates, replace(how, checkpoint=folder, device=device))
-        outcomes += [arm.outcome(rows) for arm in arms]
-    first = replace(outcomes[0], notices=(*notices, *outcomes[0].notices))
-    return [first, *outcomes[1:]]
+            jobs.append(_MethodJob(experiment.plan, replace(job, code=experiment.code), arms))
+    return jobs
+
+
+def _job_folder(checkpoint: PathLike | None, number: int) -> Path | None:
+    return None if checkpoint is None else as_path(checkpoint) / f"job-{number}"
+
+
+def _with_notices(outcome: Outcome, notices: list[Notice]) -> Outcome:
+    """Put these notices, each once, before the outcome's own."""
+    return replace(outcome, notices=(*dict.fromkeys(notices), *outcome.notices))
 
 
 def _fingerprint(plans: list[Plan]) -> str:
     return fingerprint([plan.fingerprint("study") for plan in plans])
 
 
-def _as_begun(plans: list[Plan], checkpoint: PathLike | None) -> tuple[list[Plan], list[Notice]]:
-    """A study that an earlier release began goes on under the defaults of that release."""
-    stored = None if checkpoint is None else earlier_inputs(checkpoint)
-    at_default = [name for name, (now, _) in _DEFAULTS.items() if getattr(plans[0], name) == now]
-    for count in range(1, len(at_default) + 1) if stored else ():
-        for names in combinations(at_default, count):
-            then: dict[str, Any] = {name: _DEFAULTS[name][1] for name in names}
-            begun = [replace(plan, **then) for plan in plans]
-            if _fingerprint(begun) == stored:
-                message = (
-                    "The checkpoint is from an earlier release, so the study goes on with "
-                    f"{listing(option(*each) for each in then.items())}. For today's defaults, use "
-                    "a new folder."
-                )
-                return begun, [Notice("earlier_checkpoint", message)]
-    return plans, []
+def _resumed(plans: list[Plan], checkpoint: PathLike) -> tuple[list[Plan], list[Notice]]:
+    """Return the plans under which the study in this checkpoint goes on."""
+
+    def changed(options: dict[str, Any]) -> list[Plan]:
+        return [replace(plan, **options) for plan in plans]
+
+    options, notices = migrations.options_as_begun(
+        checkpoint, plans[0], lambda options: _fingerprint(changed(options))
+    )
+    return changed(options), notices
 
 
 def _require_tests_apply(plan: Plan, arms: Arms) -> None:
+    """Refuse a test that no case of the study would run."""
     for text in plan.tests or ():
         methods = ["md"] if text == NEWEY else ["md", "smm"]
         if text in OF_THE_MODEL and not any(each in plan.method_options for each in methods):
@@ -80,7 +104,8 @@ def _require_tests_apply(plan: Plan, arms: Arms) -> None:
                 f"The over-identification test needs the method {' or '.join(methods)}. Add it."
             )
         if text not in OF_THE_MODEL and not any(text in arm.tests for arm in arms):
-            parse_restrictions(text, sorted({name for arm in arms for name in arm.listed}))
+            names = {name for arm in arms for name in arm.listed}
+            parse_restrictions(text, sorted(names))  # refuses a name that no model has
             raise JaxcovError(
                 f"No model fitted by md or ml has all the parameters in {text!r}. Add one, or "
                 "leave the test out."

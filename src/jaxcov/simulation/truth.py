@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.models.bound import BoundModel
@@ -18,41 +19,53 @@ from jaxcov.runtime.memory import require_memory
 from jaxcov.runtime.precision import in_float64
 from jaxcov.simulation.design import Design
 
-_BYTES_PER_CELL = 150
+_BYTES_PER_CELL = 150  # its indices, and the tables that a kernel reads into it
+# An eigenvalue this far below 0, as a share of the largest, is more than rounding.
+_NEGATIVE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
+    """The model that simulated people follow, with its values `x`."""
+
     design: Design
     bound: BoundModel
     cells: Cells  # every pair of waves that each stratum reaches
-    x: np.ndarray
+    x: Float[np.ndarray, " coordinates"]
 
     @cached_property
     @in_float64
-    def covariances(self) -> np.ndarray:
-        """Strata x waves x waves, with 0 where a stratum is never seen."""
+    def covariances(self) -> Float[np.ndarray, "strata waves waves"]:
+        """Each stratum's covariance matrix, with 0 in the waves where it is never seen."""
         values = np.asarray(_covariance(self.bound.kernel, self.x, self.cells))
         require_finite(values)
-        waves, (a, b) = self.design.waves, variables_of(self.cells)
-        i, j = np.searchsorted(waves, self.cells.s) + a, np.searchsorted(waves, self.cells.t) + b
+        waves = self.design.waves
+        variable_s, variable_t = variables_of(self.cells)
+        row = np.searchsorted(waves, self.cells.s) + variable_s
+        column = np.searchsorted(waves, self.cells.t) + variable_t
+        stratum = stratum_of(self.cells)
         matrices = np.zeros((*self.design.reach.shape, len(waves)))
-        matrices[stratum_of(self.cells), i, j] = matrices[stratum_of(self.cells), j, i] = values
+        matrices[stratum, row, column] = values
+        matrices[stratum, column, row] = values
         return matrices
 
-    def root(self, covariance: np.ndarray) -> np.ndarray:
-        """A lower-triangular `L` with `L L' = covariance`, which may be singular."""
+    def root(
+        self, covariance: Float[np.ndarray, "dates dates"]
+    ) -> Float[np.ndarray, "dates dates"]:
+        """Return a lower-triangular `L` with `L L' = covariance`, which may be singular."""
         try:
             return np.linalg.cholesky(covariance)
         except np.linalg.LinAlgError:
-            sizes, vectors = np.linalg.eigh(covariance)
-        if sizes[0] < -1e-10 * sizes[-1]:
+            eigenvalues, vectors = np.linalg.eigh(covariance)
+        if eigenvalues[0] < -_NEGATIVE * eigenvalues[-1]:
             reasons = "".join(f" Here {reason}." for reason in self.bound.inadmissible(self.x))
             raise JaxcovError(
                 "These values give a covariance matrix that is not positive definite, so nothing "
                 f"can be drawn from it.{reasons} Change them."
             )
-        return np.linalg.qr((vectors * np.sqrt(np.maximum(sizes, 0))).T).R.T
+        # If `A A'` is the covariance and `A' = Q R`, then so is `R' R`.
+        full_root = vectors * np.sqrt(np.maximum(eigenvalues, 0))
+        return np.linalg.qr(full_root.T).R.T
 
 
 def make_truth(model: Model, params: Mapping[str, float], design: Design) -> Truth:
@@ -62,14 +75,17 @@ def make_truth(model: Model, params: Mapping[str, float], design: Design) -> Tru
 
 
 def bind_to_design(model: Model, design: Design) -> tuple[BoundModel, Cells]:
+    """Bind a model, without constraints, to every pair of waves that each stratum reaches."""
     reach = design.reach
+    n_cells = (reach.sum(axis=1) ** 2.0).sum() / 2
     require_memory(
-        _BYTES_PER_CELL * (reach.sum(axis=1) ** 2.0).sum() / 2,
+        _BYTES_PER_CELL * n_cells,
         f"Simulating {len(reach):,} entry cohorts over {len(design.waves):,} periods",
         "Use fewer of either",
     )
     stratum, i, j = np.nonzero(np.triu(reach[:, :, None] & reach[:, None, :]))
-    example = np.unique(design.stratum, return_index=True)[1][stratum]
+    _, first_pattern = np.unique(design.stratum, return_index=True)
+    example = first_pattern[stratum]
     places = (design.waves[i], design.waves[j], design.entry[example], design.cohort[example])
     variables = design.variables
     pairs = (variables.of_columns(i), variables.of_columns(j)) if len(variables) > 1 else None
@@ -92,11 +108,13 @@ def bind_to_design(model: Model, design: Design) -> tuple[BoundModel, Cells]:
     return bind(model, cells, grid, constrained=False), cells
 
 
-def require_finite(values: np.ndarray) -> None:
+def require_finite(values: Float[np.ndarray, "..."]) -> None:
     if not np.isfinite(values).all():
         raise JaxcovError("These values give a variance that is not finite. Change them.")
 
 
 @compiling.kernel
-def _covariance(kernel: Kernel, x: AnyArray, cells: Cells) -> Array:
+def _covariance(
+    kernel: Kernel, x: Float[AnyArray, " coordinates"], cells: Cells
+) -> Float[Array, " cells"]:
     return kernel.covariance(kernel.tables(x), cells)

@@ -6,14 +6,18 @@ the dates, so the matrix holds their count and their sums too. The moments that 
 distribution of a full panel's.
 """
 
+import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, final
+from itertools import pairwise
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Key
 
 from jaxcov.errors import JaxcovError
 from jaxcov.inference.distance import Target
@@ -27,173 +31,254 @@ from jaxcov.runtime import compiling
 from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.hardware import on_cpu
-from jaxcov.simulation.population import Group, pooled
+from jaxcov.simulation.population import StratumPatterns, pooled
 from jaxcov.simulation.sources import Measure, SampleSource
 from jaxcov.simulation.truth import Truth
 from jaxcov.simulation.variates import KEYS_PER_WISHART, wishart
 
-# Long panels are drawn at this many sizes, since early leavers need only small matrices.
-_MOST_SIZES, _DATES_PER_SIZE = 4, 24
+# Early leavers need only small matrices, so long panels are drawn at a few sizes.
+_DATES_PER_SIZE = 24
+_MOST_SIZES = 4  # each takes its own time to compile
+
+_Moments = Float[Array, " moments"]
+# The sums of `v v'` over people, where `v` is a 1 followed by a standard normal for each date.
+_Products = Float[Array, "size size"]
 
 
-class Leavers(NamedTuple):
-    """Each stratum's dates count from its first, and are padded to the most that any has."""
+class ShortcutDesign(NamedTuple):
+    """When people leave, and which moment each pair of dates adds to.
 
-    leavers: AnyArray  # strata x dates: the people last seen then
-    moment: AnyArray  # strata x dates x dates; one past the last moment where there is none
-    people: AnyArray  # behind each moment
+    Each stratum's dates count from its first, and are padded to the most that any has.
+    """
+
+    leavers: Float[AnyArray, "strata dates"]  # the people last seen then
+    moment: Int[AnyArray, "strata dates dates"]  # one past the last moment where there is none
+    people: Float[AnyArray, " moments"]  # behind each moment
 
 
 @final
 class Wisharts(SampleSource):
-    """A sample is its moments. All the true models share one draw of standard normal products."""
+    """Draws samples that are only moments. All the true models share their standard normals."""
 
-    strata: Leavers
-    roots: AnyArray  # strata x true models x dates x dates: of the covariance, lower triangular
+    design: ShortcutDesign
+    roots: Float[AnyArray, "strata truths dates dates"]  # of the covariance, lower triangular
     raw_products: bool = eqx.field(static=True)
     wide: bool = eqx.field(static=True)  # all dates at once, where a CPU takes one at a time
 
     @compiling.drawing_kernel
-    def draw(self, seed: Array, numbers: Array, count: Array, at_once: int) -> list[Any]:
-        return map_first(lambda n: self._moments(replicate_key(seed, n)), numbers, count, at_once)
+    def draw(
+        self,
+        seed: Int[Array, ""],
+        numbers: Int[Array, " chunk"],
+        count: Int[Array, ""],
+        at_once: int,
+    ) -> list[Float[Array, "chunk moments"]]:
+        def replicate(number: Int[Array, ""]) -> list[_Moments]:
+            return self._moments(replicate_key(seed, number))
 
-    def _moments(self, key: Array) -> list[Array]:
-        (leavers, moment, people), n_truths = self.strata, self.roots.shape[1]
+        return map_first(replicate, numbers, count, at_once)
 
-        def add(totals: Array, stratum: tuple) -> tuple[Array, None]:
-            own_key, own_leavers, own_moment, roots = stratum
-            sums = _stratum_sums(own_key, own_leavers, roots, self.wide)
+    def _moments(self, key: Key[Array, ""]) -> list[_Moments]:
+        leavers, moment, people = self.design
+        n_truths = self.roots.shape[1]
+
+        def add(totals: Float[Array, "moments truths 3"], stratum: tuple) -> tuple[Array, None]:
+            own_keys, own_leavers, own_moment, roots = stratum
+            sums = _stratum_sums(own_keys, own_leavers, roots, self.wide)
             return totals.at[own_moment].add(sums, mode="drop"), None
 
-        strata = (jax.random.split(key, len(leavers)), leavers, moment, self.roots)
-        totals = jax.lax.scan(add, jnp.zeros((len(people), n_truths, 3)), strata)[0]
+        keys = jax.random.split(key, (*leavers.shape, KEYS_PER_WISHART))
+        nothing = jnp.zeros((len(people), n_truths, 3))
+        totals, _ = jax.lax.scan(add, nothing, (keys, leavers, moment, self.roots))
         statistic = Covariances(raw_products=self.raw_products)
-        return [
-            statistic.finish(Sums(people, people, people, *totals[:, k].T), jnp)[0]
-            for k in range(n_truths)
-        ]
+        by_truth = [Sums(people, people, people, *totals[:, truth].T) for truth in range(n_truths)]
+        return [statistic.finish(sums, jnp)[0] for sums in by_truth]
 
 
-def _stratum_sums(key: Array, leavers: Array, roots: Array, wide: bool) -> Array:
-    """By s, t and true model, the sums of `y_s`, `y_t` and `y_s y_t` over those there at t."""
+def _stratum_sums(
+    keys: Key[Array, "dates keys"],
+    leavers: Float[Array, " dates"],
+    roots: Float[Array, "truths dates dates"],
+    wide: bool,
+) -> Float[Array, "dates dates truths 3"]:
+    """Draw, by `s` and `t`, the sums of `y_s`, `y_t` and `y_s y_t` over those there at `t`.
+
+    With `y = root z` and `z` standard normal, these are linear in the products of `(1, z)`. Those
+    who are there at `t` leave then or later, so their products add up from the last date back.
+    """
     n_dates = len(leavers)
-    n_sizes = min(_MOST_SIZES, -(-n_dates // _DATES_PER_SIZE))
-    edges = np.arange(n_sizes + 1) * n_dates // n_sizes
-    # With `y = root @ z`, these rows turn products of (1, z) into sums of (1, z) times 1 and y_t.
-    rows = jnp.pad(roots.swapaxes(0, 1), ((0, 0), (1, 0), (1, 0))).at[:, 0, 0].set(1)
+    # For each date, the weights on (1, z) that give 1, and each true model's y at that date.
+    weights = jnp.pad(roots.swapaxes(0, 1), ((0, 0), (1, 0), (1, 0))).at[:, 0, 0].set(1)
+    add_leavers = _add_all_dates if wide else _add_date_by_date
 
-    def step(products: Array, date: tuple) -> tuple[Array, Array]:
-        own_keys, people, own_rows = date
-        products = jax.lax.cond(
+    n_sizes = min(_MOST_SIZES, math.ceil(n_dates / _DATES_PER_SIZE))
+    edges = [k * n_dates // n_sizes for k in range(n_sizes + 1)]
+    products = jnp.zeros((n_dates + 1, n_dates + 1))
+    parts = []
+    for first, end in reversed(list(pairwise(edges))):
+        size = end + 1  # the constant, and the dates before `end`
+        own = slice(first, end)
+        products, part = add_leavers(
+            products[:size, :size], keys[own], leavers[own], weights[own, :, :size]
+        )
+        parts.append(jnp.pad(part, ((0, 0), (0, 0), (0, n_dates - end))))
+    # By date t: the sums of (1, each model's y_t) times (1, z).
+    crossed = jnp.concatenate(parts[::-1])
+    sum_s = jnp.einsum("ksa,ta->stk", roots, crossed[:, 0, 1:])
+    sum_t = crossed[:, 1:, 0]
+    sum_st = jnp.einsum("ksa,tka->stk", roots, crossed[:, 1:, 1:])
+    return jnp.stack(jnp.broadcast_arrays(sum_s, sum_t, sum_st), axis=-1)
+
+
+def _add_date_by_date(
+    later: _Products,
+    keys: Key[Array, "dates keys"],
+    leavers: Float[Array, " dates"],
+    weights: Float[Array, "dates rows size"],
+) -> tuple[_Products, Float[Array, "dates rows size"]]:
+    """Add these dates' leavers to those who leave `later`.
+
+    Return the products of them all, and each date's `weights` times those of the people there.
+    """
+
+    def step(products: _Products, date: tuple) -> tuple[_Products, Array]:
+        own_keys, people, own_weights = date
+        staying = jax.lax.cond(
             people > 0,
             lambda: products + wishart(own_keys, people, len(products)),
             lambda: products,
         )
-        return products, own_rows @ products
+        return staying, own_weights @ staying
 
-    def run(products: Array, dates: tuple) -> tuple[Array, Array]:
-        if not wide:
-            return jax.lax.scan(step, products, dates, reverse=True)
-        keys, people, own_rows = dates
-        each = jax.vmap(partial(wishart, size=len(products), wide=True))(keys, people)
-        staying = products + jax.lax.cumsum(each, reverse=True)
-        return staying[0], own_rows @ staying
+    return jax.lax.scan(step, later, (keys, leavers, weights), reverse=True)
 
-    keys = jax.random.split(key, (n_dates, KEYS_PER_WISHART))
-    products, parts = jnp.zeros((n_dates + 1, n_dates + 1)), []
-    for first, end in zip(edges[-2::-1], edges[:0:-1], strict=True):
-        dates = (keys[first:end], leavers[first:end], rows[first:end, :, : end + 1])
-        products, part = run(products[: end + 1, : end + 1], dates)
-        parts.append(jnp.pad(part, ((0, 0), (0, 0), (0, n_dates - end))))
-    times = jnp.concatenate(parts[::-1])
-    first = jnp.einsum("ksa,ta->stk", roots, times[:, 0, 1:])
-    product = jnp.einsum("ksa,tka->stk", roots, times[:, 1:, 1:])
-    return jnp.stack(jnp.broadcast_arrays(first, times[:, 1:, 0], product), axis=-1)
+
+def _add_all_dates(
+    later: _Products,
+    keys: Key[Array, "dates keys"],
+    leavers: Float[Array, " dates"],
+    weights: Float[Array, "dates rows size"],
+) -> tuple[_Products, Float[Array, "dates rows size"]]:
+    """Do what `_add_date_by_date` does with no loop, for a GPU."""
+    each = jax.vmap(partial(wishart, size=len(later), wide=True))(keys, leavers)
+    staying = later + jax.lax.cumsum(each, reverse=True)
+    return staying[0], weights @ staying
 
 
 @final
 class NormalMeasure(Measure):
-    """With no people to take fourth moments from, they are those of the true normal process."""
+    """Takes the fourth moments from the true normal process, since the sample has no people.
 
-    strata: Leavers
-    covariances: AnyArray  # strata x dates x dates
-    root: AnyArray
-    omega: AnyArray  # the same in every replicate; None if the moments are many
+    It is its own sampling variance.
+    """
 
-    def take(self, sample: Array) -> tuple[Target, None]:
+    design: ShortcutDesign
+    covariances: Float[AnyArray, "strata dates dates"]
+    root: Float[AnyArray, " moments"]  # of the weights
+    omega: Float[AnyArray, "moments moments"]  # None if the moments are many
+
+    def take(self, sample: _Moments) -> tuple[Target, None]:
         return Target(sample, self.root), None
 
-    def variance(self, sample: Array, sums: None) -> "NormalMeasure":
+    def variance(self, sample: _Moments, sums: None) -> "NormalMeasure":
         return self
 
     @property
     def knows_omega(self) -> bool:
         return self.omega is not None
 
-    def formed(self, fits: list[Any]) -> list[FormedOmega]:
+    def formed(self, fits: Sequence[object]) -> list[FormedOmega]:
         return [FormedOmega(self.omega, self, 0.0)] * len(fits)
 
-    def squares_of(self, matrix: Array) -> tuple[Array, OwnTerms]:
+    def squares_of(self, matrix: Float[Array, "moments k"]) -> tuple[Float[Array, "k k"], OwnTerms]:
         return self.covariance_of(matrix), OwnTerms(0.0, 0.0)
 
-    def times(self, matrix: Array) -> Array:
+    def times(self, matrix: Float[Array, "moments k"]) -> Float[Array, "moments k"]:
         return omega_times(self.covariance_of, matrix)
 
-    def covariance_of(self, matrix: Array) -> Array:
-        leavers, moment, people = self.strata
-        forms, dates = jnp.pad(matrix.T / people, ((0, 0), (0, 1))), np.arange(leavers.shape[1])
+    def covariance_of(self, matrix: Float[Array, "moments k"]) -> Float[Array, "k k"]:
+        """Return `matrix' Omega matrix`, without forming `Omega`.
 
-        def add(total: Array, stratum: tuple) -> tuple[Array, None]:
-            # A person's score is a quadratic form in their history, and Isserlis's theorem gives
-            # its variance. Those who count at both t and u are there at the later of the two.
+        Each column makes a quadratic form in a person's history, and Isserlis's theorem, as in
+        `_omega`, gives the covariance of two such forms.
+        """
+        leavers, moment, people = self.design
+        forms = jnp.pad(matrix.T / people, ((0, 0), (0, 1)))  # 0 for the pairs with no moment
+        dates = np.arange(leavers.shape[1])
+
+        def add(total: Float[Array, "k k"], stratum: tuple) -> tuple[Array, None]:
             own_leavers, own_moment, covariance = stratum
-            both = jnp.cumsum(own_leavers[::-1])[::-1][np.maximum.outer(dates, dates)]
+            there = jnp.cumsum(own_leavers[::-1])[::-1]
+            # Those who count at both of two dates are there at the later one.
+            at_both = there[np.maximum.outer(dates, dates)]
             form = forms[:, own_moment]
             turned = covariance @ form
-            paired = form @ (both * covariance) + both * turned.swapaxes(1, 2)
+            paired = form @ (at_both * covariance) + at_both * turned.swapaxes(1, 2)
             return total + jnp.tensordot(paired, turned, ((1, 2), (1, 2))), None
 
-        zeros = jnp.zeros((len(forms), len(forms)))
-        return jax.lax.scan(jax.checkpoint(add), zeros, (leavers, moment, self.covariances))[0]
+        nothing = jnp.zeros((len(forms), len(forms)))
+        total, _ = jax.lax.scan(jax.checkpoint(add), nothing, (leavers, moment, self.covariances))
+        return total
 
 
-def make_wisharts(truths: list[Truth], among: list[Group], moments: MomentSet) -> Wisharts:
-    if any((np.diff(group.seen.astype(np.int8), axis=1) > 0).any() for group in among):
-        raise JaxcovError(
-            "The Gaussian shortcut needs people who start with their cohort and never return once "
-            "they leave, but this panel has gaps or late starts. Use full panels."
-        )
-    size = max(len(group.moment) for group in among)
-    leavers = [np.bincount(group.seen.sum(axis=1), group.weight, size + 1)[1:] for group in among]
-    strata = Leavers(
+def make_wisharts(
+    truths: list[Truth], strata: list[StratumPatterns], moments: MomentSet
+) -> Wisharts:
+    """Prepare to draw these `moments` of people with these patterns, under each true model."""
+    for stratum in strata:
+        arrives = stratum.seen[:, 1:] & ~stratum.seen[:, :-1]
+        if arrives.any():
+            raise JaxcovError(
+                "The Gaussian shortcut needs people who start with their cohort and never return "
+                "once they leave, but this panel has gaps or late starts. Use full panels."
+            )
+    n_dates = max(len(stratum.moment) for stratum in strata)
+    leavers = []
+    for stratum in strata:
+        by_dates_seen = np.bincount(stratum.seen.sum(axis=1), stratum.weight, n_dates + 1)
+        leavers.append(by_dates_seen[1:])
+    design = ShortcutDesign(
         np.array(leavers),
-        _stack([group.moment for group in among], size, fill=len(moments)),
-        pooled([group.pair_weights for group in among], among, len(moments)),
+        _stack([stratum.moment for stratum in strata], n_dates, fill=len(moments)),
+        pooled([stratum.pair_weights for stratum in strata], strata, len(moments)),
     )
-    roots = [
-        _stack([each.root(group.covariance(each)) for group in among], size) for each in truths
-    ]
-    return Wisharts(strata, np.stack(roots, axis=1), moments.scheme.raw_products, not on_cpu())
+    roots = []
+    for truth in truths:
+        by_stratum = [truth.root(stratum.covariance(truth)) for stratum in strata]
+        roots.append(_stack(by_stratum, n_dates))
+    return Wisharts(design, np.stack(roots, axis=1), moments.scheme.raw_products, not on_cpu())
 
 
-def make_normal_measure(source: Wisharts, truth: int, root: np.ndarray) -> NormalMeasure:
+def make_normal_measure(
+    source: Wisharts, truth: int, root: Float[np.ndarray, " moments"]
+) -> NormalMeasure:
+    """Prepare to measure the samples of one true model, under weights with this `root`."""
     roots = source.roots[:, truth]
     covariances = roots @ roots.swapaxes(1, 2)
-    omega = _omega(source.strata, covariances) if len(root) <= MOST_EXACT else None
-    return NormalMeasure(source.strata, covariances, root, omega)
+    omega = _omega(source.design, covariances) if len(root) <= MOST_EXACT else None
+    return NormalMeasure(source.design, covariances, root, omega)
 
 
-def _omega(strata: Leavers, covariances: np.ndarray) -> np.ndarray:
-    """By Isserlis's theorem, over the people who are there at the last of four dates."""
-    size = len(strata.people)
+def _omega(
+    design: ShortcutDesign, covariances: Float[np.ndarray, "strata dates dates"]
+) -> Float[np.ndarray, "moments moments"]:
+    """Return the moments' covariance, from Isserlis's theorem for normals of covariance `c`:
+
+        cov(y_s y_t, y_u y_v) = c[s, u] c[t, v] + c[s, v] c[t, u].
+
+    It counts once for each person who is there at the last of the four dates.
+    """
+    size = len(design.people)
     total = np.zeros((size, size))
-    for leavers, moment, c in zip(strata.leavers, strata.moment, covariances, strict=True):
+    for leavers, moment, c in zip(design.leavers, design.moment, covariances, strict=True):
         s, t = np.nonzero(moment < size)
-        there = np.cumsum(leavers[::-1])[::-1][np.maximum.outer(t, t)]
-        each = c[np.ix_(s, s)] * c[np.ix_(t, t)] + c[np.ix_(s, t)] * c[np.ix_(t, s)]
-        np.add.at(total, np.ix_(moment[s, t], moment[s, t]), there * each)
-    return total / strata.people / strata.people[:, None]
+        there = np.cumsum(leavers[::-1])[::-1]
+        at_all_four = there[np.maximum.outer(t, t)]
+        of_one_person = c[np.ix_(s, s)] * c[np.ix_(t, t)] + c[np.ix_(s, t)] * c[np.ix_(t, s)]
+        np.add.at(total, np.ix_(moment[s, t], moment[s, t]), at_all_four * of_one_person)
+    return total / design.people / design.people[:, None]
 
 
 def _stack(squares: list[np.ndarray], size: int, fill: int = 0) -> np.ndarray:
+    """Pad square matrices to one size, and stack them."""
     return np.stack([np.pad(each, (0, size - len(each)), constant_values=fill) for each in squares])
