@@ -3,6 +3,8 @@
 R has no integer literal, so a count arrives as 50.0. And reticulate cannot read the text arrays of
 pandas 3: it loses the row names, and leaves a Python object where a column should be. It also loses
 an index of categories, or of nullable integers.
+
+pandas is never imported here, because kernels use this module. It is passed around as `pd`.
 """
 
 import functools
@@ -10,11 +12,12 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Integral, Real
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any, TypeVar, get_args, get_type_hints
 
 Item = TypeVar("Item", bound=Callable[..., Any])
-_EXACT = 2**53  # a larger float may not be the number that was typed
+
+_LARGEST_EXACT = 2**53  # a larger float may not be the number that was typed
 _WRAPPERS: set[Callable[..., Any]] = set()  # so that a subclass does not wrap them again
 
 
@@ -22,14 +25,15 @@ def public(item: Item) -> Item:
     """Mark a function, or a class with its constructor and all its public members.
 
     An argument whose type names `int`, and not `float`, takes whole floats too, also within lists
-    and mappings. Frames and series are returned with their text as Python objects.
+    and mappings. Frames and series are returned with their text as Python objects. On a dataclass,
+    put this above `@dataclass`, which writes the constructor.
     """
     if not inspect.isclass(item):
         return _wrapped(item)
     for name in dir(item):
-        member = inspect.getattr_static(item, name)
         if name.startswith("_") and name != "__init__":
             continue
+        member = inspect.getattr_static(item, name)
         if isinstance(member, property) and member.fget not in _WRAPPERS:
             setattr(item, name, property(_wrapped(member.fget)))
         elif isinstance(member, classmethod) and member.__func__ not in _WRAPPERS:
@@ -40,30 +44,31 @@ def public(item: Item) -> Item:
 
 
 def whole(value: Any) -> Any:
-    """With 50 in place of 50.0. Anything else stays, for the checks further in to refuse."""
+    """Put 50 in place of 50.0. Anything else stays, for the checks further in to refuse."""
     if isinstance(value, Real) and not isinstance(value, Integral):
         number = float(value)
-        return int(number) if number.is_integer() and abs(number) <= _EXACT else value
+        is_whole = number.is_integer() and abs(number) <= _LARGEST_EXACT
+        return int(number) if is_whole else value
     if isinstance(value, Mapping):
         return {key: whole(each) for key, each in value.items()}
     if type(value) in (list, tuple, set):
         return type(value)(map(whole, value))
-    is_array = getattr(getattr(value, "dtype", None), "kind", None) == "f"
-    return whole(value.tolist()) if is_array else value
+    dtype = getattr(value, "dtype", None)
+    is_array_of_floats = getattr(dtype, "kind", None) == "f"
+    return whole(value.tolist()) if is_array_of_floats else value
 
 
 def _wrapped(function: Any) -> Any:
-    counts = functools.cache(lambda: _counts(function))
+    """`function`, with whole floats as integers on the way in, and plain text on the way out."""
+    # Types are resolved at the first call, when all the classes that they name exist.
+    counts = functools.cache(functools.partial(_counts, function))
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
         places, names = counts()
-        return _convertible(
-            function(
-                *(whole(each) if i in places else each for i, each in enumerate(args)),
-                **{name: whole(each) if name in names else each for name, each in keywords.items()},
-            )
-        )
+        positional = [whole(each) if i in places else each for i, each in enumerate(args)]
+        named = {name: whole(each) if name in names else each for name, each in keywords.items()}
+        return _convertible(function(*positional, **named))
 
     _WRAPPERS.add(call)
     return call
@@ -71,38 +76,42 @@ def _wrapped(function: Any) -> Any:
 
 def _counts(function: Callable[..., Any]) -> tuple[set[int], set[str]]:
     """The places and the names of the arguments that take whole numbers only."""
-    places, names = set(), set()
-    for place, (name, parameter) in enumerate(inspect.signature(function).parameters.items()):
-        kinds = list(_kinds(_resolved(parameter.annotation, function.__globals__)))
-        if int in kinds and float not in kinds:
+    namespace = inspect.unwrap(function).__globals__
+    places = set()
+    names = set()
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        annotation = _resolved(parameter.annotation, namespace)
+        types = list(_types_within(annotation))
+        if int in types and float not in types:
             places.add(place)
-            names.add(name)
+            names.add(parameter.name)
     return places, names
 
 
-def _resolved(annotation: Any, names: dict[str, Any]) -> Any:
-    """With `Any` for each class that is imported for type checkers only, so the rest counts."""
+def _resolved(annotation: object, namespace: dict[str, Any]) -> object:
+    """The type that an annotation names, with `Any` for each class that only type checkers see."""
     absent: dict[str, Any] = {}
     while True:
         written = SimpleNamespace(__annotations__={"it": annotation})
         try:
-            return get_type_hints(written, names, absent)["it"]
+            return get_type_hints(written, namespace, absent)["it"]
         except NameError as error:
             if error.name is None or error.name in absent:
                 raise
             absent[error.name] = Any
 
 
-def _kinds(annotation: Any) -> Iterator[Any]:
+def _types_within(annotation: object) -> Iterator[object]:
     yield annotation
     for inner in get_args(annotation):
-        yield from _kinds(inner)
+        yield from _types_within(inner)
 
 
 def _convertible(value: Any) -> Any:
-    pd = sys.modules.get("pandas")  # kernels may not import it, and then there is no frame
+    """A result whose frames and series reticulate can turn into R's."""
     if type(value) is dict:
         return {key: _convertible(each) for key, each in value.items()}
+    pd = sys.modules.get("pandas")  # if nothing has imported it, there is no frame
     if pd is None or not isinstance(value, pd.DataFrame | pd.Series):
         return value
     value = value.copy(deep=False)
@@ -117,7 +126,8 @@ def _convertible(value: Any) -> Any:
     return value
 
 
-def _plain_column(pd: Any, column: Any) -> Any:
+def _plain_column(pd: ModuleType, column: Any) -> Any:
+    """A series whose text, or whose categories, are Python objects."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.rename_categories(_plain_index(pd, column.cat.categories))
     if not isinstance(column.dtype, pd.StringDtype):
@@ -127,11 +137,12 @@ def _plain_column(pd: Any, column: Any) -> Any:
     return pd.Series(texts.to_numpy(object)[codes], column.index, object, column.name)
 
 
-def _plain_index(pd: Any, index: Any) -> Any:
+def _plain_index(pd: ModuleType, index: Any) -> Any:
+    """An index of Python objects or of NumPy's numbers."""
     if isinstance(index, pd.MultiIndex):
         return index.set_levels([_plain_index(pd, level) for level in index.levels])
-    if isinstance(index.dtype, pd.CategoricalDtype):
-        index = index.astype(object)
-    elif isinstance(index.dtype, pd.Int64Dtype):
-        index = index.astype(float if index.hasnans else int)
-    return index.astype(object) if isinstance(index.dtype, pd.StringDtype) else index
+    if isinstance(index.dtype, pd.CategoricalDtype | pd.StringDtype):
+        return index.astype(object)
+    if isinstance(index.dtype, pd.Int64Dtype):
+        return index.astype(float if index.hasnans else int)
+    return index

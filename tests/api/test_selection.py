@@ -313,7 +313,7 @@ def test_the_options_are_those_of_read_panel():
     def options(function):
         return set(inspect.signature(function).parameters) - {"self", "data", "path"}
 
-    shared = options(read_panel) - {"controls", "client", "scratch", "where"}
+    shared = options(read_panel) - {"controls", "client", "where"}
     assert options(Selection) | options(Selection.to_panel) == shared
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -134,3 +135,15 @@ def test_a_type_for_checkers_only_does_not_hide_a_count():
         return count, size
 
     assert [type(each) for each in call(2.0, 2.0)] == [int, float]
+
+
+def test_a_frozen_dataclass_takes_whole_floats():
+    @public
+    @dataclass(frozen=True, kw_only=True)
+    class Settings:
+        draws: int = 500
+        step: float = 0.5
+
+    settings = replace(Settings(step=2.0), draws=50.0)
+    assert (type(settings.draws), type(settings.step)) == (int, float)
+    assert list(inspect.signature(Settings).parameters) == ["draws", "step"]

@@ -227,3 +227,22 @@ def test_a_group_cannot_take_the_name_of_a_column_of_the_means(tmp_path, capsys)
     status, _, err = prepare(capsys, recipe, "--json")
     assert status == 2
     assert "has its own column 'rows'" in err
+
+
+@pytest.mark.parametrize("name", ["parts", "parts/*.csv"])
+def test_a_folder_or_a_pattern_within_a_budget(name, tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("JAXCOV_MEMORY_GB", "1")  # so that the flag's budget is undone afterwards
+    person, year = np.divmod(np.arange(1200), 3)
+    raw = pd.DataFrame({"id": person, "year": 2000 + year, "pay": (7 * person + year) % 50})
+    (tmp_path / "parts").mkdir()
+    for year, rows in raw.groupby("year"):
+        rows.to_csv(tmp_path / "parts" / f"{year}.csv", index=False)
+    (recipe := tmp_path / "recipe.toml").write_text(RECIPE.replace("raw.csv", name))
+    small = ("--memory", "0.0005", "--scratch")
+
+    assert "temporary files" in prepare(capsys, recipe, *small, str(tmp_path / "absent"))[2]
+    assert prepare(capsys, recipe, *small, str(tmp_path))[0] == 0
+    expected = raw[raw["pay"] > 0].assign(pay=lambda rows: np.log(rows["pay"]))
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "sample.csv"), expected)
+    recipe.write_text(recipe.read_text().replace("sample.csv", "parts/2001.csv"))
+    assert "is an input" in prepare(capsys, recipe)[2]

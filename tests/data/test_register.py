@@ -18,7 +18,6 @@ from jaxcov.data import first_stage
 from jaxcov.data.gathering import gathered
 from jaxcov.data.histories import Histories, Outline
 from jaxcov.data.origin import input_parts, open_panel
-from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.register import workspace
 from jaxcov.errors import spelling_options
 
@@ -53,9 +52,8 @@ def register(people=100):
 DATA = register()
 
 
-def opened(data, options=None, **roles):
-    roles = {"id": "id", "time": "time", "y": "y", "wide": False, "missing": ()} | roles
-    return open_panel(data, options or ReadOptions(), **roles)
+def opened(data, client=None, **options):
+    return open_panel(data, {"id": "id", "time": "time", "y": "y"} | options, client)
 
 
 def by_year(frame, folder, suffix="parquet", **options):
@@ -81,10 +79,10 @@ def on_disk(monkeypatch, scratch):
     # So small a budget sends these few rows to disk, but it would make blocks of a person or two.
     monkeypatch.setattr(workspace, "_BYTES_A_CELL", 40)
 
-    def read(data, options=None, **roles):
+    def read(data, **roles):
         with monkeypatch.context() as patch:
             patch.setenv("JAXCOV_MEMORY_GB", SMALL)
-            source = opened(data, options, scratch=scratch, **roles)
+            source = opened(data, scratch=scratch, **roles)
         assert not isinstance(source.people, Histories)
         return source
 
@@ -239,6 +237,15 @@ def test_the_calendar_and_the_unit_of_experience_come_from_all_parts(tmp_path, o
     assert_same(on_disk(parts, experience="h"), opened(frame, experience="h"))
 
 
+def test_the_time_column_may_be_experience_too(tmp_path, on_disk):
+    frame = DATA.assign(time=DATA["year"] - 1997).drop_duplicates(["id", "time"])
+    people = on_disk(
+        by_year(pd.concat([frame, frame.assign(id=frame["id"] + 1)]), tmp_path / "parts"),
+        experience="time",
+    ).people
+    assert people.outline.strata.tolist() == [[0, 0]]
+
+
 def test_folders_that_stand_for_columns(tmp_path, on_disk):
     DATA.to_parquet(tmp_path / "parts", partition_cols=["born", "time"], index=False)
     (tmp_path / "parts" / "_SUCCESS").touch()
@@ -341,11 +348,9 @@ def test_temporary_files_go_when_the_process_is_stopped(folder, scratch, ending)
     program = f"""
 import os, signal
 from jaxcov.data.origin import open_panel
-from jaxcov.data.reading.options import ReadOptions
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGHUP, signal.SIG_DFL)  # nohup would have it ignored
-source = open_panel({str(folder)!r}, ReadOptions(), wide=False, missing=(),
-                    scratch={str(scratch)!r}, id="id", time="time", y="y")
+source = open_panel({str(folder)!r}, dict(scratch={str(scratch)!r}, id="id", time="time", y="y"))
 print(len(os.listdir({str(scratch)!r})), flush=True)
 signal.raise_signal({int(ending)})
 """

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from jaxcov import JaxcovError, Panel, read_panel
+from jaxcov.data.blocks import worded
+from jaxcov.data.continuity import succession
 from jaxcov.data.reading.formats import read_table
 from jaxcov.doubts import CODES
 
@@ -104,6 +106,26 @@ def test_a_heap_at_a_round_salary_is_no_code():
     rounded = np.where(np.arange(len(pay)) % 2, pay, np.maximum((pay / 10_000).round(), 1) * 10_000)
     assert (rounded == 100_000).sum() > 50
     assert warnings(DATA.assign(lwage=np.log(rounded))) == []
+
+
+@pytest.mark.parametrize("precision", [np.float64, np.float32])
+@pytest.mark.parametrize("rows", [1, 5])
+def test_an_exact_million_is_told_from_the_code_below_it(precision, rows):
+    pay = (np.random.default_rng(0).lognormal(10.5, 0.5, len(DATA)) + 500).round(-2)
+
+    def doubts(top):
+        logs = np.log(np.where(DATA.index < rows, top, pay)).astype(precision)
+        return [code for code, _ in warnings(DATA.assign(lwage=logs))]
+
+    assert doubts(1_000_000) == []
+    assert doubts(999_999) == ["survey_codes"]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_infinite_values_are_passed_over_in_the_check_for_changes():
+    changes = np.diff(NOISE.reshape(-1, 8))
+    changes[0, :3] = np.inf, -np.inf, np.inf
+    assert [doubt.code for doubt in worded([succession(changes, "y", False)])] == ["like_changes"]
 
 
 @pytest.mark.parametrize(("shift", "value"), [(0, 12.5), (8, 731), (8, 52_000), (0, -44)])

@@ -4,7 +4,8 @@ import pytest
 from scipy import optimize, sparse, stats
 
 from jaxcov import JaxcovError, Selection
-from jaxcov.data.tobit import draw_above, fit_tobit
+from jaxcov.data.blocks import Whole
+from jaxcov.data.tobit import CensoredRows, draw_above, fit_tobit
 
 CEILING = {2000: 150.0, 2001: 200.0}
 
@@ -16,9 +17,15 @@ def censored_regression(n):
     return x, np.minimum(latent, 4.0), latent >= 4
 
 
+def tobit(x, y, censored):
+    rows = CensoredRows(sparse.csr_array(x), y, censored)
+    fit = fit_tobit(Whole(rows))
+    return fit.latent_mean(rows), fit.std
+
+
 def test_tobit_recovers_known_parameters():
     x, y, censored = censored_regression(100_000)
-    mean, spread = fit_tobit(sparse.csr_array(x), y, censored)
+    mean, spread = tobit(x, y, censored)
     assert censored.mean() > 0.3
     np.testing.assert_allclose([*np.linalg.lstsq(x, mean)[0], spread], [3, 0.02, 0.4], rtol=0.015)
 
@@ -31,13 +38,14 @@ def test_tobit_agrees_with_a_general_optimiser():
         return -np.where(censored, law.logsf(y), law.logpdf(y)).sum()
 
     best = optimize.minimize(loss, [3, 0.02, 0.4], method="Nelder-Mead", tol=1e-8).x
-    mean, spread = fit_tobit(sparse.csr_array(x), y, censored)
+    mean, spread = tobit(x, y, censored)
     np.testing.assert_allclose([*mean, spread], [*x @ best[:2], best[2]], rtol=1e-6)
 
 
 @pytest.mark.parametrize("limit", [-1, 2, 40])
 def test_draws_follow_the_truncated_normal(limit):
-    draws = draw_above(np.full(5000, 1.0 + 2 * limit), 1.0, 2.0, np.random.default_rng(0))
+    uniform = np.random.default_rng(0).random(5000)
+    draws = draw_above(np.full(5000, 1.0 + 2 * limit), 1.0, 2.0, uniform)
     assert stats.kstest(draws, stats.truncnorm(limit, np.inf, 1, 2).cdf).pvalue > 0.01
 
 
@@ -67,6 +75,19 @@ def test_imputing_restores_each_cell_and_leaves_the_rest(frame):
 def test_draws_depend_on_the_seed_and_not_on_row_order(frame):
     np.testing.assert_array_equal(treated(frame, seed=3), treated(frame.iloc[::-1], seed=3))
     assert (treated(frame, seed=3) != treated(frame, seed=4)).any()
+
+
+def test_draws_are_independent_over_time_and_between_columns():
+    """Half of a standard normal is censored, so each draw's tail probability is uniform."""
+    latent = np.random.default_rng(0).normal(size=20_000)
+    frame = pd.DataFrame({"id": np.arange(20_000) // 2, "t": np.arange(20_000) % 2})
+    rows = Selection(frame.assign(y=latent, z=latent), id="id", time="t")
+    for column in ("y", "z"):
+        rows = rows.top_code(column, ceiling=0, logged=True)
+    tails = pd.DataFrame(2 * stats.norm.sf(rows.to_frame()[["y", "z"]])).where(lambda p: p < 1)
+    assert stats.kstest(tails[0].dropna(), "uniform").pvalue > 0.001
+    assert abs(tails[0].corr(tails[1])) < 0.04
+    assert abs(tails[0].corr(tails[0].shift())) < 0.05
 
 
 def test_dropping_and_capping(frame):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,12 +13,19 @@ from jaxcov.data.columns import count
 from jaxcov.data.histories import Histories, Outline, People
 from jaxcov.data.origin import Source, long_frame, open_panel
 from jaxcov.data.reading.formats import example_columns
-from jaxcov.data.reading.options import ReadOptions
-from jaxcov.data.roles import Codes
+from jaxcov.data.reading.options import (
+    DoubtOptions,
+    PanelOptions,
+    PeriodOptions,
+    ReadOptions,
+    RoleOptions,
+    ScratchOptions,
+    TableOptions,
+)
 from jaxcov.data.variance_break import VarianceBreak, variance_break
-from jaxcov.doubts import Accept
 from jaxcov.errors import JaxcovError, Notice, announce
 from jaxcov.files import PathLike
+from jaxcov.keywords import takes
 
 if TYPE_CHECKING:
     from jaxcov.api.facts import Facts
@@ -27,31 +34,12 @@ if TYPE_CHECKING:
 
 
 @public
+@takes(TableOptions, RoleOptions, PeriodOptions, DoubtOptions, required=["y"])
 class Panel:
     """People's log earnings over time, from a pandas, polars or Arrow table.
 
     Args:
         frame: One row a person and period, or with `wide`, one row a person.
-        id: The column that identifies people. A wide table needs none.
-        time: The column of periods, such as 1984, "1984Q1", "1984M3" or dates.
-        y: The column of log earnings, or with `wide`, the stub of those columns. A list makes
-            a panel of several variables, each with its own gaps.
-        experience: Time since labour-market entry, or with `entry_age`, age.
-        entry_age: The age at which experience is 0.
-        cohort: A label that is constant within a person.
-        cluster: A label, such as a household, within which people may be dependent.
-        person_weight: A sampling weight that is constant within a person.
-        wide: Whether each period has a column of its own, as in `y1984`.
-        missing: Codes that mean missing: `-9` in earnings, `"educ=99"` in another column.
-        experience_unit: "years" or "periods", where the data leaves that open.
-        frequency: "year", "quarter" or "month", where the data leaves that open.
-        date_order: "dmy" or "mdy", where the data leaves that open.
-        already_differenced: The values are changes, each dated by its later period.
-        period_weight: A sampling weight that varies within a person. A moment takes that of its
-            later date.
-        cluster_rule: For a `cluster` that changes within a person: "first" takes each one's first,
-            and "linked" joins all who ever share one in the same wave, through any chain.
-        accept: Codes of doubts about the data, such as "survey_codes", to go on in spite of.
 
     Example:
         >>> import pandas as pd
@@ -62,49 +50,10 @@ class Panel:
         (3, 5)
     """
 
-    def __init__(
-        self,
-        frame: Any,
-        *,
-        id: str | None = None,
-        time: str | None = None,
-        y: str | Sequence[str],
-        experience: str | None = None,
-        entry_age: float | None = None,
-        cohort: str | None = None,
-        cluster: str | None = None,
-        person_weight: str | None = None,
-        wide: bool = False,
-        missing: Codes = (),
-        experience_unit: str | None = None,
-        frequency: str | None = None,
-        date_order: str | None = None,
-        already_differenced: bool = False,
-        period_weight: str | None = None,
-        cluster_rule: str | None = None,
-        accept: Accept = (),
-    ) -> None:
+    def __init__(self, frame: object, **options: Any) -> None:
         if isinstance(frame, str | os.PathLike):
             raise JaxcovError("Panel takes a data frame. To read a file, use jaxcov.read_panel.")
-        self._source = open_panel(
-            frame,
-            ReadOptions(frequency=frequency, date_order=date_order),
-            wide=wide,
-            missing=missing,
-            accept=accept,
-            id=id,
-            time=time,
-            y=y,
-            already_differenced=bool(already_differenced),
-            experience=experience,
-            entry_age=entry_age,
-            experience_unit=experience_unit,
-            cohort=cohort,
-            cluster=cluster,
-            person_weight=person_weight,
-            period_weight=period_weight,
-            cluster_rule=cluster_rule,
-        )
+        self._source = open_panel(frame, options)
 
     @property
     def n_people(self) -> int:
@@ -184,6 +133,7 @@ class Panel:
         return mean_profile(self._trimmed(suppress_below), net_of, step)
 
     def _trimmed(self, least: int | None) -> People:
+        """The people, less the observations that suppression below `least` leaves out."""
         from jaxcov.moments.protection import protect
 
         return self._source.people if least is None else protect(self._source.people, least)
@@ -359,12 +309,14 @@ class Panel:
 
 
 def panel_of(source: Source) -> Panel:
+    """The public object for people who have been read or simulated."""
     panel = Panel.__new__(Panel)
     panel._source = source
     return panel
 
 
 def groups_of(panel: Panel, column: str) -> tuple[dict[str, Panel], list[Notice]]:
+    """As `Panel.split`, but the warnings are returned, and not issued."""
     groups, failures = panel._source.split(column)
     return {name: panel_of(group) for name, group in groups.items()}, failures
 
@@ -374,80 +326,50 @@ def people_of(panel: Panel) -> People:
 
 
 def released_notices(panel: Panel, least: int) -> tuple[Notice, ...]:
+    """The panel's notices as they may leave a data centre, with no count below `least`."""
     from jaxcov.moments.protection import notices_for_release
 
-    return tuple(
-        notices_for_release(people_of(panel).outline, panel._trimmed(least).outline, least)
-    )
+    whole = people_of(panel).outline
+    trimmed = panel._trimmed(least).outline
+    return tuple(notices_for_release(whole, trimmed, least))
 
 
 def describe(outline: Outline) -> str:
-    first, last = (outline.calendar.label(wave) for wave in outline.waves[[0, -1]])
+    """A panel in a few lines, as it is printed."""
+    first = outline.calendar.label(outline.waves[0])
+    last = outline.calendar.label(outline.waves[-1])
     waves = count(len(set(outline.waves)), "wave")
-    balanced = outline.n_observations == outline.n_people * len(outline.waves)
+    is_balanced = outline.n_observations == outline.n_people * len(outline.waves)
     lines = [
         f"Panel of {count(outline.n_people, 'person')} in {waves}, "
         f"{first} to {last}: {count(outline.n_observations, 'observation')}, "
-        f"{'balanced' if balanced else 'unbalanced'}"
+        f"{'balanced' if is_balanced else 'unbalanced'}"
     ]
-    names, changes = outline.variables.names, outline.variables.level_waves is not None
-    if changes or len(names) > 1:
-        lines.append(f"{'Changes' if changes else 'Levels'} of {', '.join(names)}.")
+    names = outline.variables.names
+    if outline.variables.level_waves is not None:
+        lines.append(f"Changes of {', '.join(names)}.")
+    elif len(names) > 1:
+        lines.append(f"Levels of {', '.join(names)}.")
     if outline.cohort_labels:
         lines.append(f"{count(len(outline.cohort_labels), 'cohort')}.")
     if outline.controls is not None:
         lines.append(f"Net of {outline.controls}")
-    lines += [("Warning: " if n.warning else "") + n.message for n in outline.notices]
+    for notice in outline.notices:
+        lines.append(f"Warning: {notice.message}" if notice.warning else notice.message)
     return "\n  ".join(lines)
 
 
 @public
-def read_panel(
-    path: PathLike,
-    *,
-    id: str | None = None,
-    time: str | None = None,
-    y: str | Sequence[str] | None = None,
-    experience: str | None = None,
-    entry_age: float | None = None,
-    cohort: str | None = None,
-    cluster: str | None = None,
-    person_weight: str | None = None,
-    wide: bool = False,
-    controls: str | None = None,
-    missing: Codes = (),
-    experience_unit: str | None = None,
-    frequency: str | None = None,
-    date_order: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header_row: int | None = None,
-    sheet: str | None = None,
-    columns: str | Sequence[str] | None = None,
-    scratch: PathLike | None = None,
-    client: Any = None,
-    already_differenced: bool = False,
-    period_weight: str | None = None,
-    cluster_rule: str | None = None,
-    where: str | None = None,
-    accept: Accept = (),
-) -> Panel:
+@takes(TableOptions, RoleOptions, PanelOptions, ReadOptions, DoubtOptions, ScratchOptions)
+def read_panel(path: PathLike, *, client: Any = None, **options: Any) -> Panel:
     """Read a panel from delimited text, Stata, SPSS, SAS, R, Excel, Parquet or Feather.
+
+    What a file leaves open, such as its delimiter, is found from the file unless it is given.
 
     Args:
         path: A file; a folder or a glob of the parts of one panel; or `"example:wagepan"`, which
             supplies `id`, `time` and `y`.
-        controls: A formula for `Panel.residualize`.
-        where: A condition, as in `Panel.where`. Rows that fail it are left out before any check.
-        delimiter, decimal, encoding, header_row, sheet: Found from the file unless given.
-            `header_row` is counted from 1.
-        columns: Names for a file with no header.
-        scratch: Where a panel too large for memory keeps its private temporary files.
         client: A Dask client, cluster or address, whose workers read the parts and return sums.
-        id, time, y, experience, entry_age, cohort, cluster, cluster_rule: As in `Panel`.
-        person_weight, period_weight, wide, missing, already_differenced: As in `Panel`.
-        experience_unit, frequency, date_order, accept: As in `Panel`.
 
     Returns:
         A `Panel`. Its `notices` say what was left out, converted or doubted.
@@ -457,38 +379,7 @@ def read_panel(
         >>> panel.n_people, panel.n_observations
         (545, 4360)
     """
-    supplied = example_columns(path)
-    options = ReadOptions(
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        header_row=header_row,
-        sheet=sheet,
-        columns=columns,
-        frequency=frequency,
-        date_order=date_order,
-    )
-    source = open_panel(
-        path,
-        options,
-        scratch=scratch,
-        client=client,
-        wide=wide,
-        missing=missing,
-        accept=accept,
-        where=where,
-        id=id or supplied.get("id"),
-        time=time or supplied.get("time"),
-        y=y or supplied.get("y"),
-        already_differenced=bool(already_differenced),
-        experience=experience,
-        entry_age=entry_age,
-        experience_unit=experience_unit,
-        cohort=cohort,
-        cluster=cluster,
-        person_weight=person_weight,
-        period_weight=period_weight,
-        cluster_rule=cluster_rule,
-    )
-    panel = panel_of(source)
-    return panel if controls is None else panel.residualize(controls)
+    for role, column in example_columns(path).items():
+        if not options[role]:
+            options[role] = column
+    return panel_of(open_panel(path, options, client))

@@ -1,5 +1,6 @@
 """Running a recipe. Its steps and settings are the methods and options of `Selection`."""
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from jaxcov.api.panel import Panel
 from jaxcov.api.selection import Selection, rows_of
 from jaxcov.data.reading.formats import example_name
 from jaxcov.data.recipes import Recipe, check_settings, in_recipe, read_recipe
+from jaxcov.data.register.opening import input_files
 from jaxcov.data.variance_break import VarianceBreak
 from jaxcov.data.writing import check_output, write_table
 from jaxcov.errors import JaxcovError, Notice, require_choice, spelling_options
@@ -32,13 +34,17 @@ STEPS = (
     "potential_experience",
     "top_code",
 )
-_SPELLS = ["start", "end", "wage", "drop_within", "until"]
+_SPELL_SETTINGS = ("start", "end", "wage", "drop_within", "until")
 _OUTPUTS = ("file", "losses", "means")
-_PANEL = ("y", "experience", "entry_age", "experience_unit", "cluster", "person_weight")
+_INDEX_SETTINGS = ("index", "ceiling")  # those that may name an entry of [indexes]
+# Where the temporary files go is for the command line to say, so a recipe can change machines.
+_NOT_IN_RECIPES = ("data", "scratch")
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
+    """What a recipe has made."""
+
     selection: Selection
     means: pd.DataFrame | None
     variance_break: VarianceBreak | None
@@ -47,28 +53,25 @@ class Prepared:
 
 
 @spelling_options(in_recipe)
-def run_recipe(path: PathLike) -> Prepared:
+def run_recipe(path: PathLike, scratch: PathLike | None = None) -> Prepared:
     """Check the whole recipe, then read, select, and last of all write."""
     recipe = read_recipe(path)
     _check(recipe)
     outputs = _outputs(recipe)
-    sections, indexes = recipe.sections, recipe.indexes
+    sections = recipe.sections
     with _within(recipe, "[input]"):
-        selection = _load(recipe)
+        selection = _load(recipe, scratch)
     for number, step in enumerate(sections.get("steps", []), 1):
-        settings = {name: value for name, value in step.items() if name != "do"}
-        for name in ("index", "ceiling"):
-            if isinstance(settings.get(name), str):
-                settings[name] = indexes.get(settings[name], settings[name])
         with _within(recipe, f"step {number}"):
-            selection = getattr(selection, step["do"])(**settings)
-    means = test = None
+            selection = _take_step(selection, step, recipe)
+    means = None
     if "means" in sections:
         with _within(recipe, "[means]"):
             means = selection.mean_earnings(**sections["means"])
+    test = None
     if "variance_break" in sections:
         with _within(recipe, "[variance_break]"):
-            test = _variance_break(selection, **sections["variance_break"])
+            test = _variance_break(selection, sections["variance_break"])
     with _within(recipe, "[output]"):
         if "file" in outputs:
             selection.save(outputs["file"], columns=sections["output"].get("columns"))
@@ -85,20 +88,9 @@ def _within(recipe: Recipe, part: str) -> AbstractContextManager[None]:
 
 
 def _check(recipe: Recipe) -> None:
+    """Refuse a setting that the function behind its section or step would not take."""
     sections = {"input": {}, **recipe.sections}
-    loader = Selection.from_spells if "spells" in sections else Selection
-    source = Schema.of(loader, but=["data", *_SPELLS], file=str)
-    roles = {name: Schema.of(Selection.to_panel).types[name] for name in _PANEL}
-    schemas = {
-        "input": Schema(source.types, ["file", *source.required]),
-        "spells": Schema.of(Selection.from_spells, but=["data", *source.types]),
-        "output": Schema(dict.fromkeys(_OUTPUTS, str) | {"columns": str | list[str]}),
-        "means": Schema.of(Selection.mean_earnings),
-        "variance_break": Schema(
-            Schema.of(Panel.variance_break, controls=str, **roles).types, ["at", "y"]
-        ),
-    }
-    for name, schema in schemas.items():
+    for name, schema in _schemas(has_spells="spells" in sections).items():
         if name in sections:
             with _within(recipe, f"[{name}]"):
                 check_settings(sections[name], schema)
@@ -110,14 +102,41 @@ def _check(recipe: Recipe) -> None:
             check_settings(step, Schema.of(getattr(Selection, step["do"]), do=str))
 
 
+def _schemas(has_spells: bool) -> dict[str, Schema]:
+    """The settings of each section, from the signatures of the functions that take them."""
+    loader = Selection.from_spells if has_spells else Selection
+    source = Schema.of(loader, but=[*_NOT_IN_RECIPES, *_SPELL_SETTINGS], file=str)
+    test = Schema.of(Panel.variance_break, controls=str, **_panel_settings())
+    return {
+        "input": Schema(source.types, ["file", *source.required]),
+        "spells": Schema.of(Selection.from_spells, but=[*_NOT_IN_RECIPES, *source.types]),
+        "output": Schema(dict.fromkeys(_OUTPUTS, str) | {"columns": str | list[str]}),
+        "means": Schema.of(Selection.mean_earnings),
+        "variance_break": Schema(test.types, ["at", "y"]),
+    }
+
+
+def _panel_settings() -> Mapping[str, Any]:
+    """The types of the settings of [variance_break] that make its panel."""
+    return Schema.of(Selection.to_panel, but=["missing", "accept"]).types
+
+
+def _data(recipe: Recipe) -> PathLike:
+    """The input: an example, or a file, a folder or a pattern beside the recipe."""
+    name = recipe.sections["input"]["file"]
+    return name if example_name(name) else recipe.file(name)
+
+
 def _outputs(recipe: Recipe) -> dict[str, Path]:
+    """The files to write, which are checked before any work is done."""
     named = recipe.sections.get("output", {})
     outputs = {name: recipe.file(named[name]) for name in _OUTPUTS if name in named}
-    inputs = [recipe.path, recipe.file(recipe.sections["input"]["file"])]
-    inputs += [index for index in recipe.indexes.values() if isinstance(index, Path)]
+    with _within(recipe, "[input]"):
+        data_files = input_files(_data(recipe))
+    index_files = [index for index in recipe.indexes.values() if isinstance(index, Path)]
     with _within(recipe, "[output]"):
         for path in outputs.values():
-            check_output(path, inputs)
+            check_output(path, [recipe.path, *data_files, *index_files])
         if len({path.resolve() for path in outputs.values()}) < len(outputs):
             raise JaxcovError("Two outputs are the same file. Give each its own.")
         if "means" in outputs and "means" not in recipe.sections:
@@ -125,17 +144,28 @@ def _outputs(recipe: Recipe) -> dict[str, Path]:
     return outputs
 
 
-def _load(recipe: Recipe) -> Selection:
-    settings = dict(recipe.sections["input"])
-    name = settings.pop("file")
-    data = name if example_name(name) else recipe.file(name)
+def _load(recipe: Recipe, scratch: PathLike | None) -> Selection:
+    settings = {name: value for name, value in recipe.sections["input"].items() if name != "file"}
     if "spells" in recipe.sections:
-        return Selection.from_spells(data, **settings, **recipe.sections["spells"])
-    return Selection(data, **settings)
+        settings |= recipe.sections["spells"]
+        return Selection.from_spells(_data(recipe), scratch=scratch, **settings)
+    return Selection(_data(recipe), scratch=scratch, **settings)
 
 
-def _variance_break(
-    selection: Selection, controls: str | None = None, **rest: Any
-) -> VarianceBreak:
-    panel = selection.to_panel(**{name: rest.pop(name) for name in _PANEL if name in rest})
-    return (panel.residualize(controls) if controls else panel).variance_break(**rest)
+def _take_step(selection: Selection, step: Mapping[str, Any], recipe: Recipe) -> Selection:
+    settings = {name: value for name, value in step.items() if name != "do"}
+    for name in _INDEX_SETTINGS:
+        given = settings.get(name)
+        if isinstance(given, str) and given in recipe.indexes:  # any other name is a column's
+            settings[name] = recipe.indexes[given]
+    return getattr(selection, step["do"])(**settings)
+
+
+def _variance_break(selection: Selection, section: Mapping[str, Any]) -> VarianceBreak:
+    settings = dict(section)
+    of_panel = {name: settings.pop(name) for name in _panel_settings() if name in section}
+    controls = settings.pop("controls", None)
+    panel = selection.to_panel(**of_panel)
+    if controls:
+        panel = panel.residualize(controls)
+    return panel.variance_break(**settings)

@@ -3,29 +3,45 @@
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Concatenate, ParamSpec
 
 import pandas as pd
 
 from jaxcov.api.panel import Panel, panel_of
 from jaxcov.boundary import public
-from jaxcov.data.origin import open_panel
-from jaxcov.data.reading.options import ReadOptions
-from jaxcov.data.roles import Codes, as_names
-from jaxcov.data.selection import filters, summaries, top_coding, transforms
-from jaxcov.data.selection.indexes import Index
-from jaxcov.data.selection.loading import load_rows
-from jaxcov.data.selection.rows import Rows, SelectedTable
-from jaxcov.data.selection.spells import load_spells
-from jaxcov.data.writing import write_table
-from jaxcov.doubts import Accept, accepted_codes
+from jaxcov.data.origin import source_in
+from jaxcov.data.reading.options import (
+    DoubtOptions,
+    ReadOptions,
+    RoleOptions,
+    ScratchOptions,
+    TableOptions,
+)
+from jaxcov.data.roles import panel_roles
+from jaxcov.data.selection import (
+    backdating,
+    filters,
+    output,
+    summaries,
+    tails,
+    top_coding,
+    transforms,
+)
+from jaxcov.data.selection.first_step import select_all
+from jaxcov.data.selection.indexes import Index, Period
+from jaxcov.data.selection.panel_table import SelectedTable
+from jaxcov.data.selection.selected import SelectedRows
+from jaxcov.data.selection.spells import select_main_jobs
+from jaxcov.doubts import accepted_codes
 from jaxcov.errors import JaxcovError
-from jaxcov.files import PathLike, protect_inputs
+from jaxcov.files import PathLike
+from jaxcov.keywords import takes
 
 Names = str | Sequence[str]
-Period = int | str
+
+_Settings = ParamSpec("_Settings")
+_INPUT_OPTIONS = (TableOptions, ReadOptions, DoubtOptions, ScratchOptions)
 
 
 def _names(names: Names) -> list[str]:
@@ -35,18 +51,15 @@ def _names(names: Names) -> list[str]:
 
 
 @public
+@takes(*_INPUT_OPTIONS, but=["y", "wide"])
 class Selection:
-    """Rows of a file or frame, and the steps that led to them. Each step returns a new one.
+    """Rows of some data, and the steps that led to them. Each step returns a new selection.
+
+    Data that is too large for the memory budget is kept in blocks on disk, with the same results.
 
     Args:
-        data: A path, or a pandas, polars or Arrow table.
-        id: The column that identifies people. A wide table needs none.
-        time: The column of periods, or for a wide table, the name to give it.
+        data: A file, a folder or a glob of files, or a pandas, polars or Arrow table.
         wide: For a wide table, the stubs whose suffixes make up the periods.
-        missing: Codes that mean missing, such as `"income=-9"`.
-        frequency, date_order, delimiter, decimal, encoding, header_row, sheet, columns: As in
-            `read_panel`, for what a file leaves open.
-        accept: Codes of doubts about the data, such as "survey_codes", to go on in spite of.
 
     Example:
         >>> raw = jaxcov.Selection("example:wagepan", id="nr", time="year")
@@ -60,106 +73,60 @@ class Selection:
         523
     """
 
-    def __init__(
-        self,
-        data: Any,
-        *,
-        id: str | None = None,
-        time: str | None = None,
-        wide: Names = (),
-        missing: Codes = (),
-        frequency: str | None = None,
-        date_order: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        header_row: int | None = None,
-        sheet: str | None = None,
-        columns: str | Sequence[str] | None = None,
-        accept: Accept = (),
-    ) -> None:
-        options = ReadOptions(
-            frequency=frequency,
-            date_order=date_order,
-            delimiter=delimiter,
-            decimal=decimal,
-            encoding=encoding,
-            header_row=header_row,
-            sheet=sheet,
-            columns=columns,
-        )
-        self._rows = load_rows(
-            data, options, id=id, time=time, stubs=_names(wide), missing=missing, accept=accept
-        )
+    def __init__(self, data: object, *, wide: Names = (), **options: Any) -> None:
+        self._rows = select_all(data, _names(wide), options)
 
     @classmethod
-    def _of(cls, rows: Rows) -> Selection:
+    def _of(cls, rows: SelectedRows) -> Selection:
         selection = cls.__new__(cls)
         selection._rows = rows
         return selection
 
+    def _then(
+        self,
+        step: Callable[Concatenate[SelectedRows, _Settings], SelectedRows],
+        *args: _Settings.args,
+        **keywords: _Settings.kwargs,
+    ) -> Selection:
+        """The selection after one more step."""
+        with self._rows.blocks.cleared_on_error():
+            return self._of(step(self._rows, *args, **keywords))
+
+    def _cells(self, by: Names | None) -> list[str]:
+        """The columns whose values make up cells. By default each period is one."""
+        return _names(self._rows.scheme.time if by is None else by)
+
     @classmethod
+    @takes(*_INPUT_OPTIONS, but=["time", "y", "wide", "frequency"], required=["id"])
     def from_spells(
         cls,
-        data: Any,
+        data: object,
         *,
-        id: str,
         start: str,
         end: str,
         wage: str,
         drop_within: str = "quarter",
         until: str | dt.date | None = None,
-        missing: Codes = (),
-        date_order: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        header_row: int | None = None,
-        sheet: str | None = None,
-        columns: str | Sequence[str] | None = None,
-        accept: Accept = (),
+        **options: Any,
     ) -> Selection:
         """A `Selection` of each person's best-paid job in each quarter, after Hoffmann (2019).
 
         It adds the columns `time` and `days`, the length of the quarter.
 
         Args:
-            data: A path or a table, with a row for each spell.
-            id, start, end, wage: The columns of the person, the spell's dates and its daily wage.
+            data: A file, a folder, a glob or a table, with a row for each spell.
+            start, end, wage: The columns of the spell's dates and of its daily wage.
             drop_within: Drop spells that start and end within one "quarter" or "month", or "none".
             until: Spells that end after this date, or have no end, end then.
-            missing, date_order, delimiter, decimal, encoding, header_row, sheet, columns: As in
-                `Selection`.
-            accept: Likewise.
         """
-        roles = {"id": id, "start": start, "end": end, "wage": wage}
-        options = ReadOptions(
-            date_order=date_order,
-            delimiter=delimiter,
-            decimal=decimal,
-            encoding=encoding,
-            header_row=header_row,
-            sheet=sheet,
-            columns=columns,
-        )
-        return cls._of(
-            load_spells(
-                data,
-                options,
-                **roles,
-                drop_within=drop_within,
-                until=until,
-                missing=missing,
-                accept=accept,
-            )
-        )
+        return cls._of(select_main_jobs(data, (start, end, wage), drop_within, until, options))
 
     def keep(self, condition: str, *, people: str | None = None) -> Selection:
         """Keep the rows where a `condition` such as `"25 <= age <= 60"` holds.
 
         With `people`, keep all rows of those for whom it "ever" or "always" does.
         """
-        return self._of(filters.keep(self._rows, condition, people))
+        return self._then(filters.keep, condition, people)
 
     def keep_between(
         self,
@@ -180,7 +147,7 @@ class Selection:
                 as in `deflate`.
             inclusive: Which bounds are allowed themselves: "both", "neither", "low" or "high".
         """
-        return self._of(filters.keep_between(self._rows, column, low, high, index, base, inclusive))
+        return self._then(filters.keep_between, column, low, high, index, base, inclusive)
 
     def trim(
         self, column: str, *, low: float = 0.0, high: float = 0.0, by: Names | None = None
@@ -189,8 +156,7 @@ class Selection:
 
         Shares are of each period, or of each cell of the columns `by`.
         """
-        cells = _names(self._rows.time if by is None else by)
-        return self._of(filters.trim(self._rows, column, low, high, cells))
+        return self._then(tails.trim, column, low, high, self._cells(by))
 
     def winsorize(
         self,
@@ -206,8 +172,7 @@ class Selection:
         `column`, `low`, `high` and `by` are as in `trim`. The result replaces the column, or goes
         `into` another.
         """
-        cells = _names(self._rows.time if by is None else by)
-        return self._of(filters.winsorize(self._rows, column, low, high, cells, into or column))
+        return self._then(tails.winsorize, column, low, high, self._cells(by), into or column)
 
     def min_years(
         self, years: int, *, consecutive: bool = False, column: str | None = None
@@ -216,11 +181,11 @@ class Selection:
 
         With `consecutive`, those must be in neighbouring waves.
         """
-        return self._of(filters.min_years(self._rows, years, consecutive, column))
+        return self._then(filters.min_years, years, consecutive, column)
 
     def define(self, column: str, expression: str) -> Selection:
         """Write `column` from an `expression` such as `"income / hours"`."""
-        return self._of(transforms.define(self._rows, column, expression))
+        return self._then(transforms.define, column, expression)
 
     def deflate(
         self, column: str, *, index: Index, base: Period | None = None, into: str | None = None
@@ -233,11 +198,11 @@ class Selection:
                 those two columns.
             base: The period in which the index is scaled to 1. Without it, it is used as it is.
         """
-        return self._of(transforms.deflate(self._rows, column, index, base, into or column))
+        return self._then(transforms.deflate, column, index, base, into or column)
 
     def log(self, column: str, *, into: str | None = None) -> Selection:
         """Take logs of `column`, in place or `into` another. Rows that are not positive go."""
-        return self._of(transforms.log(self._rows, column, into or column))
+        return self._then(transforms.log, column, into or column)
 
     def consistent_age(
         self, column: str, *, into: str | None = None, rule: str = "first"
@@ -249,7 +214,7 @@ class Selection:
             rule: "first" takes the date from the first report. "median" takes the median of the
                 dates that all the reports imply, which a few wrong ones do not move.
         """
-        return self._of(transforms.consistent_age(self._rows, column, into or column, rule))
+        return self._then(transforms.consistent_age, column, into or column, rule)
 
     def fill(
         self, column: str, *, direction: str = "nearest", within: float | None = None
@@ -258,14 +223,14 @@ class Selection:
 
         `direction` is "nearest", with the earlier wave in a tie, "forward" or "backward".
         """
-        return self._of(transforms.fill(self._rows, column, direction, within))
+        return self._then(transforms.fill, column, direction, within)
 
     def backdate(self, *, years: int = 1, already_dated: Names = ()) -> Selection:
         """Date each interview by the year that its income is for, so many `years` earlier.
 
         Columns in `already_dated` are filed under the income year already, and stay there.
         """
-        return self._of(transforms.backdate(self._rows, years, _names(already_dated)))
+        return self._then(backdating.backdate, years, _names(already_dated))
 
     def potential_experience(
         self,
@@ -280,10 +245,8 @@ class Selection:
 
         `age` and `schooling` name columns. `min_schooling` and `school_age` are numbers of years.
         """
-        return self._of(
-            transforms.potential_experience(
-                self._rows, age, schooling, into, min_schooling, school_age
-            )
+        return self._then(
+            transforms.potential_experience, age, schooling, into, min_schooling, school_age
         )
 
     def top_code(
@@ -308,21 +271,18 @@ class Selection:
                 each cell of the columns `by`.
             logged: Whether the column and the ceiling are logs already.
             margin: Lowers the ceiling by this much, for rounding.
-            seed: Decides the draws.
+            seed: With the person's id, the period and the column's name, it decides each draw.
         """
-        cells = _names(self._rows.time if by is None else by)
-        return self._of(
-            top_coding.top_code(
-                self._rows,
-                column,
-                ceiling,
-                method=method,
-                by=cells,
-                controls=controls,
-                logged=logged,
-                margin=margin,
-                seed=seed,
-            )
+        return self._then(
+            top_coding.top_code,
+            column,
+            ceiling,
+            method=method,
+            by=self._cells(by),
+            controls=controls,
+            logged=logged,
+            margin=margin,
+            seed=seed,
         )
 
     @property
@@ -338,81 +298,43 @@ class Selection:
         Cells are by the columns `by` and by whole years of `experience`, or with neither, by
         period.
         """
-        return summaries.mean_earnings(self._rows, y, _names(by), experience)
+        with self._rows.blocks.cleared_on_error():
+            return summaries.mean_earnings(self._rows, y, _names(by), experience)
 
     def to_frame(self, *, columns: Names | None = None) -> pd.DataFrame:
-        """A frame of the id, the period, and `columns`: by default, all that a step has named."""
-        return self._frame(columns)
+        """A frame of the id, the period, and `columns`: by default, all that a step has named.
 
-    def _frame(self, columns: Names | None) -> pd.DataFrame:
-        rows = self._rows
-        chosen = rows.used if columns is None else _names(columns)
-        names = [rows.id, rows.time, *replace(rows, used=()).using(*chosen).used]
-        return pd.DataFrame({name: rows.output(name) for name in names}).reset_index(drop=True)
+        A frame that would not fit the memory budget is refused.
+        """
+        names = None if columns is None else _names(columns)
+        with self._rows.blocks.cleared_on_error():
+            return output.whole_frame(self._rows, names)
 
     def save(self, path: PathLike, *, columns: Names | None = None) -> None:
         """Write `to_frame` with these `columns` to `path`, as .parquet, .dta, .csv or .tsv.
 
-        An input is never overwritten.
+        Only a .dta file must fit in memory. An input is never overwritten.
         """
-        protect_inputs(path, self._rows.inputs)
-        self._rows.require_unique()
-        write_table(self._frame(columns), path)
+        names = None if columns is None else _names(columns)
+        with self._rows.blocks.cleared_on_error():
+            output.save(self._rows, path, names)
 
-    def to_panel(
-        self,
-        *,
-        y: str | Sequence[str],
-        experience: str | None = None,
-        entry_age: float | None = None,
-        cohort: str | None = None,
-        cluster: str | None = None,
-        person_weight: str | None = None,
-        missing: Codes = (),
-        experience_unit: str | None = None,
-        already_differenced: bool = False,
-        period_weight: str | None = None,
-        cluster_rule: str | None = None,
-        accept: Accept = (),
-    ) -> Panel:
-        """The `Panel` of these rows.
-
-        Args:
-            y: The column of log earnings, or a list of columns.
-            experience, entry_age, experience_unit, cohort, cluster, cluster_rule: As in `Panel`.
-            person_weight, period_weight, missing, already_differenced, accept: Likewise.
-        """
+    @takes(TableOptions, RoleOptions, DoubtOptions, but=["id", "time", "wide"], required=["y"])
+    def to_panel(self, **options: Any) -> Panel:
+        """The `Panel` of these rows, whose first stage may still use any column of the data."""
         rows = self._rows
-        rows.require_unique()
-        labels = (experience, cohort, cluster, person_weight, period_weight)
-        for name in filter(None, (*as_names(y), *labels)):
-            rows[name]  # so that what the reader says of it is among the notices
-        source = open_panel(
-            SelectedTable(rows),
-            ReadOptions(),
-            wide=False,
-            missing=missing,
-            accept=accepted_codes(accept) | rows.store.accepted,
-            notices=summaries.as_notices(rows),
-            id=rows.id,
-            time=rows.time,
-            y=y,
-            already_differenced=bool(already_differenced),
-            experience=experience,
-            entry_age=entry_age,
-            experience_unit=experience_unit,
-            cohort=cohort,
-            cluster=cluster,
-            person_weight=person_weight,
-            period_weight=period_weight,
-            cluster_rule=cluster_rule,
-        )
-        return panel_of(source)
+        accepted = accepted_codes(options["accept"]) | rows.store.table.roles.accepted
+        settled = {"id": rows.scheme.id, "time": rows.scheme.time, "accept": accepted}
+        roles = panel_roles(options | settled)
+        with rows.blocks.cleared_on_error():
+            rows.require_unique()
+            table = SelectedTable(rows, roles)
+            return panel_of(source_in(table, summaries.as_notices(rows)))
 
     def __repr__(self) -> str:
         warned = [f"Warning: {n.message}" for n in self._rows.all_notices if n.warning]
         return "\n".join([summaries.losses_text(self._rows), *warned])
 
 
-def rows_of(selection: Selection) -> Rows:
+def rows_of(selection: Selection) -> SelectedRows:
     return selection._rows

@@ -1,11 +1,22 @@
 """Groups of flags that several commands share."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
+from jaxcov.data.reading.options import (
+    DoubtOptions,
+    FileOptions,
+    PanelOptions,
+    PeriodOptions,
+    ReadOptions,
+    RoleOptions,
+    ScratchOptions,
+    TableOptions,
+)
 from jaxcov.errors import JaxcovError
+from jaxcov.keywords import grouped
 
 if TYPE_CHECKING:
     from jaxcov.api.moments import Moments
@@ -14,75 +25,47 @@ if TYPE_CHECKING:
 
 
 def flags(title: str, order: int) -> Parameter:
-    """Makes a dataclass's fields the flags under one heading of the help."""
+    """Make a dataclass's fields the flags under one heading of the help."""
     return Parameter(name="*", group=Group(title, sort_key=order))
+
+
+def _help(group: type, name: str, advice: str = "") -> dict[str, str]:
+    """The help of an option of `group`, with any `advice` that only its flag needs."""
+    [declared] = [each for each in fields(group) if each.name == name]
+    return {"help": f"{declared.metadata['help']} {advice}".strip()}
+
+
+# The options of reading data are inherited. Only those whose flag has another form stand here.
 
 
 @flags("Data", 1)
 @dataclass(frozen=True, kw_only=True)
-class DataFlags:
-    id: str | None = None
-    "The column that identifies people."
-    time: str | None = None
-    "The column of periods: 1984, 1984Q1, 1984M3 or dates."
-    y: list[str] | None = None
-    "The column of log earnings; with --wide, the stub of those columns. Repeat it for several."
-    already_differenced: bool = False
-    "The values are changes, each dated by its later period."
-    wide: bool = False
-    "Each period has its own column, as in y1984."
-    experience: str | None = None
-    "The column of time since labour-market entry; with --entry-age, of age."
-    entry_age: float | None = None
-    "The age at which experience is 0."
-    cohort: str | None = None
-    "A column of labels that are constant within a person."
-    cluster: str | None = None
-    "A column, such as the household, within which people may be dependent."
-    person_weight: str | None = None
-    "A column of sampling weights that are constant within a person."
-    period_weight: str | None = None
-    "A column of weights that vary. A moment takes that of its later date."
-    cluster_rule: str | None = None
-    "If clusters change: first (each person's), or linked (all who ever share one in a wave)."
-    where: Annotated[str | None, Parameter(name="--if")] = None
-    "Use only the rows where this holds, such as 'age <= 55 and educ >= 12'."
-    controls: str | None = None
-    "The first-stage regression, such as 'C(year) + educ'."
-    missing: list[str] = field(default_factory=list)
-    "A code that means missing: --missing=-9 for earnings, educ=99 for another column. Repeatable."
-    experience_unit: str | None = None
-    "years or periods, where the data leaves that open."
+class DataFlags(PanelOptions, RoleOptions, TableOptions):
+    y: list[str] | None = field(
+        default=None, metadata=_help(TableOptions, "y", "Repeat it for several.")
+    )
+    missing: list[str] = field(
+        default_factory=list,
+        metadata=_help(TableOptions, "missing", "Write --missing=-9. Repeatable."),
+    )
+    where: Annotated[str | None, Parameter(name="--if")] = field(
+        default=None, metadata=_help(PanelOptions, "where")
+    )
 
 
 @flags("Reading files (found from the file unless given)", 6)
 @dataclass(frozen=True, kw_only=True)
-class ReadingFlags:
-    delimiter: str | None = None
-    "One character, or tab or space."
-    decimal: str | None = None
-    "The decimal mark: . or ,"
-    encoding: str | None = None
-    "Such as utf-8 or cp1252."
-    header_row: int | None = None
-    "The row of the column names, counted from 1."
-    sheet: str | None = None
-    "The sheet of a workbook."
-    frequency: str | None = None
-    "year, quarter or month."
-    date_order: str | None = None
-    "dmy or mdy."
-    columns: str | None = None
-    "Names for a file with no header, such as id,year,y."
-    accept: list[str] = field(default_factory=list)
-    "Go on with data that was refused for looking wrong, by the refusal's code. Repeatable."
+class ReadingFlags(DoubtOptions, PeriodOptions, FileOptions):
+    columns: str | None = field(default=None, metadata=_help(FileOptions, "columns"))
+    accept: list[str] = field(
+        default_factory=list, metadata=_help(DoubtOptions, "accept", "Repeatable.")
+    )
 
     def targets(self, path: str) -> Any:
-        from jaxcov.data.reading.options import ReadOptions
+        """Open a file of targets for simulated moments."""
         from jaxcov.facts.target_files import open_targets
 
-        settings = {name: value for name, value in asdict(self).items() if name != "accept"}
-        return open_targets(path, ReadOptions(**settings))
+        return open_targets(path, grouped(ReadOptions, asdict(self)))
 
 
 @flags("Moments", 2)
@@ -108,6 +91,7 @@ class MomentFlags:
     "quarter or month: each observation is a mean over those, and the model runs in them."
 
     def of_panel(self, panel: "Panel") -> "Moments":
+        """The moments of a panel that these flags ask for."""
         moments = panel.moments(
             by=self.by or "time",
             differences=self.differences,
@@ -120,17 +104,18 @@ class MomentFlags:
         return self._finish(moments)
 
     def of_file(self, path: str, omega: str | None, reading: ReadingFlags) -> "Moments":
+        """The moments in a file, less those that these flags leave out."""
         from jaxcov.api.moments import read_moments
 
         if self.raw_products or self.span is not None:
             flag = "--raw-products" if self.raw_products else "--span"
             raise JaxcovError(f"{flag} applies to a panel, not to a moments file. Remove it.")
-        moments = read_moments(
-            path, by=self.by, differences=self.differences or None, omega=omega, **asdict(reading)
+        differences = True if self.differences else None  # without the flag, the file may say
+        read = read_moments(
+            path, by=self.by, differences=differences, omega=omega, **asdict(reading)
         )
-        return self._finish(
-            moments.select(min_lag=self.min_lag, max_lag=self.max_lag, min_count=self.min_count)
-        )
+        chosen = read.select(min_lag=self.min_lag, max_lag=self.max_lag, min_count=self.min_count)
+        return self._finish(chosen)
 
     def _finish(self, moments: "Moments") -> "Moments":
         if self.suppress_below is not None:
@@ -149,10 +134,9 @@ class ModelFlags:
     def load(self) -> "Model":
         from jaxcov.models.specification import find_model
 
-        options = assignments("--option", self.option, "VALUE")
-        return find_model(
-            self.model, {k.replace("-", "_"): _literal(v) for k, v in options.items()}
-        )
+        given = assignments("--option", self.option, "VALUE")
+        options = {name.replace("-", "_"): _literal(text) for name, text in given.items()}
+        return find_model(self.model, options)
 
 
 @flags("Running replicates", 5)
@@ -172,6 +156,7 @@ class RunFlags:
     "The memory budget in GB. The default is half of the machine's."
 
     def set_up_process(self) -> None:
+        """Set the memory budget and the default device for the rest of the command."""
         import jax
 
         from jaxcov.runtime.devices import find_devices
@@ -182,36 +167,45 @@ class RunFlags:
             jax.config.update("jax_default_device", find_devices(self.device)[0])
 
     def keywords(self) -> dict[str, Any]:
+        """The flags as the keywords of a function that runs replicates."""
         names = ("seed", "device", "checkpoint", "chunk_size")
         return {name: getattr(self, name) for name in names} | {"client": self.scheduler}
 
 
 @flags("Large panels", 5)
 @dataclass(frozen=True, kw_only=True)
-class RegisterFlags:
+class MemoryFlags:
     memory: float | None = None
     "The memory budget in GB. The default is half of the machine's."
-    scratch: str | None = None
-    "Where a panel too large for memory keeps its private temporary files."
-    scheduler: str | None = None
-    "The address of a Dask scheduler, whose workers read the parts."
+    scratch: str | None = field(default=None, metadata=_help(ScratchOptions, "scratch"))
 
-    def load(self, path: str, data: DataFlags, reading: ReadingFlags) -> "Panel":
+    def set_budget(self) -> None:
         from jaxcov.runtime.memory import set_budget
 
         if self.memory is not None:
             set_budget(self.memory)
+
+
+@flags("Large panels", 5)
+@dataclass(frozen=True, kw_only=True)
+class RegisterFlags(MemoryFlags):
+    scheduler: str | None = None
+    "The address of a Dask scheduler, whose workers read the parts."
+
+    def load(self, path: str, data: DataFlags, reading: ReadingFlags) -> "Panel":
+        self.set_budget()
         return load_panel(path, data, reading, scratch=self.scratch, client=self.scheduler)
 
 
 def load_panel(path: str, data: DataFlags, reading: ReadingFlags, **where: str | None) -> "Panel":
+    """Read the panel that these flags describe. `where` may give its `scratch` and `client`."""
     from jaxcov.api.panel import read_panel
 
-    return read_panel(path, **asdict(data), **asdict(reading), **where)  # type: ignore[arg-type]
+    return read_panel(path, **asdict(data), **asdict(reading), **where)
 
 
 def assignments(flag: str, items: list[str], form: str) -> dict[str, str]:
-    """`NAME=VALUE` items. A name may itself hold `=`, as `var_initial[cohort=1950]` does."""
+    """Parse `NAME=VALUE` items. A name may itself hold `=`, as `var_initial[cohort=1950]` does."""
     found: dict[str, str] = {}
     for item in items:
         name, _, value = (part.strip() for part in item.rpartition("="))
@@ -223,6 +217,9 @@ def assignments(flag: str, items: list[str], form: str) -> dict[str, str]:
 
 
 def _literal(text: str) -> Any:
+    """A preset's option as a list, a whole number or a truth value, or else as the text."""
     if "," in text:
         return [_literal(item.strip()) for item in text.split(",") if item.strip()]
-    return int(text) if text.isdecimal() else {"true": True, "false": False}.get(text.lower(), text)
+    if text.isdecimal():
+        return int(text)
+    return {"true": True, "false": False}.get(text.lower(), text)

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from jaxcov.cli.options import MemoryFlags
 from jaxcov.cli.output import print_json, warn
 from jaxcov.errors import notice_records
 
@@ -12,8 +13,8 @@ if TYPE_CHECKING:
     from jaxcov.api.preparation import Prepared
 
 
-def command(recipe: str, /, *, json: bool = False) -> None:
-    """Select an estimation sample from a raw file, and account for every row that is dropped.
+def command(recipe: str, /, *, json: bool = False, large: MemoryFlags = MemoryFlags()) -> None:
+    """Select an estimation sample from raw files, and account for every row that is dropped.
 
     Args:
         recipe: A TOML file with the input, the steps and the outputs.
@@ -23,7 +24,8 @@ def command(recipe: str, /, *, json: bool = False) -> None:
     from jaxcov.api.selection import rows_of
     from jaxcov.data.selection.summaries import losses_text
 
-    prepared = run_recipe(recipe)
+    large.set_budget()
+    prepared = run_recipe(recipe, large.scratch)
     for notice in prepared.warnings:
         warn(notice.message)
     if json:
@@ -39,19 +41,23 @@ def command(recipe: str, /, *, json: bool = False) -> None:
 
 
 def _means_text(means: "pd.DataFrame") -> str:
+    """The means with a row for each value of the last grouping, and the others across the top."""
     groups = list(range(means.index.nlevels - 1))
     table = means["mean"].unstack(groups).sort_index(axis=1) if groups else means
     return table.to_string(float_format="{:.3f}".format, na_rep="")
 
 
-def _record(prepared: "Prepared") -> dict[str, Any]:
-    def records(frame: "pd.DataFrame") -> list[dict[str, Any]]:
-        return frame.astype(object).where(frame.notna(), None).to_dict("records")
+def _rows(frame: "pd.DataFrame") -> list[dict[str, Any]]:
+    return frame.astype(object).where(frame.notna(), None).to_dict("records")
 
-    means, test = prepared.means, prepared.variance_break
+
+def _record(prepared: "Prepared") -> dict[str, Any]:
+    """What the command prints as JSON."""
+    means = prepared.means
+    test = prepared.variance_break
     return {
-        "losses": records(prepared.selection.losses),
-        "means": None if means is None else records(means.reset_index()),
+        "losses": _rows(prepared.selection.losses),
+        "means": None if means is None else _rows(means.reset_index()),
         "variance_break": None if test is None else asdict(test),
         "written": [str(path) for path in prepared.written],
         "warnings": notice_records(prepared.warnings),

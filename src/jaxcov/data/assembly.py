@@ -1,4 +1,8 @@
-"""A long table to earnings histories, with a count of every row that is left out."""
+"""A long table to earnings histories, with a count of every row that is left out.
+
+There are two passes over the blocks. The first lays each one's rows out by person and wave, and
+checks them. The unit of experience is then chosen from all blocks, and the second dates entry.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,71 +11,91 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from jaxcov.data.blocks import Extent, Remark, worded
 from jaxcov.data.census import Census, Samples, census_of, settle
-from jaxcov.data.columns import count, encode, label, numbers, place, try_numbers
+from jaxcov.data.columns import count, encode, numbers, try_numbers
 from jaxcov.data.conditions import not_meeting
 from jaxcov.data.continuity import linking, succession
-from jaxcov.data.experience import Reports, Unit, choose_unit, date_entry, reconcile, reports_of
-from jaxcov.data.families import settled
-from jaxcov.data.frames import Dating, Frame, Frames
-from jaxcov.data.grid import RowGrid, constant_codes, lay_out
+from jaxcov.data.experience import (
+    ExperienceSummary,
+    ExperienceUnit,
+    choose_unit,
+    date_entry,
+    reconcile,
+    summarize_reports,
+)
+from jaxcov.data.frames import BlockedTable, Dating, TableBlock
+from jaxcov.data.grid import RowGrid, lay_out
 from jaxcov.data.histories import Histories
-from jaxcov.data.joining import Expression
+from jaxcov.data.joining import RowExpression
+from jaxcov.data.person_columns import with_person_columns
 from jaxcov.data.roles import Roles
 from jaxcov.data.sample import TableSample, leave_out, left_out
-from jaxcov.data.screening import ColumnProfile, screen_earnings, screen_numbers
-from jaxcov.data.similar import similar_categories, similar_clusters, similar_ids
+from jaxcov.data.screening import ColumnProfile, screen_earnings
+from jaxcov.data.similar import similar_ids
 from jaxcov.data.variables import Variables, level_waves
 from jaxcov.doubts import vetted
-from jaxcov.errors import JaxcovError, Notice, option
+from jaxcov.errors import JaxcovError, Notice
 
 
-class _Draft(NamedTuple):
+class _UndatedBlock(NamedTuple):
     """A block before entry is dated, which waits for the unit of experience."""
 
     sample: TableSample
-    keep: np.ndarray
-    reports: np.ndarray | None
+    keep: Bool[np.ndarray, "people columns"]
+    reports: Float[np.ndarray, "people columns"] | None  # of experience
 
 
-class _Counts(NamedTuple):
+class _FirstPassCounts(NamedTuple):
+    """What the first pass learns. It adds over blocks."""
+
     n_ids: int
     remarks: list[Remark]
-    reports: Reports | None
-    unused_reports: Extent
+    reports: ExperienceSummary | None
+    unused_reports: Extent  # of the positive experience in the rows that fail the condition
 
 
-def assemble(frames: Frames, earlier: Sequence[Notice], condition: str | None) -> Samples:
-    """Rows that fail the `condition` are as if the table lacked them, but for what it looks at."""
-    roles = frames.roles
-    wanted = None if condition is None else Expression.on(frames, condition)
-    names = [*roles.names, *(wanted.stored if wanted else ())]
-    blocks, notices = frames.read(list(dict.fromkeys(names)))
-    drafts, counts = blocks.store(partial(_drafted, roles, wanted), "Checking")
+def assemble(table: BlockedTable, earlier: Sequence[Notice], condition: str | None) -> Samples:
+    """Make the panel in a table.
+
+    Rows that fail the `condition` are as if the table lacked them, but for what it looks at.
+    """
+    roles = table.roles
+    names = roles.names
+    wanted = None
+    if condition is not None:
+        wanted = RowExpression.on(table, condition)
+        names = [*names, *wanted.stored]
+    blocks, from_reader = table.read(list(dict.fromkeys(names)))
+    undated, counts = blocks.store(partial(_first_pass, roles, wanted), "Checking")
     del blocks  # frees the table, in memory or on disk
     if not counts.n_ids:
         raise JaxcovError(f"Column {roles.id!r} is empty. Give every row a person's id.")
-    notices, unit = [*earlier, *notices, *worded(counts.remarks)], None
+
+    notices = [*earlier, *from_reader, *worded(counts.remarks)]
+    unit = None
     if counts.reports is not None:
         unit, doubts = choose_unit(counts.reports, counts.unused_reports, roles)
         notices += doubts
     notices = vetted(notices, roles.accepted)
-    finish = partial(_finished, roles, unit)
-    samples, (census, remarks) = drafts.for_last_use().store(finish, "Making histories")
+
+    second_pass = partial(_second_pass, roles, unit)
+    samples, (census, remarks) = undated.for_last_use().store(second_pass, "Making histories")
     return settle(samples, census, notices + worded(remarks), roles.accepted)
 
 
-def _drafted(
-    roles: Roles, condition: Expression | None, frame: Frame
-) -> tuple[_Draft | None, _Counts]:
-    return frame.checked(partial(_draft, roles, condition, frame.dating))
+def _first_pass(
+    roles: Roles, condition: RowExpression | None, block: TableBlock
+) -> tuple[_UndatedBlock | None, _FirstPassCounts]:
+    return block.checked(partial(_laid_out, roles, condition, block.dating))
 
 
-def _draft(
-    roles: Roles, condition: Expression | None, dating: Dating, columns: pd.DataFrame
-) -> tuple[_Draft | None, _Counts]:
+def _laid_out(
+    roles: Roles, condition: RowExpression | None, dating: Dating, columns: pd.DataFrame
+) -> tuple[_UndatedBlock | None, _FirstPassCounts]:
+    """One block's rows as histories, whose entry is not yet dated."""
     unwanted = None
     if condition is not None and len(columns):
         unwanted = np.nan_to_num(condition.in_all_rows(columns, roles, dating)) == 0
@@ -81,155 +105,114 @@ def _draft(
     if condition is not None and unwanted is not None:
         remarks.append(_failing(grid, unwanted, not_meeting(condition.text, roles)))
         if roles.experience is not None:
-            unused = try_numbers(columns[roles.experience])[0][unwanted]
-            unused_reports = Extent.of(unused[unused > 0])
+            experience, _ = try_numbers(columns[roles.experience])
+            unused_reports = Extent.of(experience[unwanted & (experience > 0)])
         columns = _blanked(columns, unwanted, roles)
-    levels = level_waves(grid.waves) if roles.already_differenced and len(grid.waves) else None
+
+    levels = None
+    if roles.already_differenced and len(grid.waves):
+        levels = level_waves(grid.waves)
     variables = Variables(roles.y, levels)
-    y, keep = _observed(grid, [numbers(columns[name]) for name in roles.y], roles, remarks)
-    grid, entry = grid.repeated(len(variables)), np.zeros(len(y), np.int64)
+    y, keep = _observed(grid, columns, roles, remarks)
+    grid = grid.repeated(len(variables))
+    entry = np.zeros(len(y), np.int64)
     histories = Histories(grid.ids, grid.calendar, grid.waves, y, entry, variables=variables)
-    sample = _with_constants(histories, columns, roles, grid, keep, remarks)
-    reports = summary = None
+    sample = with_person_columns(histories, columns, roles, grid, keep, remarks)
+
+    reports = None
+    summary = None
     if roles.experience is not None:
-        reports = grid.spread(numbers(columns[roles.experience]))
-        summary = reports_of(reports, grid.waves, grid.calendar)
-    made = _Draft(sample, keep, reports) if len(y) else None
-    return made, _Counts(len(y), remarks, summary, unused_reports)
+        reports = _reports(grid, columns, roles)
+        summary = summarize_reports(reports, grid.waves, grid.calendar)
+    undated = _UndatedBlock(sample, keep, reports) if len(y) else None
+    return undated, _FirstPassCounts(len(y), remarks, summary, unused_reports)
+
+
+def _reports(
+    grid: RowGrid, columns: pd.DataFrame, roles: Roles
+) -> Float[np.ndarray, "people columns"]:
+    """The experience that each row reports."""
+    if roles.experience == roles.time:  # a block's time column may hold only codes for the waves
+        return np.where(grid.rows >= 0, grid.waves / grid.calendar.per_year, np.nan)
+    return grid.spread(numbers(columns[roles.experience]))
 
 
 def _remarks_on_rows(grid: RowGrid, columns: pd.DataFrame, roles: Roles) -> list[Remark]:
-    # A row with neither an id nor earnings is a blank line, not an observation.
+    """Count the rows that have no place, and check that the ids link the waves."""
     unplaced = columns.iloc[grid.unplaced]
-    nameless = encode(unplaced[roles.id])[0] < 0
-    blank = np.isnan([numbers(unplaced[name]) for name in roles.y]).all(axis=0) & nameless
+    person, _ = encode(unplaced[roles.id])
+    has_no_earnings = np.isnan([numbers(unplaced[name]) for name in roles.y]).all(axis=0)
+    is_blank_line = has_no_earnings & (person < 0)  # such a row is no observation
+    reason = f"with no {roles.id!r} or no {roles.time!r}"
     return [
-        Remark(partial(left_out, f"with no {roles.id!r} or no {roles.time!r}"), (~blank).sum()),
+        Remark(partial(left_out, reason), (~is_blank_line).sum()),
         similar_ids(grid.ids, grid.present, roles.id),
         linking(grid.present, grid.waves, grid.calendar, roles.id),
     ]
 
 
-def _failing(grid: RowGrid, unwanted: np.ndarray, reason: str) -> Remark:
-    gone = grid.present.any(axis=1) & (grid.rows < 0).all(axis=1)
-    return Remark(partial(left_out, reason), unwanted.sum() - len(grid.unplaced), gone.sum())
+def _failing(grid: RowGrid, unwanted: Bool[np.ndarray, " rows"], reason: str) -> Remark:
+    """Count the rows that fail the condition, and the people who have no other."""
+    n_rows = unwanted.sum() - len(grid.unplaced)  # those were counted for what they lack
+    is_gone = grid.present.any(axis=1) & (grid.rows < 0).all(axis=1)
+    return Remark(partial(left_out, reason), n_rows, is_gone.sum())
 
 
-def _blanked(columns: pd.DataFrame, unwanted: np.ndarray, roles: Roles) -> pd.DataFrame:
-    """Whatever such rows hold, such as the log of zero, is no reason to refuse the rest."""
+def _blanked(
+    columns: pd.DataFrame, unwanted: Bool[np.ndarray, " rows"], roles: Roles
+) -> pd.DataFrame:
+    """Empty the unwanted rows. What they hold, such as the log of 0, is no reason for a refusal."""
     measures = {*roles.y, roles.experience, roles.weight} - {None}
     return columns.assign(**{str(name): columns[name].mask(unwanted) for name in measures})
 
 
 def _observed(
-    grid: RowGrid, values: list[np.ndarray], roles: Roles, remarks: list[Remark]
-) -> tuple[np.ndarray, np.ndarray]:
+    grid: RowGrid, columns: pd.DataFrame, roles: Roles, remarks: list[Remark]
+) -> tuple[Float[np.ndarray, "people columns"], Bool[np.ndarray, "people columns"]]:
     """The variables side by side within each wave, and where each is observed."""
-    names = roles.y
-    each, rows = [grid.spread(own) for own in values], grid.rows >= 0
-    empty = reduce(np.logical_and, map(np.isnan, each))
-    remarks.append(leave_out(rows, empty, f"with no {' and no '.join(map(repr, names))}", "row"))
-    for name, own in zip(names, each, strict=True):
-        seen = rows if len(each) == 1 else ~np.isnan(own)
-        remarks.append(Remark(partial(_gaps, name), rows.sum() - seen.sum()))
-        remarks.append(Remark(partial(screen_earnings, name=name), ColumnProfile.of(own[seen])))
-        remarks.append(succession(own, name, roles.already_differenced))
-    if len(each) == 1:
-        return each[0], rows
-    y = np.stack(each, axis=2).reshape(len(rows), rows.shape[1] * len(each))
+    variables = [grid.spread(numbers(columns[name])) for name in roles.y]
+    has_row = grid.rows >= 0
+    is_empty = reduce(np.logical_and, map(np.isnan, variables))
+    reason = "with no " + " and no ".join(map(repr, roles.y))
+    remarks.append(leave_out(has_row, is_empty, reason, "row"))
+    for name, values in zip(roles.y, variables, strict=True):
+        seen = has_row if len(variables) == 1 else ~np.isnan(values)
+        remarks.append(Remark(partial(_gaps, name), has_row.sum() - seen.sum()))
+        remarks.append(Remark(partial(screen_earnings, name=name), ColumnProfile.of(values[seen])))
+        remarks.append(succession(values, name, roles.already_differenced))
+    if len(variables) == 1:
+        return variables[0], has_row
+    n_people, n_waves = has_row.shape
+    y = np.stack(variables, axis=2).reshape(n_people, n_waves * len(variables))
     return y, ~np.isnan(y)
 
 
-def _gaps(name: str, rows: int) -> list[Notice]:
-    message = f"{name!r} is missing in {count(rows, 'row')} whose other values are used."
-    return [Notice("gaps", message, warning=False)] if rows else []
+def _gaps(name: str, n_rows: int) -> list[Notice]:
+    if not n_rows:
+        return []
+    message = f"{name!r} is missing in {count(n_rows, 'row')} whose other values are used."
+    return [Notice("gaps", message, warning=False)]
 
 
-def _finished(
-    roles: Roles, unit: Unit | None, draft: _Draft
+def _second_pass(
+    roles: Roles, unit: ExperienceUnit | None, block: _UndatedBlock
 ) -> tuple[TableSample | None, tuple[Census | None, list[Remark]]]:
-    sample, keep, remarks = draft.sample, draft.keep, []
-    if unit is not None and draft.reports is not None:
-        waves, variables = sample.histories.waves, sample.histories.variables
-        early, noun = variables.starts(waves), variables.counted
-        entry = date_entry(draft.reports, keep, waves, unit)
-        undated = np.isnan(entry.period)[:, None]
-        remarks = [
-            leave_out(keep, undated, f"of people who never report {roles.experience!r}", noun),
-            leave_out(keep, early < entry.period[:, None], "from before entry", noun),
-        ]
-        experience, remark = reconcile(entry, keep, waves)
-        remarks.append(remark)
+    """Date each person's entry, and leave out what comes before it."""
+    sample, keep, reports = block
+    remarks = []
+    if unit is not None and reports is not None:
+        histories = sample.histories
+        entry = date_entry(reports, keep, histories.waves, unit)
+        never_reports = np.isnan(entry.period)[:, None]
+        before_entry = histories.variables.starts(histories.waves) < entry.period[:, None]
+        noun = histories.variables.counted
+        reason = f"of people who never report {roles.experience!r}"
+        remarks.append(leave_out(keep, never_reports, reason, noun))
+        remarks.append(leave_out(keep, before_entry, "from before entry", noun))
+        experience, disagreements = reconcile(entry, keep, histories.waves)
+        remarks.append(disagreements)
         period = np.nan_to_num(entry.period).astype(np.int64)
-        dated = replace(sample.histories, entry=period, has_experience=True, experience=experience)
+        dated = replace(histories, entry=period, has_experience=True, experience=experience)
         sample = replace(sample, histories=dated)
     kept = sample.keeping(keep)
     return kept, (census_of(kept), remarks)
-
-
-def _with_constants(
-    histories: Histories,
-    frame: pd.DataFrame,
-    roles: Roles,
-    grid: RowGrid,
-    keep: np.ndarray,
-    remarks: list[Remark],
-) -> TableSample:
-    """Add the cohort, cluster and weight, and leave out the people who lack one."""
-    noun = histories.variables.counted
-
-    def per_person(column: pd.Series, role: str) -> tuple[np.ndarray, np.ndarray]:
-        name, (codes, labels) = str(column.name), encode(column)
-        remarks.append(
-            (similar_clusters if role == "cluster" else similar_categories)(labels, name)
-        )
-        if role == "cluster" and roles.cluster_rule:
-            constant = settled(roles.cluster_rule, np.where(keep, grid.spread(codes, -1), -1))
-            labels = labels if roles.cluster_rule == "first" else np.arange(len(constant))
-            remarks.append(
-                Remark(partial(_settled, name, roles.cluster_rule), np.bincount(constant + 1)[1:])
-            )
-        else:
-            constant = constant_codes(
-                grid.spread(codes, -1), keep, histories.ids, labels, name, role
-            )
-        remarks.append(leave_out(keep, constant[:, None] < 0, f"of people with no {name!r}", noun))
-        return constant, labels
-
-    clusters = None
-    if roles.cohort is not None:
-        cohort, labels = per_person(frame[roles.cohort], "cohort")
-        histories = replace(histories, cohort=cohort, cohort_labels=tuple(map(label, labels)))
-    if roles.cluster is not None:
-        cluster, clusters = per_person(frame[roles.cluster], "cluster")
-        histories = replace(histories, cluster=cluster)
-    if (name := roles.weight) is not None:
-        values = numbers(frame[name])
-        if (negative := values < 0).any():
-            raise JaxcovError(
-                f"Column {name!r} has a negative weight in "
-                f"{place(frame[name], int(negative.argmax()))}. Weights must be 0 or more. If it "
-                f"means missing, pass {option('missing', f'{name}={values[negative][0]:.10g}')}."
-            )
-        if roles.period_weight is None:
-            codes, weights = per_person(pd.Series(values, name=name), "weight")
-            weight = np.append(weights, np.nan)[codes]
-            unweighted, reason = weight[:, None] == 0, "of people with a weight of 0"
-        else:
-            weight = np.nan_to_num(grid.spread(values))
-            unweighted, reason = weight == 0, f"whose {name!r} is 0 or missing"
-        remarks.append(leave_out(keep, unweighted, reason, noun))
-        profile = ColumnProfile.of(np.broadcast_to(weight.reshape(len(keep), -1), keep.shape)[keep])
-        remarks.append(Remark(partial(screen_numbers, name=name), profile))
-        histories = replace(histories, weight=weight)
-    return TableSample(histories, grid.rows, clusters)
-
-
-def _settled(name: str, rule: str, sizes: np.ndarray) -> list[Notice]:
-    how = f"People who ever share {name!r} in a wave, or are linked by others who do, are a cluster"
-    if rule == "first":
-        how = f"Each person's cluster is their first {name!r}"
-    message = (
-        f"{how}. The largest of {np.count_nonzero(sizes):,} has {sizes.max(initial=0):,} people."
-    )
-    return [Notice("cluster_rule", message, warning=False)]

@@ -8,34 +8,36 @@ from jaxcov.data.blocks import Remark, worded
 from jaxcov.data.census import Census, Samples, census_of, settle
 from jaxcov.data.columns import fold
 from jaxcov.data.expressions import columns_in
-from jaxcov.data.frames import Frame, Frames
-from jaxcov.data.joining import with_columns
+from jaxcov.data.frames import BlockedTable
+from jaxcov.data.joining import JoinedBlock, with_columns
 from jaxcov.data.roles import Roles
 from jaxcov.data.sample import TableSample, leave_out
 
 
-def where(frames: Frames, samples: Samples, condition: str) -> Samples:
-    joined, notices = with_columns(frames, samples, [], [condition])
-    work = partial(_holding, condition, not_meeting(condition, frames.roles))
+def where(table: BlockedTable, samples: Samples, condition: str) -> Samples:
+    """The observations for which a condition on the table's columns holds."""
+    joined, from_reader = with_columns(table, samples, [], [condition])
+    work = partial(_holding, condition, not_meeting(condition, table.roles))
     blocks, (census, remark) = joined.store(work, "Selecting")
-    notices = [*samples.outline.notices, *notices, *worded([remark])]
-    return settle(blocks, census, notices, frames.roles.accepted)
+    notices = [*samples.outline.notices, *from_reader, *worded([remark])]
+    return settle(blocks, census, notices, table.roles.accepted)
 
 
 def not_meeting(condition: str, roles: Roles) -> str:
-    """Why rows were left out. Notices are saved with results, and must name nobody."""
+    """Say why rows were left out. Notices are saved with results, and must name nobody."""
     if fold(roles.id) in map(fold, columns_in(condition)):
         return f"that do not meet a condition on {roles.id}"
     return f"that do not meet {' '.join(condition.split())}"
 
 
 def _holding(
-    condition: str, reason: str, pair: tuple[TableSample, Frame]
+    condition: str, reason: str, joined: JoinedBlock
 ) -> tuple[TableSample | None, tuple[Census | None, Remark]]:
-    sample, frame = pair
+    sample, block = joined
+    truth = block.columns[condition].to_numpy()
     keep = sample.observed
     unwanted = np.zeros_like(keep)
-    unwanted[keep] = np.nan_to_num(frame.columns[condition].to_numpy()) == 0
+    unwanted[keep] = (truth == 0) | np.isnan(truth)
     remark = leave_out(keep, unwanted, reason, sample.histories.variables.counted)
     kept = sample.keeping(keep)
     return kept, (census_of(kept), remark)

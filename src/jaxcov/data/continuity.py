@@ -1,6 +1,7 @@
 """Checks across waves: that ids link them, and that values follow on as levels or changes do."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,26 +11,39 @@ from jaxcov.doubts import Doubt
 from jaxcov.errors import Notice, listing, option
 from jaxcov.periods import Calendar
 
-_FEW = 20  # people in a wave, below which chance could explain anything
+_FEW = 20  # people in a wave, below which sampling noise could explain anything
+_EXCESS_STRANGERS = 0.3  # the share seen in one wave only, above the median wave's, that is odd
+_ROTATING_STRANGERS = 0.9  # in a rotating panel, half of the first and last wave may be such
 _SAMPLE = 2000  # people of each block, which settle the sign of a correlation
+_LEAST_NEGATIVE = 0.05  # a correlation of levels may be this far below 0 in a sample of any size
+_MOST_FOR_CHANGES = 0.3  # averaging over time gives a random walk's changes 0.25 at most
 _LATE = 0.05  # the share of late starters, beyond what gaps explain, that counts as many
+
+# `fit` refuses data that carries this, if the model depends on when people entered.
+LATE_STARTS = Notice("late_starts", "Many people first appear after the first wave.", warning=False)
 
 
 def linking(
-    present: Bool[np.ndarray, "people waves"], waves: np.ndarray, calendar: Calendar, name: str
+    present: Bool[np.ndarray, "people waves"],
+    waves: Int[np.ndarray, " waves"],
+    calendar: Calendar,
+    name: str,
 ) -> Remark:
-    """Ids that are spelt or numbered anew in some wave make several people of one."""
+    """Look for ids that are spelt or numbered anew in some wave, which make two people of one."""
     first, last = _first_and_last(present[present.any(axis=1)])
-    size = len(waves)
-    only_once = np.bincount(first[first == last], minlength=size)
-    begun = np.bincount(first, minlength=size).cumsum()
-    ended = np.bincount(last, minlength=size).cumsum()
-    word = partial(_unlinked, [*map(calendar.label, waves)], name)
-    return Remark(word, present.sum(axis=0), only_once, begun - ended)
+    only_once = np.bincount(first[first == last], minlength=len(waves))
+    begun = np.bincount(first, minlength=len(waves)).cumsum()
+    ended = np.bincount(last, minlength=len(waves)).cumsum()
+    labels = [calendar.label(wave) for wave in waves]
+    return Remark(partial(_unlinked, labels, name), present.sum(axis=0), only_once, begun - ended)
 
 
-def _first_and_last(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return seen.argmax(axis=1), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+def _first_and_last(
+    seen: Bool[np.ndarray, "people waves"],
+) -> tuple[Int[np.ndarray, " people"], Int[np.ndarray, " people"]]:
+    first = seen.argmax(axis=1)
+    last = seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+    return first, last
 
 
 def _unlinked(
@@ -39,19 +53,21 @@ def _unlinked(
     only_once: Int[np.ndarray, " waves"],
     going_on: Int[np.ndarray, " waves"],  # seen in or before each wave, and again after it
 ) -> list[Notice]:
+    """Doubt a wave that is full of strangers, or a date across which nobody is followed."""
     large = np.flatnonzero(people >= _FEW)
     if len(large) < 3:
         return []
     share = only_once[large] / people[large]
-    # In a rotating panel, half of the first and the last wave may be seen only there.
-    limit = np.full(len(large), np.median(share) + 0.3)
-    limit[[0, -1]] = np.maximum(limit[[0, -1]], 0.9)
-    breaks = large[1:][going_on[large[:-1]] == 0]
-    if (strangers := share > limit).any():
-        waves = listing(labels[wave] for wave in large[strangers])
+    limit = np.full(len(large), np.median(share) + _EXCESS_STRANGERS)
+    limit[[0, -1]] = np.maximum(limit[[0, -1]], _ROTATING_STRANGERS)
+    of_strangers = large[share > limit]
+    after_breaks = large[1:][going_on[large[:-1]] == 0]
+    if len(of_strangers):
+        waves = listing(labels[wave] for wave in of_strangers)
         message = f"Many ids in {name!r} occur in {waves} and in no other wave."
-    elif len(breaks) and going_on.any():
-        message = f"No id in {name!r} occurs both before {labels[breaks[0]]} and from then on."
+    elif len(after_breaks) and going_on.any():
+        wave = labels[after_breaks[0]]
+        message = f"No id in {name!r} occurs both before {wave} and from then on."
     else:
         return []
     remedy = (
@@ -61,61 +77,91 @@ def _unlinked(
     return [Doubt("unlinked_ids", message, remedy=remedy)]
 
 
+class _PairSums(NamedTuple):
+    """Sums over the people with a value in a wave and in the one before. They add over blocks."""
+
+    n: Int[np.ndarray, " pairs"]
+    now: Float[np.ndarray, " pairs"]
+    before: Float[np.ndarray, " pairs"]
+    products: Float[np.ndarray, " pairs"]
+    squares: Float[np.ndarray, " pairs"]  # the mean of the two values' squares
+
+
 def succession(y: Float[np.ndarray, "people waves"], name: str, are_changes: bool) -> Remark:
-    """Sums for the correlation of each value with the one in the wave before."""
+    """Look at the correlation of each value with the one in the wave before."""
     y = y[:_SAMPLE]
-    both = ~np.isnan(y[:, 1:] + y[:, :-1])
-    now, before = np.where(both, y[:, 1:], 0), np.where(both, y[:, :-1], 0)
-    terms = (both, now, before, now * before, (now**2 + before**2) / 2)
-    return Remark(partial(_correlated, name, are_changes), *(t.sum(axis=0) for t in terms))
+    is_finite = np.isfinite(y)
+    has_both = is_finite[:, 1:] & is_finite[:, :-1]
+    now = np.where(has_both, y[:, 1:], 0)
+    before = np.where(has_both, y[:, :-1], 0)
+    sums = _PairSums(
+        n=has_both.sum(axis=0),
+        now=now.sum(axis=0),
+        before=before.sum(axis=0),
+        products=(now * before).sum(axis=0),
+        squares=((now**2 + before**2) / 2).sum(axis=0),
+    )
+    return Remark(partial(_correlated, name, are_changes), sums)
 
 
-def _correlated(name: str, are_changes: bool, n: np.ndarray, *sums: np.ndarray) -> list[Notice]:
-    now, before, products, squares = sums
-    size = np.maximum(n, 1)
-    covariance = (products - now * before / size).sum()
-    variance = (squares - (now**2 + before**2) / (2 * size)).sum()
-    if not variance > 1e-9 * squares.sum():
+def _correlated(name: str, are_changes: bool, sums: _PairSums) -> list[Notice]:
+    """Judge the correlation, which is pooled over pairs of waves, each about its own means."""
+    n = np.maximum(sums.n, 1)
+    covariance = (sums.products - sums.now * sums.before / n).sum()
+    variance = (sums.squares - (sums.now**2 + sums.before**2) / (2 * n)).sum()
+    if not variance > 1e-9 * sums.squares.sum():  # nothing varies but for rounding
         return []
-    n_pairs = np.maximum(n - 1, 0).sum()
-    keyword = "already_differenced"
-    return wrong_kind(repr(name), are_changes, covariance / variance, n_pairs, keyword)
+    n_pairs = np.maximum(sums.n - 1, 0).sum()
+    correlation = covariance / variance
+    return wrong_kind(repr(name), are_changes, correlation, n_pairs, "already_differenced")
 
 
 def wrong_kind(
     name: str, are_changes: bool, correlation: float, n_pairs: float, keyword: str
 ) -> list[Notice]:
-    """Levels covary with their own past. Changes do the opposite, as a shock wears off."""
-    chance = 5 / np.sqrt(max(n_pairs, 1))
+    """Doubt levels that look like changes, or the reverse. `keyword` is the option that says which.
+
+    Levels covary with their own past. Changes do the opposite, as a shock wears off.
+    """
+    noise = 5 / np.sqrt(max(n_pairs, 1))  # five standard errors of a correlation near 0
     flag = option(keyword, True)
-    if not are_changes and correlation < -max(0.05, chance):
+    if not are_changes and correlation < -max(_LEAST_NEGATIVE, noise):
         message = (
             f"{name} covaries negatively with its previous value, as changes do and levels don't."
         )
         return [Doubt("like_changes", message, remedy=f"For changes, pass {flag}.")]
-    # Averaging over time gives the changes of a random walk a correlation of 0.25 at most.
-    if are_changes and correlation > 0.3 + chance:
+    if are_changes and correlation > _MOST_FOR_CHANGES + noise:
         message = f"{name} stays close to its previous value, as levels do and changes don't."
         return [Doubt("like_levels", message, remedy=f"For levels, leave out {flag}.")]
     return []
 
 
-def arrivals(seen: Bool[np.ndarray, "people waves"]) -> tuple[np.ndarray, int, int]:
-    """How many people start in each wave, and the missed and all waves within their histories."""
+class Arrivals(NamedTuple):
+    """When people are first seen, and how often they are missed later. It adds over blocks."""
+
+    starters: Int[np.ndarray, " waves"]
+    n_missed: int  # the waves with no value, between a person's first and last
+    n_within: int  # all the waves between those
+
+
+def arrivals(seen: Bool[np.ndarray, "people waves"]) -> Arrivals:
     first, last = _first_and_last(seen)
-    missed = (last - first + 1).sum() - seen.sum()
-    within = np.maximum(last - first - 1, 0).sum()
-    return np.bincount(first, minlength=seen.shape[1]), int(missed), int(within)
+    starters = np.bincount(first, minlength=seen.shape[1])
+    n_missed = (last - first + 1).sum() - seen.sum()
+    n_within = np.maximum(last - first - 1, 0).sum()
+    return Arrivals(starters, int(n_missed), int(n_within))
 
 
-def many_start_late(starters: Int[np.ndarray, " waves"], missed: int, within: int) -> bool:
-    """Whether more people miss the first wave than their other gaps would explain."""
-    people, within = starters.sum(), max(within, 1)
-    late, gaps = 1 - starters[starters > 0][0] / people, missed / within
-    either = (late * people + missed) / (people + within)
-    chance = 3 * np.sqrt(either * (1 - either) * (1 / people + 1 / within))
-    return bool(late > gaps + chance + _LATE)
+def many_start_late(counts: Arrivals) -> bool:
+    """Whether more people miss the first wave than their other gaps would explain.
 
-
-# `fit` refuses data that carries this, if the model depends on when people entered.
-LATE_STARTS = Notice("late_starts", "Many people first appear after the first wave.", warning=False)
+    This compares two proportions, and allows three standard errors of their difference.
+    """
+    n_people = counts.starters.sum()
+    n_within = max(counts.n_within, 1)
+    in_first_wave = counts.starters[counts.starters > 0][0]
+    late_share = 1 - in_first_wave / n_people
+    gap_share = counts.n_missed / n_within
+    pooled = (late_share * n_people + counts.n_missed) / (n_people + n_within)
+    standard_error = np.sqrt(pooled * (1 - pooled) * (1 / n_people + 1 / n_within))
+    return bool(late_share > gap_share + 3 * standard_error + _LATE)

@@ -16,7 +16,7 @@ from jaxcov.data.census import Census, Samples, census_of, nothing_left, settle
 from jaxcov.data.columns import count, encode, is_numeric, label, numbers, try_numbers
 from jaxcov.data.formula_learning import learn
 from jaxcov.data.formulas import Controls, design_matrix, parse_controls
-from jaxcov.data.frames import Frame, Frames
+from jaxcov.data.frames import BlockedTable, TableBlock
 from jaxcov.data.histories import NETTED, FirstStage
 from jaxcov.data.joining import with_columns
 from jaxcov.data.least_squares import CrossProducts, DesignRows, Regression, regress_blocks, sums_of
@@ -47,7 +47,7 @@ class _BlockDesign(NamedTuple):
     design: sparse.csr_array
 
 
-def residualize(frames: Frames, samples: Samples, formula: str) -> Samples:
+def residualize(frames: BlockedTable, samples: Samples, formula: str) -> Samples:
     """The samples with earnings replaced by their residuals, y - X b, for the `formula`'s X.
 
     Each step is a pass over the blocks, and b is that of one regression on all of them.
@@ -91,7 +91,7 @@ def control_frame(controls: Controls, columns: pd.DataFrame) -> pd.DataFrame:
 
 
 def _categorical(
-    controls: Controls, frames: Frames, joined: Blocks[tuple[TableSample, Frame]]
+    controls: Controls, frames: BlockedTable, joined: Blocks[tuple[TableSample, TableBlock]]
 ) -> frozenset[str]:
     """The controls that are categories: those only in `C()`, and those that are mostly words."""
     others = [name for name in controls.columns if name not in controls.categorical]
@@ -102,7 +102,7 @@ def _categorical(
     return controls.categorical | {name for name, lead in leads.items() if lead > 0}
 
 
-def _leads_of_words(names: list[str], block: tuple[TableSample, Frame]) -> dict[str, float]:
+def _leads_of_words(names: list[str], block: tuple[TableSample, TableBlock]) -> dict[str, float]:
     _, frame = block
     return {name: _lead_of_words(frame.columns[name]) for name in names}
 
@@ -136,7 +136,7 @@ def _categories(column: pd.Series) -> pd.Categorical:
 
 
 def _complete_cases(
-    categorical: Collection[str], block: tuple[TableSample, Frame]
+    categorical: Collection[str], block: tuple[TableSample, TableBlock]
 ) -> tuple[_CompleteCases | None, tuple[int, list[Remark], list[Remark] | None]]:
     """One block without the observations that lack a control, or None if none is left.
 

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from jaxcov.data.variables import Variables
 from jaxcov.errors import Notice
@@ -17,7 +18,9 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _Value = TypeVar("_Value")
-NETTED = ", net of the others"
+
+NETTED = ", net of the others"  # ends the name of such a column of a first stage
+LEVEL_SAMPLE = 1000  # the people of a block whose mean is near enough to that of all
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,9 +28,9 @@ class Outline:
     """What holds for all the blocks of a panel. It says nothing of any one person."""
 
     calendar: Calendar
-    waves: np.ndarray  # of each column
+    waves: Int[np.ndarray, " columns"]  # the period of each column
     variables: Variables
-    strata: np.ndarray  # the pairs of cohort and entry period that occur, as sorted rows
+    strata: Int[np.ndarray, "strata 2"]  # the pairs of cohort and entry period that occur, sorted
     cohort_labels: tuple[str, ...]
     n_people: int
     n_units: int  # clusters, or else people
@@ -48,7 +51,7 @@ class People(Protocol):
     def outline(self) -> Outline: ...
 
     def map(self, work: Callable[[Histories], _Value], title: str) -> Iterator[_Value]:
-        """`work` on each block, in order. It may run in another process, so it must pickle."""
+        """Do `work` on each block, in order. It may run in another process, so it must pickle."""
 
     def in_memory(self, purpose: str) -> Histories:
         """Everyone as one block, or a refusal that names the `purpose`."""
@@ -62,9 +65,9 @@ class FirstStage:
     # One row for each observed entry of `y`, in row-major order. Full column rank.
     design: csr_array
     columns: tuple[str, ...]
-    coefficients: np.ndarray
+    coefficients: Float[np.ndarray, " columns"]
     # The last columns may be net of the others. Each is then this mix of the formula's own.
-    recipes: np.ndarray  # columns x netted columns
+    recipes: Float[np.ndarray, "columns netted"]
 
     @property
     def terms(self) -> list[str]:
@@ -72,7 +75,7 @@ class FirstStage:
         return [name.removesuffix(NETTED) for name in self.columns]
 
     @property
-    def to_terms(self) -> np.ndarray:
+    def to_terms(self) -> Float[np.ndarray, "columns columns"]:
         """The matrix from coefficients on `columns` to those on `terms`."""
         size, netted = self.recipes.shape
         return np.hstack([np.eye(size, size - netted), self.recipes])
@@ -86,25 +89,26 @@ class Histories:
     panel's waves, cohort labels and first-stage columns, and `experience` if any block has.
     """
 
-    ids: np.ndarray
+    ids: Shaped[np.ndarray, " people"]
     calendar: Calendar
-    waves: np.ndarray  # the period of each column, ascending
-    y: np.ndarray  # float64, NaN where unobserved
-    entry: np.ndarray  # the period of labour-market entry; no observation precedes it
+    waves: Int[np.ndarray, " columns"]  # the period of each column, ascending
+    y: Float[np.ndarray, "people columns"]  # float64, NaN where unobserved
+    entry: Int[np.ndarray, " people"]  # into the labour market; no observation precedes it
     has_experience: bool = False  # if not, everyone enters in the first wave
     # Reported experience in periods, finite wherever `y` is. None if it is always `wave - entry`.
-    experience: np.ndarray | None = None
-    cohort: np.ndarray | None = None  # positions in `cohort_labels`
+    experience: Float[np.ndarray, "people columns"] | None = None
+    cohort: Int[np.ndarray, " people"] | None = None  # positions in `cohort_labels`
     cohort_labels: tuple[str, ...] = ()
-    cluster: np.ndarray | None = None  # 0, 1, ... without gaps
-    cluster_labels: np.ndarray | None = None  # of those numbers, if they came from a table
-    weight: np.ndarray | None = None  # by person, or in the shape of `y`; positive where observed
+    cluster: Int[np.ndarray, " people"] | None = None  # 0, 1, ... without gaps
+    cluster_labels: Shaped[np.ndarray, " clusters"] | None = None  # if they came from a table
+    # By person, or in the shape of `y`. It is positive wherever there is an observation.
+    weight: Float[np.ndarray, "people ..."] | None = None
     first_stage: FirstStage | None = None
     # What was dropped, converted or doubted on the way here. Counts only, never an id or a value,
     # because notices are saved with moments and results.
     notices: tuple[Notice, ...] = ()
     # In a block: the number in the whole panel of each of its clusters, or else of its people.
-    units: np.ndarray | None = None
+    units: Int[np.ndarray, " units"] | None = None
     variables: Variables = field(default_factory=Variables)
 
     @property
@@ -112,26 +116,38 @@ class Histories:
         return self.weight is not None and self.weight.ndim == 2
 
     @property
-    def cell_weights(self) -> np.ndarray:
-        """In the shape of `y`, and read-only."""
+    def cell_weights(self) -> Float[np.ndarray, "people columns"]:
+        """The weight of each entry of `y`, which is 1 without weights. It is read-only."""
         weight = np.ones(1) if self.weight is None else self.weight
         return np.broadcast_to(weight.reshape(len(weight), -1), self.y.shape)
 
+    @property
+    def n_units(self) -> int:
+        """How many clusters there are, or else people."""
+        return len(self.y) if self.cluster is None else int(self.cluster.max()) + 1
+
+    def distinct_strata(self) -> Int[np.ndarray, "strata 2"]:
+        """The pairs of cohort and entry period that occur, sorted."""
+        cohort = np.zeros_like(self.entry) if self.cohort is None else self.cohort
+        first = int(self.entry.min())
+        span = int(np.ptp(self.entry)) + 1
+        # One number for each pair is far quicker to sort than the pairs.
+        numbers = np.unique(np.int64(span) * cohort + self.entry - first)
+        cohorts, since_first = np.divmod(numbers, span)
+        return np.column_stack([cohorts, since_first + first])
+
     @cached_property
     def outline(self) -> Outline:
-        cohort = np.zeros_like(self.entry) if self.cohort is None else self.cohort
-        first, span = int(self.entry.min()), int(np.ptp(self.entry)) + 1
-        cohorts, since = np.divmod(np.unique(np.int64(span) * cohort + self.entry - first), span)
         return Outline(
             calendar=self.calendar,
             waves=self.waves,
             variables=self.variables,
-            strata=np.column_stack([cohorts, since + first]),
+            strata=self.distinct_strata(),
             cohort_labels=self.cohort_labels,
             n_people=len(self.y),
-            n_units=len(self.y) if self.cluster is None else int(self.cluster.max()) + 1,
+            n_units=self.n_units,
             n_observations=self.y.size - int(np.count_nonzero(np.isnan(self.y))),
-            level=float(np.nanmean(self.y[:1000])),
+            level=float(np.nanmean(self.y[:LEVEL_SAMPLE])),
             has_experience=self.has_experience,
             has_reports=self.experience is not None,
             weighted=self.weight is not None,

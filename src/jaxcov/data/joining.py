@@ -1,33 +1,36 @@
 """Further columns, and expressions in them, for the observations of a panel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from jaxcov.data.blocks import Blocks
 from jaxcov.data.census import Samples
 from jaxcov.data.columns import encode
 from jaxcov.data.expressions import columns_in, evaluate, looks_at_other_rows
-from jaxcov.data.frames import Dating, Frame, Frames, known_waves
+from jaxcov.data.frames import BlockedTable, Dating, TableBlock, known_waves
 from jaxcov.data.roles import Roles
 from jaxcov.data.sample import TableSample
 from jaxcov.errors import Notice
 from jaxcov.periods import Calendar
 
+JoinedBlock = tuple[TableSample, TableBlock]  # the table has a row for each observation
+
 
 @dataclass(frozen=True, eq=False)
-class _SortedRows:
-    """Some rows of a table, sorted by person and period, as expressions want them."""
+class _PlacedRows:
+    """The rows of a table that have a person and a period, as an expression wants them."""
 
     columns: pd.DataFrame
     times: Sequence[str]  # the names by which the expression knows the period
     calendar: Calendar
-    waves: np.ndarray
-    person: np.ndarray
-    period: np.ndarray
+    waves: Int[np.ndarray, " waves"]
+    person: Int[np.ndarray, " rows"]
+    period: Int[np.ndarray, " rows"]
 
     def is_time(self, name: str) -> bool:
         return name in self.times
@@ -39,65 +42,83 @@ class _SortedRows:
 
 
 @dataclass(frozen=True)
-class Expression:
+class RowExpression:
+    """An expression, and the columns of a table that it names."""
+
     text: str
-    stored: tuple[str, ...]  # the columns that it names, but for the period
-    times: tuple[str, ...]
+    stored: tuple[str, ...]  # those that must be read
+    times: tuple[str, ...]  # those that mean the period
 
     @classmethod
-    def on(cls, frames: Frames, text: str) -> "Expression":
+    def on(cls, table: BlockedTable, text: str) -> "RowExpression":
         names = columns_in(text)
-        times = tuple(name for name in names if frames.is_time(name))
-        return cls(text, tuple(name for name in names if name not in times), times)
+        times = tuple(name for name in names if table.is_time(name))
+        stored = tuple(name for name in names if name not in times)
+        return cls(text, stored, times)
 
-    def in_all_rows(self, columns: pd.DataFrame, roles: Roles, dating: Dating) -> np.ndarray:
-        """Rows with no earnings count too. It is missing in those that lack an id or a period."""
-        person = encode(columns[roles.id])[0]
+    def in_all_rows(
+        self, columns: pd.DataFrame, roles: Roles, dating: Dating
+    ) -> Float[np.ndarray, " rows"]:
+        """Its value in each row, with earnings or not. It is missing without an id or a period."""
+        person, _ = encode(columns[roles.id])
         calendar, waves, wave = dating(columns[roles.time])
         placed = np.flatnonzero((person >= 0) & (wave >= 0))
         if looks_at_other_rows(self.text):
             placed = placed[np.lexsort((wave[placed], person[placed]))]
         own = columns[list(self.stored)].take(placed)
-        rows = _SortedRows(own, self.times, calendar, waves, person[placed], waves[wave[placed]])
+        rows = _PlacedRows(own, self.times, calendar, waves, person[placed], waves[wave[placed]])
         values = np.full(len(columns), np.nan)
-        values[placed] = evaluate(self.text, rows)[0]
+        values[placed], _ = evaluate(self.text, rows)
         return values
 
 
 def with_columns(
-    frames: Frames, panel: Samples, names: Sequence[str], expressions: Sequence[str] = ()
-) -> tuple[Blocks[tuple[TableSample, Frame]], list[Notice]]:
-    """Each sample, and these columns and expressions for its observations."""
-    roles, samples = frames.roles, panel.blocks
-    times = [name for name in names if frames.is_time(name)]
+    table: BlockedTable, panel: Samples, names: Sequence[str], expressions: Sequence[str] = ()
+) -> tuple[Blocks[JoinedBlock], list[Notice]]:
+    """Each of a panel's blocks, with these columns and expressions for its observations.
+
+    Also returns what the reader says of them that the panel's notices do not yet.
+    """
+    roles = table.roles
+    times = [name for name in names if table.is_time(name)]
     stored = [name for name in names if name not in times]
-    parsed = [Expression.on(frames, text) for text in expressions]
+    parsed = [RowExpression.on(table, text) for text in expressions]
     if not stored and not parsed:
-        return samples.then(partial(_with_times, times)), []
-    wanted = [*stored, *(name for each in parsed for name in each.stored)]
-    keys = [roles.id, roles.time] if parsed else []
-    blocks, notices = frames.read(list(dict.fromkeys([*keys, *wanted])))
+        return panel.blocks.then(partial(_with_times, times)), []
+    wanted = stored
+    if parsed:
+        in_expressions = [name for each in parsed for name in each.stored]
+        wanted = [roles.id, roles.time, *stored, *in_expressions]
+    blocks, notices = table.read(list(dict.fromkeys(wanted)))
     if parsed:
         blocks = blocks.then(partial(_evaluated, roles, stored, parsed))
-    # What the reader says of whole rows, it says at every read.
-    said = [notice.message for notice in panel.outline.notices]
-    new = [n for n in notices if not any(message.endswith(n.message) for message in said)]
-    return samples.beside(blocks).then(partial(_observed, times)), new
+    joined = panel.blocks.beside(blocks).then(partial(_observed, times))
+    return joined, _unsaid(notices, panel.outline.notices)
 
 
-def _evaluated(roles: Roles, kept: list[str], parsed: list[Expression], frame: Frame) -> Frame:
-    values = {
-        each.text: frame.checked(partial(each.in_all_rows, roles=roles, dating=frame.dating))
-        for each in parsed
-    }
-    return replace(frame, columns=frame.columns[kept].assign(**values))
+def _unsaid(notices: list[Notice], said: Sequence[Notice]) -> list[Notice]:
+    """The new ones. What the reader says of whole rows, it says at every read."""
+    messages = [notice.message for notice in said]  # after a split, these have a prefix
+    return [new for new in notices if not any(old.endswith(new.message) for old in messages)]
 
 
-def _with_times(times: list[str], sample: TableSample) -> tuple[TableSample, Frame]:
+def _evaluated(
+    roles: Roles, kept: list[str], parsed: list[RowExpression], block: TableBlock
+) -> TableBlock:
+    """The columns `kept`, and one for each expression, under its text."""
+    values = {}
+    for each in parsed:
+        work = partial(each.in_all_rows, roles=roles, dating=block.dating)
+        values[each.text] = block.checked(work)
+    return block.holding(block.columns[kept].assign(**values))
+
+
+def _with_times(times: list[str], sample: TableSample) -> JoinedBlock:
+    """Join only the period, for which nothing need be read."""
     dating = partial(known_waves, sample.histories.calendar, sample.histories.waves)
-    return _observed(times, (sample, Frame(pd.DataFrame(), dating)))
+    return _observed(times, (sample, TableBlock(pd.DataFrame(), dating)))
 
 
-def _observed(times: list[str], pair: tuple[TableSample, Frame]) -> tuple[TableSample, Frame]:
-    sample, frame = pair
-    return sample, frame.observations(sample, times)
+def _observed(times: list[str], pair: tuple[TableSample, TableBlock]) -> JoinedBlock:
+    sample, block = pair
+    return sample, block.observations(sample, times)

@@ -1,29 +1,25 @@
-"""Reading a recipe: a TOML file that names a raw file, the steps to take, and the outputs."""
+"""Reading a recipe: a TOML file that names the raw data, the steps to take, and the outputs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from jaxcov.data.reading.options import ReadOptions
+from jaxcov.data.reading.options import DoubtOptions, ReadOptions, TableOptions
 from jaxcov.errors import require_choice
 from jaxcov.files import PathLike, as_path
 from jaxcov.settings import Schema, as_setting, read_toml, require_type, within
 
 FORMAT = 1
 SECTIONS = ("input", "spells", "indexes", "steps", "output", "means", "variance_break")
-_UNDER_INPUT = (
-    "id",
-    "time",
-    "wide",
-    "missing",
-    "accept",
-    *(field.name for field in fields(ReadOptions)),
-)
+_INPUT_FIELDS = (*fields(TableOptions), *fields(ReadOptions), *fields(DoubtOptions))
+_UNDER_INPUT = {field.name for field in _INPUT_FIELDS} - {"y"}  # a selection names y later
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """A recipe's sections, as its file has them."""
+
     path: Path
     sections: dict[str, Any]
 
@@ -33,11 +29,15 @@ class Recipe:
 
     @property
     def indexes(self) -> dict[str, Any]:
-        named = self.sections.get("indexes", {})
-        return {k: self.file(v) if isinstance(v, str) else v for k, v in named.items()}
+        """Each named index, as the path of its file or as a mapping from periods to values."""
+        indexes = {}
+        for name, index in self.sections.get("indexes", {}).items():
+            indexes[name] = self.file(index) if isinstance(index, str) else index
+        return indexes
 
 
 def read_recipe(path: PathLike) -> Recipe:
+    """Read a recipe, and check the names and the kinds of its sections."""
     sections = read_toml(path, FORMAT)
     with within(f"In {path}"):
         for name, content in sections.items():
@@ -53,7 +53,8 @@ def read_recipe(path: PathLike) -> Recipe:
 
 def in_recipe(name: str, value: object) -> str:
     """How a recipe spells an option."""
-    return as_setting(name, value) + (" under [input]" if name in _UNDER_INPUT else "")
+    setting = as_setting(name, value)
+    return f"{setting} under [input]" if name in _UNDER_INPUT else setting
 
 
 def check_settings(settings: Mapping[str, Any], schema: Schema) -> None:

@@ -4,46 +4,55 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxcov.data.blocks import Blocks, Remark, worded
 from jaxcov.data.census import Census, Samples, census_of, settle
 from jaxcov.data.columns import encode, label, natural
-from jaxcov.data.frames import Frame, Frames
+from jaxcov.data.frames import BlockedTable
 from jaxcov.data.grid import constant_codes
 from jaxcov.data.groups import Group
-from jaxcov.data.joining import with_columns
+from jaxcov.data.joining import JoinedBlock, with_columns
 from jaxcov.data.sample import TableSample
 from jaxcov.data.similar import similar_categories
 from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice
 
 MAX_GROUPS = 1000
-
-# A sample, each person's position among the block's labels, and those labels.
-_Grouped = tuple[TableSample, np.ndarray, list[str]]
+_OPERATOR = re.compile(r"[-+*/%<>=!&|~(]| in ")
 
 
-def split(frames: Frames, samples: Samples, name: str) -> dict[str, Callable[[], Samples]]:
-    """For each value, a call that makes its sample."""
+class _GroupedBlock(NamedTuple):
+    """A block, and the group of each of its people."""
+
+    sample: TableSample
+    group: Int[np.ndarray, " people"]  # positions in `labels`, or -1
+    labels: list[str]
+
+
+def split(table: BlockedTable, samples: Samples, name: str) -> dict[str, Callable[[], Samples]]:
+    """For each value of a column or an expression, a call that makes the sample of its people."""
     try:
-        joined, notices = with_columns(frames, samples, [name])
+        joined, from_reader = with_columns(table, samples, [name])
     except JaxcovError:
-        if not re.search(r"[-+*/%<>=!&|~(]| in ", name):
+        if not _OPERATOR.search(name):  # it is no expression either
             raise
-        joined, notices = with_columns(frames, samples, [], [name])
+        joined, from_reader = with_columns(table, samples, [], [name])
     grouped, (labels, remarks) = joined.store(partial(_grouped, name), "Finding groups")
     if not 0 < len(labels) <= MAX_GROUPS:
         raise _not_categories(name, len(labels))
     # Counts from before the split describe all groups together, and must say so.
-    earlier = [
+    notices = [
         replace(notice, message=f"Before the split by {name!r}: {notice.message}")
-        for notice in (*samples.outline.notices, *notices)
+        for notice in (*samples.outline.notices, *from_reader)
     ]
-    accepted = frames.roles.accepted
-    made = partial(_group, grouped, earlier + vetted(worded(remarks), accepted), accepted)
-    return {Group(value, name): partial(made, value) for value in sorted(labels, key=natural)}
+    accepted = table.roles.accepted
+    notices += vetted(worded(remarks), accepted)
+    make = partial(_sample_of_group, grouped, notices, accepted)
+    return {Group(value, name): partial(make, value) for value in sorted(labels, key=natural)}
 
 
 def _not_categories(name: str, n_values: int) -> JaxcovError:
@@ -53,37 +62,40 @@ def _not_categories(name: str, n_values: int) -> JaxcovError:
     )
 
 
-def _grouped(
-    name: str, pair: tuple[TableSample, Frame]
-) -> tuple[_Grouped, tuple[set[str], list[Remark]]]:
-    sample, observed = pair[0], pair[0].observed
-    codes, labels = encode(pair[1].columns[name])
+def _grouped(name: str, joined: JoinedBlock) -> tuple[_GroupedBlock, tuple[set[str], list[Remark]]]:
+    """Find each person's group. Also returns the block's labels, and remarks on them."""
+    sample, block = joined
+    codes, labels = encode(block.columns[name])
     if len(labels) > MAX_GROUPS:
         raise _not_categories(name, len(labels))
-    cells = np.full(observed.shape, -1, np.int32)
-    cells[observed] = codes
+    observed = sample.observed
+    by_wave = np.full(observed.shape, -1, np.int32)
+    by_wave[observed] = codes
     ids = sample.histories.ids
-    group = pair[1].checked(lambda _: constant_codes(cells, observed, ids, labels, name, "group"))
+    # `checked` adds to a refusal that its count is that of one block.
+    group = block.checked(lambda _: constant_codes(by_wave, observed, ids, labels, name, "group"))
     texts = [label(value) for value in labels]
     remarks = [similar_categories(labels, name), Remark(partial(_lacking, name), (group < 0).sum())]
-    return (sample, group, texts), (set(texts), remarks)
+    return _GroupedBlock(sample, group, texts), (set(texts), remarks)
 
 
-def _lacking(name: str, people: int) -> list[Notice]:
-    message = f"People with no {name!r} are in no group: {people:,} of them."
-    return [Notice("dropped", message, warning=False)] if people else []
+def _lacking(name: str, n_people: int) -> list[Notice]:
+    if not n_people:
+        return []
+    message = f"People with no {name!r} are in no group: {n_people:,} of them."
+    return [Notice("dropped", message, warning=False)]
 
 
-def _group(
-    grouped: Blocks[_Grouped], notices: list[Notice], accepted: frozenset[str], value: str
+def _sample_of_group(
+    grouped: Blocks[_GroupedBlock], notices: list[Notice], accepted: frozenset[str], value: str
 ) -> Samples:
     blocks, census = grouped.store(partial(_members, value), "Splitting")
     return settle(blocks, census, notices, accepted)
 
 
-def _members(value: str, block: _Grouped) -> tuple[TableSample | None, Census | None]:
-    sample, group, labels = block
-    if value not in labels:
+def _members(value: str, block: _GroupedBlock) -> tuple[TableSample | None, Census | None]:
+    if value not in block.labels:
         return None, None
-    kept = sample.keeping(sample.observed & (group == labels.index(value))[:, None])
+    is_member = block.group == block.labels.index(value)
+    kept = block.sample.keeping(block.sample.observed & is_member[:, None])
     return kept, census_of(kept)

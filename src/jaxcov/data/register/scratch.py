@@ -22,7 +22,7 @@ _ENDINGS = [getattr(signal, f"SIG{name}") for name in _NAMES if hasattr(signal, 
 
 
 class ScratchFolder:
-    """Only its owner can enter it. It is removed when it is dropped, or at exit."""
+    """A temporary folder that only its owner can enter. It goes when dropped, or at exit."""
 
     def __init__(self, within: PathLike | None) -> None:
         place = as_path(within or tempfile.gettempdir()).absolute()
@@ -32,16 +32,22 @@ class ScratchFolder:
             raise _unusable(place, error) from error
         self.remove = weakref.finalize(self, _remove, self.path, os.getpid())
         _live.add(self)
-        if threading.current_thread() is threading.main_thread():
-            for number in _ENDINGS:
-                if signal.getsignal(number) == signal.SIG_DFL:
-                    signal.signal(number, _terminate)
+        _handle_endings()
 
     def __reduce__(self) -> tuple[()]:
         raise JaxcovError(
             "This panel lives in temporary files, so it can't be pickled. Save its moments, or "
             "read the files again where it is needed."
         )
+
+
+def _handle_endings() -> None:
+    """Clear up on each signal that the user's program does not handle itself."""
+    if threading.current_thread() is not threading.main_thread():  # no other may set a handler
+        return
+    for number in _ENDINGS:
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, _terminate)
 
 
 def _remove(path: Path, owner: int) -> None:
@@ -52,7 +58,7 @@ def _remove(path: Path, owner: int) -> None:
 
 
 def _terminate(number: int, _: object) -> None:
-    """By default such a signal ends the process at once, which skips Python's own clearing up."""
+    """Remove the folders, which the signal would leave behind, and let it end the process."""
     for folder in list(_live):
         folder.remove()
     signal.signal(number, signal.SIG_DFL)
@@ -61,7 +67,7 @@ def _terminate(number: int, _: object) -> None:
 
 @contextmanager
 def creating(path: Path) -> Iterator[BinaryIO]:
-    """The file appears whole or not at all, so a task may be cut short, or run twice."""
+    """Write a file that appears whole or not at all, so a task may be cut short, or run twice."""
     draft = path.with_name(uuid.uuid4().hex)
     with using(path):
         with draft.open("wb") as file:
@@ -71,6 +77,7 @@ def creating(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def using(path: Path) -> Iterator[None]:
+    """Turn a failure of the disk, while this temporary file is in use, into a refusal."""
     try:
         yield
     except OSError as error:

@@ -1,176 +1,198 @@
 """Employment spells to a quarterly panel of main jobs, as in Hoffmann (2019), appendix A."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Int
 
+from jaxcov.data.blocks import Blocks, n_true
 from jaxcov.data.columns import count, encode, numbers, place
 from jaxcov.data.dates import day_numbers
+from jaxcov.data.frames import TableBlock
 from jaxcov.data.period_labels import check_span
-from jaxcov.data.reading.formats import open_table
 from jaxcov.data.reading.options import ReadOptions
-from jaxcov.data.roles import Codes
-from jaxcov.data.selection.loading import column_codes, input_files
-from jaxcov.data.selection.rows import Rows, SelectionStep, Store
-from jaxcov.doubts import Accept, accepted_codes
+from jaxcov.data.register.opening import input_files, open_blocks
+from jaxcov.data.register.workspace import Workspace
+from jaxcov.data.roles import Roles, column_codes
+from jaxcov.data.selection.block_rows import RowArrays, RowScheme
+from jaxcov.data.selection.column_store import ColumnStore
+from jaxcov.data.selection.main_jobs import Days, first_days, main_jobs, months
+from jaxcov.data.selection.selected import TITLE, Headcount, SelectedRows, SelectionStep
+from jaxcov.doubts import accepted_codes
 from jaxcov.errors import JaxcovError, require_choice
+from jaxcov.keywords import grouped
 from jaxcov.periods import Calendar
 
-MAX_CELLS = 500_000_000  # spells are expanded in memory
-
 MAX_SPELL_YEARS = 70
-MAX_PIECES = 200_000_000
 _QUARTERS = Calendar(4)
 _MONTHS_IN = {"quarter": 3, "month": 1}
+# A spell takes this many times the memory of a panel's row. Registers report a job at least once a
+# year, so most spells become four rows, and a selection holds each of those twice.
+_ROW_WEIGHT = 8
 
 
-def load_spells(
-    data: Any,
-    options: ReadOptions,
-    *,
-    id: str,
-    start: str,
-    end: str,
-    wage: str,
+@dataclass(frozen=True, eq=False)
+class _SpellRules:
+    """How each block reads and chooses its spells."""
+
+    roles: Roles
+    dates: dict[object, np.datetime64]  # the day that each label in the two columns stands for
+    cutoff: np.datetime64 | None
+    drop_within: str
+
+
+class _SpellCounts(NamedTuple):
+    """What became of the spells. It adds over blocks."""
+
+    n_read: tuple[int, int]  # the spells and the people
+    n_left: dict[str, tuple[int, int]]  # likewise, after each step
+    n_job_quarters: int
+    quarters: Headcount
+
+
+def select_main_jobs(
+    data: object,
+    spell: tuple[str, str, str],
     drop_within: str,
-    until: Any,
-    missing: Codes,
-    accept: Accept,
-) -> Rows:
+    until: object,
+    options: Mapping[str, Any],
+) -> SelectedRows:
+    """A row for each person and quarter, from the best-paid spell.
+
+    `spell` names the columns of the start, the end and the wage. `options` are fields of the
+    classes in `reading.options`.
+    """
     require_choice("value of drop_within", drop_within, [*_MONTHS_IN, "none"])
-    table = open_table(data, options, [id, start, end, wage])
-    store = Store(table, column_codes(missing), accepted_codes(accept))
-    notices = store.fetch([id, start, end, wage], verbatim=[id])
-    person, ids = encode(store[id])
-    pay = numbers(store[wage])
-    first, last = _dates(store[start], store[end], options.date_order)
-    present = (person >= 0) | ~np.isnat(first) | ~np.isnan(pay)  # anything else is a blank line
-    steps = [SelectionStep("read spells", int(present.sum()), len(ids))]
-    tests = {}
+    reading = grouped(ReadOptions, options)
+    missing = column_codes(options["missing"])
+    accepted = accepted_codes(options["accept"])
+    roles = Roles(id=options["id"], time="", spell=spell, missing=missing, accepted=accepted)
+    cutoff = None
     if until is not None:
-        cutoff = day_numbers(pd.Series([until], name="until"), options.date_order)[0]
-        tests[f"keep spells that start by {cutoff}"] = ~(first > cutoff)
-        last = np.where(first > cutoff, first, np.fmin(last, cutoff))
-    _check_spells(first, last, store[end])
+        [cutoff] = day_numbers(pd.Series([until], name="until"), reading.date_order)
+    workspace = Workspace(options["scratch"])
+    with workspace.cleared_on_error():
+        store = ColumnStore(open_blocks(data, roles, reading, workspace, _ROW_WEIGHT))
+        table = store.read(roles.names)
+        start, end, wage = spell
+        dates = _read_dates(table, [start, end], reading.date_order)
+        rules = _SpellRules(roles, dates, cutoff, drop_within)
+        blocks, counts = table.store(lambda block: block.checked(partial(_quarters, rules)), TITLE)
+        steps = _steps(counts)
+        waves = counts.quarters.waves
+        check_span(_QUARTERS, waves, np.arange(len(waves)), "The column of dates")
+    scheme = RowScheme(roles.id, "time", _QUARTERS, waves)
+    selected = SelectedRows(store, scheme, blocks, counts.quarters, steps, inputs=input_files(data))
+    return selected.using(wage).wrote("days")
+
+
+def _is_dates(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind == "M"
+
+
+def _read_dates(
+    table: Blocks[TableBlock], names: list[str], order: str | None
+) -> dict[object, np.datetime64]:
+    """The day of each label in these columns.
+
+    All are read together, so that one end such as 31/12/1984 settles a start such as 01/02/1984.
+    """
+
+    def labels_in(block: TableBlock) -> dict[str, dict[object, None]]:
+        columns = [block.columns[name] for name in names if not _is_dates(block.columns[name])]
+        return {str(each.name): dict.fromkeys(each.dropna().unique().tolist()) for each in columns}
+
+    by_column = table.total(labels_in, TITLE)
+    labels = list(dict.fromkeys(label for own in by_column.values() for label in own))
+    days = day_numbers(pd.Series(labels, dtype=object, name="' or '".join(by_column)), order)
+    return dict(zip(labels, days, strict=True))
+
+
+def _days(column: pd.Series, dates: dict[object, np.datetime64]) -> Days:
+    if _is_dates(column):
+        return day_numbers(column, None)
+    codes, labels = pd.factorize(column)
+    days = [dates[label] for label in labels.tolist()]
+    return np.array([*days, "NaT"], "datetime64[D]")[codes]
+
+
+def _quarters(rules: _SpellRules, columns: pd.DataFrame) -> tuple[RowArrays | None, _SpellCounts]:
+    """Turn one block's spells into its people's quarters."""
+    start, end, wage = rules.roles.spell
+    person, ids = encode(columns[rules.roles.id])
+    pay = numbers(columns[wage])
+    first = _days(columns[start], rules.dates)
+    last = _days(columns[end], rules.dates)
+    is_left = (person >= 0) | ~np.isnat(first) | ~np.isnan(pay)  # anything else is a blank line
+    n_read = (n_true(is_left), len(ids))
+
+    tests: dict[str, Bool[np.ndarray, " spells"]] = {}
+    if rules.cutoff is not None:
+        starts_later = first > rules.cutoff
+        tests[f"keep spells that start by {rules.cutoff}"] = ~starts_later
+        last = np.where(starts_later, first, np.fmin(last, rules.cutoff))
+    _check_spells(first, last, columns[end])
     tests["keep spells with an id and both dates"] = (person >= 0) & (first <= last)
     tests[f"keep spells with a positive {wage}"] = pay > 0
-    if drop_within != "none":
-        size = _MONTHS_IN[drop_within]
-        crosses = _month(first) // size < _month(last) // size
-        tests[f"keep spells that end in a later {drop_within}"] = crosses
-    for step, passed in tests.items():
-        present &= passed
-        steps.append(_counted(step, person[present], steps[-1]))
-        if not present.any():
-            raise JaxcovError(f"No spell is left after the step {step!r}. Check its columns.")
+    if rules.drop_within != "none":
+        size = _MONTHS_IN[rules.drop_within]
+        crosses = months(first) // size < months(last) // size
+        tests[f"keep spells that end in a later {rules.drop_within}"] = crosses
+    n_left = {}
+    for step, passes in tests.items():
+        is_left &= passes
+        n_left[step] = _spells_and_people(person[is_left])
 
-    kept = np.flatnonzero(present)
-    spell, quarter, pieces = main_jobs(person[kept], first[kept], last[kept], pay[kept])
-    source, people = kept[spell], steps[-1].people
-    steps.append(
-        SelectionStep("split into quarters", pieces, people, note="Rows were spells until here.")
-    )
-    steps.append(
-        SelectionStep("keep each quarter's best-paid job", len(spell), people, pieces - len(spell))
-    )
-    rows = Rows(store, id, "time", ids, _QUARTERS, person[source], quarter, source)
-    days = (_first_day(quarter + 1) - _first_day(quarter)).astype(np.float64)
-    rows = rows.using(wage).writing("days", days)
-    return replace(rows, steps=tuple(steps), notices=tuple(notices), inputs=input_files(data))
+    kept = np.flatnonzero(is_left)
+    if not len(kept):
+        return None, _SpellCounts(n_read, n_left, 0, Headcount(0, 0, set()))
+    spell, quarter, n_job_quarters = main_jobs(person[kept], first[kept], last[kept], pay[kept])
+    source = kept[spell]
+    days = (first_days(quarter + 1) - first_days(quarter)).astype(np.float64)
+    arrays = RowArrays(ids, person[source], quarter, source).writing("days", days)
+    return arrays, _SpellCounts(n_read, n_left, n_job_quarters, Headcount.of(arrays))
 
 
-def _dates(starts: pd.Series, ends: pd.Series, order: str | None) -> list[np.ndarray]:
-    # Read together, an end such as 31/12/1984 settles a start such as 01/02/1984.
-    if starts.dtype != ends.dtype:
-        return [day_numbers(starts, order), day_numbers(ends, order)]
-    both = pd.concat([starts, ends]).rename(f"{starts.name}' or '{ends.name}")
-    return np.split(day_numbers(both, order), 2)
+def _spells_and_people(person: Int[np.ndarray, " spells"]) -> tuple[int, int]:
+    spells_of_each = np.bincount(person[person >= 0])
+    return len(person), n_true(spells_of_each > 0)
 
 
-def _counted(step: str, person: np.ndarray, previous: SelectionStep) -> SelectionStep:
-    people = int(np.count_nonzero(np.bincount(person[person >= 0])))
-    return SelectionStep(
-        step, len(person), people, previous.rows - len(person), previous.people - people
-    )
-
-
-def _check_spells(first: np.ndarray, last: np.ndarray, ends: pd.Series) -> None:
-    faults = {
-        "before it starts. Correct the dates": last < first,
+def _check_spells(first: Days, last: Days, ends: pd.Series) -> None:
+    """Refuse a spell that ends before it starts, or a lifetime later."""
+    longest = np.timedelta64(366 * MAX_SPELL_YEARS, "D")
+    _refuse_spells(last < first, "before it starts. Correct the dates", first, last, ends)
+    too_late = (
         f"over {MAX_SPELL_YEARS} years after it starts. Correct the dates, or if that marks a "
-        "job that goes on, give the data's last day as `until`": (
-            last - first > np.timedelta64(366 * MAX_SPELL_YEARS, "D")
-        ),
-    }
-    for fault, wrong in faults.items():
-        if wrong.any():
-            i = int(wrong.argmax())
-            raise JaxcovError(
-                f"The spell in {place(ends, i)}, from {first[i]} to {last[i]}, ends {fault}. The "
-                f"data has {count(wrong.sum(), 'such spell')}."
-            )
+        "job that goes on, give the data's last day as `until`"
+    )
+    _refuse_spells(last - first > longest, too_late, first, last, ends)
 
 
-def _month(days: np.ndarray) -> np.ndarray:
-    codes, distinct = pd.factorize(days.view(np.int64))  # calendar arithmetic is slow
-    return (distinct.view(days.dtype).astype("datetime64[M]").astype(np.int64) + 1970 * 12)[codes]
-
-
-def _first_day(quarter: np.ndarray) -> np.ndarray:
-    months = np.arange(quarter.min(), quarter.max() + 1) * 3 - 1970 * 12
-    return months.astype("datetime64[M]").astype("datetime64[D]")[quarter - quarter.min()]
-
-
-def _split(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A spell's position and a quarter, for each quarter that each spell touches."""
-    opening = _month(first) // 3
-    length = _month(last) // 3 - opening + 1
-    if length.sum() > MAX_PIECES:
+def _refuse_spells(
+    wrong: Bool[np.ndarray, " spells"], fault: str, first: Days, last: Days, ends: pd.Series
+) -> None:
+    if wrong.any():
+        i = int(wrong.argmax())
         raise JaxcovError(
-            f"The spells cover {length.sum():,} job-quarters, and the limit is {MAX_PIECES:,}. "
-            "Prepare the people in several parts."
+            f"The spell in {place(ends, i)}, from {first[i]} to {last[i]}, ends {fault}. The "
+            f"data has {count(wrong.sum(), 'such spell')}."
         )
-    spell = np.repeat(np.arange(len(first), dtype=np.int32), length)
-    quarter = np.arange(len(spell), dtype=np.int32)
-    quarter += (opening - (length.cumsum() - length)).astype(np.int32)[spell]
-    return spell, quarter
 
 
-def main_jobs(
-    person: np.ndarray, first: np.ndarray, last: np.ndarray, pay: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """For each person and quarter, the best-paid spell and the quarter; and how many competed.
-
-    Ties go to the job held longest in the quarter, then to the latest to start, then to end.
-    """
-    spell, quarter = _split(first, last)
-    wave, waves = pd.factorize(quarter, sort=True)
-    check_span(_QUARTERS, waves, wave, "The column of dates")
-    size = (int(person.max()) + 1) * len(waves)
-    if size > MAX_CELLS:
-        raise JaxcovError(
-            f"The spells span {size:,} person-quarters, and the limit is {MAX_CELLS:,}. Prepare "
-            "the people in several parts."
-        )
-    cell = person[spell] * np.int32(len(waves)) + wave.astype(np.int32)
-    best_pay = np.zeros(size)
-    np.maximum.at(best_pay, cell, pay[spell])
-    leaders = np.flatnonzero(pay[spell] == best_pay[cell])
-    del best_pay
-    winner = np.full(size, -1, np.int32)
-    winner[cell[leaders]] = leaders
-    shared = np.zeros(size, bool)
-    shared[cell[leaders[winner[cell[leaders]] != leaders]]] = True
-    tied = leaders[shared[cell[leaders]]]
-    if len(tied):
-        start, end, when = first[spell[tied]], last[spell[tied]], quarter[tied]
-        held = np.minimum(end + np.timedelta64(1, "D"), _first_day(when + 1)) - np.maximum(
-            start, _first_day(when)
-        )
-        tied = tied[np.lexsort((end, start, held, cell[tied]))]
-        best = tied[np.diff(cell[tied], append=-1) != 0]
-        winner[cell[best]] = best
-    chosen = winner[winner >= 0]
-    return spell[chosen], quarter[chosen], len(spell)
+def _steps(counts: _SpellCounts) -> tuple[SelectionStep, ...]:
+    """The lines of the table of losses. A step that leaves no spell is refused."""
+    n_spells, n_people = counts.n_read
+    steps = [SelectionStep("read spells", n_spells, n_people)]
+    for step, (n_spells, n_people) in counts.n_left.items():
+        if not n_spells:
+            raise JaxcovError(f"No spell is left after the step {step!r}. Check its columns.")
+        steps.append(steps[-1].followed_by(step, n_spells, n_people))
+    note = "Rows were spells until here."
+    split = SelectionStep("split into quarters", counts.n_job_quarters, n_people, note=note)
+    best = split.followed_by("keep each quarter's best-paid job", counts.quarters.rows, n_people)
+    return (*steps, split, best)

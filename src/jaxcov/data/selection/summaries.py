@@ -1,54 +1,99 @@
 """What a selection lost at each step, and the mean earnings of what it kept."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
 
-from jaxcov.data.columns import dropped, encode, label
-from jaxcov.data.selection.rows import Rows
+from jaxcov.data.columns import dropped, encode, label, natural
+from jaxcov.data.period_labels import period_column
+from jaxcov.data.selection.block_rows import BlockRows
+from jaxcov.data.selection.selected import SelectedRows
 from jaxcov.errors import JaxcovError, Notice
 
-
-def losses(rows: Rows) -> pd.DataFrame:
-    return pd.DataFrame([asdict(step) for step in rows.steps])
+_ROUNDING = 1e-9  # in years, so that 2.9999999999 years of experience are 3
 
 
-def losses_text(rows: Rows) -> str:
-    table = [("Rows", "lost", "People", "lost", "Step")]
-    for s in rows.steps:
-        lost = [f"{n:,}" if n else "" for n in (s.rows_lost, s.people_lost)]
-        step = f"{s.step}. {s.note}" if s.note else s.step
-        table.append((f"{s.rows:,}", lost[0], f"{s.people:,}", lost[1], step))
-    widths = [*(max(len(line[i]) for line in table) for i in range(4)), 0]
-    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in table)
+def losses(selected: SelectedRows) -> pd.DataFrame:
+    return pd.DataFrame([asdict(step) for step in selected.steps])
 
 
-def as_notices(rows: Rows) -> list[Notice]:
-    """The steps that a reader of the estimates should know about."""
-    notices = rows.all_notices
-    for step in rows.steps:
+def losses_text(selected: SelectedRows) -> str:
+    """The table of losses as it is printed: four columns of counts, and then the step."""
+    counts = [["Rows", "lost", "People", "lost"]]
+    words = ["Step"]
+    for step in selected.steps:
+        rows_lost = f"{step.rows_lost:,}" if step.rows_lost else ""
+        people_lost = f"{step.people_lost:,}" if step.people_lost else ""
+        counts.append([f"{step.rows:,}", rows_lost, f"{step.people:,}", people_lost])
+        words.append(f"{step.step}. {step.note}" if step.note else step.step)
+    widths = [max(map(len, column)) for column in zip(*counts, strict=True)]
+    lines = []
+    for cells, text in zip(counts, words, strict=True):
+        aligned = map(str.rjust, cells, widths)
+        lines.append("  ".join([*aligned, text]))
+    return "\n".join(lines)
+
+
+def as_notices(selected: SelectedRows) -> list[Notice]:
+    """What a reader of the estimates should know of the selection."""
+    notices = selected.all_notices
+    for step in selected.steps:
         notices += dropped(step.rows_lost, "row", f"at the step '{step.step}'", step.people_lost)
     return notices
 
 
-def mean_earnings(rows: Rows, y: str, by: Sequence[str], experience: str | None) -> pd.DataFrame:
-    keys = {}
-    for name in by:
-        codes, labels = encode(rows.output(name))
-        keys[name] = pd.Categorical.from_codes(codes, [label(each) for each in labels])
-    if experience is not None:
-        keys[experience] = pd.array(np.floor(rows.numbers(experience) + 1e-9), "Int64")
-    if not keys:
-        keys[rows.time] = rows.output(rows.time).array
-    if taken := sorted({"mean", "rows"} & set(keys)):
-        raise JaxcovError(
-            f"The table of means has its own column {taken[0]!r}, so no group can have that name. "
-            "Rename the column, or spell it in capitals."
-        )
-    values = pd.Series(rows.numbers(y))
-    by = [pd.Series(key, name=name) for name, key in keys.items()]
-    groups = values.groupby(by, dropna=False, observed=True)
-    table = groups.agg(["mean", "count"]).rename(columns={"count": "rows"})
-    return table[table["rows"] > 0]
+@dataclass(frozen=True, eq=False)
+class _CellSums:
+    """The `sum` of earnings and their `count`, indexed by cell. It adds over blocks."""
+
+    table: pd.DataFrame
+
+    def __add__(self, other: "_CellSums") -> "_CellSums":
+        both = pd.concat([self.table, other.table])
+        levels = list(range(both.index.nlevels))
+        return _CellSums(both.groupby(level=levels, dropna=False, observed=True).sum())
+
+
+def mean_earnings(
+    selected: SelectedRows, y: str, by: Sequence[str], experience: str | None
+) -> pd.DataFrame:
+    """The mean of `y` by the columns `by` and whole years of `experience`, or else by period."""
+    scheme = selected.scheme
+    names = [*by] if experience is None else [*by, experience]
+    for name in names or [scheme.time]:
+        if name in ("mean", "rows"):
+            raise JaxcovError(
+                f"The table of means has its own column {name!r}, so no group can have that name. "
+                "Rename the column, or spell it in capitals."
+            )
+    categories = [name for name in dict.fromkeys(by) if name != experience]
+
+    def in_block(rows: BlockRows) -> _CellSums:
+        keys = {name: _as_labels(rows.output(name)) for name in by}
+        if experience is not None:
+            keys[experience] = pd.array(np.floor(rows.numbers(experience) + _ROUNDING), "Int64")
+        if not keys:
+            keys[scheme.time] = rows.wave
+        columns = [pd.Series(key, name=name) for name, key in keys.items()]
+        groups = pd.Series(rows.numbers(y)).groupby(columns, dropna=False, observed=True)
+        return _CellSums(groups.agg(["sum", "count"]))
+
+    sums = selected.total(in_block, [y, *names]).table
+    cells = sums.index.to_frame(index=False)
+    for name in categories:  # blocks have labels of their own, which are now put in one order
+        labels = cells[name].astype(object)
+        cells[name] = pd.Categorical(labels, sorted(labels.dropna().unique(), key=natural))
+    if not names:
+        waves = cells[scheme.time].to_numpy()
+        cells[scheme.time] = period_column(scheme.calendar, scheme.waves, waves)
+    keys = [cells[name] for name in cells]
+    sums = sums.reset_index(drop=True).groupby(keys, dropna=False, observed=True).sum()
+    sums = sums[sums["count"] > 0]
+    return pd.DataFrame({"mean": sums["sum"] / sums["count"], "rows": sums["count"]})
+
+
+def _as_labels(column: pd.Series) -> pd.Categorical:
+    codes, values = encode(column)
+    return pd.Categorical.from_codes(codes, [label(value) for value in values])

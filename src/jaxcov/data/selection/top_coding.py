@@ -1,21 +1,41 @@
-"""Earnings that are censored at a ceiling: dropped, capped, or drawn from a Tobit model."""
+"""The step for earnings that are censored at a ceiling, which are dropped, capped or imputed."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+from jaxtyping import Bool, Float
 
-from jaxcov.data.columns import count, label
-from jaxcov.data.expressions import evaluate
-from jaxcov.data.selection.indexes import Index, by_row
-from jaxcov.data.selection.rows import Rows
+from jaxcov.data.blocks import Blocks, Extent, n_true
+from jaxcov.data.columns import count
+from jaxcov.data.selection.block_rows import BlockRows, RowArrays
+from jaxcov.data.selection.indexes import Index, RowIndex, row_index
+from jaxcov.data.selection.selected import TITLE, SelectedRows, checked
 from jaxcov.errors import JaxcovError, Notice, require_choice, require_count
 
 _ROUNDING = 1e-6  # a ceiling stored in single precision is still the ceiling
+_HIGHEST_LOG = 30  # no currency has log earnings above this
+
+
+class _CappedValues(NamedTuple):
+    """One block's earnings, with the ceiling in place of each that reached it."""
+
+    values: Float[np.ndarray, " rows"]
+    censored: Bool[np.ndarray, " rows"]
+
+
+class _CensoringCounts(NamedTuple):
+    """What the whole sample shows of its censoring. It adds over blocks."""
+
+    n_known: int
+    n_censored: int
+    n_not_positive: int
+    ceilings: Extent
+    without_ceiling: set[int]  # the periods in which a row with earnings has none
 
 
 def top_code(
-    rows: Rows,
+    selected: SelectedRows,
     column: str,
     ceiling: Index | float,
     *,
@@ -25,80 +45,78 @@ def top_code(
     logged: bool | None,
     margin: float,
     seed: int,
-) -> Rows:
+) -> SelectedRows:
+    """Treat the values at or above a ceiling as censored."""
     require_choice("method", method, ("impute", "drop", "cap"))
     require_count("seed", seed, 0)
     if not margin >= 0:
         raise JaxcovError(f"margin is a distance below the ceiling, 0 or more, not {margin}.")
-    values = rows.numbers(column)
-    rows, limit = by_row(rows.using(column), ceiling)
-    if (unknown := ~np.isfinite(limit) & ~np.isnan(values)).any():
-        period = rows.calendar.label(rows.period[unknown.argmax()])
-        raise JaxcovError(f"The ceiling is missing in {period}. Give one for every row.")
-    limit = limit - margin
-    censored = values >= limit - _ROUNDING * np.abs(limit)
-    share = censored.sum() / max((~np.isnan(values)).sum(), 1)
-    note = f"{count(censored.sum(), 'row')} ({share:.1%}) reached the ceiling."
+    selected, ceilings = row_index(selected.using(column), ceiling)
+    capped, counts = _capped(selected, column, ceilings, margin)
+    share = counts.n_censored / max(counts.n_known, 1)
+    note = f"{count(counts.n_censored, 'row')} ({share:.1%}) reached the ceiling."
     step = f"{method} top-coded {column}"
+
+    def dropping(pair: tuple[RowArrays, _CappedValues]) -> tuple[RowArrays, None]:
+        arrays, own = pair
+        return arrays.keeping(~own.censored), None
+
+    def writing(pair: tuple[RowArrays, _CappedValues]) -> tuple[RowArrays, None]:
+        arrays, own = pair
+        return arrays.writing(column, own.values), None
+
     if method == "drop":
-        return rows.after(step, ~censored, note)
-    values = np.where(censored, limit, values)
-    if method == "impute" and censored.any():
-        in_logs = _is_logged(values, limit, column, logged)
-        y = values if in_logs else np.log(values)
-        rows, draws = _imputed(rows, y, censored, by, controls, seed)
-        values[censored] = draws if in_logs else np.exp(draws)
+        selected, _ = selected.changed_from(selected.blocks.beside(capped), dropping)
+        return selected.after(step, note)
+    selected.require_writable(column)
+    selected, _ = selected.changed_from(selected.blocks.beside(capped), writing)
+    selected = selected.wrote(column)
+    if method == "impute" and counts.n_censored:
+        from jaxcov.data.selection.imputation import impute
+
+        _require_known_scale(counts, column, logged)
+        censored = capped.then(lambda own: own.censored)
+        selected = impute(selected, column, censored, by, controls, bool(logged), seed)
     notice = Notice("top_coded", f"Step '{step}': {note}", warning=False)
-    return rows.writing(column, values).noting(notice).after(step, note=note)
+    return selected.noting(notice).after(step, note)
 
 
-def _is_logged(values: np.ndarray, limit: np.ndarray, column: str, logged: bool | None) -> bool:
-    if logged is None and np.nanmax(limit) < 30:
-        raise JaxcovError(
-            f"With a ceiling below 30, {column!r} could be in logs or in levels. Say which, by "
-            "setting logged to true or false."
+def _capped(
+    selected: SelectedRows, column: str, ceilings: RowIndex, margin: float
+) -> tuple[Blocks[_CappedValues], _CensoringCounts]:
+    def in_block(rows: BlockRows) -> tuple[_CappedValues, _CensoringCounts]:
+        values = rows.numbers(column)
+        known = ~np.isnan(values)
+        limit = ceilings.values_in(rows) - margin
+        with np.errstate(invalid="ignore"):  # an infinite ceiling is refused below
+            censored = values >= limit - _ROUNDING * np.abs(limit)
+        values = np.where(censored, limit, values)
+        counts = _CensoringCounts(
+            n_known=n_true(known),
+            n_censored=n_true(censored),
+            n_not_positive=n_true(values <= 0),
+            ceilings=Extent.of(limit),
+            without_ceiling=set(np.unique(rows.period[known & ~np.isfinite(limit)]).tolist()),
         )
-    if not logged and (values <= 0).any():
+        return _CappedValues(values, censored), counts
+
+    blocks = selected.with_columns([column, *ceilings.columns])
+    capped, counts = blocks.store(lambda rows: checked(in_block, rows), TITLE)
+    if counts.without_ceiling:
+        period = selected.scheme.calendar.label(min(counts.without_ceiling))
+        raise JaxcovError(f"The ceiling is missing in {period}. Give one for every row.")
+    return capped, counts
+
+
+def _require_known_scale(counts: _CensoringCounts, column: str, logged: bool | None) -> None:
+    """The Tobit model is for logs, so the column must be in logs, or have them."""
+    if logged is None and counts.ceilings.high < _HIGHEST_LOG:
+        raise JaxcovError(
+            f"With a ceiling below {_HIGHEST_LOG}, {column!r} could be in logs or in levels. Say "
+            "which, by setting logged to true or false."
+        )
+    if not logged and counts.n_not_positive:
         raise JaxcovError(
             f"The Tobit model is for the log of {column!r}, which is not always positive. Keep "
             f"{column} > 0 in an earlier step."
         )
-    return bool(logged)
-
-
-def _imputed(
-    rows: Rows, y: np.ndarray, censored: np.ndarray, by: Sequence[str], controls: str, seed: int
-) -> tuple[Rows, np.ndarray]:
-    """A draw above the ceiling for each censored row, from its own cell's Tobit model."""
-    from jaxcov.data.first_stage import control_frame
-    from jaxcov.data.formulas import design_matrix, parse_controls
-    from jaxcov.data.tobit import draw_above, fit_tobit
-
-    formula = parse_controls(controls)
-    columns = {name: rows[name].reset_index(drop=True) for name in formula.columns}
-    columns |= {text: pd.Series(evaluate(text, rows)[0]) for text in formula.expressions}
-    data = control_frame(formula, pd.DataFrame(columns, index=pd.RangeIndex(len(rows))))
-    cell = rows.groups(by)
-    usable = ~np.isnan(y) & (cell >= 0) & data.notna().all(axis=1).to_numpy()
-    if (stuck := (censored & ~usable).sum()) > 0:
-        raise JaxcovError(
-            f"A control or a column of `by` is missing in {count(stuck, 'top-coded row')}. Fill "
-            "it, or leave those rows out, in an earlier step."
-        )
-    design = design_matrix(formula, data[usable].reset_index(drop=True))[0].tocsr()
-    where = np.flatnonzero(usable)
-    mean, spread = np.zeros(len(rows)), np.zeros(len(rows))
-    for members in pd.Series(where).groupby(cell[usable]).indices.values():
-        at = where[members]
-        if not censored[at].any():
-            continue
-        try:
-            mean[at], spread[at] = fit_tobit(design[members], y[at], censored[at])
-        except JaxcovError as error:
-            named = " and ".join(f"{name} is {label(rows.output(name).iloc[at[0]])}" for name in by)
-            raise JaxcovError(
-                f"Can't impute{' where ' + named if by else ''}: {error} Use larger cells or fewer "
-                "controls, or leave that group out."
-            ) from None
-    draws = draw_above(y[censored], mean[censored], spread[censored], np.random.default_rng(seed))
-    return rows.using(*by, *formula.columns), draws
