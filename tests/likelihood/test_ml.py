@@ -269,8 +269,9 @@ def test_many_means_are_integrated_out():
 
 def test_a_score_interval_is_near_the_likelihood_ratios_under_normal_shocks():
     truth = {"var_alpha": 0.1, "rho": 0.5, "var_shock": 0.08, "var_transitory": 0.06}
-    panel = jaxcov.simulate("sty", truth, people=3000, periods=8)
+    # With a few thousand people, the robust variance alone can move the ratio by a fifth.
+    panel = jaxcov.simulate("sty", truth, people=15_000, periods=8)
     result = jaxcov.fit("sty", panel, method="ml")
     for end in result.conf_int().loc["rho"]:
         held = jaxcov.fit("sty", panel, method="ml", fix={"rho": end}, se=None)
-        assert 3.2 < 2 * (result.log_likelihood - held.log_likelihood) < 4.8
+        assert 3.4 < 2 * (result.log_likelihood - held.log_likelihood) < 4.3
