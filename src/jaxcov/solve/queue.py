@@ -12,56 +12,74 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcov.runtime import compiling
 from jaxcov.runtime.blocks import each_lane
 from jaxcov.solve.marquardt import TOLERANCE, Evaluation, Iterate, Limits, Status, advance, begin
+
+# A NumPy array outside a kernel, and a JAX tracer inside one.
+AnyArray = Any
 
 
 class LeastSquares(eqx.Module):
     """What the problems in a queue share. `data` is one problem's own part."""
 
     @abc.abstractmethod
-    def evaluate(self, x: Array, data: Any) -> Evaluation: ...
+    def evaluate(self, x: Float[Array, " size"], data: PyTree) -> Evaluation:
+        """Work out the objective, `J'r` and `J'J` at `x`."""
 
     @abc.abstractmethod
-    def evaluate_gradient(self, x: Array, data: Any) -> Evaluation:
+    def evaluate_gradient(self, x: Float[Array, " size"], data: PyTree) -> Evaluation:
         """Like `evaluate`, with zeros for the Hessian."""
 
-    def rough_hessian(self, x: Array, data: Any) -> Array:
-        """`J'J`, near enough to choose a direction."""
+    def rough_hessian(self, x: Float[Array, " size"], data: PyTree) -> Float[Array, "size size"]:
+        """Work out `J'J`, near enough to choose a direction."""
         return self.evaluate(x, data).hessian
 
-    def first_hessians(self, data: Any) -> Array | None:
-        """A guess at `J'J` for each of a stack of problems, if one beats the shared guess."""
+    def first_hessians(self, data: PyTree) -> Float[Array, "problems size size"] | None:
+        """Guess `J'J` for each of a stack of problems, if that can beat the shared guess."""
         return None
 
 
 class Queue(NamedTuple):
     """Problems along a leading axis. Only the first `n_problems` are solved."""
 
-    data: Any
-    start: Array
-    lower: Array
-    upper: Array
-    n_problems: Array
+    data: PyTree
+    start: Float[Array, "problems size"]
+    lower: Float[Array, "problems size"]
+    upper: Float[Array, "problems size"]
+    n_problems: Int[Array, ""]
 
 
 class Settings(NamedTuple):
-    matrix: Any  # matrix @ x >= floor
-    floor: Any
-    max_iterations: Any
+    """What holds for every problem in a queue, such as the inequalities `matrix @ x >= floor`."""
+
+    matrix: Float[AnyArray, "inequalities size"]
+    floor: Float[AnyArray, " inequalities"]
+    max_iterations: Int[AnyArray, ""]
     # J'J of a nearby problem, or NaN. Used only if the Hessian is reused.
-    hessian: Any
+    hessian: Float[AnyArray, "size size"]
     rank: int  # of the matrix, or more
-    tolerance: Any = np.array(TOLERANCE)
+    tolerance: Float[AnyArray, ""] = np.array(TOLERANCE)
 
 
 class Solution(NamedTuple):
-    x: Array
-    objective: Array
-    status: Array
-    iterations: Array
+    """Where each search ended, and with what `Status`."""
+
+    x: Float[Array, "*problems size"]
+    objective: Float[Array, " *problems"]
+    status: Int[Array, " *problems"]
+    iterations: Int[Array, " *problems"]
+
+
+class _QueueState(NamedTuple):
+    """How far the solver is through its queue."""
+
+    searches: Iterate  # one for each lane
+    jobs: Int[Array, " lanes"]  # each lane's problem; past the last one if the lane is idle
+    n_taken: Int[Array, ""]
+    solutions: Solution
 
 
 @compiling.light_kernel
@@ -73,51 +91,69 @@ def solve(
     With `reuse_hessian`, for problems where `J'J` costs far more than the gradient, it is updated
     by secants and computed again only when progress slows. The gradient is always exact.
     """
-    capacity, guesses = len(queue.start), problem.first_hessians(queue.data)
+    capacity = len(queue.start)
+    guesses = problem.first_hessians(queue.data)
 
-    def limits(job: Array) -> Limits:
+    def limits(job: Int[Array, ""]) -> Limits:
         return Limits(queue.lower[job], queue.upper[job], settings.matrix, settings.floor)
 
-    def fresh(job: Array) -> Iterate:
+    def new_search(job: Int[Array, ""]) -> Iterate:
         guess = settings.hessian if guesses is None else guesses[job]
         return begin(queue.start[job], limits(job), guess if reuse_hessian else None)
 
-    def step(old: Iterate, found: Evaluation, job: Array) -> Iterate:
-        how = (settings.max_iterations, reuse_hessian, settings.rank, settings.tolerance)
-        return advance(old, found, limits(job), *how)
-
-    def iterate(carry: tuple) -> tuple:
-        state, jobs, taken, done = carry
+    def evaluate_trials(searches: Iterate, jobs: Int[Array, " lanes"]) -> Evaluation:
         data = jax.tree.map(lambda leaf: leaf[jnp.minimum(jobs, capacity - 1)], queue.data)
-        if reuse_hessian:
-            found = each_lane(problem.evaluate_gradient, state.trial, data)
-            hessian = jax.lax.cond(
-                (state.wants_hessian & (jobs < queue.n_problems)).any(),
-                lambda: each_lane(problem.rough_hessian, state.trial, data),
-                lambda: found.hessian,
-            )
-            found = found._replace(hessian=hessian)
-        else:
-            found = each_lane(problem.evaluate, state.trial, data)
-        state = each_lane(step, state, found, jobs)
+        if not reuse_hessian:
+            return each_lane(problem.evaluate, searches.trial, data)
+        found = each_lane(problem.evaluate_gradient, searches.trial, data)
+        hessian = jax.lax.cond(
+            (searches.wants_hessian & (jobs < queue.n_problems)).any(),
+            lambda: each_lane(problem.rough_hessian, searches.trial, data),
+            lambda: found.hessian,
+        )
+        return found._replace(hessian=hessian)
 
-        finished = (state.status != Status.RUNNING) & (jobs < queue.n_problems)
-        answers = Solution(state.x, state.at_x.objective, state.status, state.iterations)
-        slot = jnp.where(finished, jobs, capacity)
-        done = jax.tree.map(lambda all_, new: all_.at[slot].set(new, mode="drop"), done, answers)
-        jobs = jnp.where(finished, taken + jnp.cumsum(finished) - 1, jobs)
-        state = jax.vmap(_choose)(finished, jax.vmap(fresh)(jobs), state)
-        return state, jobs, taken + finished.sum(), done
+    def step(old: Iterate, found: Evaluation, job: Int[Array, ""]) -> Iterate:
+        return advance(
+            old,
+            found,
+            limits(job),
+            settings.max_iterations,
+            reuse_hessian,
+            settings.rank,
+            settings.tolerance,
+        )
 
-    jobs = jnp.arange(lanes)
+    def iterate(state: _QueueState) -> _QueueState:
+        found = evaluate_trials(state.searches, state.jobs)
+        searches = each_lane(step, state.searches, found, state.jobs)
+
+        # Store the searches that have ended. The others are written past the end, and so dropped.
+        finished = (searches.status != Status.RUNNING) & (state.jobs < queue.n_problems)
+        latest = Solution(searches.x, searches.at_x.objective, searches.status, searches.iterations)
+        place = jnp.where(finished, state.jobs, capacity)
+        solutions = jax.tree.map(
+            lambda stored, new: stored.at[place].set(new, mode="drop"), state.solutions, latest
+        )
+
+        # Give their lanes the next problems.
+        jobs = jnp.where(finished, state.n_taken + jnp.cumsum(finished) - 1, state.jobs)
+        searches = jax.vmap(_choose)(finished, jax.vmap(new_search)(jobs), searches)
+        return _QueueState(searches, jobs, state.n_taken + finished.sum(), solutions)
+
+    def any_lane_is_busy(state: _QueueState) -> Bool[Array, ""]:
+        return (state.jobs < queue.n_problems).any()
+
+    first_jobs = jnp.arange(lanes)
     unsolved = Solution(
-        jnp.full(queue.start.shape, jnp.nan),
-        jnp.full(capacity, jnp.nan),
-        *jnp.zeros((2, capacity), jnp.int32),
+        x=jnp.full(queue.start.shape, jnp.nan),
+        objective=jnp.full(capacity, jnp.nan),
+        status=jnp.zeros(capacity, jnp.int32),
+        iterations=jnp.zeros(capacity, jnp.int32),
     )
-    carry = (jax.vmap(fresh)(jobs), jobs, jnp.array(lanes), unsolved)
-    return jax.lax.while_loop(lambda c: (c[1] < queue.n_problems).any(), iterate, carry)[-1]
+    first = _QueueState(jax.vmap(new_search)(first_jobs), first_jobs, jnp.array(lanes), unsolved)
+    return jax.lax.while_loop(any_lane_is_busy, iterate, first).solutions
 
 
-def _choose(condition: Array, this: Iterate, that: Iterate) -> Iterate:
+def _choose(condition: Bool[Array, ""], this: Iterate, that: Iterate) -> Iterate:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
