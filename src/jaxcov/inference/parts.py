@@ -16,9 +16,9 @@ from jaxcov.inference.findings import Findings
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.expressions import Expression
+from jaxcov.models.free_parameters import holding
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.model import Model, bind
-from jaxcov.models.wiring import holding
 from jaxcov.moments.cell_maps import grid_of, make_cell_map
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import Pools, ends

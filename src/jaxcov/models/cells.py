@@ -5,11 +5,17 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxcov.periods import Calendar
 
 # NumPy outside a kernel and a JAX tracer inside one.
 AnyArray = Any
+
+# The positions of the variables at `s` and at `t`.
+VariablePairs = tuple[Int[AnyArray, "*cells"], Int[AnyArray, "*cells"]]
+# The averages of reported experience at `s`, at `t`, and of their product.
+Averages = tuple[Float[AnyArray, "*cells"], Float[AnyArray, "*cells"], Float[AnyArray, "*cells"]]
 
 
 @dataclass(frozen=True)
@@ -37,14 +43,16 @@ class Grid:
 
     @property
     def own_waves(self) -> tuple[int, ...]:
-        """Those of the variables that a component acts on."""
-        own = {
-            wave for v in self.acted_on for each in self.variable_waves[v : v + 1] for wave in each
-        }
+        """The waves of the variables that a component acts on."""
+        if not self.variable_waves:
+            return self.waves
+        own: set[int] = set()
+        for variable in self.acted_on:
+            own.update(self.variable_waves[variable])
         return tuple(sorted(own)) or self.waves
 
     @property
-    def periods(self) -> np.ndarray:
+    def periods(self) -> Int[np.ndarray, " periods"]:
         """Every period in which a shock may arrive, from before the sample to its end."""
         return np.arange(min(self.start, *self.entry), self.waves[-1] + 1)
 
@@ -54,16 +62,18 @@ class Grid:
         return self.waves[-1] - self.waves[0] + 1
 
     @property
-    def experience(self) -> np.ndarray:
-        """By stratum and period; negative before entry."""
+    def experience(self) -> Int[np.ndarray, "strata periods"]:
+        """Periods since entry, which are negative before it."""
         return self.periods - np.array(self.entry)[:, None]
 
-    def between(self, first: AnyArray, last: AnyArray = None) -> np.ndarray:
+    def between(
+        self, first: Int[AnyArray, " #strata"], last: Int[AnyArray, " #strata"] = None
+    ) -> Bool[np.ndarray, "strata periods"]:
         """Mark each stratum's periods from `first` to `last`, or to its last observation."""
         first, last = np.broadcast_arrays(first, self.last_seen if last is None else last)
         return (self.periods >= first.reshape(-1, 1)) & (self.periods <= last.reshape(-1, 1))
 
-    def cohorts(self) -> tuple[np.ndarray, tuple[str, ...]]:
+    def cohorts(self) -> tuple[Int[np.ndarray, " strata"], tuple[str, ...]]:
         """Each stratum's cohort and the labels. Entry periods stand in if there are no cohorts."""
         if self.cohort_labels:
             return np.array(self.cohort), self.cohort_labels
@@ -83,44 +93,44 @@ class Cells(eqx.Module):
         x_s, x_t, x_st: The averages of reported experience at `s`, at `t`, and of their product.
     """
 
-    s: AnyArray
-    t: AnyArray
-    entry: AnyArray
-    cohort: AnyArray
-    _stratum: AnyArray
-    _first_wave: AnyArray
-    _averages: tuple[AnyArray, AnyArray, AnyArray] | None = None
+    s: Int[AnyArray, "*cells"]
+    t: Int[AnyArray, "*cells"]
+    entry: Int[AnyArray, "*cells"]
+    cohort: Int[AnyArray, "*cells"]
+    _stratum: Int[AnyArray, "*cells"]
+    _first_wave: Int[AnyArray, ""]
+    _averages: Averages | None = None
     # Left out inside kernels, so that data of the same shape shares their compiled code.
     _grid: Grid | None = eqx.field(static=True, default=None)
-    _variables: tuple[AnyArray, AnyArray] | None = None
+    _variables: VariablePairs | None = None
 
     @property
-    def lag(self) -> AnyArray:
+    def lag(self) -> Int[AnyArray, "*cells"]:
         """`t - s`, in periods."""
         return self.t - self.s
 
     @property
-    def h_s(self) -> AnyArray:
+    def h_s(self) -> Int[AnyArray, "*cells"]:
         """Periods since entry, at the earlier date."""
         return self.s - self.entry
 
     @property
-    def h_t(self) -> AnyArray:
+    def h_t(self) -> Int[AnyArray, "*cells"]:
         """Periods since entry, at the later date."""
         return self.t - self.entry
 
     @property
-    def x_s(self) -> AnyArray:
+    def x_s(self) -> Real[AnyArray, "*cells"]:
         """The average of reported experience at the earlier date, or else `h_s`."""
         return self.h_s if self._averages is None else self._averages[0]
 
     @property
-    def x_t(self) -> AnyArray:
+    def x_t(self) -> Real[AnyArray, "*cells"]:
         """The average of reported experience at the later date, or else `h_t`."""
         return self.h_t if self._averages is None else self._averages[1]
 
     @property
-    def x_st(self) -> AnyArray:
+    def x_st(self) -> Real[AnyArray, "*cells"]:
         """The average of the product of reported experience at both dates, or else `h_s * h_t`."""
         return self.h_s * self.h_t if self._averages is None else self._averages[2]
 
@@ -142,54 +152,70 @@ class Cells(eqx.Module):
         return self._grid.calendar.label(period)
 
 
-def stratum_of(cells: Cells) -> AnyArray:
+def stratum_of(cells: Cells) -> Int[AnyArray, "*cells"]:
+    """Give each cell's position among the grid's strata, which is its row in a table."""
     return cells._stratum
 
 
-def column_of(cells: Cells, date: AnyArray) -> AnyArray:
-    """A date's position in a table that starts at the first wave."""
+def column_of(cells: Cells, date: Int[AnyArray, "*cells"]) -> Int[AnyArray, "*cells"]:
+    """Give a date's position in a table that starts at the first wave."""
     return date - cells._first_wave
 
 
-def reported_averages(cells: Cells) -> tuple[AnyArray, AnyArray, AnyArray] | None:
-    """`x_s`, `x_t` and `x_st`, unless experience is dated from entry."""
+def reported_averages(cells: Cells) -> Averages | None:
+    """Give `x_s`, `x_t` and `x_st`, or None if experience is dated from entry."""
     return cells._averages
 
 
-def variables_of(cells: Cells) -> tuple[AnyArray, AnyArray]:
-    """The positions of the variables at `s` and at `t`."""
-    return cells._variables or (0, 0)
+def variables_of(cells: Cells) -> VariablePairs:
+    """Give the positions of the variables at `s` and at `t`. They are 0 if there is only one."""
+    return (0, 0) if cells._variables is None else cells._variables
 
 
-def with_strata(cells: Cells, stratum: AnyArray) -> Cells:
+def with_strata(cells: Cells, stratum: Int[AnyArray, "*cells"]) -> Cells:
+    """Point the cells at other rows of the tables."""
     return replace(cells, _stratum=stratum)
 
 
 def with_grid(cells: Cells, grid: Grid) -> Cells:
-    """As a user's component sees them."""
+    """Attach the grid, whose waves and labels a user's component may ask for."""
     return replace(cells, _grid=grid)
 
 
+def table_cells(
+    s: Int[AnyArray, "*#cells"],
+    t: Int[AnyArray, "*#cells"],
+    stratum: Int[AnyArray, "*#cells"] = None,
+    variables: VariablePairs | None = None,
+) -> Cells:
+    """Make cells that are places in a table: dates count from the first wave, with no entry."""
+    return Cells(
+        s, t, entry=None, cohort=None, _stratum=stratum, _first_wave=0, _variables=variables
+    )
+
+
 def grid_around(
-    s: np.ndarray,
-    t: np.ndarray,
-    entry: np.ndarray,
-    cohort: np.ndarray,
-    pairs: tuple | None = None,
+    s: Int[np.ndarray, "*#cells"],
+    t: Int[np.ndarray, "*#cells"],
+    entry: Int[np.ndarray, "*#cells"],
+    cohort: Int[np.ndarray, "*#cells"],
+    pairs: tuple[Int[np.ndarray, "*cells"], ...] | None = None,
     **description: Any,
 ) -> Grid:
-    """The smallest grid that holds these cells. `description` gives its other fields.
+    """Find the smallest grid that holds these cells. `description` gives its other fields.
 
     `pairs` are the variables at `s` and at `t`, if there are several.
     """
     if pairs is not None:
-        each = (
-            np.union1d(s[pairs[0] == v], t[pairs[1] == v])
-            for v in range(len(description["variables"]))
-        )
-        description["variable_waves"] = tuple(tuple(own.tolist()) for own in each)
-    s, t, entry, cohort = (a.ravel() for a in np.broadcast_arrays(s, t, entry, cohort))
-    earliest, n_entries = entry.min(), np.ptp(entry) + 1
+        variable_waves = []
+        for variable in range(len(description["variables"])):
+            own = np.union1d(s[pairs[0] == variable], t[pairs[1] == variable])
+            variable_waves.append(tuple(own.tolist()))
+        description["variable_waves"] = tuple(variable_waves)
+    s, t, entry, cohort = (array.ravel() for array in np.broadcast_arrays(s, t, entry, cohort))
+    # A cohort and an entry period are coded as one number.
+    earliest = entry.min()
+    n_entries = np.ptp(entry) + 1
     strata, stratum = distinct(cohort * n_entries + (entry - earliest))
     waves = np.union1d(distinct(s)[0], distinct(t)[0])
     first_seen = np.full(len(strata), waves[-1], s.dtype)
@@ -208,28 +234,38 @@ def grid_around(
 
 def cells_on(
     grid: Grid,
-    s: np.ndarray,
-    t: np.ndarray,
-    entry: np.ndarray,
-    cohort: np.ndarray,
-    pairs: tuple | None = None,
-    averages: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None,
+    s: Int[np.ndarray, "*#cells"],
+    t: Int[np.ndarray, "*#cells"],
+    entry: Int[np.ndarray, "*#cells"],
+    cohort: Int[np.ndarray, "*#cells"],
+    pairs: tuple[Int[np.ndarray, "*cells"], ...] | None = None,
+    averages: Averages | None = None,
 ) -> Cells:
-    """Cells for dates within the grid's waves, and for cohorts and entries among its strata."""
+    """Make cells for dates within the grid's waves, and cohorts and entries among its strata."""
     s, t, entry, cohort = (a.astype(np.int32) for a in np.broadcast_arrays(s, t, entry, cohort))
     earliest = min(grid.entry)
-    strata = np.zeros((max(grid.cohort) + 1, max(grid.entry) - earliest + 1), np.int32)
-    strata[grid.cohort, np.array(grid.entry) - earliest] = np.arange(len(grid.entry))
-    first_wave = np.array(grid.waves[0], np.int32)
-    stratum, pairs = (
-        strata[cohort, entry - earliest],
-        pairs and tuple(p.astype(np.int32) for p in pairs),
+    by_cohort_and_entry = np.zeros((max(grid.cohort) + 1, max(grid.entry) - earliest + 1), np.int32)
+    by_cohort_and_entry[grid.cohort, np.array(grid.entry) - earliest] = np.arange(len(grid.entry))
+    variables = None
+    if pairs is not None:
+        variables = (pairs[0].astype(np.int32), pairs[1].astype(np.int32))
+    return Cells(
+        s,
+        t,
+        entry,
+        cohort,
+        _stratum=by_cohort_and_entry[cohort, entry - earliest],
+        _first_wave=np.array(grid.waves[0], np.int32),
+        _averages=averages,
+        _variables=variables,
     )
-    return Cells(s, t, entry, cohort, stratum, first_wave, averages, None, pairs)
 
 
-def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`np.unique` with its inverse, in linear time, for integers in a short range."""
+def distinct(
+    values: Int[np.ndarray, " n"],
+) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " n"]]:
+    """Do `np.unique` with its inverse, in linear time, for integers in a short range."""
     lowest = values.min()
     present = np.bincount(values - lowest) > 0
-    return np.flatnonzero(present) + lowest, (np.cumsum(present) - 1)[values - lowest]
+    rank = np.cumsum(present) - 1
+    return np.flatnonzero(present) + lowest, rank[values - lowest]

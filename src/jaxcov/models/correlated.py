@@ -6,17 +6,18 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jaxcov.errors import JaxcovError
-from jaxcov.models.acting import Acting, carried
 from jaxcov.models.cells import AnyArray, Cells, Grid
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import Effects
-from jaxcov.models.model import Component, kind_of, lay_member
+from jaxcov.models.model import Component, bind_member, kind_of
+from jaxcov.models.multivariate import TermWithEffects, sandwich
 from jaxcov.models.parameters import Slot
-from jaxcov.models.profiles import Classes, Profile
-from jaxcov.models.state_terms import StateTerm, side_by_side
-from jaxcov.models.terms import Block, StateSpace, Term
+from jaxcov.models.profiles import GroupedProfile, Profile
+from jaxcov.models.state_terms import StateSpaceTerm, block_diagonal
+from jaxcov.models.terms import ParameterBlock, StateSpace, Term, Values
 
 
 @final
@@ -48,10 +49,14 @@ class Correlated(Component):
         alike = isinstance(first, Component) and type(first) is type(second)
         if not alike or isinstance(first, Correlated):
             raise JaxcovError("Correlated takes two components of one kind, such as Persistent.")
-        if not isinstance(by, Classes | None):
+        if not isinstance(by, GroupedProfile | None):
             raise JaxcovError("A correlation varies by period, cohort, regime or experience bin.")
-        self.first, self.second, self.by, self.name = first, second, by, name
-        if any(effect.averaged for each in self._effects() for _, effect in each or ()):
+        self.first = first
+        self.second = second
+        self.by = by
+        self.name = name
+        effects = [*(first.on or ()), *(second.on or ())]
+        if any(effect.averaged for _, effect in effects):
             raise JaxcovError("Correlated components cannot be averaged. Use plain effects.")
 
     def _part(self) -> str:
@@ -63,63 +68,75 @@ class Correlated(Component):
     def _describe(self, grid: Grid) -> str:
         return ""
 
-    def _lay(self, declaration: Declaration, cells: Cells) -> Term:
-        grid, pair, own = declaration.grid, [], []
-        for member in (self.first, self.second):
-            before = len(declaration.slots)
-            acting, each = lay_member(member, declaration, cells)
-            pair.append(acting)
-            if not each.shocks and len(declaration.slots) > before:
-                raise JaxcovError(
-                    f"Shocks cannot be correlated in {each.words}. Use built-in components with "
-                    "no growth, ARMA term or stationary start."
-                )
-            own.append(each)
-        declaration.words = f"{own[0].words}, correlated with {own[1].words}"
-        declaration.reads_entry, declaration.starts_with_data = (
-            True,
-            any(e.starts_with_data for e in own),
-        )
+    def _bind_with_effects(self, declaration: Declaration, cells: Cells) -> Term:
+        first_term, first = _bind_member(self.first, declaration, cells)
+        second_term, second = _bind_member(self.second, declaration, cells)
+        declaration.words = f"{first.words}, correlated with {second.words}"
+        declaration.reads_entry = True
+        declaration.starts_with_data = first.starts_with_data or second.starts_with_data
         declaration.couple()
         correlations = []
-        for kind in (kind for kind in own[0].shocks if kind in own[1].shocks):
-            arrives = own[0].shocks[kind] & own[1].shocks[kind]
-            slot = Slot(f"corr_{kind}", "shape", (0.2,), lower=-1, upper=1)
-            correlations.append((declaration.spread(slot, self.by, arrives), arrives))
-        if any(each.reads_reports for each in own):
+        for kind in first.shocks:
+            if kind in second.shocks:
+                both_arrive = first.shocks[kind] & second.shocks[kind]
+                slot = Slot(f"corr_{kind}", "shape", (0.2,), lower=-1, upper=1)
+                correlations.append((declaration.spread(slot, self.by, both_arrive), both_arrive))
+        if first.reads_reports or second.reads_reports:
             raise JaxcovError('Correlated components count experience from entry: clock="entry".')
-        return StateTerm(_Pair(pair[0], pair[1], tuple(correlations)), grid.width)
+        pair = _CorrelatedPair(first_term, second_term, tuple(correlations))
+        return StateSpaceTerm(pair, declaration.grid.width)
 
 
-class _Pair(eqx.Module):
-    first: Acting
-    second: Acting
-    correlations: tuple[tuple[Block, AnyArray], ...]  # and where each applies
-
-    def state_space(self, values: Array) -> StateSpace:
-        own = [each.own_form(values) for each in (self.first, self.second)]
-        (a, left), (b, right) = (
-            self.first.extended(own[0], values),
-            self.second.extended(own[1], values),
+def _bind_member(
+    member: Component, shared: Declaration, cells: Cells
+) -> tuple[TermWithEffects, Declaration]:
+    """Bind one of the pair, and refuse it if its shocks are not independent of each other."""
+    slots_before = len(shared.slots)
+    term, own = bind_member(member, shared, cells)
+    has_parameters = len(shared.slots) > slots_before
+    if has_parameters and not own.shocks:
+        raise JaxcovError(
+            f"Shocks cannot be correlated in {own.words}. Use built-in components with "
+            "no growth, ARMA term or stationary start."
         )
-        one, other = (_deviations(form.shock_covariance) for form in own)
-        correlation = sum(
-            (block(values) * where for block, where in self.correlations), 0 * one[..., 0]
-        )
-        same_lag = np.eye(one.shape[-1], other.shape[-1], dtype=values.dtype)
-        cross = correlation[..., None, None] * one[..., None] * same_lag * other[..., None, :]
-        corner = carried(left, cross, right)
-        shocks = jnp.block(
-            [
-                [carried(left, own[0].shock_covariance, left), corner],
-                [corner.mT, carried(right, own[1].shock_covariance, right)],
-            ]
-        )
-        observation = jnp.concatenate([a.observation, b.observation], axis=-1)
-        return StateSpace(side_by_side(a.transition, b.transition), shocks, observation)
+    return term, own
 
 
-def _deviations(covariance: Array) -> Array:
-    """With a finite derivative where a variance is 0."""
+class _CorrelatedPair(eqx.Module):
+    """Two states side by side, whose shocks have the covariance `correlation * sd_1 * sd_2`."""
+
+    first: TermWithEffects
+    second: TermWithEffects
+    # Each kind of shock's correlation, and where that kind arrives.
+    correlations: tuple[tuple[ParameterBlock, Bool[AnyArray, "strata periods"]], ...]
+
+    def state_space(self, values: Values) -> StateSpace:
+        inner_1 = self.first.inner_form(values)
+        inner_2 = self.second.inner_form(values)
+        form_1, impact_1 = self.first.extended(inner_1, values)
+        form_2, impact_2 = self.second.extended(inner_2, values)
+        sd_1 = _standard_deviations(inner_1.shock_covariance)
+        sd_2 = _standard_deviations(inner_2.shock_covariance)
+        correlation = jnp.zeros_like(sd_1[..., 0])
+        for block, arrives in self.correlations:
+            correlation += block(values) * arrives
+        # The state of a moving average holds past shocks. Only those of one period are correlated.
+        same_lag = np.eye(sd_1.shape[-1], sd_2.shape[-1], dtype=values.dtype)
+        covariance = correlation[..., None, None] * sd_1[..., None] * same_lag * sd_2[..., None, :]
+        between = sandwich(impact_1, covariance, impact_2)
+        within_1 = sandwich(impact_1, inner_1.shock_covariance, impact_1)
+        within_2 = sandwich(impact_2, inner_2.shock_covariance, impact_2)
+        return StateSpace(
+            transition=block_diagonal(form_1.transition, form_2.transition),
+            shock_covariance=jnp.block([[within_1, between], [between.mT, within_2]]),
+            observation=jnp.concatenate([form_1.observation, form_2.observation], axis=-1),
+        )
+
+
+def _standard_deviations(
+    covariance: Float[Array, "*stack state state"],
+) -> Float[Array, "*stack state"]:
+    """Take the root of the diagonal, with a finite derivative where a variance is 0."""
     variance = jnp.diagonal(covariance, axis1=-2, axis2=-1)
-    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    safe = jnp.where(variance > 0, variance, 1)
+    return jnp.where(variance > 0, jnp.sqrt(safe), 0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.models.cells import Grid
@@ -13,37 +13,46 @@ from jaxcov.models.cones import Cone
 from jaxcov.models.distributions import FreeShocks, shock_slots
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import (
-    MOVING,
+    BY_TIME_OR_COHORT,
     ByCohort,
     ByExperience,
-    Classes,
+    GroupedProfile,
     Loadings,
     Polynomial,
     Profile,
     applicable,
     partition,
-    tied_classes,
+    tied_groups,
 )
-from jaxcov.models.terms import Block
+from jaxcov.models.terms import ParameterBlock
+
+# Marks the strata and periods in which a parameter matters to the data.
+Used = Bool[np.ndarray, "strata periods"]
 
 
-class Check(Protocol):
+class AdmissibilityCheck(Protocol):
     """What a component's values must satisfy, beyond their bounds, to be a random process."""
 
     def __call__(self, values: Mapping[str, float]) -> str | None:
-        """Why these do not."""
+        """Say why no random process has these values, or give None if one does."""
 
     def cones(self) -> list[Cone]:
-        """The same as constraints for a fit."""
+        """Give the same condition as constraints for a fit."""
 
 
 @dataclass(frozen=True)
-class Curve:
-    """A polynomial variance: `basis @ coefficients` at each experience in use."""
+class PolynomialVariance:
+    """A variance that is `basis @ coefficients` at each experience in use."""
 
-    names: tuple[str, ...]
-    experience: np.ndarray
-    basis: np.ndarray
+    names: tuple[str, ...]  # of the coefficients
+    experience: Float[np.ndarray, " ages"]
+    basis: Float[np.ndarray, "ages coefficients"]
+
+    def negative_at(self, values: Mapping[str, float]) -> Float[np.ndarray, " negative"]:
+        """List the experience at which it is below 0, by more than the rounding of its terms."""
+        terms = self.basis * [values[name] for name in self.names]
+        rounding = 1e-8 * np.abs(terms).sum(axis=1).max()
+        return self.experience[terms.sum(axis=1) < -rounding]
 
 
 @dataclass(frozen=True)
@@ -60,7 +69,7 @@ class Variation:
     """A variance or a loading that moves with the calendar or the cohort."""
 
     stem: str
-    names: tuple[str, ...]  # of its classes, some of which the data may not need
+    names: tuple[str, ...]  # of its groups, some of which the data may not need
     position: Int[np.ndarray, "#strata #periods"]  # among `names`
     by_cohort: bool
     is_loading: bool = False
@@ -69,57 +78,71 @@ class Variation:
 
 @dataclass
 class Declaration:
+    """All that is known of one component on one grid. The component fills it in as it is bound."""
+
     grid: Grid
-    prefix: str
+    prefix: str  # of its parameters' names, such as "fast."
     part: str  # its column in a decomposition
-    words: str
+    words: str  # its description in a summary
+
+    # Its parameters, and what the solver and the reports must know of them.
     slots: list[Slot] = field(default_factory=list)
-    curves: list[Curve] = field(default_factory=list)
+    curves: list[PolynomialVariance] = field(default_factory=list)
     variations: list[Variation] = field(default_factory=list)
-    roots: list[str] = field(default_factory=list)  # autoregressive
+    roots: list[str] = field(default_factory=list)  # the names of its autoregressive roots
     moving_averages: list[MovingAverage] = field(default_factory=list)
-    # Each takes every value by name, and says why no random process has them, if that is so.
-    checks: list[Check] = field(default_factory=list)
+    checks: list[AdmissibilityCheck] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
-    # Whether the component reads experience as reported, and as dated from entry.
-    reads_reports: bool = False
-    reads_entry: bool = False
+    equations: list[str] = field(default_factory=list)
+
+    # What it needs of the data.
+    reads_reports: bool = False  # it reads experience as reported
+    reads_entry: bool = False  # it reads experience as dated from entry
+    starts_with_data: bool = False  # its origin moves with who is observed when
+
     # What it is to the Gibbs sampler, if that can take it.
     gibbs_role: Literal["effects", "persistent", "transitory"] | None = None
-    # For a macro model: whether people face it, and how its steady form departs from the fit.
-    is_risk: bool = True
-    steady_notices: list[Notice] = field(default_factory=list)
-    # What its effects on the variables ask of the component,
-    lasts: bool = False
-    effects_move: bool = False
-    # and what it offers: a kind of path within a period, and where shocks of each kind arrive if
-    # they are independent of each other.
-    within_period: Literal["walk", "white"] | None = None
+
+    # What a macro model needs to know.
+    is_risk: bool = True  # people face it, unlike measurement error
+    steady_notices: list[Notice] = field(default_factory=list)  # how its steady form departs
+
+    # What its effects on the variables ask of it.
+    lasts: bool = False  # some effect is lasting
+    effects_move: bool = False  # some other effect varies, as a loading does
+
+    # Its shocks.
+    within_period: Literal["walk", "white"] | None = None  # its path, if that can be averaged
+    # Where each kind of shock arrives. It is empty unless they are independent of each other.
     shocks: dict[str, Bool[np.ndarray, "strata periods"]] = field(default_factory=dict)
-    coupled: bool = False
+    coupled: bool = False  # see `couple`
     distribution: FreeShocks | None = None
-    stem: str = ""  # of its shocks' distribution
-    starts_with_data: bool = False  # its origin moves with who is observed when
-    equations: list[str] = field(default_factory=list)  # for the report
-    # For a user's component: the names of the model's other parts, which it may read; a digest of
-    # each method; and the `SimulatedTerm` that draws its values, if it does so itself. That is
-    # NotImplemented where it acts on several variables.
-    other_parts: tuple[str, ...] = ()
-    code: list[str] = field(default_factory=list)
+    stem: str = ""  # of the names of that distribution's parameters
+
+    # For a user's component.
+    other_parts: tuple[str, ...] = ()  # the names of the model's other parts, which it may read
+    code: list[str] = field(default_factory=list)  # a digest of each of its methods
+    # The `SimulatedTerm` that draws its values, if it does so itself. That is NotImplemented where
+    # it acts on several variables.
     simulator: Any = None
 
-    def equate(self, law: str, *shocks: tuple[str, Block | None]) -> None:
+    def equate(self, law: str, *shocks: tuple[str, ParameterBlock | None]) -> None:
         """Record the component's equation, and the variance of each shock in it."""
-        known = [(symbol, self.names(block)) for symbol, block in shocks if block]
-        variances = [
-            f"var {symbol} = " + (names[0] if len(names) == 1 else f"{names[0].split('[')[0]}[...]")
-            for symbol, names in known
-        ]
-        self.equations.append(f"{self.prefix[:-1] or self.part}: {'; '.join([law, *variances])}")
+        clauses = [law]
+        for symbol, block in shocks:
+            if block is not None:
+                variance = self.names(block)[0] if block.count == 1 else self._abbreviated(block)
+                clauses.append(f"var {symbol} = {variance}")
+        title = self.prefix.removesuffix(".") or self.part
+        self.equations.append(f"{title}: {'; '.join(clauses)}")
 
-    def scaling(self, blocks: tuple[Block, ...]) -> str:
-        """Loadings as they stand in an equation."""
-        return "".join(f"{self.names(block)[0].split('[')[0]}[...] " for block in blocks)
+    def scaling(self, blocks: tuple[ParameterBlock, ...]) -> str:
+        """Write loadings as they stand in front of an equation, such as `p[...] cp[...] `."""
+        return "".join(f"{self._abbreviated(block)} " for block in blocks)
+
+    def _abbreviated(self, block: ParameterBlock) -> str:
+        stem, _, _ = self.names(block)[0].partition("[")
+        return f"{stem}[...]"
 
     def distribute(self, text: str) -> None:
         """Declare the parameters of its shocks' distribution."""
@@ -128,75 +151,95 @@ class Declaration:
                 f"Only built-in shocks can be given a distribution, not {self.words}."
             )
         kind, slots = shock_slots(text, self.stem)
-        self.distribution, self.gibbs_role = FreeShocks(kind, self.names(self.add(*slots))), None
+        block = self.add(*slots)
+        self.distribution = FreeShocks(kind, self.names(block))
+        self.gibbs_role = None
         self.words += f", with {text} shocks"
-        self.moving_averages[:] = [replace(each, variances=()) for each in self.moving_averages]
+        self._keep_roots_as_found()
 
     def couple(self) -> None:
-        """Its shocks reach the data by a second way, so no other scale or root fits the same."""
+        """Record that its shocks reach the data by a second way, as lasting or correlated ones do.
+
+        No other scale of them, and no other root of a moving average, then fits the same.
+        """
         self.coupled = True
+        self._keep_roots_as_found()
+
+    def _keep_roots_as_found(self) -> None:
+        """Stop the moving averages from being made invertible, which would change the fit."""
+        # In place, since the members of a correlated pair share this list.
         self.moving_averages[:] = [replace(each, variances=()) for each in self.moving_averages]
 
-    def add(self, *slots: Slot, **spread: np.ndarray) -> Block:
+    def add(self, *slots: Slot, **layout: Shaped[np.ndarray, "..."]) -> ParameterBlock:
+        """Declare these slots under its prefix. `layout` is the block's `index` or its `basis`."""
         first = len(self.slots)
         for slot in slots:
-            tie = slot.tie and self.prefix + slot.tie
+            tie = self.prefix + slot.tie if slot.tie else None
             self.slots.append(replace(slot, name=self.prefix + slot.name, tie=tie))
-        return Block(first, len(slots), **spread)
+        return ParameterBlock(first, len(slots), **layout)
 
-    def names(self, block: Block) -> tuple[str, ...]:
+    def names(self, block: ParameterBlock) -> tuple[str, ...]:
+        """Give the full names of a block's slots."""
         return tuple(slot.name for slot in block.own(self.slots))
 
     def variance(
-        self, name: str, profile: Profile, used: np.ndarray, start: float, scale: float = 1.0
-    ) -> Block:
-        """Declare a variance that matters in the strata and periods marked in `used`."""
+        self, name: str, profile: Profile, used: Used, start: float, scale: float = 1.0
+    ) -> ParameterBlock:
+        """Declare a variance. It starts at `start * scale` times the variance of y."""
         return self.spread(Slot(name, "variance", (start * scale,), scale), profile, used)
 
-    def spread(self, slot: Slot, profile: Profile | None, used: np.ndarray) -> Block:
+    def spread(self, slot: Slot, profile: Profile | None, used: Used) -> ParameterBlock:
         """Declare as many values like `slot` as the `profile` needs."""
-        name = slot.name
         if isinstance(profile, Polynomial) and profile.degree > 0:
             return self._polynomial(slot, profile.degree, used)
-        if not isinstance(profile, Classes) or not used.any():
-            return self.add(slot)
+        if isinstance(profile, GroupedProfile) and used.any():
+            return self._by_group(slot, profile, used)
+        return self.add(slot)
+
+    def _by_group(self, slot: Slot, profile: GroupedProfile, used: Used) -> ParameterBlock:
+        """Declare a value for each group that the data needs, or that such a group is tied to."""
         labels, index = partition(profile, self.grid)
-        if isinstance(profile, MOVING):
-            stem = self.prefix + name
+        if isinstance(profile, BY_TIME_OR_COHORT):
+            stem = self.prefix + slot.name
             names = tuple(f"{stem}[{label}]" for label in labels)
             self.variations.append(Variation(stem, names, index, isinstance(profile, ByCohort)))
         self.reads_entry |= isinstance(profile, ByExperience)
-        ties = tied_classes(profile, labels)
-        needed = {labels[i] for i in np.unique(np.broadcast_to(index, used.shape)[used])}
-        needed |= {ties[label] for label in needed & set(ties)}
+        ties = tied_groups(profile, labels)
+        in_use = np.unique(np.broadcast_to(index, used.shape)[used])
+        needed = {labels[i] for i in in_use}
+        needed |= {ties[label] for label in needed if label in ties}
+        slots = []
+        for label in labels:
+            if label in needed:
+                tie = f"{slot.name}[{ties[label]}]" if label in ties else None
+                slots.append(replace(slot, name=f"{slot.name}[{label}]", tie=tie))
+        # A group that is not needed reads its neighbour's value, which then affects no moment.
         kept = np.array([label in needed for label in labels])
-        slots = [
-            replace(slot, name=f"{name}[{label}]", tie=f"{name}[{ties[label]}]")
-            if label in ties
-            else replace(slot, name=f"{name}[{label}]")
-            for label in labels
-            if label in needed
-        ]
         position = np.maximum(np.cumsum(kept) - 1, 0).astype(np.int32)
         return self.add(*slots, index=position[index])
 
-    def _polynomial(self, constant: Slot, degree: int, used: np.ndarray) -> Block:
+    def _polynomial(self, constant: Slot, degree: int, used: Used) -> ParameterBlock:
+        """Declare `constant + c_1 h + ... + c_degree h^degree`, in experience `h`."""
         self.reads_entry = True
         experience = np.maximum(self.grid.experience, 0).astype(float)
         in_use = np.unique(experience[used])
-        oldest, exponents = in_use.max(initial=1.0), np.arange(degree + 1)
-        terms = [
-            Slot(f"{constant.name}[h^{j}]", "coefficient", (0.0,), constant.scale / oldest**j)
-            for j in range(1, degree + 1)
-        ]
-        terms, basis = [replace(t, default=0.0) for t in terms], experience[..., None] ** exponents
+        oldest = in_use.max(initial=1.0)
+        exponents = np.arange(degree + 1)
+        basis = experience[..., None] ** exponents
+        terms = []
+        for power in range(1, degree + 1):
+            name = f"{constant.name}[h^{power}]"
+            scale = constant.scale / oldest**power  # as much as the constant, at the oldest age
+            terms.append(Slot(name, "coefficient", (0.0,), scale, default=0.0))
         if constant.kind != "variance":
-            like = (replace(term, kind=constant.kind, shared=constant.shared) for term in terms)
-            return self.add(constant, *like, basis=basis)
+            terms = [replace(term, kind=constant.kind, shared=constant.shared) for term in terms]
+            return self.add(constant, *terms, basis=basis)
         # The constant is itself a variance only if the polynomial is used at experience 0.
-        constant = constant if 0 in in_use else replace(constant, kind="coefficient")
+        if 0 not in in_use:
+            constant = replace(constant, kind="coefficient")
         block = self.add(constant, *terms, basis=basis)
-        self.curves.append(Curve(self.names(block), in_use, in_use[:, None] ** exponents))
+        basis_in_use = in_use[:, None] ** exponents
+        self.curves.append(PolynomialVariance(self.names(block), in_use, basis_in_use))
         return block
 
     def loadings(
@@ -204,40 +247,55 @@ class Declaration:
         wanted: tuple[Loadings, ...],
         symbols: tuple[str, str],
         squared: bool,
-        spares: Block | None = None,
-    ) -> tuple[tuple[Block, ...], tuple[Block, ...]]:
+        spares: ParameterBlock | None = None,
+    ) -> tuple[tuple[ParameterBlock, ...], tuple[ParameterBlock, ...]]:
         """Declare loadings named by `symbols` (over time, by cohort).
 
         Returns the blocks that hold loadings and those that hold their squares. `squared` says
         that even the loadings over time enter only squared. They scale every variance but `spares`.
         """
-        plain: list[Block] = []
-        squares: list[Block] = []
+        plain: list[ParameterBlock] = []
+        squares: list[ParameterBlock] = []
+        time_symbol, cohort_symbol = symbols
         for spec in applicable(wanted, self.grid):
             by_cohort = spec.by == "cohort"
-            is_square, symbol = squared or by_cohort, spec.name or symbols[by_cohort]
+            usual_symbol = cohort_symbol if by_cohort else time_symbol
+            symbol = spec.name or usual_symbol
+            # A cohort's loading is the same at both dates, so it always enters squared.
+            is_square = squared or by_cohort
             block = self._loading(spec, symbol, is_square)
-            (squares if is_square else plain).append(block)
-            spared = self.names(spares) if spares else ()
-            self.variations.append(
-                Variation(
-                    self.prefix + symbol, self.names(block), block.index, by_cohort, True, spared
-                )
+            if is_square:
+                squares.append(block)
+            else:
+                plain.append(block)
+            variation = Variation(
+                stem=self.prefix + symbol,
+                names=self.names(block),
+                position=block.index,
+                by_cohort=by_cohort,
+                is_loading=True,
+                spares=self.names(spares) if spares else (),
             )
+            self.variations.append(variation)
         return tuple(plain), tuple(squares)
 
-    def _loading(self, spec: Loadings, symbol: str, squared: bool) -> Block:
+    def _loading(self, spec: Loadings, symbol: str, squared: bool) -> ParameterBlock:
         labels, index = partition(spec, self.grid)
-        slots = [
-            Slot(f"{symbol}[{label}]", "loading", (1.0,), squared=squared, default=1.0)
-            for label in labels
-        ]
-        slots[: spec.normalize] = [replace(s, normalized=1.0) for s in slots[: spec.normalize]]
+        slots = []
+        for number, label in enumerate(labels):
+            slot = Slot(f"{symbol}[{label}]", "loading", (1.0,), squared=squared, default=1.0)
+            if number < spec.normalize:
+                slot = replace(slot, normalized=1.0)
+            slots.append(slot)
         if spec.tie_last and len(slots) > max(spec.normalize, 1):
             slots[-1] = replace(slots[-1], tie=slots[-2].name)
         return self.add(*slots, index=index.astype(np.int32))
 
-    def moving_average(self, coefficients: Block, variance: Block, stationary: bool) -> None:
-        varies = variance.basis is not None or np.shape(variance.index)[1:] not in ((), (1,))
-        variances = self.names(variance) if stationary and not varies else ()
+    def moving_average(
+        self, coefficients: ParameterBlock, variance: ParameterBlock, stationary: bool
+    ) -> None:
+        """Record a moving average. Its roots can be reflected only if its variance stays put."""
+        by_period = variance.index is not None and variance.index.shape[1] > 1
+        changes_over_time = by_period or variance.basis is not None
+        variances = self.names(variance) if stationary and not changes_over_time else ()
         self.moving_averages.append(MovingAverage(self.names(coefficients), variances))

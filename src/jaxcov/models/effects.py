@@ -5,11 +5,12 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from jaxcov.errors import JaxcovError, listing, option, unknown
 from jaxcov.models.profiles import Constant, Profile, shape_words
 
+# A variable may be named by its place, as "#2".
 _PLACE = re.compile(r"#([1-9]\d?)")
 
 
@@ -65,11 +66,17 @@ On: TypeAlias = Mapping[str, float | str | Effect] | str | None
 Effects: TypeAlias = tuple[tuple[str, Effect], ...]
 
 
-def as_effects(on: Any) -> Effects | None:
-    """From a mapping, or from one variable's name for an effect of 1."""
+def as_effects(on: On | Effects) -> Effects | None:
+    """Turn a component's `on` into pairs. One variable's name alone means an effect of 1."""
     if on is None:
         return None
-    given = {on: 1} if isinstance(on, str) else dict(on) if isinstance(on, tuple) else on
+    given: Mapping[str, float | str | Effect]
+    if isinstance(on, str):
+        given = {on: 1}
+    elif isinstance(on, tuple):
+        given = dict(on)
+    else:
+        given = on
     if not (isinstance(given, Mapping) and given and all(isinstance(key, str) for key in given)):
         raise JaxcovError(
             f'on takes an effect for each variable, as in {{"wage": 1, "hours": "elasticity"}}, '
@@ -79,41 +86,66 @@ def as_effects(on: Any) -> Effects | None:
 
 
 def by_position(effects: Effects | None, variables: tuple[str, ...]) -> dict[int, Effect]:
-    """Without any effects, a component acts on the first variable."""
+    """Key the effects by their variables' positions. With none, a component acts on the first."""
     found: dict[int, Effect] = {}
     for name, effect in effects or (("#1", Effect()),):
-        if name in variables:
-            position = variables.index(name)
-        elif not (place := _PLACE.fullmatch(name)):
-            raise unknown("variable", name, variables)
-        elif (position := int(place[1]) - 1) >= len(variables):
-            raise JaxcovError(
-                f"The model acts on variable number {place[1]}, but the data has only "
-                f"{listing(map(repr, variables))}. Name each variable with {option('y')}."
-            )
-        if found.setdefault(position, effect) is not effect:
+        position = _position(name, variables)
+        if position in found and found[position] is not effect:
             raise JaxcovError(f"on gives {variables[position]!r} two effects. Keep one.")
+        found[position] = effect
     return found
 
 
+def _position(name: str, variables: tuple[str, ...]) -> int:
+    if name in variables:
+        return variables.index(name)
+    place = _PLACE.fullmatch(name)
+    if place is None:
+        raise unknown("variable", name, variables)
+    number = int(place[1])
+    if number > len(variables):
+        raise JaxcovError(
+            f"The model acts on variable number {number}, but the data has only "
+            f"{listing(map(repr, variables))}. Name each variable with {option('y')}."
+        )
+    return number - 1
+
+
 def variables_named(each: Iterable[Effects | None]) -> tuple[str, ...]:
-    """For data that is still to be drawn: in the order of first mention, and then `y1`, `y2`."""
-    keys = dict.fromkeys(name for effects in each for name, _ in effects or ())
-    names = [name for name in keys if not _PLACE.fullmatch(name)]
-    count = max([int(place[1]) for name in keys if (place := _PLACE.fullmatch(name))], default=1)
-    if count == 1 and not names:
+    """Name the variables of data that is still to be drawn.
+
+    They come in the order of first mention. Those known only by place are `y1`, `y2`, and so on.
+    """
+    names: list[str] = []
+    last_place = 1
+    for effects in each:
+        for name, _ in effects or ():
+            place = _PLACE.fullmatch(name)
+            if place:
+                last_place = max(last_place, int(place[1]))
+            elif name not in names:
+                names.append(name)
+    if last_place == 1 and not names:
         return ("y",)
-    return (*names, *(f"y{i + 1}" for i in range(len(names), count)))
+    return (*names, *(f"y{i + 1}" for i in range(len(names), last_place)))
 
 
 def effect_words(effects: Mapping[int, Effect], variables: tuple[str, ...]) -> str:
-    """`, on wage and hours (times elasticity)`."""
+    """Describe a component's effects, as in `, on wage and hours (times elasticity)`."""
+    phrases = [_phrase(variables[position], effect) for position, effect in effects.items()]
+    return ", on " + " and ".join(phrases)
 
-    def words(position: int, effect: Effect) -> str:
-        size = effect.size if effect.is_free else f"{effect.size:g}"
-        remarks = [f"times {size}"] * (effect.size != 1)
-        remarks += [shape_words(effect.by)] * effect.varies
-        remarks += ["for good"] * effect.lasting + ["averaged over each period"] * effect.averaged
-        return variables[position] + f" ({', '.join(remarks)})" * bool(remarks)
 
-    return ", on " + " and ".join(words(*each) for each in effects.items())
+def _phrase(variable: str, effect: Effect) -> str:
+    remarks = []
+    if effect.is_free:
+        remarks.append(f"times {effect.size}")
+    elif effect.size != 1:
+        remarks.append(f"times {effect.size:g}")
+    if effect.varies:
+        remarks.append(shape_words(effect.by))
+    if effect.lasting:
+        remarks.append("for good")
+    if effect.averaged:
+        remarks.append("averaged over each period")
+    return f"{variable} ({', '.join(remarks)})" if remarks else variable

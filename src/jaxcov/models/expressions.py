@@ -1,20 +1,32 @@
-"""Arithmetic on parameter names, such as `var_shock / (1 - rho^2)`. It cannot run code."""
+"""Arithmetic on parameter names, such as `var_shock / (1 - rho^2)`. It cannot run code.
+
+Python could not parse a name such as `p[1984Q1]`, so each name is first swapped for a placeholder:
+`x0`, `x1`, and so on. Only numbers, placeholders and a few operations are then taken from the
+syntax tree.
+"""
 
 import ast
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import NoReturn
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, unknown
+from jaxcov.models.cells import AnyArray
 
-Expression = Callable[[Mapping[str, Any]], Any]
+# A function of the parameters by name.
+Expression = Callable[[Mapping[str, AnyArray]], AnyArray]
+# It gives the function that a name stands for, if that name is no parameter.
 Resolver = Callable[[str], Expression | None]
+# What each placeholder stands for: the name of a parameter or of a stem, or a function.
+_Meanings = dict[str, str | Expression]
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., AnyArray]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -24,126 +36,165 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 _FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt}
+# The most characters in a text, which bounds the work of parsing and compiling it.
 _LONGEST = 5000
+# A word that may have dots in it, and a label in square brackets after it.
 _NAME = r"(?<![\w.])[^\W\d][\w.]*(?:\[[^\]]*\])?"
+_PLACEHOLDER = r"\bx\d+"
 
 
 def parse_expression(text: str, names: Sequence[str], other: Resolver | None = None) -> Expression:
-    """`other` gives the function that a name stands for, if that is no parameter."""
-    coded, used = _encode(text, names, other)
-    return _compile(coded, used, text)
+    """Turn a text into a function of the parameters in `names`."""
+    coded, meanings = _encode(text, names, other)
+    return _compile(coded, meanings, text)
 
 
 def parse_restrictions(
     text: str, names: Sequence[str], other: Resolver | None = None
 ) -> list[Expression]:
-    """`a = b = 0, c = 1` becomes functions that are 0 under the null.
+    """Turn `a = b = 0, c = 1` into functions that are 0 under the null.
 
     An equation with stems, such as `lambda = 1` or `p = lambda`, holds for each label they share.
     """
-    stems = {name.split("[")[0] for name in names} - set(names)
-    coded, used = _encode(text, [*names, *stems], other)
+    coded, meanings = _encode(text, [*names, *_stems(names)], other)
     restrictions = []
-    for equation in filter(str.strip, re.split(r"[,;\n]", coded)):
-        own = {key: used[key] for key in re.findall(r"\bx\d+", equation) if key in used}
-        for each in _members(own, stems, names):
-            *sides, last = (_compile(side, each, text) for side in re.split("==?", equation))
+    for equation in re.split(r"[,;\n]", coded):
+        if not equation.strip():
+            continue
+        for own in _for_each_label(equation, meanings, names):
+            *sides, last = (_compile(side, own, text) for side in re.split("==?", equation))
             if not sides:
                 raise JaxcovError(
                     f"{text!r} needs an equals sign in each restriction, as in rho = 1."
                 )
-            restrictions += [lambda p, a=side, b=last: a(p) - b(p) for side in sides]
+            restrictions += [_difference(side, last) for side in sides]
     if not restrictions:
         raise JaxcovError("There is no restriction to test. Write one such as rho = 1.")
-    return restrictions  # type: ignore[return-value]
+    return restrictions
+
+
+def _difference(left: Expression, right: Expression) -> Expression:
+    return lambda params: left(params) - right(params)
 
 
 def parse_list(text: str, names: Sequence[str], other: Resolver | None = None) -> list[Expression]:
-    """Expressions between commas. One with a stem stands for all its members."""
-    stems = {name.split("[")[0] for name in names} - set(names)
-    coded, used = _encode(text, [*names, *stems], other)
-    return [
-        _compile(part, each, text)
-        for part in coded.split(",")
-        for each in _members({k: used[k] for k in re.findall(r"\bx\d+", part)}, stems, names)
-    ]
+    """Parse expressions between commas. One with a stem stands for all its members."""
+    coded, meanings = _encode(text, [*names, *_stems(names)], other)
+    expressions = []
+    for part in coded.split(","):
+        for own in _for_each_label(part, meanings, names):
+            expressions.append(_compile(part, own, text))
+    return expressions
 
 
-def _members(used: dict[str, Any], stems: set[str], names: Sequence[str]) -> list[dict[str, Any]]:
-    """`used` for each label that its stems share, but for members that are named outright."""
-    if not (own := {key: name for key, name in used.items() if name in stems}):
+def _stems(names: Sequence[str]) -> set[str]:
+    """Find what stands before a label, as `p` in `p[1984]`, unless that is a parameter itself."""
+    return {name.split("[")[0] for name in names} - set(names)
+
+
+def _for_each_label(coded: str, meanings: _Meanings, names: Sequence[str]) -> list[_Meanings]:
+    """Give the placeholders in `coded` a meaning once for each label that their stems share.
+
+    A member that `coded` names outright is passed over, so `p = p[1984]` leaves that one out.
+    """
+    used = {key: meanings[key] for key in re.findall(_PLACEHOLDER, coded) if key in meanings}
+    all_stems = _stems(names)
+    stems = {key: str(name) for key, name in used.items() if name in all_stems}
+    if not stems:
         return [used]
-    first = next(iter(own.values()))
+    first = next(iter(stems.values()))
     labels = [name.removeprefix(first) for name in names if name.startswith(f"{first}[")]
     allowed = set(names) - set(used.values())
-    choices = [{key: stem + label for key, stem in own.items()} for label in labels]
-    if not (found := [used | each for each in choices if set(each.values()) <= allowed]):
-        raise JaxcovError(f"{' and '.join(own.values())} leave no member to test. Name some.")
+    found: list[_Meanings] = []
+    for label in labels:
+        members = {key: stem + label for key, stem in stems.items()}
+        if set(members.values()) <= allowed:
+            found.append({**used, **members})
+    if not found:
+        raise JaxcovError(f"{' and '.join(stems.values())} leave no member to test. Name some.")
     return found
 
 
 def parse_linear(text: str, names: Sequence[str]) -> tuple[dict[str, float], float]:
-    """`(a + b) / 2 + 1` becomes the weight of each name, and the constant."""
-    coded, used = _encode(text, names)
-    unit = dict(zip([*used, ""], np.eye(len(used) + 1), strict=True))
+    """Turn `(a + b) / 2 + 1` into the weight of each name, and the constant."""
+    coded, meanings = _encode(text, names)
+    # A linear expression is a vector: its weight on each placeholder, and then on a 1.
+    *units, one = np.eye(len(meanings) + 1)
+    unit = dict(zip(meanings, units, strict=True))
     refusal = JaxcovError(f"A tie is a linear expression, such as (a + b) / 2, unlike {text!r}.")
 
-    def weights(node: ast.AST) -> np.ndarray:
+    def is_number(vector: Float[np.ndarray, " placeholders+1"]) -> bool:
+        return not vector[:-1].any()
+
+    def as_weights(node: ast.AST) -> Float[np.ndarray, " placeholders+1"]:
         match node:
             case ast.Constant(int() | float() as number):
-                return float(number) * unit[""]
-            case ast.Name(name) if name in used:
+                return float(number) * one
+            case ast.Name(name) if name in meanings:
                 return unit[name]
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-                return _OPERATORS[type(sign)](weights(operand))
+                return _OPERATORS[type(sign)](as_weights(operand))
             case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
-                return _OPERATORS[type(sign)](weights(left), weights(right))
+                return _OPERATORS[type(sign)](as_weights(left), as_weights(right))
             case ast.BinOp(left, ast.Mult(), right):
-                scale, other = sorted(map(weights, (left, right)), key=lambda w: w[:-1].any())
-                if not scale[:-1].any():
-                    return scale[-1] * other
+                first = as_weights(left)
+                second = as_weights(right)
+                if is_number(first):
+                    return first[-1] * second
+                if is_number(second):
+                    return second[-1] * first
             case ast.BinOp(left, ast.Div(), right):
-                if (scale := weights(right))[-1] and not scale[:-1].any():
-                    return weights(left) / scale[-1]
+                divisor = as_weights(right)
+                if is_number(divisor) and divisor[-1] != 0:
+                    return as_weights(left) / divisor[-1]
         raise refusal
 
     try:
         with np.errstate(over="raise", invalid="raise"):
-            *found, constant = weights(ast.parse(coded.strip(), mode="eval").body).tolist()
+            *weights, constant = as_weights(ast.parse(coded.strip(), mode="eval").body).tolist()
     except (SyntaxError, RecursionError, MemoryError, ArithmeticError):
         raise refusal from None
-    total = dict.fromkeys(used.values(), 0.0)
-    for name, weight in zip(used.values(), found, strict=True):
-        total[name] += weight
-    return total, constant
+    # A name that stands twice has two placeholders.
+    by_name: dict[str, float] = {}
+    for name, weight in zip(map(str, meanings.values()), weights, strict=True):
+        by_name[name] = by_name.get(name, 0.0) + weight
+    return by_name, constant
 
 
 def _encode(
     text: str, names: Sequence[str], other: Resolver | None = None
-) -> tuple[str, dict[str, Any]]:
-    """Swap names, which Python could not parse, for placeholders."""
+) -> tuple[str, _Meanings]:
+    """Swap names for placeholders, and `^` for Python's `**`."""
     if len(text) > _LONGEST:
         raise JaxcovError(
             f"A test or a function may have {_LONGEST:,} characters, but this has {len(text):,}. "
             "Shorten it."
         )
-    used: dict[str, Any] = {}
+    meanings: _Meanings = {}
 
     def placeholder(match: re.Match[str]) -> str:
-        if match[0] in _FUNCTIONS and match[0] not in names:
-            return match[0]
-        meaning = match[0] if match[0] in names else other and other(match[0])
+        word = match[0]
+        meaning: str | Expression | None = None
+        if word in names:
+            meaning = word
+        elif word in _FUNCTIONS:
+            return word
+        elif other is not None:
+            meaning = other(word)
         if not meaning:
-            raise unknown("parameter", match[0], names)
-        used[f"x{len(used)}"] = meaning
-        return f"x{len(used) - 1}"
+            raise unknown("parameter", word, names)
+        key = f"x{len(meanings)}"
+        meanings[key] = meaning
+        return key
 
+    # Known names are tried first, and the longest of them first, since they may hold any character.
     known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
     pattern = rf"(?<![\w.])(?:{known})(?![\w.\[])|{_NAME}"
-    return re.sub(pattern, placeholder, text).replace("^", "**"), used
+    return re.sub(pattern, placeholder, text).replace("^", "**"), meanings
 
 
-def _compile(coded: str, used: Mapping[str, Any], text: str) -> Expression:
+def _compile(coded: str, meanings: _Meanings, text: str) -> Expression:
+    """Build the function for one coded expression. `text` is the user's, for a message."""
     refusal = JaxcovError(
         f"Could not read {text!r}. Use parameters, numbers, + - * / ^, brackets, exp, log and sqrt."
     )
@@ -153,17 +204,16 @@ def _compile(coded: str, used: Mapping[str, Any], text: str) -> Expression:
             case ast.Constant(int() | float() as number):
                 value = float(number)
                 return lambda _: value
-            case ast.Name(name) if name in used:
-                return used[name] if callable(used[name]) else operator.itemgetter(used[name])
+            case ast.Name(name) if name in meanings:
+                meaning = meanings[name]
+                return operator.itemgetter(meaning) if isinstance(meaning, str) else meaning
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                function, operands = _OPERATORS[type(op)], [build(left), build(right)]
+                return _applied(_OPERATORS[type(op)], build(left), build(right))
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                function, operands = _OPERATORS[type(op)], [build(operand)]
+                return _applied(_OPERATORS[type(op)], build(operand))
             case ast.Call(ast.Name(name), [operand], []) if name in _FUNCTIONS:
-                function, operands = _FUNCTIONS[name], [build(operand)]
-            case _:
-                raise refusal
-        return lambda params: function(*(operand(params) for operand in operands))
+                return _applied(_FUNCTIONS[name], build(operand))
+        raise refusal
 
     try:
         return build(ast.parse(coded.strip(), mode="eval").body)
@@ -171,10 +221,21 @@ def _compile(coded: str, used: Mapping[str, Any], text: str) -> Expression:
         raise refusal from None
 
 
-class _Named(dict):
-    def __missing__(self, name: str) -> None:
+def _applied(function: Callable[..., AnyArray], *operands: Expression) -> Expression:
+    return lambda params: function(*(operand(params) for operand in operands))
+
+
+class _NamedValues(dict[str, AnyArray]):
+    """Parameters by name, where a wrong name in a user's function gets a clear message."""
+
+    def __missing__(self, name: str) -> NoReturn:
         raise unknown("parameter", name, self)
 
 
-def as_vector(function: Expression) -> Callable[[Mapping[str, Any]], Any]:
-    return lambda params: jnp.ravel(jnp.asarray(function(_Named(params)), float))
+def as_vector(function: Expression) -> Callable[[Mapping[str, AnyArray]], Float[Array, " n"]]:
+    """Wrap a function of the parameters so that it always returns a flat array of floats."""
+
+    def vector(params: Mapping[str, AnyArray]) -> Float[Array, " n"]:
+        return jnp.ravel(jnp.asarray(function(_NamedValues(params)), float))
+
+    return vector

@@ -1,13 +1,21 @@
-"""`J'WJ` from the structure of a separable model, without the Jacobian.
+"""`J'WJ` from the structure of a separable model, without the Jacobian `J`.
 
-A moment's slope is a sum of a few products: of something known by its row (stratum and earlier
-date) and a profile over the later date, or of the moment's own part and the slope of a loading at
-the later date. Sums over later dates come first, which leaves a few rows in place of many moments.
+A *row* is a stratum and an earlier date. A term's moment in row `r`, at the lag `k` and so at the
+later date `t`, is
+
+    f = later[t] * unloaded[r, t]          unloaded[r, t] = sum_j table_j[r] * weight_j[k]
+
+Its derivative has a part through the tables and weights, and a part through the later loading:
+
+    df = later[t] * sum_j by_row_j[r] * by_lag_j[k]  +  unloaded[r, t] * d_later[t]
+
+Only `by_row` and `d_later` have an axis of parameters. So in `J'WJ` the sums over later dates can
+come first, which leaves a few rows in place of many moments.
 """
 
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,28 +24,45 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.models.cells import AnyArray, Cells, column_of, distinct, stratum_of
-from jaxcov.models.kernel import Kernel, Wiring, linearize
-from jaxcov.models.terms import FactoredTerm, take
+from jaxcov.models.cells import AnyArray, Cells, column_of, distinct, stratum_of, table_cells
+from jaxcov.models.kernel import Kernel, ParameterMap, linearize
+from jaxcov.models.terms import DateTable, FactoredTerm, add_up, take
 
 # Rows pay while they have no more than this many places for each moment.
 _MOST_WASTE = 6
 
 
-class _Slopes(NamedTuple):
-    """A term's Jacobian: the sum of `by_row * by_lag * later`, plus `unloaded * d_later`."""
+class _Factors(NamedTuple):
+    """A term's `table_j`, `weight_j` and `later`; or their derivatives, with a first axis more."""
 
-    place: Float[np.ndarray, "own coordinates"]  # of 0s and 1s
-    by_row: list[Float[Array, "own rows"]]
-    by_lag: list[Float[Array, " lags"]]
-    later: Float[Array, " dates"]
-    # None if the term has no loadings at the later date.
-    unloaded: Float[Array, "rows dates"] | None
+    tables: list[Float[Array, "*own rows"]]
+    weights: list[Float[Array, "*own lags"]]
+    later: Float[Array, "*own dates"] | None
+
+
+class _LoadingPart(NamedTuple):
+    """The part of a term's Jacobian that goes through its loading at the later date."""
+
+    unloaded: Float[Array, "rows dates"]
     d_later: Float[Array, "own dates"]
 
 
+class _TermJacobian(NamedTuple):
+    """A term's Jacobian in its own coordinates, as the pieces of `df`."""
+
+    placement: Float[np.ndarray, "own coordinates"]  # of 0s and 1s
+    by_row: list[Float[Array, "own rows"]]
+    by_lag: list[Float[Array, " lags"]]
+    later: Float[Array, " dates"]
+    loading: _LoadingPart | None  # None if the term has no loadings at the later date
+
+
 class Gram(eqx.Module):
-    """For moments that are each one cell. The tables give one past the last where there is none."""
+    """The moments laid out by row, for a diagonal `W` and moments that are each one cell.
+
+    `by_lag` and `by_date` give the position of the moment in each place. Where there is none, they
+    give one past the last.
+    """
 
     stratum: Int[AnyArray, " rows"]
     date: Int[AnyArray, " rows"]  # from the first wave
@@ -46,88 +71,135 @@ class Gram(eqx.Module):
 
     @classmethod
     def of(cls, kernel: Kernel, cells: Cells) -> "Gram | None":
-        """None where it would not pay."""
-        width, size, earlier = kernel.width, cells.s.size, column_of(cells, cells.s[0])
-        used, row = distinct(stratum_of(cells)[0] * width + earlier)
-        if not kernel.separable or len(used) * width > _MOST_WASTE * size:
+        """Lay out these cells, or give None where that would not pay."""
+        width = kernel.width
+        n_moments = cells.s.size
+        earlier = column_of(cells, cells.s[0])
+        row_codes, row = distinct(stratum_of(cells)[0] * width + earlier)
+        n_rows = len(row_codes)
+        if not kernel.separable or n_rows * width > _MOST_WASTE * n_moments:
             return None
-        tables, place = np.full((2, len(used) * width), size, np.int32), row * width + cells.lag[0]
-        tables[0][place] = tables[1][place + earlier] = np.arange(size, dtype=np.int32)
-        if np.count_nonzero(tables[0] < size) < size:  # two moments are of the same cell
+        lag = cells.lag[0]
+        moment = np.arange(n_moments, dtype=np.int32)
+        by_lag = np.full((n_rows, width), n_moments, np.int32)
+        by_lag[row, lag] = moment
+        if np.count_nonzero(by_lag < n_moments) < n_moments:  # two moments are of the same cell
             return None
-        return cls(*np.divmod(used.astype(np.int32), width), *tables.reshape(2, -1, width))
+        by_date = np.full((n_rows, width), n_moments, np.int32)
+        by_date[row, earlier + lag] = moment
+        stratum, date = np.divmod(row_codes.astype(np.int32), width)
+        return cls(stratum, date, by_lag, by_date)
 
     def __call__(
-        self, kernel: Kernel, x: Array, weights: Float[Array, " moments"]
+        self, kernel: Kernel, x: Float[Array, " coordinates"], weights: Float[Array, " moments"]
     ) -> Float[Array, "coordinates coordinates"]:
-        pairs = zip(kernel.terms, kernel.wirings, strict=True)
-        terms = [self._slopes(*pair, x) for pair in pairs if pair[1].columns]
-        weights, half = jnp.append(weights, 0), jnp.zeros((kernel.size,) * 2)
-        by_lag, by_date = take(weights, self.by_lag), take(weights, self.by_date)
+        """Work out `J'WJ` at `x`, as `half + half'`. `weights` is the diagonal of `W`."""
+        terms = []
+        for term, parameter_map in zip(kernel.terms, kernel.wirings, strict=True):
+            assert isinstance(term, FactoredTerm)
+            if parameter_map.columns:
+                terms.append(self._jacobian(term, parameter_map, x))
+        weights = jnp.append(weights, 0)  # for the places with no moment
+        weights_by_lag = take(weights, self.by_lag)
+        weights_by_date = take(weights, self.by_date)
+        half = jnp.zeros((kernel.size, kernel.size))
+
+        # For each pair of terms: the two parts through the tables, and the two through loadings.
         for a, b in combinations_with_replacement(terms, 2):
-            block = self._rows_with_rows(a, b, by_lag)
-            if a.unloaded is not None and b.unloaded is not None:
-                sums = jnp.ones(len(by_date)) @ (by_date * a.unloaded * b.unloaded)
-                block += jnp.inner(a.d_later * sums, b.d_later)
-            half += a.place.T @ block @ b.place / (2 if a is b else 1)
-        for b in (term for term in terms if term.unloaded is not None):
-            weighted = by_date * b.unloaded  # type: ignore[operator]
+            block = self._rows_with_rows(a, b, weights_by_lag)
+            if a.loading is not None and b.loading is not None:
+                products = weights_by_date * a.loading.unloaded * b.loading.unloaded
+                sums_by_date = jnp.ones(len(products)) @ products
+                block += jnp.inner(a.loading.d_later * sums_by_date, b.loading.d_later)
+            half += a.placement.T @ block @ b.placement / (2 if a is b else 1)
+
+        # Then one term's part through the tables, with the other's through its loading.
+        for b in terms:
+            if b.loading is None:
+                continue
+            weighted = weights_by_date * b.loading.unloaded
             for a in terms:
-                pieces = zip(a.by_row, a.by_lag, strict=True)
-                across = sum(row @ (weighted * self._by_date(lags)) for row, lags in pieces)
-                half += a.place.T @ jnp.inner(across * a.later, b.d_later) @ b.place
+                over_rows = sum(
+                    by_row @ (weighted * self._by_date(by_lag))
+                    for by_row, by_lag in zip(a.by_row, a.by_lag, strict=True)
+                )
+                block = jnp.inner(over_rows * a.later, b.loading.d_later)
+                half += a.placement.T @ block @ b.placement
         return half + half.T
 
-    def _rows_with_rows(self, a: _Slopes, b: _Slopes, weights: Float[Array, "rows lags"]) -> Array:
-        if a.unloaded is not None or b.unloaded is not None:
+    def _rows_with_rows(
+        self, a: _TermJacobian, b: _TermJacobian, weights: Float[Array, "rows lags"]
+    ) -> Float[Array, "own_a own_b"]:
+        """Multiply two terms' parts through their tables, summing over lags before rows."""
+        if a.loading is not None or b.loading is not None:
             dates = jax.lax.iota(np.int32, len(a.later))
-            loadings = take(a.later * b.later, jnp.minimum(dates[:, None] + dates, len(dates) - 1))
+            later_date = jnp.minimum(dates[:, None] + dates, len(dates) - 1)  # by date and lag
+            loadings = take(a.later * b.later, later_date)
             weights = weights * take(loadings, self.date)
-        both = jnp.stack([one * other for one in a.by_lag for other in b.by_lag])
-        sums = jnp.inner(both, weights).reshape(len(a.by_lag), len(b.by_lag), -1)
-        return sum(
-            jnp.inner(row, sum(own[g] * other for g, other in enumerate(b.by_row)))
-            for row, own in zip(a.by_row, sums, strict=True)
-        )  # type: ignore[return-value]
+        lag_products = jnp.stack([one * other for one in a.by_lag for other in b.by_lag])
+        sums_by_row = jnp.inner(lag_products, weights).reshape(len(a.by_lag), len(b.by_lag), -1)
+        blocks = []
+        for by_row, sums in zip(a.by_row, sums_by_row, strict=True):
+            weighted_b = sum(sums[j] * other for j, other in enumerate(b.by_row))
+            blocks.append(jnp.inner(by_row, weighted_b))
+        return add_up(blocks)
 
-    def _slopes(self, term: Any, wiring: Wiring, x: Array) -> _Slopes:
-        factors = partial(self._factors, term, wiring)
-        (earlier, by_lag, later), slopes = linearize(factors, wiring.coordinates(x), None)
-        place, unloaded = np.eye(len(x))[list(wiring.columns)], None
-        if later is not None:
-            pieces = zip(earlier, by_lag, strict=True)
-            unloaded = sum(row[:, None] * self._by_date(lags) for row, lags in pieces)
-        by_row, by_lag = list(slopes[0]), list(by_lag)
-        for row, d_lags in zip(earlier, slopes[1], strict=True) if term.decays else ():
-            direction, profile = _rank_one(d_lags)
-            by_row.append(jnp.outer(direction, row))
-            by_lag.append(profile)
-        later = jnp.ones(len(by_lag[0])) if later is None else later
-        return _Slopes(place, by_row, by_lag, later, unloaded, slopes[2])  # type: ignore[arg-type]
-
-    def _factors(self, term: FactoredTerm, wiring: Wiring, own: Array) -> tuple:
-        tables, width = term.tables(wiring.values(own)), self.by_lag.shape[1]
-        every_lag = Cells(0, jax.lax.iota(np.int32, width), None, None, None, 0)
-        (earlier, by_lag), later = (
-            zip(*term.factors(tables, every_lag), strict=True),
-            term.later(tables),
+    def _jacobian(
+        self, term: FactoredTerm, parameter_map: ParameterMap, x: Float[Array, " coordinates"]
+    ) -> _TermJacobian:
+        """Differentiate a term's factors, and gather them as the pieces of `df`."""
+        factors, derivatives = linearize(
+            partial(self._factors, term, parameter_map), parameter_map.coordinates(x)
         )
-        return (
-            [self._of_rows(table) for table in earlier],
-            [jnp.broadcast_to(weight, (width,)) for weight in by_lag],
-            None if later is None else jnp.broadcast_to(later[0], (width,)),
+        by_row = list(derivatives.tables)
+        by_lag = list(factors.weights)
+        if term.decays:
+            # The weights depend on one parameter, so their derivative is one more such product.
+            for table, d_weight in zip(factors.tables, derivatives.weights, strict=True):
+                direction, profile = _rank_one(d_weight)
+                by_row.append(jnp.outer(direction, table))
+                by_lag.append(profile)
+        placement = np.eye(len(x))[list(parameter_map.columns)]
+        if factors.later is None:
+            return _TermJacobian(placement, by_row, by_lag, jnp.ones(len(by_lag[0])), None)
+        pairs = zip(factors.tables, factors.weights, strict=True)
+        unloaded = add_up([table[:, None] * self._by_date(weight) for table, weight in pairs])
+        loading = _LoadingPart(unloaded, derivatives.later)
+        return _TermJacobian(placement, by_row, by_lag, factors.later, loading)
+
+    def _factors(
+        self, term: FactoredTerm, parameter_map: ParameterMap, own: Float[Array, " own"]
+    ) -> _Factors:
+        """Work out a term's tables in each row, and their weights at each lag."""
+        width = self.by_lag.shape[1]
+        tables = term.tables(parameter_map.values(own))
+        every_lag = table_cells(0, jax.lax.iota(np.int32, width))
+        pairs = term.factors(tables, every_lag)
+        later = term.later(tables)
+        return _Factors(
+            tables=[self._by_row(pair.table) for pair in pairs],
+            weights=[jnp.broadcast_to(pair.weight, (width,)) for pair in pairs],
+            later=None if later is None else jnp.broadcast_to(later[0], (width,)),
         )
 
-    def _of_rows(self, table: Float[Array, "#strata #dates"]) -> Float[Array, " rows"]:
+    def _by_row(self, table: DateTable) -> Float[Array, " rows"]:
+        """Read a table's entry in each row."""
         n_strata, n_dates = table.shape
-        stratum, date = self.stratum * (n_strata > 1), self.date * (n_dates > 1)
+        stratum = self.stratum if n_strata > 1 else jnp.zeros_like(self.stratum)
+        date = self.date if n_dates > 1 else jnp.zeros_like(self.date)
         return take(table.ravel(), stratum * n_dates + date)
 
-    def _by_date(self, by_lag: Array) -> Float[Array, "rows dates"]:
+    def _by_date(self, by_lag: Float[Array, " lags"]) -> Float[Array, "rows dates"]:
+        """Lay values by lag on each row's later dates. Earlier dates have no moment to matter."""
         dates = jax.lax.iota(np.int32, len(by_lag))
-        return take(take(by_lag, jnp.maximum(dates - dates[:, None], 0)), self.date)
+        lags = jnp.maximum(dates - dates[:, None], 0)
+        return take(take(by_lag, lags), self.date)
 
 
-def _rank_one(matrix: Array) -> tuple[Array, Array]:
+def _rank_one(
+    matrix: Float[Array, "own lags"],
+) -> tuple[Float[Array, " own"], Float[Array, " lags"]]:
+    """Write a matrix of rank 1 as an outer product, of multipliers and of its largest row."""
     row = matrix[jnp.argmax(jnp.abs(matrix).sum(axis=1))]
-    return matrix @ row / jnp.where(row.any(), row @ row, 1), row
+    multipliers = matrix @ row / jnp.where(row.any(), row @ row, 1)
+    return multipliers, row

@@ -1,12 +1,20 @@
-"""Moves moving averages to their invertible roots, which fit the data identically."""
+"""Moves moving averages to their invertible roots, which fit the data identically.
+
+Take the roots of `z^q + ma[1] z^(q-1) + ... + ma[q]`. Replacing a root `r` by `1 / conj(r)`, and
+multiplying the shock's variance by `|r|^2`, changes no autocovariance. The invertible form has no
+root outside the unit circle.
+"""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.declaration import MovingAverage
 
 
-def make_invertible(bound: BoundModel, x: np.ndarray) -> np.ndarray:
+def make_invertible(
+    bound: BoundModel, x: Float[np.ndarray, "*stack coordinates"]
+) -> Float[np.ndarray, "*stack coordinates"]:
     """Reflect roots in each row of `x`, wherever that leaves fit and restrictions as they were."""
     x = np.array(x, float)
     rows = x.reshape(-1, x.shape[-1])
@@ -29,15 +37,16 @@ def make_invertible(bound: BoundModel, x: np.ndarray) -> np.ndarray:
     return x
 
 
-def not_invertible(bound: BoundModel, x: np.ndarray) -> list[str]:
-    """The coefficients of moving averages that have a root outside the unit circle."""
+def not_invertible(bound: BoundModel, x: Float[np.ndarray, " coordinates"]) -> list[str]:
+    """Name the coefficients of moving averages that have a root outside the unit circle."""
     values = bound.values(x)
-    return [
-        name
-        for average in _moving_averages(bound)
-        if np.abs(np.roots([1.0, *(values[n] for n in average.coefficients)])).max() > 1 + 1e-6
-        for name in average.coefficients
-    ]
+    names: list[str] = []
+    for average in _moving_averages(bound):
+        coefficients = [values[name] for name in average.coefficients]
+        largest_root = np.abs(np.roots([1.0, *coefficients])).max()
+        if largest_root > 1 + 1e-6:  # a root on the circle is found only roughly
+            names += average.coefficients
+    return names
 
 
 def _moving_averages(bound: BoundModel) -> list[MovingAverage]:
@@ -47,14 +56,17 @@ def _moving_averages(bound: BoundModel) -> list[MovingAverage]:
 
 
 def _can_reflect(bound: BoundModel, average: MovingAverage) -> bool:
-    """Everything that moves must be free, and tied to nothing that should stay."""
-    if not average.variances or set(average.coefficients + average.variances) - set(bound.position):
+    """Whether everything that would move is free, and tied to nothing that should stay."""
+    if not average.variances:
         return False
-    columns = list(bound.position.values())
-    own = [bound.position[name] for name in average.variances]
-    moving = [*own, *(bound.position[name] for name in average.coefficients)]
-    if any(row[moving].any() for row in bound.sums.values()):
+    if any(name not in bound.position for name in average.coefficients + average.variances):
         return False
-    return all(columns.count(bound.position[name]) == 1 for name in average.coefficients) and all(
-        columns.count(column) == own.count(column) for column in own
-    )
+    coefficients = [bound.position[name] for name in average.coefficients]
+    variances = [bound.position[name] for name in average.variances]
+    if any(row[variances + coefficients].any() for row in bound.sums.values()):
+        return False
+    # A coordinate stands here once for each slot that reads it. Variances may share one.
+    readers = list(bound.position.values())
+    coefficient_is_tied = any(readers.count(column) > 1 for column in coefficients)
+    variance_is_tied = any(readers.count(column) > variances.count(column) for column in variances)
+    return not (coefficient_is_tied or variance_is_tied)

@@ -1,46 +1,69 @@
 """A whole model as a pytree: from the solver's coordinates to covariances and their Jacobian."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcov.models.cells import AnyArray, Cells
-from jaxcov.models.terms import StateSpace, Term, take
+from jaxcov.models.terms import ByCell, StateSpace, Term, Values, add_up, take
+
+# A term's tables, and their derivatives by each of its own coordinates along a first axis.
+TablesAndDerivatives = tuple[PyTree, PyTree]
 
 
-class Wiring(eqx.Module):
-    """Takes a term's values from the coordinates that it uses, and from constants."""
+class ParameterMap(eqx.Module):
+    """The map from the solver's coordinates to one term's values, tied and fixed ones too.
+
+    Attributes:
+        columns: The coordinates that the term depends on.
+        source: For each value, a position in the list of those coordinates, then the constants,
+            and then the sums.
+        constants: The values that are fixed or normalised.
+        square: Marks the values that the term reads squared but the solver does not; or None.
+        sums: For each linear tie, its weights on the term's coordinates and on a 1; or None.
+    """
 
     columns: tuple[int, ...] = eqx.field(static=True)
-    source: AnyArray  # a position among those coordinates, followed by the constants and the sums
-    constants: AnyArray
-    square: AnyArray  # marks values that the term reads squared but the solver does not; or None
-    sums: AnyArray = None  # for linear ties: weights on the coordinates, and on a 1
+    source: Int[AnyArray, " values"]
+    constants: Float[AnyArray, " constants"]
+    square: Bool[AnyArray, " values"]
+    sums: Float[AnyArray, "sums own+1"] = None
 
-    def coordinates(self, x: Array) -> Array:
+    def coordinates(self, x: Float[Array, " coordinates"]) -> Float[Array, " own"]:
+        """Pick out the term's own coordinates, by a slice where they are neighbours."""
         first = self.columns[0] if self.columns else 0
-        if self.columns == tuple(range(first, first + len(self.columns))):
-            return x[first : first + len(self.columns)]
+        stop = first + len(self.columns)
+        if self.columns == tuple(range(first, stop)):
+            return x[first:stop]
         return x[jnp.array(self.columns)]
 
-    def values(self, own: Array) -> Array:
+    def values(self, own: Float[Array, " own"]) -> Values:
+        """Work out the term's values from its own coordinates."""
         known = [own, self.constants.astype(own.dtype)]
         if self.sums is not None:
             known.append(self.sums.astype(own.dtype) @ jnp.append(own, 1))
         values = take(jnp.concatenate(known), self.source)
-        return values if self.square is None else jnp.where(self.square, values**2, values)
+        if self.square is None:
+            return values
+        return jnp.where(self.square, values**2, values)
 
 
 class CellMap(eqx.Module):
-    """The linear map from cells to moments: a weighted sum down each column of `cells`."""
+    """The linear map from cells to moments: equations (15) and (16).
+
+    The cells have a column for each moment, which is the weighted sum down that column.
+    """
 
     cells: Cells
-    weights: AnyArray  # None if each moment is one cell
+    weights: Float[AnyArray, "depth moments"]  # None if each moment is one cell
 
-    def pool(self, covariance: Array) -> Array:
+    def pool(self, covariance: Float[Array, "#depth #moments"]) -> Float[Array, " moments"]:
+        """Turn the covariance in each cell into the moments."""
         covariance = jnp.broadcast_to(covariance, self.cells.s.shape)
         if self.weights is None:
             return covariance[0]
@@ -48,9 +71,11 @@ class CellMap(eqx.Module):
 
 
 class Kernel(eqx.Module):
+    """A model's terms, each with the map to its values. Their covariances add, by equation (2)."""
+
     terms: tuple[Term, ...]
-    wirings: tuple[Wiring, ...]
-    size: int = eqx.field(static=True)  # of the coordinates
+    wirings: tuple[ParameterMap, ...]
+    size: int = eqx.field(static=True)  # the number of coordinates
     n_strata: int = eqx.field(static=True)
     n_periods: int = eqx.field(static=True)
     width: int = eqx.field(static=True)  # the periods from the first wave to the last
@@ -58,59 +83,91 @@ class Kernel(eqx.Module):
 
     @property
     def separable(self) -> bool:
+        """Whether every term is, so that matrix products can stand in for lookups."""
         return all(term.separable for term in self.terms)
 
-    def values(self, x: Array) -> list[Array]:
-        return [wiring.values(wiring.coordinates(x)) for wiring in self.wirings]
+    def values(self, x: Float[Array, " coordinates"]) -> list[Values]:
+        """Work out each term's values."""
+        return [each.values(each.coordinates(x)) for each in self.wirings]
 
-    def tables(self, x: Array) -> list[Any]:
-        return [term.tables(v) for term, v in zip(self.terms, self.values(x), strict=True)]
+    def tables(self, x: Float[Array, " coordinates"]) -> list[PyTree]:
+        """Work out each term's tables."""
+        return [term.tables(own) for term, own in zip(self.terms, self.values(x), strict=True)]
 
-    def covariance(self, tables: list[Any], cells: Cells) -> Array:
+    def covariance(self, tables: list[PyTree], cells: Cells) -> ByCell:
+        """Give the model's covariance `C(s, t)` in each cell."""
         parts = [term.lookup(own, cells) for term, own in zip(self.terms, tables, strict=True)]
-        return jnp.broadcast_to(sum(parts[1:], parts[0]), cells.s.shape)
+        return jnp.broadcast_to(add_up(parts), cells.s.shape)
 
-    def moments(self, x: Array, cell_map: CellMap) -> Array:
+    def moments(
+        self, x: Float[Array, " coordinates"], cell_map: CellMap
+    ) -> Float[Array, " moments"]:
+        """Give the model's moments, which are `f` in equation (15)."""
         return cell_map.pool(self.covariance(self.tables(x), cell_map.cells))
 
-    def parts(self, x: Array, cell_map: CellMap) -> Array:
-        """Each term's contribution to each moment."""
+    def parts(
+        self, x: Float[Array, " coordinates"], cell_map: CellMap
+    ) -> Float[Array, "terms moments"]:
+        """Give each term's contribution to each moment."""
         pairs = zip(self.terms, self.tables(x), strict=True)
-        return jnp.stack([cell_map.pool(term.lookup(own, cell_map.cells)) for term, own in pairs])
+        return jnp.stack([_term_moments(term, cell_map, tables) for term, tables in pairs])
 
-    def table_derivatives(self, x: Array) -> list[tuple[Any, Any]]:
-        """Each term's tables, and their derivatives by its own coordinates on a first axis."""
+    def table_derivatives(self, x: Float[Array, " coordinates"]) -> list[TablesAndDerivatives]:
+        """Differentiate each term's tables. One result serves any number of blocks of moments."""
         found = []
-        for term, wiring in zip(self.terms, self.wirings, strict=True):
-            own = wiring.coordinates(x)
-            found.append(linearize(lambda v, t=term, w=wiring: t.tables(w.values(v)), own, None))
+        for term, parameter_map in zip(self.terms, self.wirings, strict=True):
+            own = parameter_map.coordinates(x)
+            found.append(linearize(partial(_term_tables, term, parameter_map), own))
         return found
 
     def jacobian(
-        self, derivatives: list[tuple[Any, Any]], cell_map: CellMap
-    ) -> tuple[Array, Array]:
-        """Moments and their Jacobian, transposed, by the chain rule from `table_derivatives`."""
-        pieces = [
-            linearize(lambda own, t=term: cell_map.pool(t.lookup(own, cell_map.cells)), *tables)
-            for term, tables in zip(self.terms, derivatives, strict=True)
-        ]
-        moments = sum((value for value, _ in pieces[1:]), pieces[0][0])
-        jacobian = jnp.concatenate([columns for _, columns in pieces])
-        columns = [column for wiring in self.wirings for column in wiring.columns]
-        if columns != list(range(self.size)):  # a parameter is shared between terms
-            jacobian = jnp.eye(self.size, dtype=jacobian.dtype)[:, jnp.array(columns)] @ jacobian
+        self, derivatives: list[TablesAndDerivatives], cell_map: CellMap
+    ) -> tuple[Float[Array, " moments"], Float[Array, "coordinates moments"]]:
+        """Give the moments and their Jacobian, transposed, by the chain rule from the tables'."""
+        parts = []
+        blocks = []
+        for term, (tables, d_tables) in zip(self.terms, derivatives, strict=True):
+            part, block = linearize(partial(_term_moments, term, cell_map), tables, d_tables)
+            parts.append(part)
+            blocks.append(block)
+        moments = add_up(parts)
+        jacobian = jnp.concatenate(blocks)
+        columns = [column for each in self.wirings for column in each.columns]
+        if columns != list(range(self.size)):  # terms share a parameter, so their rows add
+            placement = jnp.eye(self.size, dtype=jacobian.dtype)[:, jnp.array(columns)]
+            jacobian = placement @ jacobian
         return moments, jacobian
 
-    def state_spaces(self, x: Array) -> list[StateSpace | None]:
-        """One for each term, at full size. Experience is dated from entry, not as reported."""
-        forms = [term.state_space(v) for term, v in zip(self.terms, self.values(x), strict=True)]
-        shape = (self.n_strata, self.n_periods, self.n_variables)
-        return [form and form.at_size(*shape) for form in forms]
+    def state_spaces(self, x: Float[Array, " coordinates"]) -> list[StateSpace | None]:
+        """Give each term's form at full size. Experience is dated from entry, not as reported."""
+        forms = []
+        for term, values in zip(self.terms, self.values(x), strict=True):
+            form = term.state_space(values)
+            if form is not None:
+                form = form.at_size(self.n_strata, self.n_periods, self.n_variables)
+            forms.append(form)
+        return forms
 
 
-def linearize(function: Any, point: Any, directions: Any) -> tuple[Any, Any]:
-    """The value, and the derivatives along each of `directions` (or every coordinate)."""
+def _term_tables(term: Term, parameter_map: ParameterMap, own: Float[Array, " own"]) -> PyTree:
+    return term.tables(parameter_map.values(own))
+
+
+def _term_moments(term: Term, cell_map: CellMap, tables: PyTree) -> Float[Array, " moments"]:
+    return cell_map.pool(term.lookup(tables, cell_map.cells))
+
+
+def linearize(
+    function: Callable[[PyTree], PyTree], point: PyTree, directions: PyTree = None
+) -> tuple[PyTree, PyTree]:
+    """Give a function's value at `point`, and its derivative along each of `directions`.
+
+    Directions and derivatives are stacked on a first axis. The default is every coordinate.
+    """
     if directions is None:
         directions = jnp.eye(len(point), dtype=point.dtype)
-    along = jax.vmap(lambda d: jax.jvp(function, (point,), (d,)), out_axes=(None, 0))
-    return along(directions)
+
+    def along(direction: PyTree) -> tuple[PyTree, PyTree]:
+        return jax.jvp(function, (point,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, 0))(directions)

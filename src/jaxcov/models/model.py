@@ -10,15 +10,17 @@ from typing import Any
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxcov.errors import JaxcovError, listing, require_choice
-from jaxcov.models.acting import Acting, as_term, lay_effects
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import Cells, Grid
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.distributions import as_shocks
 from jaxcov.models.effects import Effect, Effects, as_effects, by_position
+from jaxcov.models.free_parameters import resolve
 from jaxcov.models.moment_function import HasCells, MomentFunction
+from jaxcov.models.multivariate import TermWithEffects, as_term, bind_effects
 from jaxcov.models.parameters import Parameter
 from jaxcov.models.profiles import at_most
 from jaxcov.models.restrictions import Range, Restrictions
@@ -26,8 +28,8 @@ from jaxcov.models.simulators import SimulatedTerm, simulated_term, simulator_of
 from jaxcov.models.terms import Term
 from jaxcov.models.user_code import is_users
 from jaxcov.models.user_term import user_term
-from jaxcov.models.wiring import wire
 
+# Each component is compiled separately, so a model file cannot ask for any number of them.
 MAX_COMPONENTS = 100
 
 
@@ -48,6 +50,7 @@ class Component(eqx.Module):
     """
 
     name: str | None = eqx.field(default=None, kw_only=True, static=True)
+    # These two take what users write, and their converters store `Effects | None` and `str | None`.
     on: Any = eqx.field(default=None, kw_only=True, static=True, converter=as_effects)
     shocks: Any = eqx.field(default=None, kw_only=True, static=True, converter=as_shocks)
 
@@ -55,7 +58,9 @@ class Component(eqx.Module):
         """The parameters needed to cover `cells`, whose arrays are NumPy's here."""
         raise JaxcovError(f"{type(self).__name__} must define parameters(self, cells).")
 
-    def covariance(self, params: Mapping[str, Array], cells: Cells) -> Array:
+    def covariance(
+        self, params: Mapping[str, Float[Array, ""]], cells: Cells
+    ) -> Float[Array, "*cells"]:
         """The covariance in each of `cells`, at the values in `params`, which are by name.
 
         It must be a pure JAX function that works cell by cell.
@@ -63,8 +68,12 @@ class Component(eqx.Module):
         raise JaxcovError(f"{type(self).__name__} must define covariance(self, params, cells).")
 
     def simulate(
-        self, params: Mapping[str, Array], key: Array, h: Array, parts: Mapping[str, Array]
-    ) -> Array:
+        self,
+        params: Mapping[str, Float[Array, ""]],
+        key: PRNGKeyArray,
+        h: Int[Array, " periods"],
+        parts: Mapping[str, Float[Array, " periods"]],
+    ) -> Float[Array, " periods"]:
         """One person's values in each period, as a pure JAX function. NaN means no earnings.
 
         Args:
@@ -84,26 +93,28 @@ class Component(eqx.Module):
         return self.name or self._kind()
 
     def _kind(self) -> str:
+        """The name of its part, unless it has a `name` of its own."""
         return type(self).__name__.lower()
 
     def _prefix(self) -> str:
         return f"{self.name}." if self.name else ""
 
     def _effects(self) -> tuple[Effects | None, ...]:
+        """Its `on`, or that of each component within it."""
         return (self.on,)
 
     def _describe(self, grid: Grid) -> str:
+        """Its description in a summary."""
         return f"a component of your own ({type(self).__name__})"
 
     def _bind(self, declaration: Declaration, cells: Cells) -> Term:
         """Declare its parameters, and all else that is known of it, in `declaration`."""
-        own = type(self)
-        if own.covariance is Component.covariance and own.simulate is not Component.simulate:
+        if self._overrides("simulate") and not self._overrides("covariance"):
             return simulated_term(self, declaration, cells)
         return user_term(self, declaration, cells)
 
-    def _lay(self, declaration: Declaration, cells: Cells) -> Term:
-        """`_bind`, with its effects on the variables."""
+    def _bind_with_effects(self, declaration: Declaration, cells: Cells) -> Term:
+        """Bind the component, and add its effects on the variables and its shocks' distribution."""
         self._require_methods_used()
         variables = declaration.grid.variables
         effects = by_position(self.on, variables)
@@ -111,28 +122,30 @@ class Component(eqx.Module):
         if is_plain:
             term = self._bind(declaration, cells)
         else:
-            term = as_term(
-                lay_effects(effects, declaration, partial(self._bind, cells=cells)), declaration
-            )
+            with_effects = bind_effects(effects, declaration, partial(self._bind, cells=cells))
+            term = as_term(with_effects, declaration)
         if self.shocks:
             declaration.distribute(self.shocks)
         if isinstance(term, SimulatedTerm):
             declaration.simulator = term
-        elif type(self).simulate is not Component.simulate:
+        elif self._overrides("simulate") and is_plain:
             names = tuple(slot.name.removeprefix(declaration.prefix) for slot in declaration.slots)
-            declaration.simulator = (
-                simulator_of(self, names, declaration) if is_plain else NotImplemented
-            )
+            declaration.simulator = simulator_of(self, names, declaration)
+        elif self._overrides("simulate"):
+            declaration.simulator = NotImplemented
         return term
 
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Component, method)
+
     def _require_methods_used(self) -> None:
-        """A built-in component has formulas of its own, and would ignore a subclass's."""
+        """Refuse a subclass of a built-in component that has methods which would be ignored."""
         built_in = next(c for c in type(self).__mro__ if c.__module__.startswith("jaxcov."))
         if built_in is Component:
             return
         for name in ("parameters", "covariance", "simulate"):
             unused = getattr(built_in, name) is getattr(Component, name)
-            if unused and getattr(type(self), name) is not getattr(Component, name):
+            if unused and self._overrides(name):
                 raise JaxcovError(
                     f"{built_in.__name__} would never call {type(self).__name__}.{name}. Subclass "
                     "jaxcov.Component instead."
@@ -154,7 +167,8 @@ class Model:
     """
 
     def __init__(self, components: Iterable[Component], *, name: str = "custom") -> None:
-        self._components, self._name = at_most(MAX_COMPONENTS, components, "components"), name
+        self._components = at_most(MAX_COMPONENTS, components, "components")
+        self._name = name
         if not self._components or not all(isinstance(c, Component) for c in self._components):
             raise JaxcovError("A model needs one or more components, such as Permanent().")
         self._restrictions = Restrictions()
@@ -174,7 +188,8 @@ class Model:
             other = Model([other])
         if not isinstance(other, Model):
             return NotImplemented
-        total = restricted(Model(self.components + other.components), **vars(self._restrictions))
+        total = Model(self.components + other.components)
+        total = restricted(total, **vars(self._restrictions))
         return restricted(total, **vars(other._restrictions))
 
     def __repr__(self) -> str:
@@ -211,53 +226,54 @@ def restrictions_of(model: Model) -> Restrictions:
 
 
 def restricted(model: Model, **more: Any) -> Model:
-    """A copy with more restrictions, which are as in `Restrictions.adding`."""
+    """Copy a model with more restrictions, which are as in `Restrictions.adding`."""
     new = Model(model.components, name=model.name)
     new._restrictions = model._restrictions.adding(**more)
     return new
 
 
 def bind(model: Model, cells: Cells, grid: Grid, *, constrained: bool = True) -> BoundModel:
-    """Lay a model on a grid."""
+    """Lay a model on a grid: each component declares its parameters, and then they are resolved."""
     model._restrictions.check_design(model.name, grid)
     _require_all_explained(model, grid.variables)
     parts = [component._part() for component in model.components]
-    declarations = tuple(
-        Declaration(
+    declarations = []
+    terms = []
+    for number, component in enumerate(model.components):
+        declaration = Declaration(
             grid,
-            c._prefix(),
-            parts[i],
-            c._describe(grid),
-            other_parts=(*parts[:i], *parts[i + 1 :]),
+            prefix=component._prefix(),
+            part=parts[number],
+            words=component._describe(grid),
+            other_parts=(*parts[:number], *parts[number + 1 :]),
         )
-        for i, c in enumerate(model.components)
-    )
-    terms = tuple(c._lay(own, cells) for c, own in zip(model.components, declarations, strict=True))
-    return wire(terms, declarations, model._restrictions, constrained)
+        terms.append(component._bind_with_effects(declaration, cells))
+        declarations.append(declaration)
+    return resolve(tuple(terms), tuple(declarations), model._restrictions, constrained)
 
 
 def code_of(model: Model, moments: HasCells) -> str:
-    """Tells what any components of the user's own compute on these moments."""
+    """Give a digest of what any components of the user's own compute on these moments."""
     if not any(map(is_users, model.components)):
         return ""
     cell_map, grid = moments.__cells__()
     return bind(model, cell_map.cells, grid).code
 
 
-def lay_member(
+def bind_member(
     component: Component, shared: Declaration, cells: Cells
-) -> tuple[Acting, Declaration]:
-    """One of the components within another. It declares into the lists of the `shared` one."""
+) -> tuple[TermWithEffects, Declaration]:
+    """Bind one of the components within another. It declares into the `shared` one's lists."""
     if component.shocks:
         raise JaxcovError("Correlated components take normal shocks. Leave out shocks.")
     grid = shared.grid
     own = replace(shared, prefix=component._prefix(), words=component._describe(grid), shocks={})
     effects = by_position(component.on, grid.variables)
-    return lay_effects(effects, own, partial(component._bind, cells=cells)), own
+    return bind_effects(effects, own, partial(component._bind, cells=cells)), own
 
 
 def with_shocks(model: Model, kinds: str | Mapping[str, str]) -> Model:
-    """A copy whose parts, or all but the permanent one, have these distributions."""
+    """Copy a model with these distributions of shocks: by part, or for all but the permanent."""
     parts = [component._part() for component in model.components]
     if not isinstance(kinds, Mapping):
         kinds = {part: kinds for part in parts if part != "permanent"}
@@ -274,12 +290,17 @@ def kind_of(component: Component) -> str:
 
 
 def effects_of(model: Model) -> list[Effects | None]:
+    """List each component's `on`. A correlated pair gives two."""
     return [effects for component in model.components for effects in component._effects()]
 
 
 def _require_all_explained(model: Model, variables: tuple[str, ...]) -> None:
-    reached = {v for effects in effects_of(model) for v in by_position(effects, variables)}
-    if idle := [repr(name) for v, name in enumerate(variables) if v not in reached]:
+    """Refuse data with a variable that no component acts on."""
+    reached: set[int] = set()
+    for effects in effects_of(model):
+        reached.update(by_position(effects, variables))
+    idle = [repr(name) for position, name in enumerate(variables) if position not in reached]
+    if idle:
         raise JaxcovError(
             f"No component of the model {model.name} acts on {listing(idle)}. Name it in a "
             "component's on, or leave it out of the data."

@@ -37,26 +37,36 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Slot:
-    """One value that a component reads, whether it is estimated, normalised or tied."""
+    """One value that a component reads, whether it is estimated, normalised or tied.
+
+    Attributes:
+        kind: A "coefficient" is a covariance or a polynomial's term, and like a "variance" is in
+            units of y squared. A "shape" is anything else with no units, such as `rho`.
+        starts: Starting values to try. For the first two kinds they are shares of y's variance.
+        scale: The size of a change that matters, in the same units.
+        squared: It is a loading that enters only squared, and is read as its square. The model is
+            linear in that, and its derivative does not vanish at 0, where the solver would
+            otherwise be stuck.
+        lower, upper: Bounds that always hold.
+        normalized: The value that a normalisation gives it.
+        tie: The name of a slot that it equals.
+        default: Its value when simulating from a list of parameters that leaves it out.
+        shapes_only: It belongs to a shock's distribution, so that no covariance depends on it.
+        shared: It is an effect, which several components may name.
+    """
 
     name: str
-    # A variance and a coefficient (a covariance, a polynomial's term) are in units of y squared.
     kind: Literal["variance", "coefficient", "loading", "shape"]
-    # Candidates; in units of the variance of y for the first two kinds.
     starts: tuple[float, ...]
-    # The size of a change that matters, in the same units.
     scale: float = 1.0
-    # A loading that enters only squared is read as its square. The model is linear in that, and
-    # its derivative does not vanish at 0, where the solver would otherwise be stuck.
     squared: bool = False
     lower: float = -math.inf
     upper: float = math.inf
     normalized: float | None = None
     tie: str | None = None
-    # Its value when simulating from a list of parameters that leaves it out.
     default: float | None = None
-    shapes_only: bool = False  # of a distribution, so that no covariance depends on it
-    shared: bool = False  # an effect, which several components may name
+    shapes_only: bool = False
+    shared: bool = False
 
     @property
     def in_variance_units(self) -> bool:

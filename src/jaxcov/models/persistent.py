@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, final
+from typing import ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.models.cells import AnyArray, Cells, Grid
@@ -29,14 +30,18 @@ from jaxcov.models.profiles import (
 from jaxcov.models.recursion import accumulate, powers
 from jaxcov.models.terms import (
     Autoregression,
-    Block,
-    Factor,
+    DateTable,
     FactoredTerm,
+    FactorPair,
     GibbsForm,
+    ParameterBlock,
+    PeriodTable,
     StateSpace,
     Term,
+    Values,
     product,
     spread,
+    symmetric,
 )
 
 _ORIGINS = {
@@ -44,8 +49,15 @@ _ORIGINS = {
     "sample": "the panel's first period",
     "observed": "each cohort's first observed period",
 }
-STATIONARY, _BELOW_ONE = "stationary", 1 - 1e-6
+STATIONARY = "stationary"
+# The limit on a stationary rho, since the long-run variance is infinite at 1.
+_BELOW_ONE = 1 - 1e-6
+# The objective often has several minima in rho, so the starts cover its range.
 _RHO_STARTS = (0.5, 0.85, 0.2, 0.7, 0.95, 0.99, -0.4)
+# Quarterly and monthly data also start from the rho that compounds to this in a year.
+_ANNUAL_RHO_START = 0.9
+# A moving average may have either sign.
+_THETA_STARTS = (-0.4, 0.3)
 
 
 @final
@@ -92,9 +104,15 @@ class Persistent(Component):
         self.variance = as_profile("variance", variance) or Constant()
         if isinstance(initial, str):
             require_choice("kind of start", initial, (STATIONARY,))
-        self.initial = initial if isinstance(initial, str) else as_profile("initial", initial)
-        self.loadings, self.shock_loadings = as_loadings(loadings), as_loadings(shock_loadings)
-        self.ma, self.clock, self.name, self.on = bool(ma), clock, name, on
+            self.initial = initial
+        else:
+            self.initial = as_profile("initial", initial)
+        self.loadings = as_loadings(loadings)
+        self.shock_loadings = as_loadings(shock_loadings)
+        self.ma = bool(ma)
+        self.clock = clock
+        self.name = name
+        self.on = on
 
     def _describe(self, grid: Grid) -> str:
         words = phrase("an ARMA(1,1)" if self.ma else "an AR(1)", self.variance)
@@ -106,72 +124,97 @@ class Persistent(Component):
         words += loading_phrase(self.shock_loadings, grid, "shock loadings")
         return words + loading_phrase(self.loadings, grid)
 
-    def _origin(self, grid: Grid) -> np.ndarray:
+    def _origin(self, grid: Grid) -> Int[np.ndarray, " strata"]:
+        """Find the period in which each stratum's process starts."""
         if self.clock == "sample":
             return np.full(len(grid.entry), grid.start)
         if self.clock == "entry":
             return np.array(grid.entry)
-        cohort, seen = grid.cohorts()[0], np.array(grid.first_seen)
-        return np.maximum(grid.entry, [seen[cohort == each].min() for each in cohort])
+        cohort, _ = grid.cohorts()
+        first_seen = np.array(grid.first_seen)
+        cohort_first_seen = [first_seen[cohort == each].min() for each in cohort]
+        return np.maximum(grid.entry, cohort_first_seen)
+
+    def _declare_rho(self, declaration: Declaration) -> ParameterBlock:
+        per_year = declaration.grid.calendar.per_year
+        starts: tuple[float, ...] = _RHO_STARTS
+        if per_year > 1:
+            starts += (_ANNUAL_RHO_START ** (1 / per_year),)
+        limit = _BELOW_ONE if self.initial == STATIONARY else np.inf
+        rho = declaration.add(Slot("rho", "shape", starts, lower=-limit, upper=limit))
+        declaration.roots.extend(declaration.names(rho))
+        return rho
+
+    def _declare_theta(
+        self, declaration: Declaration, shock: ParameterBlock, initial: ParameterBlock | None
+    ) -> ParameterBlock:
+        theta = declaration.add(Slot("theta", "shape", _THETA_STARTS))
+        same_over_time = all(spec.by == "cohort" for spec in self.shock_loadings)
+        stationary = same_over_time and self.initial is not None
+        declaration.moving_average(theta, shock, stationary=stationary)
+        if initial and initial.count == shock.count == 1 and same_over_time:
+            check = InitialCheck(*declaration.names(initial), *declaration.names(shock))
+            declaration.checks.append(check)
+        return theta
 
     def _bind(self, declaration: Declaration, cells: Cells) -> Term:
-        grid, per_year = declaration.grid, declaration.grid.calendar.per_year
+        grid = declaration.grid
         origin = self._origin(grid)
-        declaration.reads_entry |= self.clock != "sample"
-        declaration.stem = "shock"
-        declaration.starts_with_data = self.clock == "observed"
-        slow = (0.9 ** (1 / per_year),) if per_year > 1 else ()
+        age = grid.periods - origin[:, None]
         stationary = self.initial == STATIONARY
-        limit = _BELOW_ONE if stationary else np.inf
-        rho = declaration.add(
-            Slot("rho", "shape", (*_RHO_STARTS, *slow), lower=-limit, upper=limit)
-        )
-        declaration.roots.extend(declaration.names(rho))
-        initial = theta = None
+
+        rho = self._declare_rho(declaration)
+        initial = None
+        first_shock = origin
         if isinstance(self.initial, Profile):
-            initial = declaration.variance(
-                "var_initial", self.initial, grid.between(origin, origin), 0.3
-            )
-        used = grid.between(origin + (initial is not None and not self.ma))
-        shock = declaration.variance("var_shock", self.variance, used, 0.1)
-        if self.ma:
-            theta = declaration.add(Slot("theta", "shape", (-0.4, 0.3)))
-            steady = all(spec.by == "cohort" for spec in self.shock_loadings)
-            declaration.moving_average(theta, shock, stationary=steady and self.initial is not None)
-            if initial and initial.count == shock.count == 1 and steady:
-                declaration.checks.append(
-                    InitialCheck(*declaration.names(initial), *declaration.names(shock))
-                )
-        extras = self.initial or self.ma or self.loadings or self.shock_loadings
+            at_origin = grid.between(origin, origin)
+            initial = declaration.variance("var_initial", self.initial, at_origin, start=0.3)
+            if not self.ma:  # an ARMA's first shock matters again in the next period
+                first_shock = origin + 1
+        used = grid.between(first_shock)
+        shock = declaration.variance("var_shock", self.variance, used, start=0.1)
+        theta = self._declare_theta(declaration, shock, initial) if self.ma else None
+        symbols = ("lambda", "ct")
+        unscaled = None if self.clock == "entry" else initial
+        _, on_shocks = declaration.loadings(
+            self.shock_loadings, symbols, squared=True, spares=unscaled
+        )
+        loadings, squares = declaration.loadings(self.loadings, symbols, squared=False)
+
+        declaration.stem = "shock"
+        declaration.reads_entry |= self.clock != "sample"
+        declaration.starts_with_data = self.clock == "observed"
+        is_plain = not (self.initial or self.ma or self.loadings or self.shock_loadings)
         if self.clock != "entry":
             message = "The fit starts its autoregression with the sample; here it starts at entry."
             declaration.steady_notices.append(Notice("restarted", message, warning=False))
-        elif isinstance(self.variance, SAME_FOR_ALL) and not extras:
+        elif is_plain and isinstance(self.variance, SAME_FOR_ALL):
             declaration.gibbs_role = "persistent"
-        unscaled = None if self.clock == "entry" else initial
-        _, on_shocks = declaration.loadings(self.shock_loadings, ("lambda", "ct"), True, unscaled)
-        loadings, squares = declaration.loadings(self.loadings, ("lambda", "ct"), squared=False)
-        law = f"{declaration.scaling(loadings + squares)}z_t, z_t = rho z_(t-1) + e_t"
-        law += " + theta e_(t-1)" * self.ma + f", e_t = {declaration.scaling(on_shocks)}xi_t"
-        declaration.equate(law, ("xi", shock), ("of the first z", initial))
-        age = grid.periods - origin[:, None]
         if not (self.ma or stationary):
-            declaration.shocks |= {"initial": age == 0} if initial else {}
+            if initial:
+                declaration.shocks["initial"] = age == 0
             declaration.shocks["shock"] = used
-        if (age == age[0]).all():
+
+        law = f"{declaration.scaling(loadings + squares)}z_t, z_t = rho z_(t-1) + e_t"
+        if self.ma:
+            law += " + theta e_(t-1)"
+        law += f", e_t = {declaration.scaling(on_shocks)}xi_t"
+        declaration.equate(law, ("xi", shock), ("of the first z", initial))
+
+        if (age == age[0]).all():  # all strata start together, so one row serves them
             age = age[:1]
         return _PersistentTerm(
-            rho,
-            shock,
-            initial,
-            theta,
-            on_shocks,
-            loadings,
-            squares,
-            age,
-            grid.width,
-            self.clock,
-            stationary,
+            rho=rho,
+            shock=shock,
+            initial=initial,
+            theta=theta,
+            squared_shock_loadings=on_shocks,
+            loadings=loadings,
+            squared_loadings=squares,
+            age=age,
+            width=grid.width,
+            clock=self.clock,
+            stationary=stationary,
         )
 
 
@@ -188,86 +231,125 @@ class InitialCheck:
         return None
 
     def cones(self) -> list[Cone]:
+        """Give the cone `diag(d, d)`, which is semidefinite if `d = initial - shock` is >= 0."""
         weights = np.array([[1.0, -1], [1, -1], [0, 0]])
         return [Cone(f"{self.initial} = {self.shock}", (self.initial, self.shock), weights)]
 
 
+class _PersistentTables(NamedTuple):
+    loading: DateTable
+    decay: Float[Array, " lags"]  # rho^k
+    variance: DateTable  # lambda_s V_s
+    with_next: DateTable | None  # lambda_s cov(z_s, z_(s+1)); None without an MA term
+
+
 class _PersistentTerm(FactoredTerm):
-    rho: Block
-    shock: Block
-    initial: Block | None
-    theta: Block | None
-    squared_shock_loadings: tuple[Block, ...]
-    loadings: tuple[Block, ...]
-    squared_loadings: tuple[Block, ...]
-    age: AnyArray  # periods since the process started
+    """The covariance in equation (6), or with an MA term, the second part of equation (9).
+
+    If `e_s` is the variance of the shock in period `s`, and `lambda` is the loading on `z`,
+
+        V_s = rho^2 V_(s-1) + e_s + (theta^2 + 2 rho theta) e_(s-1)
+        C(s, s) = lambda_s^2 V_s
+        C(s, t) = lambda_s lambda_t rho^(k-1) (rho V_s + theta e_s)        for k = t - s > 0
+    """
+
+    rho: ParameterBlock
+    shock: ParameterBlock
+    initial: ParameterBlock | None
+    theta: ParameterBlock | None
+    squared_shock_loadings: tuple[ParameterBlock, ...]
+    loadings: tuple[ParameterBlock, ...]
+    squared_loadings: tuple[ParameterBlock, ...]
+    age: Int[AnyArray, "#strata periods"]  # periods since the process started
     width: int = eqx.field(static=True)
     clock: str = eqx.field(static=True)
     stationary: bool = eqx.field(static=True)
     decays: ClassVar[bool] = True
 
-    def _arrivals(self, values: Array) -> tuple[Array, Array]:
-        """The variances of each period's shock, and of all that is new in `z` in that period."""
-        scale = product(self.squared_shock_loadings, values)
-        cohort = product(self.squared_loadings, values)
-        shock = jnp.where(self.age >= 0, self.shock(values) * scale, 0) * cohort
+    def _arrivals(self, values: Values) -> tuple[PeriodTable, PeriodTable]:
+        """Give the variances of each period's shock, and of all that is new in `z` then.
+
+        They differ only in the first period, where the second is the initial condition's.
+        """
+        shock_scale = product(self.squared_shock_loadings, values)
+        cohort_scale = product(self.squared_loadings, values)
+        shock = jnp.where(self.age >= 0, self.shock(values) * shock_scale, 0) * cohort_scale
         if self.stationary:
-            rho, theta = values[self.rho.first], values[self.theta.first] if self.theta else 0
-            long_run = (1 + theta**2 + 2 * rho * theta) / (1 - rho**2)
-            return shock, jnp.where(self.age == 0, shock * long_run, shock)
-        if not self.initial:
+            rho = values[self.rho.first]
+            theta = values[self.theta.first] if self.theta else 0
+            long_run = (1 + theta**2 + 2 * rho * theta) / (1 - rho**2)  # V_s / e at the fixed point
+            first = shock * long_run
+        elif self.initial:
+            first = self.initial(values) * cohort_scale
+            if self.clock == "entry":
+                first = first * shock_scale
+        else:
             return shock, shock
-        first = self.initial(values) * cohort * (scale if self.clock == "entry" else 1)
         return shock, jnp.where(self.age == 0, first, shock)
 
-    def tables(self, values: Array) -> Any:
+    def tables(self, values: Values) -> _PersistentTables:
         rho = values[self.rho.first]
         shock, new = self._arrivals(values)
         if self.theta:
             theta = values[self.theta.first]
-            new = new + (theta**2 + 2 * rho * theta) * jnp.pad(shock, ((0, 0), (1, 0)))[:, :-1]
+            previous_shock = jnp.pad(shock, ((0, 0), (1, 0)))[:, :-1]
+            new = new + (theta**2 + 2 * rho * theta) * previous_shock
         decay = powers(rho, self.width)
         variance = accumulate(new, rho * rho)[:, -self.width :]
         loading = product(self.loadings, values)[:, -self.width :]
-        ahead = None
+        with_next = None
         if self.theta:
-            ahead = loading * (rho * variance + theta * shock[:, -self.width :])
-        return loading, decay, loading * variance, ahead
+            with_next = loading * (rho * variance + theta * shock[:, -self.width :])
+        return _PersistentTables(loading, decay, loading * variance, with_next)
 
-    def later(self, tables: Any) -> Array | None:
-        return tables[0] if self.loadings else None
+    def later(self, tables: _PersistentTables) -> Float[Array, "1 dates"] | None:
+        return tables.loading if self.loadings else None
 
-    def factors(self, tables: Any, cells: Cells) -> list[Factor]:
-        _, decay, variance, ahead = tables
-        if ahead is None:
-            return [(variance, spread(decay, cells.lag))]
-        faded = jnp.where(cells.lag > 0, spread(decay, jnp.maximum(cells.lag - 1, 0)), 0)
-        return [(variance, (cells.lag == 0).astype(decay.dtype)), (ahead, faded)]
+    def factors(self, tables: _PersistentTables, cells: Cells) -> list[FactorPair]:
+        if tables.with_next is None:
+            return [FactorPair(tables.variance, spread(tables.decay, cells.lag))]
+        lag = cells.lag
+        at_lag_0 = (lag == 0).astype(tables.decay.dtype)
+        after_lag_0 = jnp.where(lag > 0, spread(tables.decay, jnp.maximum(lag - 1, 0)), 0)
+        return [FactorPair(tables.variance, at_lag_0), FactorPair(tables.with_next, after_lag_0)]
 
-    def state_space(self, values: Array) -> StateSpace:
+    def state_space(self, values: Values) -> StateSpace:
         """The state is `z`, and the current shock if there is an MA term."""
         rho = values[self.rho.first]
-        shock, new, loading = jnp.broadcast_arrays(
-            *self._arrivals(values), product(self.loadings, values)
-        )
+        shock, new = self._arrivals(values)
+        loading = product(self.loadings, values)
+        shock, new, loading = jnp.broadcast_arrays(shock, new, loading)
         if not self.theta:
             return StateSpace(rho.reshape(1, 1), new[..., None, None], loading[..., None])
-        transition = jnp.zeros((2, 2), values.dtype).at[0].set([rho, values[self.theta.first]])
-        shocks = jnp.stack([jnp.stack([new, shock], -1), jnp.stack([shock, shock], -1)], -1)
-        return StateSpace(transition, shocks, jnp.stack([loading, jnp.zeros_like(loading)], -1))
+        theta = values[self.theta.first]
+        return StateSpace(
+            transition=jnp.zeros((2, 2), values.dtype).at[0].set([rho, theta]),
+            shock_covariance=symmetric(new, shock, shock),
+            observation=jnp.stack([loading, jnp.zeros_like(loading)], -1),
+        )
 
     def autoregressions(self, form: StateSpace, prefix: str, part: str) -> list[Autoregression]:
-        """An ARMA(1, 1) is `w[h] + theta * w[h - 1]`. Its first value sets `w` before entry."""
-        shocks = np.maximum(form.shock_covariance[0], 0)
-        rho, *theta = form.transition[0].tolist()
-        own = shocks[:, -1, -1]
-        if theta:
-            carried = (rho + theta[0]) ** 2
-            inherited = max(shocks[0, 0, 0] - own[0], 0.0)
-            if inherited and carried < 1e-12:
-                raise JaxcovError("theta cancels rho, so this ARMA has no chain. Fit an AR(1).")
-            own = np.concatenate([[inherited and inherited / carried], own])
-        return [Autoregression(part, rho, own, np.array([1.0, *theta]), np.ones(len(shocks)))]
+        """An ARMA(1, 1) is `w[h] + theta * w[h - 1]`, where `w` is the AR(1) of its shocks.
 
-    def gibbs_form(self, values: Array) -> GibbsForm:
+        Its first value is that period's shock plus `(rho + theta) w[-1]`, which sets the variance
+        of `w` before entry.
+        """
+        covariance = np.maximum(form.shock_covariance[0], 0)
+        shocks = covariance[:, -1, -1]
+        scale = np.ones(len(shocks))
+        rho = float(form.transition[0, 0])
+        if not self.theta:
+            return [Autoregression(part, rho, shocks, np.ones(1), scale)]
+        theta = float(form.transition[0, 1])
+        inherited = covariance[0, 0, 0] - shocks[0]
+        before_entry = 0.0
+        if inherited > 0:
+            passed_on = (rho + theta) ** 2
+            if passed_on < 1e-12:
+                raise JaxcovError("theta cancels rho, so this ARMA has no chain. Fit an AR(1).")
+            before_entry = inherited / passed_on
+        shocks = np.concatenate([[before_entry], shocks])
+        return [Autoregression(part, rho, shocks, np.array([1.0, theta]), scale)]
+
+    def gibbs_form(self, values: Values) -> GibbsForm:
         return GibbsForm(rho=values[self.rho.first], variance=self.shock(values)[0])

@@ -3,126 +3,186 @@
 A CPU reads and adds up table entries one cell at a time, but multiplies matrices many at a time.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
-from jaxcov.models.cells import AnyArray, Cells, column_of, stratum_of, with_strata
+from jaxcov.models.cells import AnyArray, Cells, column_of, stratum_of, table_cells, with_strata
 from jaxcov.models.kernel import CellMap, Kernel
-from jaxcov.models.state_terms import StateTerm, entries_of
-from jaxcov.models.terms import FactoredTerm, read, take
+from jaxcov.models.state_terms import StateSpaceTerm, entries_of
+from jaxcov.models.terms import ByCell, FactoredTerm, read, take
 
 # Products pay while they work out no more than this many entries for each cell that is wanted.
 _MOST_WASTE = 8
+# A whole table for several variables is no matrix product, so it bears less waste.
+_MOST_WASTE_FOR_VARIABLES = 3
+# With fewer cells than this, lookups cost too little to be worth replacing.
 _FEWEST_CELLS = 2000
 
 
 class _EveryLag(Cells):
-    """The earlier date goes down, and the lag across."""
+    """A square of cells, with the earlier date down and the lag across."""
 
     @property
-    def lag(self) -> AnyArray:
+    def lag(self) -> Int[Array, "1 lags"]:
         return jnp.arange(len(self.s), dtype=jnp.int32)[None]
 
 
-def covariance_by_products(kernel: Kernel, tables: list[Any], cells: Cells) -> Array:
-    """`kernel.covariance`. Where that pays, it is worked out for every date, stratum and lag."""
-    n_strata, width = kernel.n_strata, kernel.width
+def covariance_by_products(kernel: Kernel, tables: list[PyTree], cells: Cells) -> ByCell:
+    """Give `kernel.covariance`, by matrix products where that pays.
+
+    With `j` running over the factors of all the terms, the covariance in stratum `z` is
+
+        C[s, z, k] = sum_j table_j[z, s] * (weight_j[k] * later_j[s + k])
+
+    That is one product for each earlier date `s`. Each cell then reads a single entry.
+    """
     if kernel.n_variables > 1:
         return _by_whole_table(kernel, tables, cells)
+    n_strata = kernel.n_strata
+    width = kernel.width
     if not _pays(kernel, 2 * n_strata * width**2, cells.s.size):  # its derivative fills it again
         return kernel.covariance(tables, cells)
     dates = jnp.arange(width, dtype=jnp.int32)
-    later = jnp.minimum(dates[:, None] + dates, width - 1)
-    square = _EveryLag(dates[:, None], later, None, None, None, 0)
-    earlier, weights = [], []
+    later_date = jnp.minimum(dates[:, None] + dates, width - 1)
+    square = _EveryLag(
+        dates[:, None], later_date, entry=None, cohort=None, _stratum=None, _first_wave=0
+    )
+    by_stratum = []
+    by_lag = []
     for term, own in zip(kernel.terms, tables, strict=True):
         assert isinstance(term, FactoredTerm)
         loading = term.later(own)
         for table, weight in term.factors(own, square):
-            earlier.append(table)
-            weights.append(weight if loading is None else weight * read(loading, square, later))
-    left = jnp.stack([jnp.broadcast_to(table.T, (width, n_strata)) for table in earlier], axis=2)
-    right = jnp.stack(jnp.broadcast_arrays(square.lag, *weights)[1:], axis=1)
-    cube = jnp.matmul(left, right if len(right) > 1 else right[0], precision="highest")
+            if loading is not None:
+                weight = weight * read(loading, square, later_date)
+            by_stratum.append(jnp.broadcast_to(table.T, (width, n_strata)))
+            by_lag.append(weight)
+    _, *of_one_shape = jnp.broadcast_arrays(square.lag, *by_lag)
+    left = jnp.stack(by_stratum, axis=2)  # dates x strata x factors
+    right = jnp.stack(of_one_shape, axis=1)  # dates x factors x lags
+    if len(right) == 1:  # no term has loadings, so all dates share one matrix
+        right = right[0]
+    covariance = jnp.matmul(left, right, precision="highest")
     row = column_of(cells, cells.s) * n_strata + stratum_of(cells)
-    return take(cube.ravel(), row * width + cells.lag)
+    return take(covariance.ravel(), row * width + cells.lag)
 
 
-def _by_whole_table(kernel: Kernel, tables: list[Any], cells: Cells) -> Array:
-    """With several variables: the terms are added up first, so that each cell is read once."""
-    shape = (kernel.n_strata, *(kernel.width, kernel.n_variables) * 2)
-    plain = all(term.by_dates_alone for term in kernel.terms)
-    if not plain or np.prod(shape) > 3 * cells.s.size:
+def _by_whole_table(kernel: Kernel, tables: list[PyTree], cells: Cells) -> ByCell:
+    """Add up the terms of several variables in one table, so that each cell is read once."""
+    shape = (kernel.n_strata, kernel.width, kernel.n_variables, kernel.width, kernel.n_variables)
+    fits_a_table = all(term.by_dates_alone for term in kernel.terms)
+    if not fits_a_table or np.prod(shape) > _MOST_WASTE_FOR_VARIABLES * cells.s.size:
         return kernel.covariance(tables, cells)
-    stratum, s, a, t, b = np.indices(shape, np.int32, sparse=True)
-    every = Cells(s, np.maximum(s, t), None, None, stratum, 0, None, None, (a, b))
-    whole = sum(
-        own if isinstance(term, StateTerm) else term.lookup(own, every)
-        for term, own in zip(kernel.terms, tables, strict=True)
-    )
-    return entries_of(jnp.broadcast_to(whole, shape), cells)
+    stratum, s, variable_s, t, variable_t = np.indices(shape, np.int32, sparse=True)
+    every_cell = table_cells(s, np.maximum(s, t), stratum, (variable_s, variable_t))
+    parts = []
+    for term, own in zip(kernel.terms, tables, strict=True):
+        if isinstance(term, StateSpaceTerm):  # its table is of this kind already
+            parts.append(own)
+        else:
+            parts.append(term.lookup(own, every_cell))
+    return entries_of(jnp.broadcast_to(sum(parts), shape), cells)
 
 
 class Mixing(eqx.Module):
     """Averages over strata in the tables, for moments that pool strata at the same two dates.
 
-    A mixed table has a row for each blend of strata in place of one for each stratum.
+    A separable covariance is linear in its tables, so the average in equation (15) can be taken
+    there. A *blend* is one moment's shares of the strata, and a mixed table has a row for each
+    blend in place of one for each stratum:
+
+        mixed[b, s] = sum_z share[s, z, b] * table[z, s]
+
+    Attributes:
+        shares: The cell map's weights, for a target that has none of its own.
+        source: The place of each `share[s, z, b]` among those weights.
+        scale: What to multiply that weight by. It is 0 where the stratum is not in the blend.
     """
 
-    shares: AnyArray  # the cell map's weights, for a target that has none of its own
-    # Earlier date x stratum x blend: a place among those weights, and what to multiply it by.
-    source: AnyArray
-    scale: AnyArray
+    shares: Float[AnyArray, "depth moments"]
+    source: Int[AnyArray, "dates strata blends"]
+    scale: Float[AnyArray, "dates strata blends"]
 
-    def __call__(self, tables: Any, shares: AnyArray = None) -> Any:
+    def __call__(self, tables: PyTree, shares: Float[AnyArray, "depth moments"] = None) -> PyTree:
+        """Mix each table that varies by stratum."""
         shares = jnp.asarray(self.shares if shares is None else shares)
         blends = take(shares.ravel(), self.source) * self.scale
+        n_dates, n_strata, _ = blends.shape
 
-        def mix(table: Array) -> Array:
+        def mix(table: Float[Array, "..."]) -> Float[Array, "..."]:
             if table.ndim < 2 or len(table) == 1:
                 return table
-            whole = jnp.broadcast_to(table, blends.shape[1::-1])
+            whole = jnp.broadcast_to(table, (n_strata, n_dates))
             return jnp.einsum("zs,szb->bs", whole, blends, precision="highest")
 
         return jax.tree.map(mix, tables)
 
 
 def split_mixing(kernel: Kernel, cell_map: CellMap) -> tuple[Mixing | None, CellMap]:
-    """The mixing, if there is one that pays, and the map from cells of blends that is left."""
-    cells, weights = cell_map.cells, cell_map.weights
+    """Split a cell map into a mixing, if there is one that pays, and the map that is left.
+
+    The cells of the map that is left have blends for their strata.
+    """
+    cells = cell_map.cells
+    weights = cell_map.weights
     if weights is None:
         return None, cell_map
-    # Rows with the same dates come in runs of one length: a run for each end of a difference.
-    same = (cells.s == cells.s[0]).all(axis=1) & (cells.t == cells.t[0]).all(axis=1)
-    depth = int(np.append(same, False).argmin())
-    if depth == 1 or len(same) % depth:
+    run_length = _run_length(cells)
+    if run_length == 1:
         return None, cell_map
-    s, t, stratum, weight = (
-        a.reshape(-1, depth, a.shape[1]) for a in (cells.s, cells.t, stratum_of(cells), weights)
-    )
-    date, totals = column_of(cells, s[:, 0]), weight.sum(axis=1)
-    order, sizes = np.argsort(date, axis=None, kind="stable"), np.bincount(date.ravel())
-    shape = (kernel.width, kernel.n_strata, int(sizes.max()))
-    shared = (s == s[:, :1]).all() and (t == t[:, :1]).all()
-    if not (shared and _pays(kernel, int(np.prod(shape)), cells.s.size)):
+    by_run = (-1, run_length, cells.s.shape[1])
+    date = column_of(cells, cells.s[::run_length])
+    blends_by_date = np.bincount(date.ravel())
+    shape = (kernel.width, kernel.n_strata, int(blends_by_date.max()))
+    if not _pays(kernel, int(np.prod(shape)), cells.s.size):
         return None, cell_map
+
+    # Each run of each moment is a blend. Those with the same earlier date are numbered from 0.
+    order = np.argsort(date, axis=None, kind="stable")
+    first_of_date = np.cumsum(blends_by_date) - blends_by_date
     blend = np.empty(date.shape, np.int32)
-    blend.flat[order] = np.arange(date.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    run, _, moment = real = np.nonzero(weight)
-    place = (date[run, moment], stratum[real], blend[run, moment])
-    source, scale = np.zeros(shape, np.int32), np.zeros(shape)
-    source[place], scale[place] = np.flatnonzero(weight), 1 / totals[run, moment]
+    blend.flat[order] = np.arange(date.size) - np.repeat(first_of_date, blends_by_date)
+
+    # A blend's shares sum to 1. The run's total weight, such as a sign, stays in the map.
+    weight = weights.reshape(by_run)
+    totals = weight.sum(axis=1)
+    run, member, moment = np.nonzero(weight)
+    stratum = stratum_of(cells).reshape(by_run)[run, member, moment]
+    place = (date[run, moment], stratum, blend[run, moment])
+    source = np.zeros(shape, np.int32)
+    source[place] = np.flatnonzero(weight)
+    scale = np.zeros(shape)
+    scale[place] = 1 / totals[run, moment]
     if np.count_nonzero(scale) < len(run):  # suppression has given two pools the same stratum
         return None, cell_map
-    firsts = jax.tree.map(lambda leaf: leaf[::depth] if leaf.ndim else leaf, cells)
-    left = CellMap(with_strata(firsts, blend), None if len(totals) == 1 else totals)
-    return Mixing(weights, source, scale), left
+
+    first_of_run = jax.tree.map(lambda leaf: leaf[::run_length] if leaf.ndim else leaf, cells)
+    remaining = CellMap(with_strata(first_of_run, blend), None if len(totals) == 1 else totals)
+    return Mixing(weights, source, scale), remaining
+
+
+def _run_length(cells: Cells) -> int:
+    """Count the consecutive rows of cells that have the same dates, and differ only by stratum.
+
+    Such runs all have one length, and there is one for each pair of dates in a moment, as for the
+    four of equation (16). It is 1 if the cells are not laid out so.
+    """
+    depth, n_moments = cells.s.shape
+    like_first = (cells.s == cells.s[0]).all(axis=1) & (cells.t == cells.t[0]).all(axis=1)
+    length = int(np.append(like_first, False).argmin())
+    if length == 1 or depth % length:
+        return 1
+    for dates in (cells.s, cells.t):
+        by_run = dates.reshape(-1, length, n_moments)
+        if (by_run != by_run[:, :1]).any():
+            return 1
+    return length
 
 
 def _pays(kernel: Kernel, n_entries: int, n_cells: int) -> bool:
+    """Whether working out `n_entries` by products beats looking up `n_cells`."""
     return kernel.separable and n_cells >= max(_FEWEST_CELLS, n_entries / _MOST_WASTE)

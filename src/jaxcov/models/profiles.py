@@ -7,18 +7,23 @@ from itertools import islice, pairwise
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxcov.boundary import public
 from jaxcov.errors import JaxcovError, option, require_choice, require_count
 from jaxcov.models.cells import Grid
 
+# Higher raw powers of experience are too collinear to fit.
 MAX_DEGREE = 8
+# No real model comes near these limits, which stop a list that is endless by mistake.
 MAX_LISTED = 10_000  # bins, or periods of contraction
-MAX_LOADINGS = 10
+MAX_LOADINGS = 10  # kinds of loading on one component
+
 Item = TypeVar("Item")
 
 
 def at_most(limit: int, items: Iterable[Item], what: str) -> tuple[Item, ...]:
+    """Turn a user's items into a tuple, without reading far past the `limit`."""
     if not isinstance(items, Iterable):
         raise JaxcovError(f"Give the {what} as a list, not as {items!r}.")
     listed = tuple(islice(items, limit + 1))
@@ -28,21 +33,23 @@ def at_most(limit: int, items: Iterable[Item], what: str) -> tuple[Item, ...]:
 
 
 class Partition(NamedTuple):
-    """Labelled classes of strata and periods. `position` broadcasts to stratum x period."""
+    """Labelled groups of strata and periods, with the group that each falls in."""
 
     labels: list[str]
-    position: np.ndarray
+    position: Int[np.ndarray, "#strata #periods"]
 
 
 def by_calendar(grid: Grid, unit: str) -> Partition:
-    """Periods or years with data. Any other takes the next of them, or the last."""
+    """Make a group of each period or year with data. Any other joins the next, or the last."""
     length = grid.calendar.per_year if unit == "year" else 1
     seen = np.unique(np.array(grid.own_waves) // length)
-    labels = [str(key) if unit == "year" else grid.calendar.label(key) for key in seen]
-    return Partition(labels, np.searchsorted(seen[:-1], grid.periods // length)[None, :])
+    label = str if unit == "year" else grid.calendar.label
+    position = np.searchsorted(seen[:-1], grid.periods // length)
+    return Partition([label(each) for each in seen], position[None, :])
 
 
 def by_cohort(grid: Grid) -> Partition:
+    """Make a group of each cohort, or of each entry period if there are no cohorts."""
     position, labels = grid.cohorts()
     if len(labels) == 1 and not grid.cohort_labels and not grid.has_experience:
         raise JaxcovError(
@@ -56,16 +63,19 @@ class Profile:
     """The shape of a variance. Give one to a component in place of the default, `Constant()`."""
 
     @abc.abstractmethod
-    def _describe(self) -> str: ...
+    def _describe(self) -> str:
+        """Say how it varies, as in `by period`."""
 
 
-class Classes(Profile):
-    """A variance that is free in each of several classes."""
+class GroupedProfile(Profile):
+    """A variance that is free in each of several groups."""
 
     @abc.abstractmethod
-    def _partition(self, grid: Grid) -> Partition: ...
+    def _partition(self, grid: Grid) -> Partition:
+        """Divide the grid into its groups."""
 
     def _ties(self, labels: list[str]) -> dict[str, str]:
+        """Map each group that is tied to the one whose value it takes."""
         return {}
 
 
@@ -101,7 +111,7 @@ class Polynomial(Profile):
 
 @public
 @dataclass(frozen=True, kw_only=True)
-class ByPeriod(Classes):
+class ByPeriod(GroupedProfile):
     """Free in each period with data: `var_shock[1983]`.
 
     Args:
@@ -117,7 +127,8 @@ class ByPeriod(Classes):
     def __post_init__(self) -> None:
         require_choice("unit", self.unit, ("period", "year"))
         for name in ("tie_first", "tie_last"):
-            if not isinstance(count := getattr(self, name), bool | np.bool_):
+            count = getattr(self, name)
+            if not isinstance(count, bool | np.bool_):
                 require_count(name, count, 0)
 
     def _describe(self) -> str:
@@ -127,16 +138,16 @@ class ByPeriod(Classes):
         return by_calendar(grid, self.unit)
 
     def _ties(self, labels: list[str]) -> dict[str, str]:
-        first, last = int(self.tie_first), max(len(labels) - 1 - int(self.tie_last), 0)
-        if first > last:  # the two runs overlap
-            first = last = min(last, len(labels) - 1)
-        ties = dict.fromkeys(labels[:first], labels[first])
-        return ties | dict.fromkeys(labels[last + 1 :], labels[last])
+        last_free = max(len(labels) - 1 - int(self.tie_last), 0)
+        first_free = min(int(self.tie_first), last_free)  # the two runs may overlap
+        early = dict.fromkeys(labels[:first_free], labels[first_free])
+        late = dict.fromkeys(labels[last_free + 1 :], labels[last_free])
+        return early | late
 
 
 @public
 @dataclass(frozen=True)
-class ByExperience(Classes):
+class ByExperience(GroupedProfile):
     """Free in bins of experience, which start at 0 and at each of `edges`.
 
     `ByExperience([5, 15])` has `[h=0-4]`, `[h=5-14]` and `[h=15+]`.
@@ -163,7 +174,7 @@ class ByExperience(Classes):
 
 
 @dataclass(frozen=True)
-class ByCohort(Classes):
+class ByCohort(GroupedProfile):
     """Free by cohort, or by entry period if there are no cohorts: `var_initial[cohort=1950]`."""
 
     def _describe(self) -> str:
@@ -176,7 +187,7 @@ class ByCohort(Classes):
 
 @public
 @dataclass(frozen=True)
-class ByRegime(Classes):
+class ByRegime(GroupedProfile):
     """One variance in `contractions`, and one at other times: `[contraction]`, `[expansion]`.
 
     List periods such as `1982` or `"1982Q3"`, from before the sample too. A year covers all of
@@ -197,7 +208,8 @@ class ByRegime(Classes):
         return "by regime"
 
     def _partition(self, grid: Grid) -> Partition:
-        periods = [period for label in self.contractions for period in grid.calendar.span(label)]  # type: ignore[union-attr]
+        assert isinstance(self.contractions, tuple)
+        periods = [period for label in self.contractions for period in grid.calendar.span(label)]
         contracting = np.isin(grid.periods, periods)
         if not contracting.any():
             first, last = (grid.calendar.label(period) for period in grid.periods[[0, -1]])
@@ -237,25 +249,30 @@ class Loadings:
 
 
 # The profiles that move with the calendar or the cohort, and not with experience.
-MOVING = (ByPeriod, ByRegime, ByCohort)
-SAME_FOR_ALL = (Constant, ByPeriod, ByRegime)  # people, in any one period
+BY_TIME_OR_COHORT = (ByPeriod, ByRegime, ByCohort)
+# The profiles that give everyone the same variance in any one period.
+SAME_FOR_ALL = (Constant, ByPeriod, ByRegime)
 
 
-def partition(spec: Classes | Loadings, grid: Grid) -> Partition:
+def partition(spec: GroupedProfile | Loadings, grid: Grid) -> Partition:
     return spec._partition(grid)
 
 
-def tied_classes(profile: Classes, labels: list[str]) -> dict[str, str]:
+def tied_groups(profile: GroupedProfile, labels: list[str]) -> dict[str, str]:
     return profile._ties(labels)
 
 
 def applicable(loadings: tuple[Loadings, ...], grid: Grid) -> list[Loadings]:
-    return [s for s in loadings if not (s.by == "cohort" and s.optional and not grid.cohort_labels)]
+    """Leave out the optional cohort loadings if the data has no cohorts."""
+    if grid.cohort_labels:
+        return list(loadings)
+    return [spec for spec in loadings if not (spec.by == "cohort" and spec.optional)]
 
 
 def phrase(noun: str, profile: Profile | None) -> str:
-    """`a random walk (variance by period)`."""
-    return f"{noun} (variance {shape})" if (shape := shape_words(profile)) else noun
+    """Add a profile to a description, as in `a random walk (variance by period)`."""
+    words = shape_words(profile)
+    return f"{noun} (variance {words})" if words else noun
 
 
 def shape_words(profile: Profile | None) -> str:
@@ -263,14 +280,16 @@ def shape_words(profile: Profile | None) -> str:
 
 
 def loading_phrase(loadings: tuple[Loadings, ...], grid: Grid, what: str = "loadings") -> str:
+    """Describe loadings, as in `, with loadings by period and cohort`."""
     kinds = [spec.by for spec in applicable(loadings, grid)]
     return f", with {what} by {' and '.join(kinds)}" if kinds else ""
 
 
 def as_loadings(given: Loadings | str | Iterable[Loadings | str] | None) -> tuple[Loadings, ...]:
     """Accept one or several, with `"year"` short for `Loadings("year")`."""
-    items = [given] if isinstance(given, Loadings | str) else given or ()
-    items = at_most(MAX_LOADINGS, items, "kinds of loading on one component")
+    if isinstance(given, Loadings | str):
+        given = [given]
+    items = at_most(MAX_LOADINGS, given or (), "kinds of loading on one component")
     return tuple(item if isinstance(item, Loadings) else Loadings(item) for item in items)
 
 

@@ -1,4 +1,4 @@
-"""Powers of `rho`, and the variance that an AR(1) builds up.
+"""Powers of `rho`, and the variance that an AR(1) builds up: equation (6).
 
 Their derivatives are written out, because autodiff would carry a whole triangular matrix for every
 parameter of the component although only `rho` moves it.
@@ -10,24 +10,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+
+_Scalar = Float[Array, ""]
+_Table = Float[Array, "strata periods"]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def powers(base: Array, count: int) -> Array:
-    """`base ** arange(count)`, with finite derivatives at 0 and below."""
+def powers(base: _Scalar, count: int) -> Float[Array, " count"]:
+    """Give `base ** arange(count)`, with finite derivatives at 0 and below."""
     return jax.lax.pow(base, jax.lax.iota(base.dtype, count))
 
 
 @powers.defjvp
-def _powers_derivative(count: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    values = powers(primals[0], count)
-    slopes = jnp.pad(values[:-1], (1, 0)) * jnp.arange(count, dtype=values.dtype)
-    return values, slopes * tangents[0]
+def _powers_derivative(
+    count: int, primals: tuple[_Scalar], tangents: tuple[_Scalar]
+) -> tuple[Float[Array, " count"], Float[Array, " count"]]:
+    """The derivative of `base^k` is `k base^(k - 1)`, which is read from the powers themselves."""
+    (base,) = primals
+    (d_base,) = tangents
+    values = powers(base, count)
+    one_power_lower = jnp.pad(values[:-1], (1, 0))
+    derivatives = one_power_lower * jnp.arange(count, dtype=values.dtype)
+    return values, derivatives * d_base
 
 
 @jax.custom_jvp
-def accumulate(new: Array, retained: Array) -> Array:
-    """`total = retained * previous total + new` along the last axis, as one matrix product."""
+def accumulate(new: _Table, retained: _Scalar) -> _Table:
+    """Solve `total[t] = retained * total[t - 1] + new[t]`, as one matrix product.
+
+    The solution is `total[t] = sum over s <= t of retained^(t - s) new[s]`.
+    """
     periods = jax.lax.iota(np.int32, new.shape[-1])
     elapsed = periods - periods[:, None]
     decay = powers(retained, len(periods)).at[elapsed].get(mode="clip", wrap_negative_indices=False)
@@ -35,10 +48,15 @@ def accumulate(new: Array, retained: Array) -> Array:
 
 
 @accumulate.defjvp
-def _accumulate_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    total = accumulate(*primals)
-    arriving = tangents[0] + tangents[1] * jnp.pad(total[:, :-1], ((0, 0), (1, 0)))
-    return total, _as_linear(arriving, primals[1])
+def _accumulate_derivative(
+    primals: tuple[_Table, _Scalar], tangents: tuple[_Table, _Scalar]
+) -> tuple[_Table, _Table]:
+    """The derivative follows the same recursion, fed by `d_new[t] + d_retained * total[t - 1]`."""
+    new, retained = primals
+    d_new, d_retained = tangents
+    total = accumulate(new, retained)
+    previous_total = jnp.pad(total[:, :-1], ((0, 0), (1, 0)))
+    return total, _as_linear(d_new + d_retained * previous_total, retained)
 
 
 _as_linear = accumulate.fun  # reverse mode must see the matrix product to transpose it

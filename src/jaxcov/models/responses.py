@@ -28,45 +28,63 @@ class Responses(NamedTuple):
 
 
 def responses(form: StateSpace, columns: Int[np.ndarray, " dates"]) -> Iterator[Responses]:
-    """For each coordinate of the state, at these positions in the form's observations.
+    """Give the responses to each coordinate's shocks, at these rows of the form's observations.
 
-    The form is at full size, and its values are those of a random process.
+    A shock in period `r` with the impact `b` on the state moves `y` at `t >= r` by
+    `observation[t] @ transition^(t - r) @ b`. The form must be at full size, and its values those
+    of a random process.
     """
     transition, covariance, observation = map(np.asarray, form)
     variances, impacts = _uncorrelated(covariance)
     n_strata, n_periods, size = variances.shape
-    dates = columns // (observation.shape[1] // n_periods)
-    elapsed = dates - np.arange(n_periods)[:, None]
+    n_variables = observation.shape[1] // n_periods
+    dates = columns // n_variables
+    elapsed = dates - np.arange(n_periods)[:, None]  # by the shock's period and the date
     with np.errstate(over="ignore", invalid="ignore"):  # the caller sees what is not finite
         powers = np.array([np.linalg.matrix_power(transition, k) for k in range(n_periods)])
-        carried = powers[np.maximum(elapsed, 0)] * (elapsed >= 0)[..., None, None]
-    for column in range(size):
-        arrivals = [np.flatnonzero(own) for own in variances[..., column]]
-        runs = [slice(a[0], a[-1] + 1) if len(a) else slice(0, 0) for a in arrivals]
-        shape = (n_strata, max(1, *(run.stop - run.start for run in runs)))
-        found = Responses(np.zeros(shape), np.zeros((*shape, len(dates))))
-        for z, run in enumerate(runs):
-            found.variance[z, : run.stop - run.start] = variances[z, run, column]
-            found.effect[z, : run.stop - run.start] = np.einsum(
-                "wi,rwij,rj->rw", observation[z, columns], carried[run], impacts[z, run, :, column]
+        propagation = powers[np.maximum(elapsed, 0)] * (elapsed >= 0)[..., None, None]
+    for coordinate in range(size):
+        spans = [_span(by_period) for by_period in variances[..., coordinate]]
+        n_shocks = max(1, *(span.stop - span.start for span in spans))
+        variance = np.zeros((n_strata, n_shocks))
+        effect = np.zeros((n_strata, n_shocks, len(dates)))
+        for stratum, span in enumerate(spans):
+            count = span.stop - span.start
+            variance[stratum, :count] = variances[stratum, span, coordinate]
+            effect[stratum, :count] = np.einsum(
+                "wi,rwij,rj->rw",
+                observation[stratum, columns],
+                propagation[span],
+                impacts[stratum, span, :, coordinate],
             )
-        yield found
+        yield Responses(variance, effect)
+
+
+def _span(variances: Float[np.ndarray, " periods"]) -> slice:
+    """Select the periods from the first shock to the last."""
+    arrivals = np.flatnonzero(variances)
+    return slice(arrivals[0], arrivals[-1] + 1) if len(arrivals) else slice(0, 0)
 
 
 def covariance_of(shocks: Iterable[Responses]) -> Float[np.ndarray, "strata dates dates"]:
-    return np.sum([(r.variance[..., None] * r.effect).mT @ r.effect for r in shocks], axis=0)
+    """Add up the covariances that these kinds of shock give."""
+    by_kind = [(kind.variance[..., None] * kind.effect).mT @ kind.effect for kind in shocks]
+    return np.sum(by_kind, axis=0)
 
 
 def _uncorrelated(
     covariance: Float[np.ndarray, "*stack state state"],
 ) -> tuple[Float[np.ndarray, "*stack state"], Float[np.ndarray, "*stack state state"]]:
-    """`D` and `L` of `L D L'`, with zeros in both wherever no variance is left."""
-    rest, impacts = covariance.copy(), np.zeros_like(covariance)
+    """Find `D` and `L` of `covariance = L D L'`, with zeros in both where no variance is left."""
+    unexplained = covariance.copy()
+    impacts = np.zeros_like(covariance)
     variances = np.zeros(covariance.shape[:-1])
     for j in range(covariance.shape[-1]):
-        left = rest[..., j, j] > 1e-14 * np.abs(covariance[..., j, j])
-        variances[..., j] = variance = np.where(left, rest[..., j, j], 0)
-        impacts[..., j:, j] = rest[..., j:, j] / np.where(left, variance, np.inf)[..., None]
+        above_rounding = unexplained[..., j, j] > 1e-14 * np.abs(covariance[..., j, j])
+        variance = np.where(above_rounding, unexplained[..., j, j], 0)
+        divisor = np.where(above_rounding, variance, np.inf)
+        variances[..., j] = variance
+        impacts[..., j:, j] = unexplained[..., j:, j] / divisor[..., None]
         impact = impacts[..., j]
-        rest -= variance[..., None, None] * impact[..., :, None] * impact[..., None, :]
+        unexplained -= variance[..., None, None] * impact[..., :, None] * impact[..., None, :]
     return variances, impacts

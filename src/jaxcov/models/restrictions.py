@@ -13,6 +13,8 @@ Range = tuple[float | None, float | None]
 
 @dataclass(frozen=True)
 class Restrictions:
+    """A model's ties, fixed values, bounds and starting values, by the names that users gave."""
+
     tie: dict[str, str] = field(default_factory=dict)
     fix: dict[str, float] = field(default_factory=dict)
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
@@ -27,20 +29,25 @@ class Restrictions:
         start: Mapping[str, float] | None = None,
         needs: Iterable[str] = (),
     ) -> "Restrictions":
+        """Check more restrictions and add them. A name that is given again takes its new value."""
         for name, other in dict(tie or {}).items():
             if not isinstance(other, str):
                 raise JaxcovError(
                     f"Tie {name} to the name of a parameter, or to a sum of them, not to {other!r}."
                 )
+        new_fix = {name: as_number(name, value) for name, value in dict(fix or {}).items()}
+        new_bounds = {name: _range(name, ends) for name, ends in dict(bounds or {}).items()}
+        new_start = {name: as_number(name, value) for name, value in dict(start or {}).items()}
         return Restrictions(
-            self.tie | dict(tie or {}),
-            self.fix | {name: as_number(name, v) for name, v in dict(fix or {}).items()},
-            self.bounds | {name: _range(name, v) for name, v in dict(bounds or {}).items()},
-            self.start | {name: as_number(name, v) for name, v in dict(start or {}).items()},
-            tuple(dict.fromkeys((*self.needs, *needs))),
+            tie=self.tie | dict(tie or {}),
+            fix=self.fix | new_fix,
+            bounds=self.bounds | new_bounds,
+            start=self.start | new_start,
+            needs=tuple(dict.fromkeys((*self.needs, *needs))),
         )
 
     def check_design(self, model_name: str, grid: Grid) -> None:
+        """Refuse data that lacks what the model `needs`."""
         if "by entry" in self.needs and grid.by != "entry":
             raise JaxcovError(
                 f"The {model_name} model needs moments by entry cohort. Give an experience column "
@@ -54,6 +61,7 @@ class Restrictions:
 
 
 def as_number(name: str, value: Any, infinite: bool = False) -> float:
+    """Read whatever a user gave for `name` as a number, which must be finite unless `infinite`."""
     try:
         number = float(value)
     except (TypeError, ValueError, OverflowError):
@@ -63,7 +71,8 @@ def as_number(name: str, value: Any, infinite: bool = False) -> float:
     return number
 
 
-def _range(name: str, given: Any) -> tuple[float, float]:
+def _range(name: str, given: object) -> tuple[float, float]:
+    """Read a pair of bounds, where None is an open end."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise JaxcovError(f"The bounds on {name} must be a pair (lower, upper), not {given!r}.")
     lower = -math.inf if given[0] is None else as_number(name, given[0], infinite=True)

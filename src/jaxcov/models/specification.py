@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -53,7 +53,8 @@ _PROFILES: dict[str, Any] = {
     "regime": ByRegime,
 }
 _RESTRICTIONS = ("tie", "fix", "bounds", "start")
-_NAME = str | float
+_NAME = str | float  # a name such as 1984 may be written without quotes
+_Built = TypeVar("_Built")
 _FILE = Schema(
     {"format": Any, "name": _NAME, "preset": str, "components": Any, "needs": list[str]}
     | dict.fromkeys(("options", *_RESTRICTIONS), dict)
@@ -72,9 +73,11 @@ def read_model(path: PathLike) -> Model:
 
 
 def find_model(given: Model | Component | PathLike, options: Mapping[str, Any] = {}) -> Model:
-    """From a model, a component, a preset's name with its `options`, or a TOML file's path."""
-    if isinstance(given, Model | Component):
-        return given if isinstance(given, Model) else Model([given])
+    """Make a model of a component, a preset's name with its `options`, or a TOML file's path."""
+    if isinstance(given, Model):
+        return given
+    if isinstance(given, Component):
+        return Model([given])
     if callable(given):
         raise JaxcovError("A preset is a function. Call it to get its model, as in models.sty().")
     if str(given).lower().endswith(".toml"):
@@ -89,45 +92,57 @@ def find_model(given: Model | Component | PathLike, options: Mapping[str, Any] =
 
 
 def model_from_data(data: Mapping[str, Any]) -> Model:
+    """Build a model from a file's content: any preset, then the components, then restrictions."""
     _FILE.check(data, "key")
     require_format("the model", data.get("format", 1), FORMAT)
     listed = data.get("components", [])
     require_type("components, each under its own heading [[components]],", listed, list[dict])
-    parts: list[Any] = [_component(item) for item in at_most(MAX_COMPONENTS, listed, "components")]
+    components = [_component(item) for item in at_most(MAX_COMPONENTS, listed, "components")]
     if "preset" in data:
         require_choice("preset", data["preset"], PRESETS)
-        parts.insert(0, find_model(data["preset"], data.get("options", {})))
-    elif not parts or "options" in data:
+        model = find_model(data["preset"], data.get("options", {}))
+        for component in components:
+            model = model + component
+    elif components and "options" not in data:
+        model = Model(components)
+    else:
         raise JaxcovError(
             'Name a preset (preset = "sty"), or list [[components]] with no [options].'
         )
-    model = sum(parts[1:], find_model(parts[0]))
     named = Model(model.components, name=str(data.get("name", model.name)))
     tables = {key: flattened(data.get(key, {})) for key in _RESTRICTIONS}
-    return restricted(
-        named, **tables, needs=[*restrictions_of(model).needs, *data.get("needs", [])]
-    )
+    needs = [*restrictions_of(model).needs, *data.get("needs", [])]
+    return restricted(named, **tables, needs=needs)
 
 
 def model_to_data(model: Model) -> dict[str, Any] | None:
-    """None if the model has a component written by a user, which is code."""
-    members = (c.first if isinstance(c, Correlated) else c for c in model.components)
-    if not all(type(member) in _COMPONENTS.values() for member in members):
-        return None
+    """Write a model as plain data, or give None if it has a user's component, which is code."""
+    for component in model.components:
+        # The two members of a pair are of one type.
+        member = component.first if isinstance(component, Correlated) else component
+        if type(member) not in _COMPONENTS.values():
+            return None
     return {"format": FORMAT, "name": model.name, **describe_for_checkpoint(model)}
 
 
 def describe_for_checkpoint(model: Model) -> dict[str, Any]:
+    """Describe any model as plain data. A user's component gives its class's name and fields."""
     own = restrictions_of(model)
-    bounds = {n: [v if math.isfinite(v) else None for v in ends] for n, ends in own.bounds.items()}
+    bounds = {}
+    for name, ends in own.bounds.items():
+        bounds[name] = [end if math.isfinite(end) else None for end in ends]
     return {
         "components": [_as_data(component) for component in model.components],
         "needs": list(own.needs),
-        **{"tie": own.tie, "fix": own.fix, "bounds": bounds, "start": own.start},
+        "tie": own.tie,
+        "fix": own.fix,
+        "bounds": bounds,
+        "start": own.start,
     }
 
 
-def _as_data(item: Any) -> Any:
+def _as_data(item: object) -> Any:
+    """Write a component, or the value of one of its fields, as a file would hold it."""
     if isinstance(item, Constant):
         return True
     if isinstance(item, tuple | list):
@@ -136,21 +151,30 @@ def _as_data(item: Any) -> Any:
         return item.tolist()
     if not dataclasses.is_dataclass(item):
         return item if isinstance(item, str | int | float | None) else type(item).__name__
-    values = {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
-    data = {name: _as_data(value) for name, value in values.items() if value is not None}
-    if isinstance(item, Component) and "on" in data:
-        data["on"] = dict(data["on"])
+    data = {}
+    for field in dataclasses.fields(item):
+        value = getattr(item, field.name)
+        if value is not None:
+            data[field.name] = _as_data(value)
     if isinstance(item, Permanent):
-        data.setdefault("variance", False)
-    if isinstance(item, Component | Profile):
-        kinds = {cls: name for name, cls in (_COMPONENTS | _PROFILES).items()}
-        data["type" if isinstance(item, Component) else "by"] = kinds.get(
-            type(item), type(item).__name__
-        )
+        data.setdefault("variance", False)  # left out, it would be read as its default, True
+    if isinstance(item, Component):
+        if "on" in data:
+            data["on"] = dict(data["on"])
+        data["type"] = _name_among(_COMPONENTS, item)
+    elif isinstance(item, Profile):
+        data["by"] = _name_among(_PROFILES, item)
     return data
 
 
+def _name_among(classes: Mapping[str, type], item: object) -> str:
+    """Find a file's name for the item's class, or else give the class's own name."""
+    names = {cls: name for name, cls in classes.items()}
+    return names.get(type(item), type(item).__name__)
+
+
 def _component(table: Mapping[str, Any]) -> Component:
+    """Build a component from its table, whose profiles, loadings and effects are built first."""
     options = dict(table)
     if "type" not in options:
         raise JaxcovError(f"Every component needs a type: {', '.join(_COMPONENTS)}.")
@@ -160,10 +184,8 @@ def _component(table: Mapping[str, Any]) -> Component:
     for key, value in options.items():
         if key in ("loadings", "shock_loadings"):
             require_type(key, value, str | dict | list[str | dict])
-            built[key] = [
-                _call(Loadings, "loadings", item if isinstance(item, dict) else {"by": item})
-                for item in (value if isinstance(value, list) else [value])
-            ]
+            items = value if isinstance(value, list) else [value]
+            built[key] = [_loadings(item) for item in items]
         elif key in ("variance", "growth", "walk", "initial"):
             require_type(f"The profile {key} (to set its value, use fix)", value, bool | str | dict)
             built[key] = value if value in (False, True, STATIONARY) else _profile(value)
@@ -179,20 +201,29 @@ def _component(table: Mapping[str, Any]) -> Component:
     return _call(_COMPONENTS[kind], f"a {kind} component", options | built, checked=built)
 
 
-def _effects(table: Mapping[str, Any]) -> dict[str, Any]:
-    def effect(options: dict[str, Any]) -> Effect:
-        require_type("by", by := options.get("by", True), bool | str | dict)
-        built = {"by": None if isinstance(by, bool) else _profile(by)}
-        return _call(Effect, "an effect", options | built, checked=["by", "size"])
+def _loadings(given: str | Mapping[str, Any]) -> Loadings:
+    options = {"by": given} if isinstance(given, str) else given
+    return _call(Loadings, "loadings", options)
 
-    return {name: effect(e) if isinstance(e, dict) else e for name, e in table.items()}
+
+def _effects(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Build each effect that is a table. A number or a name is passed on as it is."""
+    return {name: _effect(e) if isinstance(e, dict) else e for name, e in table.items()}
+
+
+def _effect(options: dict[str, Any]) -> Effect:
+    by = options.get("by", True)
+    require_type("by", by, bool | str | dict)
+    profile = None if isinstance(by, bool) else _profile(by)
+    return _call(Effect, "an effect", options | {"by": profile}, checked=["by", "size"])
 
 
 def _profile(given: str | Mapping[str, Any]) -> Profile:
     options: dict[str, Any] = {"by": given} if isinstance(given, str) else dict(given)
     kind = options.pop("by", "polynomial" if "degree" in options else "")
     if kind == "year":
-        kind, options["unit"] = "period", "year"
+        kind = "period"
+        options["unit"] = "year"
     if options.get("edges") == []:  # how a single bin is saved
         options["edges"] = [0]
     require_choice("variance by", kind, [*_PROFILES, "year"])
@@ -200,16 +231,22 @@ def _profile(given: str | Mapping[str, Any]) -> Profile:
 
 
 def _call(
-    function: Callable[..., Any], what: str, options: Mapping[str, Any], checked: Iterable[str] = ()
-) -> Any:
+    function: Callable[..., _Built],
+    what: str,
+    options: Mapping[str, Any],
+    checked: Iterable[str] = (),
+) -> _Built:
+    """Call a class or a preset with a file's options, once they agree with its signature.
+
+    `what` names it in messages. The options in `checked` may be of any type.
+    """
     types, required = Schema.of(function)
     if options and not types:
         raise JaxcovError(f"There is no option {next(iter(options))!r}, or any other, for {what}.")
     if absent := [name for name in required if name not in options]:
         raise JaxcovError(f"Give {what} a value for its option {absent[0]}.")
     lenient = {"name": _NAME} | dict.fromkeys(checked, Any)
+    schema = Schema({name: lenient.get(name, kind) for name, kind in types.items()})
     with within(f"For {what}"):
-        Schema({name: lenient.get(name, kind) for name, kind in types.items()}).check(
-            options, "option"
-        )
+        schema.check(options, "option")
     return function(**options)

@@ -2,59 +2,93 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Inexact
 
 from jaxcov.errors import JaxcovError
+from jaxcov.models.cells import AnyArray
 from jaxcov.models.declaration import Declaration, Variation
 from jaxcov.models.model import Component
-from jaxcov.models.profiles import MOVING, Constant
+from jaxcov.models.profiles import BY_TIME_OR_COHORT, Constant
+
+# A parameter's value. A stack of complex ones carries its derivatives along.
+_Value = Inexact[AnyArray, "*stack"]
 
 
-def rebuilt(component: Component, change: Callable[[Any], Any]) -> Component:
-    """A built-in component of one variable, with each field, or keyword, changed."""
-    names = [
-        field.name for field in dataclasses.fields(component) if field.name not in ("on", "shocks")
-    ]
-    return type(component)(**{name: change(getattr(component, name)) for name in names})
+def rebuilt(component: Component, change: Callable[[object], object]) -> Component:
+    """Build a built-in component anew, for one variable, with `change` applied to each keyword."""
+    keywords = {}
+    for field in dataclasses.fields(component):
+        if field.name not in ("on", "shocks"):
+            keywords[field.name] = change(getattr(component, field.name))
+    build: Callable[..., Component] = type(component)
+    return build(**keywords)
 
 
 def still(component: Component) -> Component:
-    """With no loadings, and a constant for each variance that moves with time or cohort."""
-    return rebuilt(
-        component,
-        lambda v: Constant() if isinstance(v, MOVING) else () if isinstance(v, tuple) else v,
-    )
+    """Drop a component's loadings, and make constant any variance by time or cohort."""
+
+    def held(value: object) -> object:
+        if isinstance(value, BY_TIME_OR_COHORT):
+            return Constant()
+        if isinstance(value, tuple):  # of loadings
+            return ()
+        return value
+
+    return rebuilt(component, held)
 
 
 def held_values(
-    declaration: Declaration, values: Mapping[str, Any], chosen: Bool[np.ndarray, "strata periods"]
-) -> dict[str, Any]:
-    """The parameters of `still`, at the mean effects in `chosen`. Loadings go into variances."""
-    loadings = [
-        (e, _mean(e, values, chosen, power=2)) for e in declaration.variations if e.is_loading
-    ]
-    moving = {name: e for e in declaration.variations if not e.is_loading for name in e.names}
+    declaration: Declaration,
+    values: Mapping[str, _Value],
+    chosen: Bool[np.ndarray, "strata periods"],
+) -> dict[str, _Value]:
+    """Work out the parameters of `still`, at the mean effects in the `chosen` strata and periods.
+
+    Each variance and covariance is multiplied by the mean square of each loading that scales it.
+    """
+    loadings = []
+    moving_variances = {}
+    for variation in declaration.variations:
+        if variation.is_loading:
+            loadings.append((variation, _mean(variation, values, chosen, power=2)))
+        else:
+            moving_variances.update(dict.fromkeys(variation.names, variation))
     held = {}
     for slot in declaration.slots:
-        name, value = slot.name, values[slot.name]
-        if name in moving:
-            name, value = moving[name].stem, _mean(moving[name], values, chosen)
-        for effect, square in loadings if slot.in_variance_units else ():
-            value = value if slot.name in effect.spares else value * square
-        if slot.kind != "loading" and not slot.shapes_only:
-            held[name] = value
+        if slot.kind == "loading" or slot.shapes_only:
+            continue
+        if slot.name in moving_variances:
+            variation = moving_variances[slot.name]
+            name = variation.stem
+            value = _mean(variation, values, chosen)
+        else:
+            name = slot.name
+            value = values[name]
+        for loading, mean_square in loadings:
+            if slot.in_variance_units and slot.name not in loading.spares:
+                value = value * mean_square
+        held[name] = value
     return held
 
 
-def _mean(effect: Variation, values: Mapping[str, Any], chosen: np.ndarray, power: int = 1) -> Any:
-    """Each period, or each cohort, counts once."""
-    index = effect.position
-    picked = index[chosen.any(axis=1), 0] if index.shape[0] > 1 else index[0]
-    picked = picked[chosen.any(axis=0)] if index.shape[1] > 1 else np.unique(picked)
-    names = [effect.names[i] for i in picked]
-    if not (found := [values[name] ** power for name in names if name in values]):
+def _mean(
+    variation: Variation,
+    values: Mapping[str, _Value],
+    chosen: Bool[np.ndarray, "strata periods"],
+    power: int = 1,
+) -> _Value:
+    """Average a power of the values that were chosen. Each period, or each cohort, counts once."""
+    n_strata, n_periods = variation.position.shape
+    if n_periods > 1:
+        groups = variation.position[0, chosen.any(axis=0)]
+    elif n_strata > 1:
+        groups = np.unique(variation.position[chosen.any(axis=1), 0])
+    else:
+        groups = variation.position[0]
+    names = [variation.names[group] for group in groups]
+    found = [values[name] ** power for name in names if name in values]
+    if not found:
         raise JaxcovError(f"The fit has no {names[0]}. Choose another period or cohort.")
     return sum(found) / len(found)

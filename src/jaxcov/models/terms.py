@@ -1,18 +1,36 @@
-"""A component laid on a grid: pure functions from its values to covariances."""
+"""A component laid on a grid: pure functions from its values to covariances.
+
+Shapes throughout `models` use these axes:
+
+    strata    people who share a cohort and an entry period
+    periods   all of `Grid.periods`, from the earliest entry to the last wave
+    dates     the last `Grid.width` of those, from the first wave on
+    cells     pairs of dates for one person, in any shape
+    values    a component's own parameters, in the order that it declared them
+
+An axis marked `#` has length 1 where nothing varies along it.
+"""
 
 import abc
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int, PyTree, Shaped
 
 from jaxcov.models.cells import AnyArray, Cells, column_of, stratum_of
+
+Values = Float[Array, " values"]
+PeriodTable = Float[Array, "#strata #periods"]
+DateTable = Float[Array, "#strata #dates"]
+ByCell = Float[Array, "*#cells"]
+
+# A matrix of 0s and 1s with up to so many entries is faster to multiply by than a lookup is.
+_LARGEST_SELECTION = 4096
 
 
 class StateSpace(NamedTuple):
@@ -27,6 +45,7 @@ class StateSpace(NamedTuple):
     observation: Float[AnyArray, "#strata #columns state"]
 
     def at_size(self, n_strata: int, n_periods: int, n_variables: int = 1) -> "StateSpace":
+        """Broadcast the form to its full size, with no axis left at length 1."""
         size = len(self.transition)
         return StateSpace(
             self.transition,
@@ -50,35 +69,41 @@ class Autoregression:
 
     @property
     def is_fixed(self) -> bool:
+        """Whether `w` is a type that is drawn once and never changes."""
         return self.rho == 1 and not self.shocks[1:].any()
 
     @property
     def is_persistent(self) -> bool:
+        """Whether `w` is an autoregression or a walk, and neither a type nor white noise."""
         return self.rho != 0 and not self.is_fixed
 
 
 class GibbsForm(NamedTuple):
     """A term as the Gibbs sampler reads it: `root` for fixed effects, and the rest for shocks."""
 
-    root: Float[AnyArray, "effects effects"] = None  # lower; its square is their covariance
+    root: Float[AnyArray, "effects effects"] = None  # the Cholesky factor of their covariance
     rho: Float[AnyArray, ""] = None
     variance: Float[AnyArray, " #periods"] = None
 
 
 class Term(eqx.Module):
-    """The covariance comes in two steps, so that derivatives cost little.
+    """One component's part of the covariance `C(s, t)`, on a given grid.
 
-    `tables` does the work that depends on many parameters once per stratum and period, and
-    `lookup` combines a few table entries for each of the far more numerous cells.
+    It comes in two steps, so that derivatives cost little. `tables` does the work that depends on
+    many parameters once per stratum and period, and `lookup` combines a few table entries for each
+    of the far more numerous cells.
     """
 
     @abc.abstractmethod
-    def tables(self, values: Array) -> Any: ...
+    def tables(self, values: Values) -> PyTree:
+        """Work out all that `lookup` needs from the parameters."""
 
     @abc.abstractmethod
-    def lookup(self, tables: Any, cells: Cells) -> Array: ...
+    def lookup(self, tables: PyTree, cells: Cells) -> ByCell:
+        """Give the covariance in each cell."""
 
-    def state_space(self, values: Array) -> StateSpace | None:
+    def state_space(self, values: Values) -> StateSpace | None:
+        """Give the law of motion, or None if the term has only a covariance."""
         return None
 
     @property
@@ -87,11 +112,14 @@ class Term(eqx.Module):
         return type(self).state_space is not Term.state_space
 
     def autoregressions(self, form: StateSpace, prefix: str, part: str) -> list[Autoregression]:
-        """Independent parts that sum to a steady term, from its form for one cohort from entry."""
+        """Split a steady term into independent parts, given its form for one cohort from entry.
+
+        A single part is named `part`. The names of several start with `prefix`.
+        """
         raise NotImplementedError
 
-    def gibbs_form(self, values: Array) -> GibbsForm:
-        """For a term whose declaration has a `gibbs_role`."""
+    def gibbs_form(self, values: Values) -> GibbsForm:
+        """Give the term as the Gibbs sampler reads it, if its declaration has a `gibbs_role`."""
         raise NotImplementedError
 
     @property
@@ -105,66 +133,85 @@ class Term(eqx.Module):
         return self.separable
 
 
-# A table by stratum and the earlier date, and what to multiply its entry by in each cell.
-Factor = tuple[Array, AnyArray]
+class FactorPair(NamedTuple):
+    """A table by stratum and the earlier date, and what to multiply its entry by in each cell."""
+
+    table: DateTable
+    weight: ByCell | float
 
 
 class FactoredTerm(Term):
-    """A covariance that is a short sum of products, which `models.products` makes use of."""
+    """A term whose covariance is a short sum of products, which `models.products` makes use of.
+
+    For a person in stratum `z`, the sum runs over the term's `factors`:
+
+        C(s, t) = later[t] * sum_j table_j[z, s] * weight_j(cell)
+    """
 
     # Whether the factors' weights depend on a parameter, as `rho ** lag` does. On one at most.
     decays: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def factors(self, tables: Any, cells: Cells) -> list[Factor]: ...
+    def factors(self, tables: PyTree, cells: Cells) -> list[FactorPair]:
+        """Pair each table with its weight in these cells."""
 
     @abc.abstractmethod
-    def later(self, tables: Any) -> Float[Array, "1 dates"] | None:
-        """The loading at the later date, which multiplies the whole sum."""
+    def later(self, tables: PyTree) -> Float[Array, "1 dates"] | None:
+        """Give the loading at the later date, which multiplies the whole sum, if there is one."""
 
     def with_room(self, n_strata: int, n_periods: int) -> "FactoredTerm":
-        """The same covariances, with more strata at the end and more periods at the start.
+        """Pad the term with more strata at the end and more periods at the start.
 
-        A table outside a `Block` counts periods since some start, and is negative before that.
+        Its covariances stay the same. An array outside a `ParameterBlock` counts the periods since
+        some start, so it is padded with -1, which means that nothing has started.
         """
 
-        def padded(table: np.ndarray, **how: Any) -> np.ndarray:
+        def margins(table: Shaped[np.ndarray, "#strata #periods ..."]) -> list[tuple[int, int]]:
             strata, periods = table.shape[:2]
-            more = (
-                (0, (n_strata - strata) * (strata > 1)),
-                ((n_periods - periods) * (periods > 1), 0),
-            )
-            return np.pad(table, more + ((0, 0),) * (table.ndim - 2), **how)
+            widths = [(0, 0)] * table.ndim
+            if strata > 1:
+                widths[0] = (0, n_strata - strata)
+            if periods > 1:
+                widths[1] = (n_periods - periods, 0)
+            return widths
 
-        def field(part: Any) -> Any:
-            if isinstance(part, Block):
-                return jax.tree.map(partial(padded, mode="edge"), part)
-            return padded(part, constant_values=-1)
+        def padded(field: PyTree) -> PyTree:
+            if isinstance(field, ParameterBlock):
+                return jax.tree.map(lambda table: np.pad(table, margins(table), "edge"), field)
+            return np.pad(field, margins(field), constant_values=-1)
 
-        return jax.tree.map(field, self, is_leaf=lambda part: isinstance(part, Block))
+        return jax.tree.map(padded, self, is_leaf=lambda field: isinstance(field, ParameterBlock))
 
-    def lookup(self, tables: Any, cells: Cells) -> Array:
-        parts = [read(table, cells, cells.s) * each for table, each in self.factors(tables, cells)]
-        total, later = sum(parts[1:], parts[0]), self.later(tables)
-        return total if later is None else total * read(later, cells, cells.t)
+    def lookup(self, tables: PyTree, cells: Cells) -> ByCell:
+        pairs = self.factors(tables, cells)
+        total = add_up([read(table, cells, cells.s) * weight for table, weight in pairs])
+        loading = self.later(tables)
+        if loading is None:
+            return total
+        return total * read(loading, cells, cells.t)
 
     @property
     def separable(self) -> bool:
         return True
 
 
-class Block(eqx.Module):
-    """Spreads a run of a term's values over strata and periods, in a shape that broadcasts."""
+class ParameterBlock(eqx.Module):
+    """A run of a term's values, such as `var_shock` in each year, and where each applies.
+
+    A block of one constant has neither an `index` nor a `basis`.
+    """
 
     first: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
-    index: AnyArray = None  # which value applies
-    basis: AnyArray = None  # or the weight of each value, on a last axis
+    index: Int[AnyArray, "#strata #periods"] = None  # which value applies
+    basis: Float[AnyArray, "strata periods count"] = None  # or the weight of each value
 
-    def own(self, values: AnyArray) -> AnyArray:
+    def own(self, values: Shaped[AnyArray, " values"]) -> Shaped[AnyArray, " count"]:
+        """Pick this block's run out of all the term's values."""
         return values[self.first : self.first + self.count]
 
-    def __call__(self, values: AnyArray) -> AnyArray:
+    def __call__(self, values: Float[AnyArray, " values"]) -> Float[AnyArray, "#strata #periods"]:
+        """Give the value that applies in each stratum and period."""
         if self.basis is not None:
             return self.basis.astype(values.dtype) @ self.own(values)
         if self.index is not None:
@@ -172,27 +219,44 @@ class Block(eqx.Module):
         return self.own(values).reshape(1, 1)
 
 
-def product(blocks: tuple[Block, ...], values: Array) -> Array:
+def add_up(parts: list[Float[Array, "*#shape"]]) -> Float[Array, "*shape"]:
+    """Add arrays without the 0 that `sum` starts from, which a kernel would really add."""
+    return sum(parts[1:], parts[0])
+
+
+def product(blocks: tuple[ParameterBlock, ...], values: Values) -> PeriodTable:
+    """Multiply several kinds of loading. The product of none is 1."""
     result = jnp.ones((1, 1), values.dtype)
     for block in blocks:
         result = result * block(values)
     return result
 
 
-def take(vector: Array, index: AnyArray) -> Array:
+def symmetric(
+    first: PeriodTable, covariance: PeriodTable, second: PeriodTable
+) -> Float[Array, "#strata #periods 2 2"]:
+    """Stack two variances and their covariance into a matrix for each stratum and period."""
+    rows = [jnp.stack([first, covariance], -1), jnp.stack([covariance, second], -1)]
+    return jnp.stack(rows, -1)
+
+
+def take(
+    vector: Shaped[Array, "entries ..."], index: Int[AnyArray, "*index"]
+) -> Shaped[Array, "..."]:
+    """Give `vector[index]` without checks, for an index that is in range and not negative."""
     return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def spread(table: Array, index: AnyArray) -> Array:
-    """`take`, from a table to cells. For few of each, a product with 0s and 1s is faster."""
-    if len(table) * index.size > 4096:
+def spread(table: Float[Array, " entries"], index: Int[AnyArray, "*cells"]) -> ByCell:
+    """Give `table[index]`. If both are small, it is done as a product with 0s and 1s."""
+    if len(table) * index.size > _LARGEST_SELECTION:
         return take(table, index)
     chosen = jnp.arange(len(table), dtype=index.dtype)[:, None] == index.ravel()
     return jnp.matmul(table, chosen.astype(table.dtype), precision="highest").reshape(index.shape)
 
 
-def read(table: Array, cells: Cells, date: AnyArray) -> Array:
-    """A table's entry for each cell. It spans the sample, or has length 1 where it is constant."""
+def read(table: DateTable, cells: Cells, date: Int[AnyArray, "*cells"]) -> ByCell:
+    """Read a table's entry for each cell's stratum, at `date`."""
     n_strata, width = table.shape
     if table.size == 1:
         return table[0, 0]
@@ -201,8 +265,8 @@ def read(table: Array, cells: Cells, date: AnyArray) -> Array:
     return spread(table.ravel(), row + column)
 
 
-def delayed(table: Array, periods: int) -> Array:
-    """Each period's value from `periods` earlier. The first period stands for all before it."""
+def delayed(table: PeriodTable, periods: int) -> PeriodTable:
+    """Give each period the value from `periods` earlier. The first stands for all before it."""
     if periods == 0 or table.shape[1] == 1:
         return table
     return jnp.pad(table, ((0, 0), (periods, 0)), mode="edge")[:, :-periods]

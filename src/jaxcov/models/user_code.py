@@ -20,12 +20,13 @@ _ADDRESS = re.compile(r"0x[0-9a-f]+| at \S+:\d+")  # in memory, or in a source f
 
 
 def is_users(component: object) -> bool:
+    """Whether a component's class was written outside this package."""
     return not type(component).__module__.startswith("jaxcov.")
 
 
 @in_float64
 def traced_code(function: Callable[..., Any], *arguments: Any) -> str:
-    """A digest of the program for arguments of these shapes.
+    """Give a digest of the program for arguments of these shapes.
 
     The angle brackets keep a kernel that holds it from being looked up by name in the cache.
     """
@@ -41,21 +42,28 @@ def traced_code(function: Callable[..., Any], *arguments: Any) -> str:
 
 
 def _constants(item: Any) -> Iterator[Any]:
-    """Those of a program, and of the loops and functions within it."""
+    """Yield the constants of a traced program, and of the loops and functions within it.
+
+    `item` may be any parameter of an operation. Only programs, and lists of them, have constants.
+    """
     if isinstance(item, tuple | list):
         for each in item:
             yield from _constants(each)
     elif hasattr(item, "eqns"):
         yield from getattr(item, "consts", ())
         program = getattr(item, "jaxpr", item)
-        operands = [*program.outvars, *(each for step in program.eqns for each in step.invars)]
-        yield from (each.val for each in operands if hasattr(each, "val"))
-        for step in program.eqns:
-            yield from _constants(list(step.params.values()))
+        operands = list(program.outvars)
+        for operation in program.eqns:
+            operands += operation.invars
+        for operand in operands:
+            if hasattr(operand, "val"):  # it is a literal, not a variable
+                yield operand.val
+        for operation in program.eqns:
+            yield from _constants(list(operation.params.values()))
 
 
 def require_unchanged(name: str, then: str, now: str) -> None:
-    """Later work must use the code that was fitted, and be kept under its key."""
+    """Refuse a changed digest. Later work must use the code that was fitted, under its key."""
     if now != then:
         raise JaxcovError(
             f"{name} no longer computes what it did when this work began. Its "
