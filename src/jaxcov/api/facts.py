@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# All that a report may hold, so that what an earlier one wrote can be removed.
 _FILES = {
     "facts": ("csv", "pdf", "png"),
     "retention": ("csv",),
@@ -84,15 +85,14 @@ class Facts:
         client: Any = None,
         progress: bool | None = None,
     ) -> Facts:
-        """The same `Facts`, with the errors in `tidy` from people drawn anew.
+        """The same `Facts`, with the standard errors in `tidy` from people drawn anew.
 
         `replicates`, `seed`, `client` and `progress` are as in `Result.bootstrap`.
         """
-        return Facts(
-            self._found.bootstrap(replicates, seed, Execution(client=client, progress=progress))
-        )
+        how = Execution(client=client, progress=progress)
+        return Facts(self._found.bootstrap(replicates, seed, how))
 
-    def plot(self, facts: Any = None, *, ax: Axes | None = None) -> Figure:
+    def plot(self, facts: str | Iterable[str] | None = None, *, ax: Axes | None = None) -> Figure:
         """A figure of the facts over the groups, with 95% bands.
 
         Args:
@@ -126,22 +126,26 @@ class Facts:
 
     def to_dict(self) -> dict[str, Any]:
         """What the command prints as JSON: values by fact, then by any variable and any group."""
-        table, found = self.tidy(), self._found
-        keys = ["fact", *(name for name in ("variable", found.by) if name and name in table)]
-        record: dict[str, Any] = {
+        table = self.tidy()
+        found = self._found
+        keys = ["fact"]
+        if "variable" in table:
+            keys.append("variable")
+        if found.by is not None:
+            keys.append(found.by)
+        record = {
             "by": found.by,
             "lags": found.lags,
             "n_people": found.people.outline.n_people,
-        }
-        record |= {
             "facts": _nested(table, keys, "value"),
             "std_errors": _nested(table, keys, "std_error"),
             "lower": _nested(table, keys, "lower"),
             "upper": _nested(table, keys, "upper"),
+            "attrition_test": asdict(self.attrition_test()),
+            "warnings": notice_records(self.warnings),
+            "notes": notice_records(self._notes),
         }
-        record["attrition_test"] = asdict(self.attrition_test())
-        record["warnings"] = notice_records(self.warnings)
-        return plain(record | {"notes": notice_records(n for n in found.notices if not n.warning)})
+        return plain(record)
 
     def report(self, folder: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
         """Write tables as CSV, and figures as PDF and PNG, into `folder`.
@@ -162,38 +166,42 @@ class Facts:
             "density": self.plot_density,
         }
         with suppress(JaxcovError):  # too few people
-            slopes = tables["persistence"] = self.persistence()
+            slopes = self.persistence()
+            tables["persistence"] = slopes
             drawings["persistence"] = lambda: figures.plot_persistence(slopes, self._found.by, None)
         files = {f"{name}.csv": as_bytes(csv_text(table)) for name, table in tables.items()}
         for name, draw in drawings.items():
             with suppress(JaxcovError), off_screen():  # pooled facts have no figure
                 files[f"{name}.pdf"], files[f"{name}.png"] = rendered(draw())
-        root, sources = as_path(folder), list(inputs)
+        root = as_path(folder)
+        sources = list(inputs)
         for name in files:
             protect_inputs(root / name, sources)
         names = [f"{stem}.{kind}" for stem, kinds in _FILES.items() for kind in kinds]
         replace_folder(root, files, names)
 
+    @property
+    def _notes(self) -> list[Notice]:
+        return [notice for notice in self._found.notices if not notice.warning]
+
     def __repr__(self) -> str:
-        table, found = self.tidy(), self._found
-        outline = found.people.outline
-        errors = f"by {'cluster' if outline.clustered else 'person'}"
-        errors += "" if found.draws is None else f", from {len(found.draws):,} replicates"
-        title = f"Facts of {outline.n_people:,} people" + f", net of {outline.controls}" * bool(
-            outline.controls
-        )
-        shown = table.to_string(
-            index=False, formatters=dict.fromkeys(["value", "std_error", "lower", "upper"], number)
-        )
-        notes = [notice.message for notice in found.notices if not notice.warning]
-        return "\n".join(
-            [f"{title}. Errors are {errors}.", "", shown, "", str(self.attrition_test()), *notes]
-        )
+        outline = self._found.people.outline
+        title = f"Facts of {outline.n_people:,} people"
+        if outline.controls:
+            title += f", net of {outline.controls}"
+        errors = "by cluster" if outline.clustered else "by person"
+        if self._found.draws is not None:
+            errors += f", from {len(self._found.draws):,} replicates"
+        formatters = dict.fromkeys(["value", "std_error", "lower", "upper"], number)
+        table = self.tidy().to_string(index=False, formatters=formatters)
+        lines = [f"{title}. Errors are {errors}.", "", table, "", str(self.attrition_test())]
+        lines += [note.message for note in self._notes]
+        return "\n".join(lines)
 
 
-def _nested(table: pd.DataFrame, keys: list[str], column: str) -> Any:
+def _nested(table: pd.DataFrame, keys: list[str], column: str) -> dict[str, object] | float:
+    """Turn one column into dictionaries within dictionaries, with a level for each key."""
     if not keys:
         return table[column].item()
-    return {
-        str(k): _nested(rows, keys[1:], column) for k, rows in table.groupby(keys[0], sort=False)
-    }
+    groups = table.groupby(keys[0], sort=False)
+    return {str(label): _nested(rows, keys[1:], column) for label, rows in groups}

@@ -36,9 +36,10 @@ class ExactDistribution:
 
     def ranks(self, values: Values) -> Shares:
         """Return the share below each value, with half of those equal to it."""
-        below = self.shares[np.searchsorted(self.points, values, "left")]
-        at_most = self.shares[np.searchsorted(self.points, values, "right")]
-        return (below + at_most) / 2
+        n_below = np.searchsorted(self.points, values)
+        is_a_point = self.points.take(n_below, mode="clip") == values
+        n_at_most = np.where(is_a_point, n_below + 1, n_below)
+        return (self.shares[n_below] + self.shares[n_at_most]) / 2
 
     def rank_ranges(self, values: Values) -> tuple[Shares, Shares]:
         """Return the lowest and highest rank among those tied with each. With no tie, its own."""

@@ -1,11 +1,13 @@
 """The linear map from a model's cells to the moments that pool them."""
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcov.errors import option
 from jaxcov.models.cells import Grid, cells_on, grid_around
 from jaxcov.models.kernel import CellMap
 from jaxcov.moments.pools import (
+    PoolIndex,
     Pools,
     Scheme,
     tap_averages,
@@ -21,21 +23,26 @@ _BYTES_PER_CELL = 150
 
 
 def grid_of(scheme: Scheme, pools: Pools, cohort_labels: tuple[str, ...]) -> Grid:
-    sizes, factor = np.bincount(pools.moment), scheme.subperiods
-    n_cells = len(sizes) * sizes.max() * len(taps(scheme))
+    """Find the dates and strata, in the model's periods, that these pools' cells lie on."""
+    pools_in_moment = np.bincount(pools.moment)
+    n_moments = len(pools_in_moment)
+    n_cells = n_moments * pools_in_moment.max() * len(taps(scheme))
     require_memory(
         n_cells * _BYTES_PER_CELL,
-        f"Matching {len(sizes):,} moments through {n_cells:,} cells",
+        f"Matching {n_moments:,} moments through {n_cells:,} cells",
         f"Use fewer moments ({option('max_lag')})",
     )
     every = np.arange(len(pools))[None, :]
     s, t = tap_dates(pools, every, scheme)
     return grid_around(
-        *(np.minimum(s, t), np.maximum(s, t), pools.entry * factor, pools.cohort),
+        np.minimum(s, t),
+        np.maximum(s, t),
+        pools.entry * scheme.subperiods,
+        pools.cohort,
         tap_variables(pools, every, s > t),
         variables=scheme.variables,
-        calendar=Calendar(scheme.calendar.per_year * factor),
-        start=scheme.waves[0] * factor,
+        calendar=Calendar(scheme.calendar.per_year * scheme.subperiods),
+        start=scheme.waves[0] * scheme.subperiods,
         cohort_labels=cohort_labels,
         by=scheme.by,
         differenced=scheme.differences,
@@ -44,16 +51,23 @@ def grid_of(scheme: Scheme, pools: Pools, cohort_labels: tuple[str, ...]) -> Gri
 
 
 def make_cell_map(
-    scheme: Scheme, pools: Pools, grid: Grid, index: np.ndarray, share: np.ndarray
+    scheme: Scheme,
+    pools: Pools,
+    grid: Grid,
+    index: PoolIndex,
+    share: Float[np.ndarray, "depth moments"],
 ) -> CellMap:
-    """The map to columns that mix the pools in `index` by `share`."""
+    """Make the map to moments that each mix a column of the pools in `index`, by `share`."""
     each = taps(scheme)
     s, t = tap_dates(pools, index, scheme)
-    entry, cohort = (np.tile(a[index], (len(each), 1)) for a in (pools.entry, pools.cohort))
+    reversed_ = s > t
+    entry = np.tile(pools.entry[index], (len(each), 1)) * scheme.subperiods
+    cohort = np.tile(pools.cohort[index], (len(each), 1))
+    variables = tap_variables(pools, index, reversed_)
     averages = None
     if pools.averages is not None:
-        averages = tap_averages(pools.averages.T[:, index], each, s > t, np)
-    entry = entry * scheme.subperiods
-    variables = tap_variables(pools, index, s > t)
+        averages = tap_averages(pools.averages.T[:, index], each, reversed_, np)
     cells = cells_on(grid, np.minimum(s, t), np.maximum(s, t), entry, cohort, variables, averages)
-    return CellMap(cells, None if len(s) == 1 else tap_weights(share, each, np))
+    if len(s) == 1:  # each moment is one cell
+        return CellMap(cells, None)
+    return CellMap(cells, tap_weights(share, each, np))

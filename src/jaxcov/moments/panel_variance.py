@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from jaxcov.data.histories import Histories, People
 from jaxcov.moments.first_stage import FirstStageCorrection, normal_equations, unit_scores
-from jaxcov.moments.passes import Positions, add_all, add_by_unit, clusters_of, total, whole_units
+from jaxcov.moments.passes import Positions, add_all, add_by_unit, total, whole_units
 from jaxcov.moments.statistic import DeviceScores, Statistic, total_sums
 from jaxcov.moments.strata import count_units, sampling_units, unit_numbers
 from jaxcov.moments.variance import Further, OwnTerms, UnitWork, squares
@@ -201,19 +201,14 @@ class _PartInfluence:
     ) -> Iterator[_Value]:
         """Do `work` on `psi` itself, for as many units at a time as there is room for."""
         read = self.statistic.reader(histories)
-        unit = sampling_units(histories)
         regression = unit_scores(histories) if self.correction else None
 
         def on(people: Positions) -> _Value:
-            units = np.unique(unit[people])
-            own = np.zeros((self.size, len(units)))
-            for block in self.statistic.split(histories, people):
-                cluster = clusters_of(histories, block)
-                columns = np.searchsorted(units, np.unique(unit[block]))
-                for rows, psi in self.statistic.influence(read(block), self.linear):
-                    # Whole rows are much quicker to address than single entries.
-                    places = rows if len(columns) == len(units) else np.ix_(rows, columns)
-                    own[places] += add_by_unit(psi, cluster)
+            blocks = list(self.statistic.split(histories, people))
+            if histories.cluster is None:
+                units, own = self._of_people(read, blocks)
+            else:
+                units, own = self._of_clusters(read, blocks, histories.cluster)
             if self.correction is None or regression is None:
                 return work(_UnitInfluence(units, own, own))
             corrected = own + self.correction.influence(regression[units]).T
@@ -222,6 +217,38 @@ class _PartInfluence:
         room = _BYTES_IN_A_THREAD if self.statistic.in_threads else _BYTES_ALONE
         at_once = how_many(8 * self.size, within=room, most=self.statistic.block_size(histories))
         return self.statistic.map(on, whole_units(histories, at_once))
+
+    def _of_people(
+        self, read: Callable[[Positions], object], blocks: list[Positions]
+    ) -> tuple[Positions, Float[np.ndarray, "values people"]]:
+        """Lay the influence of these blocks side by side."""
+        people = np.concatenate(blocks)
+        own = np.zeros((self.size, len(people)))
+        first = 0
+        for block in blocks:
+            for rows, psi in self.statistic.influence(read(block), self.linear):
+                own[rows, first : first + len(block)] = psi
+            first += len(block)
+        return people, own
+
+    def _of_clusters(
+        self,
+        read: Callable[[Positions], object],
+        blocks: list[Positions],
+        cluster: Int[np.ndarray, " everyone"],
+    ) -> tuple[Int[np.ndarray, " units"], Float[np.ndarray, "values units"]]:
+        """Add up the influence of these blocks by cluster. A cluster may span several."""
+        units = np.unique(cluster[np.concatenate(blocks)])
+        own = np.zeros((self.size, len(units)))
+        for block in blocks:
+            columns = np.searchsorted(units, cluster[block])
+            for rows, psi in self.statistic.influence(read(block), self.linear):
+                if len(blocks) == 1:
+                    own[rows] = add_by_unit(psi, columns)
+                else:  # NumPy adds far more quickly at flat places than at pairs of them
+                    places = rows[:, None] * len(units) + columns
+                    np.add.at(own.ravel(), places.ravel(), psi.ravel())
+        return units, own
 
 
 @dataclass(frozen=True, eq=False)

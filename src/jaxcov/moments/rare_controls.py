@@ -1,4 +1,4 @@
-"""The first stage's coefficients that may leave a data centre."""
+"""Which of the first stage's coefficients may leave a data centre."""
 
 from collections import Counter
 from functools import partial
@@ -9,49 +9,65 @@ from jaxtyping import Bool
 
 from jaxcov.data.formulas import column_variables, parse_controls
 from jaxcov.data.histories import FirstStage, Histories, People
-from jaxcov.moments.strata import sampling_units
+from jaxcov.moments.first_stage import observation_units
+
+# Sums of random whole numbers below this tell combinations of dummies apart, and are exact.
+_MOST_MARK = 2**40
 
 
 def on_few_people(people: People, stage: FirstStage, least: int) -> Bool[np.ndarray, " controls"]:
-    """Marks the terms that a category of under `least` people or clusters has a part in.
+    """Mark the terms that a category of under `least` people or clusters has a part in.
 
     A rare base category shows in the intercept and in every dummy, so a term goes whole.
     """
     made_of = column_variables(parse_controls(stage.formula), stage.terms)
-    terms = list(dict.fromkeys(map(frozenset, filter(None, made_of))))
+    terms = list(dict.fromkeys(frozenset(variables) for variables in made_of if variables))
     # A term's categories are told apart by its own columns, and by those of the terms within it.
-    within = np.array([[own <= term for term in terms] for own in made_of], bool)
+    within = np.array([[variables <= term for term in terms] for variables in made_of], bool)
     is_dummy = np.logical_and.reduce(list(people.map(_dummies, "Counting people")))
     counts: Counter[tuple[int, int]] = Counter()
-    for own in people.map(partial(_count, within, is_dummy), "Counting people"):
+    for own in people.map(partial(_count_categories, within, is_dummy), "Counting people"):
         counts.update(own)
-    rare = {name for (term, _), n in counts.items() if n < least for name in terms[term]}
-    return np.array([bool(own & rare if own else rare) for own in made_of])
+
+    rare_variables: set[str] = set()
+    for (term, _), n in counts.items():
+        if n < least:
+            rare_variables |= terms[term]
+    is_intercept = np.array([not variables for variables in made_of])
+    is_rare = np.array([not rare_variables.isdisjoint(variables) for variables in made_of])
+    return is_rare | (is_intercept & is_rare.any())
 
 
-def _dummies(histories: Histories) -> np.ndarray:
-    """The columns that hold only 0, 1 and -1."""
+def _dummies(histories: Histories) -> Bool[np.ndarray, " controls"]:
+    """Mark the columns that hold only 0, 1 and -1."""
     assert histories.first_stage is not None
     design = histories.first_stage.design
-    return np.bincount(design.indices, np.abs(design.data) != 1, design.shape[1]) == 0
+    n_other_values = np.bincount(design.indices, np.abs(design.data) != 1, design.shape[1])
+    return n_other_values == 0
 
 
-def _count(
-    within: Bool[np.ndarray, "controls terms"], is_dummy: np.ndarray, histories: Histories
+def _count_categories(
+    within: Bool[np.ndarray, "controls terms"],
+    is_dummy: Bool[np.ndarray, " controls"],
+    histories: Histories,
 ) -> dict[tuple[int, int], int]:
-    """The units in each category of each term, and those for whom each column is not 0."""
+    """Count units by term and category.
+
+    A category is a combination of the term's dummies. The units for whom one of its other columns
+    is not 0 are a category too, with a negative key.
+    """
     assert histories.first_stage is not None
     design = histories.first_stage.design
-    unit = sampling_units(histories).repeat((~np.isnan(histories.y)).sum(axis=1))
-    # Sums of random whole numbers tell the combinations of dummies apart.
-    marks = np.random.default_rng(0).integers(1, 2**40, len(is_dummy)) * is_dummy
+    unit = observation_units(histories)
+    marks = np.random.default_rng(0).integers(1, _MOST_MARK, len(is_dummy)) * is_dummy
     row, column = design.nonzero()
-    counts: dict[tuple[int, int], int] = {}
-    for term, own in enumerate(within.T):
-        categories = np.abs(design @ (marks * own)).astype(np.int64)
-        used = own[column] & ~is_dummy[column]
-        keys = np.append(categories, -1 - column[used])
-        pairs = pd.DataFrame({"key": keys, "unit": np.append(unit, unit[row[used]])})
-        sizes = pairs.drop_duplicates()["key"].value_counts()
-        counts |= {(term, int(key)): int(n) for key, n in sizes.items()}
+    counts = {}
+    for term, in_term in enumerate(within.T):
+        combination = np.abs(design @ (marks * in_term)).astype(np.int64)
+        is_other = in_term[column] & ~is_dummy[column]
+        keys = np.append(combination, -1 - column[is_other])
+        units = np.append(unit, unit[row[is_other]])
+        pairs = pd.DataFrame({"key": keys, "unit": units}).drop_duplicates()
+        for key, n in pairs["key"].value_counts().items():
+            counts[term, int(key)] = int(n)
     return counts

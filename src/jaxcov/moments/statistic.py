@@ -75,8 +75,8 @@ class Statistic(ABC, Generic[_Block, _Sums, _Linear]):
     def influence(self, block: _Block, linear: _Linear) -> Iterator[InfluenceRows]:
         """Yield each person's effect on the values, were the first stage known.
 
-        It is the derivative by the log of the person's weight. Values that the block has no
-        effect on may be left out.
+        It is the derivative by the log of the person's weight. No value comes up twice, and
+        those that the block has no effect on may be left out.
         """
 
     @abstractmethod

@@ -5,71 +5,88 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcov.data.continuity import LATE_STARTS
+from jaxcov.data.histories import People
 from jaxcov.errors import Notice, require_count
 from jaxcov.moments.atoms import safe_variance
 from jaxcov.moments.empirical import compute_moments
+from jaxcov.moments.kinds import count_kinds
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import Pools, Scheme
-from jaxcov.moments.protection import count_kinds, per_cent_lost, protect, stand_ins
+from jaxcov.moments.protection import per_cent_lost, protect, stand_ins
 from jaxcov.moments.variance import OmegaFactor
 from jaxcov.runtime.checkpoint import fingerprint
 
+_MARK_LENGTH = 12  # characters of a digest, which tell trimmed samples apart
+_USUAL_MIN_COUNT = 2  # that any covariance needs, and that protects nobody
+
 
 def suppress(moments: MomentSet, below: int) -> MomentSet:
-    """With the people at hand, differences between moments are protected as well as each."""
+    """Leave nothing that rests on fewer than `below` people.
+
+    With the people at hand, differences between moments are protected as well as each moment.
+    """
     require_count("The suppression count", below, 1)
     if moments.protected and below <= moments.suppressed_below:
         return moments
-    if (sample := moments.sample) is None:
+    sample = moments.sample
+    if sample is None:
         return suppress_rows(moments, below)
-    scheme, lag = moments.scheme, moments.index.lag
     people = protect(sample.people, below)
     if people is not sample.people:
-        again = compute_moments(
-            people,
-            by=scheme.by,
-            differences=sample.statistic.differences,
-            raw_products=scheme.raw_products,
-            min_count=sample.min_count,
-            min_lag=int(lag.min()),
-            max_lag=int(lag.max()),
-            span=scheme.span,
-        )
-        again = again.keep(_names(again).isin(_names(moments)), "by selection")
-        earlier = [n for n in moments.notices if n not in again.notices]
-        moments = replace(
-            again,
-            scheme=replace(again.scheme, subperiods=scheme.subperiods),
-            notices=(*earlier, *again.notices),
-        )
+        moments = _taken_again(moments, people)
     keys, counts = count_kinds(people)
-    mark = fingerprint(keys.view(np.uint8), counts, int(below), people.outline.clustered)[:12]
+    mark = fingerprint(keys.view(np.uint8), counts, int(below), people.outline.clustered)
     return replace(
         moments,
         suppressed_below=int(below),
         protected=True,
-        trimmed_sample=mark,
+        trimmed_sample=mark[:_MARK_LENGTH],
         per_cent_lost=per_cent_lost(sample.outline, people.outline),
     )
 
 
+def _taken_again(moments: MomentSet, people: People) -> MomentSet:
+    """Take the same moments of the trimmed people, as far as they still exist."""
+    sample = moments.influence.sample
+    scheme = moments.scheme
+    again = compute_moments(
+        people,
+        by=scheme.by,
+        differences=sample.statistic.differences,
+        raw_products=scheme.raw_products,
+        min_count=sample.min_count,
+        min_lag=int(moments.index.lag.min()),
+        max_lag=int(moments.index.lag.max()),
+        span=scheme.span,
+    )
+    again = again.keep(_names(again).isin(_names(moments)), "by selection")
+    earlier = [notice for notice in moments.notices if notice not in again.notices]
+    return replace(
+        again,
+        scheme=replace(again.scheme, subperiods=scheme.subperiods),
+        notices=(*earlier, *again.notices),
+    )
+
+
 def _names(moments: MomentSet) -> pd.MultiIndex:
+    """Name moments by their group's label, since a trim renumbers the groups."""
     group, *rest = moments.index
     return pd.MultiIndex.from_arrays([moments.group_labels(group), *rest])
 
 
 def releasable(moments: MomentSet, below: int | None, with_omega: bool) -> MomentSet:
-    """For a moments file. The threshold defaults to a `min_count` that the user raised."""
-    if below is None and moments.sample and moments.sample.min_count > 2:
+    """Prepare moments for their file. `below` defaults to a `min_count` that the user raised."""
+    if below is None and moments.sample and moments.sample.min_count > _USUAL_MIN_COUNT:
         below = moments.sample.min_count
     moments = without_small_rows(moments) if below is None else suppress(moments, below)
     return with_safe_variance(moments) if with_omega else moments
 
 
 def without_small_rows(moments: MomentSet) -> MomentSet:
-    """The same moments and values, with no pool below their own `min_count`."""
+    """Return the same moments and values, with no pool below their own `min_count`."""
     if moments.sample is None or moments.protected:
         return moments
     return suppress_rows(moments, moments.sample.min_count)
@@ -78,7 +95,8 @@ def without_small_rows(moments: MomentSet) -> MomentSet:
 def suppress_rows(moments: MomentSet, below: int) -> MomentSet:
     """Drop small moments and merge small pools, which is all that can be done without people."""
     kept = moments.keep(moments.counts("Suppression") >= below, f"on fewer than {below} people")
-    pools, notices = _coarsened(kept.pools, kept.scheme, below), kept.notices
+    pools = _coarsened(kept.pools, kept.scheme, below)
+    notices = kept.notices
     if pools is not kept.pools:
         message = f"Entry periods with fewer than {below} people were merged within moments."
         notices += (Notice("suppressed", message, warning=False),)
@@ -87,7 +105,7 @@ def suppress_rows(moments: MomentSet, below: int) -> MomentSet:
 
 
 def with_safe_variance(moments: MomentSet) -> MomentSet:
-    """Protected moments whose sampling variance is clustered by atom. Others stay as they are."""
+    """Cluster the sampling variance of protected moments by atom. Others stay as they are."""
     if not moments.protected or moments.sample is None:
         return moments
     factor, known = safe_variance(moments.influence, moments.suppressed_below)
@@ -95,8 +113,8 @@ def with_safe_variance(moments: MomentSet) -> MomentSet:
     return replace(moments, variance=factor).keep(known, reason)
 
 
-def shown_errors(moments: MomentSet) -> np.ndarray:
-    """Standard errors that are as safe as the moments. NaN where there is none."""
+def shown_errors(moments: MomentSet) -> Float[np.ndarray, " moments"]:
+    """Return standard errors that are as safe as the moments, with NaN where there is none."""
     if not moments.protected or moments.sample is None:
         return np.sqrt(moments.known_variance().variances())
     factor, known = safe_variance(moments.influence, moments.suppressed_below)
@@ -104,12 +122,14 @@ def shown_errors(moments: MomentSet) -> np.ndarray:
 
 
 def is_for_release(moments: MomentSet, with_omega: bool) -> bool:
-    safe = not with_omega or isinstance(moments.variance, OmegaFactor)
-    return moments.protected and moments.suppressed_below > 2 and safe
+    """Say whether a file of these moments may leave a data centre."""
+    if with_omega and not isinstance(moments.variance, OmegaFactor):
+        return False
+    return moments.protected and moments.suppressed_below > _USUAL_MIN_COUNT
 
 
 def without_counts(notices: Iterable[Notice], moments: MomentSet) -> tuple[Notice, ...]:
-    """Remarks on protected data count what was left out, and that may be a few people."""
+    """Withhold the notices on protected data, whose counts may be of a few people."""
     if not moments.protected or moments.sample is None:
         return tuple(notices)
     withheld = f"could describe fewer than {moments.suppressed_below} people"
@@ -147,9 +167,10 @@ def _coarsened(pools: Pools, scheme: Scheme, below: int) -> Pools:
 
 
 def merge_alike(pools: Pools) -> Pools:
-    """One pool for each run that was made alike, with no trace of the microdata."""
+    """Merge each run of pools that were made alike, and leave no trace of the microdata."""
     keys = np.stack([pools.moment, pools.cohort, pools.entry, pools.s, pools.t])
-    firsts = np.flatnonzero(np.append(True, np.diff(keys, axis=1).any(axis=0)))
+    differs_from_last = np.diff(keys, axis=1).any(axis=0)
+    firsts = np.flatnonzero(np.append(True, differs_from_last))
     if len(firsts) == len(pools):
         return replace(pools, source=None)
     share = np.add.reduceat(pools.share, firsts)

@@ -1,0 +1,53 @@
+"""Kinds of people: those who agree in cohort, in entry period and in when they were observed."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int, Shaped
+
+from jaxcov.data.histories import Histories, People
+
+# A kind as bytes: its cohort and entry as big-endian integers, and then a bit for each wave.
+KindKeys = Shaped[np.ndarray, " kinds"]
+_INTEGER = np.dtype(">i4")
+_STRATUM_BYTES = 2 * _INTEGER.itemsize
+
+
+class Kinds(NamedTuple):
+    cohort: Int[np.ndarray, " kinds"]
+    entry: Int[np.ndarray, " kinds"]
+    seen: Bool[np.ndarray, "kinds waves"]
+
+    @classmethod
+    def of(cls, keys: KindKeys, n_waves: int) -> Kinds:
+        rows = keys.view(np.uint8).reshape(len(keys), -1)
+        cohort, entry = rows[:, :_STRATUM_BYTES].copy().view(_INTEGER).astype(np.int64).T
+        seen = np.unpackbits(rows[:, _STRATUM_BYTES:], axis=1, count=n_waves) > 0
+        return cls(cohort, entry, seen)
+
+
+def count_kinds(people: People) -> tuple[KindKeys, Int[np.ndarray, " kinds"]]:
+    """Return the sorted keys of the kinds, and how many people are of each."""
+    parts = people.map(_kinds_in_part, "Suppressing")
+    keys, counts = map(np.concatenate, zip(*parts, strict=True))
+    keys, kind = np.unique(keys, return_inverse=True)
+    return keys, np.bincount(kind, counts).astype(np.int64)
+
+
+def kind_of_people(keys: KindKeys, histories: Histories) -> Int[np.ndarray, " people"]:
+    """Return each person's kind, as a position among the sorted `keys`."""
+    return np.searchsorted(keys, _keys_of_people(histories))
+
+
+def _kinds_in_part(histories: Histories) -> tuple[KindKeys, Int[np.ndarray, " kinds"]]:
+    return np.unique(_keys_of_people(histories), return_counts=True)
+
+
+def _keys_of_people(histories: Histories) -> Shaped[np.ndarray, " people"]:
+    cohort = np.zeros_like(histories.entry) if histories.cohort is None else histories.cohort
+    stratum = np.column_stack([cohort, histories.entry]).astype(_INTEGER).view(np.uint8)
+    pattern = np.packbits(~np.isnan(histories.y), axis=1)
+    rows = np.ascontiguousarray(np.hstack([stratum, pattern]))
+    return rows.view(f"V{rows.shape[1]}").ravel()
