@@ -24,8 +24,8 @@ from jaxcov.errors import JaxcovError
 from jaxcov.keywords import grouped
 from jaxcov.periods import Calendar
 
-# A step holds its rows before and after, so it takes this many times the memory of a panel's rows.
-_ROW_WEIGHT = 2
+# A selection takes up to this many times the memory of a panel's rows. Imputing takes the most.
+_ROW_WEIGHT = 3
 
 
 class _RowsRead(NamedTuple):
