@@ -36,7 +36,7 @@ def by_blocks(people=1_000_000, replicates=1000):
     """Blocks are other draws than people, so their standard errors are held to the sandwich's."""
     found = measured(people, replicates, blocks=64)
     title = "register bootstrap with `blocks=64`"
-    gap = np.abs(np.subtract(found["ratios"], 1)).max()
+    gap = np.nanmax(np.abs(np.subtract(found["ratios"], 1)))  # one on a bound has no ratio
     return [
         Time(
             f"{title}, {replicates:,} refits on {people:,} people", found["seconds"], found["note"]
