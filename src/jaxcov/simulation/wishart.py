@@ -87,7 +87,8 @@ class Wisharts(SampleSource):
             sums = _stratum_sums(own_keys, own_leavers, roots, self.wide)
             return totals.at[own_moment].add(sums, mode="drop"), None
 
-        keys = jax.random.split(key, (*leavers.shape, KEYS_PER_WISHART))
+        # Splitting straight into this shape gives the same keys, but takes seconds to compile.
+        keys = jax.random.split(key, leavers.size * KEYS_PER_WISHART).reshape(*leavers.shape, -1)
         nothing = jnp.zeros((len(people), n_truths, 3))
         totals, _ = jax.lax.scan(add, nothing, (keys, leavers, moment, self.roots))
         statistic = Covariances(raw_products=self.raw_products)
