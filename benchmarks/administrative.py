@@ -49,7 +49,7 @@ def rows():
     noisy = np.array([register_moments(PEOPLE, seed + 1).value for seed in range(NOISY_SETS)])
     method = baseline.faster_method(model, noisy[0], found.x)
     theirs, fits = timed(lambda: [baseline.fit(model, values, found.x, method) for values in noisy])
-    estimate = result._fit.estimate
+    estimate = result._findings.refitter.estimate
     solver, target = estimate.problem.solver, estimate.problem.target
     data = (
         solver.warmed(estimate.factor),

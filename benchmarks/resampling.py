@@ -5,7 +5,7 @@ import jax
 import numpy as np
 from harness import Row, compiled_and_timed, timed
 
-from jaxcov.inference.redrawing import draw_counts
+from jaxcov.inference.resampling import draw_counts
 
 
 def people_drawn(number, n_people):

@@ -4,7 +4,6 @@ import dataclasses
 import doctest
 import inspect
 import re
-import typing
 from pathlib import Path
 
 import pytest
@@ -53,15 +52,6 @@ def test_no_docstring_lists_an_argument_that_is_gone():
         listed = {word for head in heads for word in head.split(", ")}
         stale += [f"{name}: {word}" for word in listed - set(words_needed(name, item))]
     assert stale == []
-
-
-def test_editors_see_every_keyword_of_fit():
-    def keywords(function):
-        return list(inspect.signature(function).parameters.values())[2:]
-
-    overloads = typing.get_overloads(jaxcov.fit)
-    assert len(overloads) == 2
-    assert [keywords(each) for each in overloads] == [keywords(jaxcov.fit)] * 2
 
 
 def test_cited_equations_and_papers_are_on_the_notation_page():

@@ -33,6 +33,12 @@ if TYPE_CHECKING:  # so that editors and type checkers see what `_HOMES` loads
     from jaxcov.api.tables import table as table
     from jaxcov.errors import JaxcovError as JaxcovError
     from jaxcov.errors import JaxcovWarning as JaxcovWarning
+    from jaxcov.methods import NUTS as NUTS
+    from jaxcov.methods import Gibbs as Gibbs
+    from jaxcov.methods import MaximumLikelihood as MaximumLikelihood
+    from jaxcov.methods import MetropolisHastings as MetropolisHastings
+    from jaxcov.methods import MinimumDistance as MinimumDistance
+    from jaxcov.methods import SimulatedMoments as SimulatedMoments
     from jaxcov.models.cells import Cells as Cells
     from jaxcov.models.model import Component as Component
     from jaxcov.models.model import Model as Model
@@ -43,14 +49,20 @@ if TYPE_CHECKING:  # so that editors and type checkers see what `_HOMES` loads
 _HOMES = {
     "Cells": "models.cells",
     "Component": "models.model",
+    "Gibbs": "methods",
     "JaxcovError": "errors",
     "JaxcovWarning": "errors",
+    "MaximumLikelihood": "methods",
+    "MetropolisHastings": "methods",
+    "MinimumDistance": "methods",
     "Model": "models.model",
     "Moments": "api.moments",
+    "NUTS": "methods",
     "Panel": "api.panel",
     "Parameter": "models.parameters",
     "Result": "api.result",
     "Selection": "api.selection",
+    "SimulatedMoments": "methods",
     "Study": "api.study",
     "check_identification": "api.fit",
     "compare": "api.result",

@@ -14,8 +14,20 @@ from typing import Any, TypeVar
 
 _Item = TypeVar("_Item", bound=Callable[..., Any])
 _Group = TypeVar("_Group")
+_Class = TypeVar("_Class", bound=type)
 
 _HELP_WIDTH = 92
+
+
+def described(text: str, default: object = None) -> Any:
+    """A field with its default, and the text that `help` and the command line show."""
+    return dataclasses.field(default=default, metadata={"help": text})
+
+
+def documented(group: _Class) -> _Class:
+    """List the fields of a dataclass under `Args:` in its docstring."""
+    group.__doc__ = _documented(group.__doc__ or "", dataclasses.fields(group))
+    return group
 
 
 def takes(
@@ -31,8 +43,9 @@ def takes(
         but: Fields to leave out.
         required: Fields that lose their default.
     """
-    every = [field for group in groups for field in dataclasses.fields(group)]
-    options = [field for field in every if field.name not in but]
+    # Groups may inherit the same field.
+    every = {field.name: field for group in groups for field in dataclasses.fields(group)}
+    options = [field for name, field in every.items() if name not in but]
 
     def decorate(item: Any) -> Any:
         if inspect.isclass(item):

@@ -48,7 +48,7 @@ def test_a_saved_result_loads_whole_and_holds_no_microdata(result, frame, tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("{", "not valid JSON"), ("[]", "not a whole"), ('{"format": 2}', "newer")]
+    ("text", "cause"), [("{", "not valid JSON"), ("[]", "not a whole"), ('{"format": 3}', "newer")]
 )
 def test_a_file_that_is_no_result_is_refused(tmp_path, text, cause):
     (tmp_path / "r.json").write_text(text)

@@ -81,6 +81,7 @@ def calls(wagepan, wagepan_frame, tmp_path_factory):
         "montecarlo first": {"controls": "absent"},
         "read_moments": {"path": long},
         "read_panel": {"path": long, "id": "nr", "time": "year", "y": "lwage"},
+        "robustness": {"samples": wagepan, "models": "sty"},
         "simulate": drawn,
         "table": {"results": result},
     }

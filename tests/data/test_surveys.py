@@ -9,7 +9,8 @@ from drawn import long, panel
 
 import jaxcov
 from jaxcov.cli import main
-from jaxcov.inference.redrawing import draw_counts, make_job
+from jaxcov.inference.refitting import Resampling
+from jaxcov.inference.resampling import draw_counts
 from jaxcov.runtime.batch import Execution
 from jaxcov.runtime.precision import in_float64
 
@@ -51,8 +52,8 @@ def test_a_replicate_is_the_panel_with_people_repeated(options):
             .moments(**options)
         )
 
-    estimate = jaxcov.fit("permanent-transitory", moments(FRAME), weights="diagonal")._fit.estimate
-    job = make_job(estimate, 0, Execution()).data
+    result = jaxcov.fit("permanent-transitory", moments(FRAME), weights="diagonal")
+    job = result._findings.refitter.bootstrap_job(Resampling(2, 0, Execution())).data
     target = in_float64(job.targets)(np.zeros(1, np.uint32), np.array(1))
     counts = np.asarray(in_float64(draw_counts)(np.array(0), np.array(0), 120), int)
     rows = FRAME.loc[FRAME.index.repeat(counts[FRAME.id])]

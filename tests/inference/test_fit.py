@@ -243,8 +243,8 @@ def test_a_minimum_that_few_starts_lead_to_is_found():
 
 
 def test_a_start_that_went_lower_without_converging_is_reported(wagepan):
-    stuck = jaxcov.fit("ar", wagepan, start={"rho": 0.99})._fit.estimate
-    near = 1.1 * jaxcov.fit("ar", wagepan)._fit.estimate.x
+    stuck = jaxcov.fit("ar", wagepan, start={"rho": 0.99})._findings.refitter.estimate
+    near = 1.1 * jaxcov.fit("ar", wagepan)._findings.refitter.estimate.x
     problem = pose(preset("ar"), wagepan.moments()._set, max_iterations=6)
     findings = report_on(minimize(problem, np.array([stuck.x, near])), None)
     assert findings.objective == pytest.approx(stuck.objective)

@@ -12,6 +12,8 @@ import jaxcov
 from jaxcov import JaxcovError
 from jaxcov.cli import main
 from jaxcov.inference import redrawing
+from jaxcov.inference.refitting import Resampling
+from jaxcov.inference.resampling import draw_counts
 from jaxcov.models import Loadings, Permanent, Persistent, Polynomial, Transitory
 from jaxcov.moments import pooled, random_blocks
 from jaxcov.runtime import batch, compiling
@@ -28,6 +30,10 @@ SHORT = made_up_frame(600, range(2000, 2006))
 def long():
     frame = made_up_frame(900, range(1958, 2000), (1950, 1970, 1985), holes=0.05)
     return frame.assign(reported=frame.h + 0.4 * (frame.id % 5 == 0) * (frame.time > 1990))
+
+
+def bootstrap_job(result, seed=0, **how):
+    return result._findings.refitter.bootstrap_job(Resampling(2, seed, Execution(**how)))
 
 
 def repeated(frame, times):
@@ -91,11 +97,11 @@ def test_skipping_the_undrawn_and_holding_a_loading_change_no_replicate(long, mo
         return jaxcov.fit(model, panel.moments(by="entry"), se=None)
 
     result = fit(long)
-    job = redrawing.make_job(result._fit.estimate, 3, Execution()).data
+    job = bootstrap_job(result, 3).data
     assert job.panel.resampler.windows.people
     assert len(job.panel.resampler.windows.firsts) == 2
     assert controls or job.rescaling.power[job.rescaling.held].tolist() == [-1, -1]
-    plain = fit(repeated(long, drawn(redrawing.draw_counts, 3, 1, 900)[long.id]))
+    plain = fit(repeated(long, drawn(draw_counts, 3, 1, 900)[long.id]))
     np.testing.assert_allclose(
         result.bootstrap(2, seed=3).draws.loc[1], plain.params, rtol=2e-4, atol=1e-6
     )
@@ -179,14 +185,13 @@ def test_a_cards_wide_shapes_give_the_same_replicates(monkeypatch):
     result = jaxcov.fit(model, jaxcov.Panel(SHORT, **NAMES).residualize("x"), se=None)
     expected = result.bootstrap(40).draws
     monkeypatch.setattr(batch, "find_hardware", lambda *_: Hardware(2**29))
-    job = redrawing.make_job(result._fit.estimate, 0, Execution())
+    job = bootstrap_job(result)
     assert job.chunk_size > 500
     pd.testing.assert_frame_equal(result.bootstrap(40).draws, expected, rtol=1e-6, atol=1e-9)
 
 
 def test_sizes_come_from_the_device_of_the_run_and_not_of_the_fit(long, monkeypatch):
-    def job(result, **how):
-        return redrawing.make_job(result._fit.estimate, 0, Execution(**how))
+    job = bootstrap_job
 
     moments = jaxcov.Panel(long, **NAMES).moments(by="entry")
     result = jaxcov.fit("sty", moments, se=None)

@@ -92,7 +92,7 @@ def test_a_sample_of_the_moments_never_decides_that_rank_is_lost(monkeypatch):
 @pytest.mark.parametrize(("differences", "shortcut"), [(True, "sketch"), (False, "gram")])
 def test_a_cheap_hessian_leads_to_the_exact_minimum(differences, shortcut):
     moments = panel(45, 1).moments(by="entry", differences=differences)
-    estimate = fit_as_papers("hip", moments, weights="counts", se=None)._fit.estimate
+    estimate = fit_as_papers("hip", moments, weights="counts", se=None)._findings.refitter.estimate
     assert estimate.problem.solver.large
     assert getattr(estimate.problem.solver.distance, shortcut) is not None
     fitted, slopes = plain_jacobian(preset("hip"), moments, estimate.x)
@@ -169,5 +169,5 @@ def test_a_reused_hessian_leads_to_the_exact_minimum_with_loadings():
     moments = jaxcov.Panel(frame, id="id", time="time", y="y", experience="h").moments(by="entry")
     options = {"fix": {"phi": 1}, "weights": "counts", "se": None, "unconstrained": True}
     result = jaxcov.fit("guvenen", moments, **options)
-    assert result._fit.estimate.problem.solver.large
+    assert result._findings.refitter.estimate.problem.solver.large
     assert result.to_dict()["convergence"]["relative_gradient"] < 3e-6

@@ -143,6 +143,29 @@ def test_r_hat_and_effective_sizes_are_arvizs(memory, offset):
     assert mixing.tail_size(draws) == pytest.approx(tails, rel=0.02)
 
 
+def test_an_autoregressions_effective_size_and_standard_error_are_theorys():
+    draws = lfilter([1], [1, -0.6], np.random.default_rng(0).standard_normal((4, 5000)))
+    size = draws.size * (1 - 0.6) / (1 + 0.6)
+    assert mixing.bulk_size(draws) == pytest.approx(size, rel=0.1)
+    assert mixing.effective_size(draws) == pytest.approx(size, rel=0.1)
+    sd = (1 - 0.6**2) ** -0.5
+    assert mixing.monte_carlo_error(draws) == pytest.approx(sd / size**0.5, rel=0.05)
+
+
+def test_one_chain_is_judged_by_its_halves():
+    steady = np.random.default_rng(0).standard_normal((1, 1001))
+    assert mixing.r_hat(steady) < 1.01
+    assert mixing.r_hat(steady + np.linspace(0, 3, 1001)) > 1.1
+    assert mixing.r_hat(steady[:, :10]) < np.inf
+
+
+@pytest.mark.parametrize("places", [[0.3], [0.3, 0.3], [0.3, 0.4]])
+def test_chains_that_never_move_have_not_converged(places):
+    draws = np.repeat(np.array(places)[:, None], 1000, axis=1)
+    assert mixing.r_hat(draws) == np.inf
+    assert mixing.bulk_size(draws) == mixing.tail_size(draws) == 1
+
+
 @pytest.mark.parametrize(
     ("text", "same"),
     [

@@ -11,7 +11,7 @@ from jaxcov.moments.covariances import PeopleBlock
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.moments.panel_variance import measure
 from jaxcov.moments.passes import add_all
-from jaxcov.moments.simulated import CovarianceLayout, simulated_covariances
+from jaxcov.moments.simulated import CovarianceLayout
 from jaxcov.moments.smooth import SmoothStatistic
 from jaxcov.runtime.precision import in_float64
 
@@ -106,6 +106,6 @@ def test_a_kernel_takes_the_same_covariances_of_shuffled_and_padded_rows(names, 
     repeated = np.ones(len(rows), bool)
     repeated[np.unique(rows, return_index=True)[1]] = False
     weight = people.weight[rows] if weights else None
-    layout = CovarianceLayout.of(moments, np.where(repeated, -1, stratum), weight)
-    found = jax.jit(simulated_covariances)(layout, people.y[rows])
+    layout = CovarianceLayout.of(moments, people.waves, np.where(repeated, -1, stratum), weight)
+    found = jax.jit(CovarianceLayout.values)(layout, people.y[rows])
     np.testing.assert_allclose(found, moments.values, rtol=1e-9)

@@ -152,6 +152,10 @@ def test_a_saved_result_with_other_shocks(name):
     old, result = json.loads(Path(f"{name}.json").read_text()), jaxcov.load_result(f"{name}.json")
     result.save("again.json")
     again = json.loads(Path("again.json").read_text())
+    if name == "smm":  # these two stood in for the covariances that published targets don't have
+        del old["state"]["moments"], old["state"]["fitted"]
+        assert again["state"]["periods"] == 2
+        assert str(jaxcov.load_result("again.json")) == str(result)
     assert_holds(again, {k: old[k] for k in ("params", "std_errors", "state")})
     assert "transitory.dispersion" in str(jaxcov.table([result]))
 

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import jaxcov
-from jaxcov.api.likelihood import PosteriorResult
 from jaxcov.report.figures.canvas import years
 from jaxcov.report.figures.decomposition import plot_decomposition
 from jaxcov.report.figures.distributions import plot_study
@@ -213,7 +212,7 @@ def test_a_posterior_is_drawn_from_all_its_chains(sty):
         posterior=dict(zip(sty.params.index, chains, strict=True)),
         details={"mixture": []},
     )
-    (axes,) = PosteriorResult(findings).plot.draws("rho").axes
+    (axes,) = jaxcov.Result(findings).plot.draws("rho").axes
     assert axes.patches[0].get_data().values.sum() == 100
     ends = [line.get_xdata()[0] for line in axes.lines[1:]]
     np.testing.assert_allclose(ends, np.quantile(chains[1], [0.025, 0.975]))

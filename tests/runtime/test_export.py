@@ -9,7 +9,8 @@ from reference import made_up_frame
 import jaxcov
 from jaxcov.inference.decomposition import Columns, _with_slopes
 from jaxcov.inference.distance import Distance
-from jaxcov.inference.redrawing import make_job
+from jaxcov.inference.distance_scores import ExactRefitter
+from jaxcov.inference.refitting import Resampling
 from jaxcov.moments import pooled
 from jaxcov.runtime import batch, compiling
 from jaxcov.runtime.hardware import Hardware, sized_for
@@ -79,7 +80,7 @@ def test_the_fit_and_the_bootstrap_lower_for_cuda_in_a_cards_shapes(
     x = np.ones(size)
     monkeypatch.setattr(batch, "find_hardware", lambda *_: CARD)
     estimate = Estimate(problem, x, None, None, 0, problem.target.values, np.eye(size), x)
-    job = make_job(estimate, 0, batch.Execution())
+    job = ExactRefitter(estimate).bootstrap_job(Resampling(2, 0, batch.Execution()))
     with sized_for(CARD):
         assert problem.solver.lanes > 200
         numbers = np.arange(job.chunk_size, dtype=np.uint32)

@@ -12,8 +12,8 @@ from scipy import stats
 import jaxcov
 from jaxcov.cli import main
 from jaxcov.models import Permanent, Transitory
-from jaxcov.simulation.search import Scales
-from jaxcov.simulation.slopes import settled_slopes
+from jaxcov.smm.jacobian import settled_slopes
+from jaxcov.smm.search import Scales
 
 pytestmark = pytest.mark.expects("no_standard_errors", "not_converged", "not_identified")
 

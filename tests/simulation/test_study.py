@@ -90,7 +90,7 @@ def test_so_it_is_with_gaps_clusters_weights_a_first_stage_and_a_reflected_root(
         .moments(**taken)
     )
     result = jaxcov.fit(beyond, moments)
-    assert abs(result._fit.estimate.attempts.x[0, -1]) > 1 > result.params["ma[1]"]
+    assert abs(result._findings.refitter.estimate.attempts.x[0, -1]) > 1 > result.params["ma[1]"]
     assert_equals_fit(found, result, 3)
 
 

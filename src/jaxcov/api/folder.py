@@ -15,8 +15,10 @@ from jaxcov.data.groups import group_words
 from jaxcov.data.reading.formats import locate
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, as_bytes, as_path, protect_inputs, replace_together, writing
+from jaxcov.inference.distance_scores import ExactRefitter
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.uncertainty import parameter_table
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import Scheme
 from jaxcov.report.figures.canvas import off_screen, rendered
 from jaxcov.report.fit import Fit
@@ -42,6 +44,7 @@ _FIGURES = {
     "draws": ("Distribution of the estimates", "Intervals are percentiles of the draws."),
     "objective": ("Profile of the objective", "A flat or second valley is a warning."),
 }
+_FIGURES_OF_FACTS = ("decomposition", "fit", "draws")
 _TABLES = ("params.csv", "moments.csv", "decomposition.csv", "estimates.dta", TABLE)
 _FILES = (RESULT, *_TABLES, "report.html")
 # With more cohorts, the profiles and residuals are drawn once, for their average.
@@ -178,7 +181,7 @@ def _figure_files(name: str) -> tuple[str, str]:
 def _picture(name: str, fit: Fit) -> tuple[Picture | None, dict[str, bytes]]:
     """For the page, and as files."""
     title, caption = _FIGURES[name]
-    if name == "life_cycle" and not _follows_experience(fit.findings.moments.scheme):
+    if name == "life_cycle" and not _follows_experience(fit.findings.dates.scheme):
         title = "Covariances over time"
     try:
         if (options := _options(name, fit)) is None:
@@ -199,13 +202,15 @@ def _follows_experience(scheme: Scheme) -> bool:
 
 def _options(name: str, fit: Fit) -> dict[str, Any] | None:
     """The keywords for a figure, or None if this kind of result has no such figure."""
-    findings, estimate = fit.findings, fit.estimate
-    if findings.method == "smm":
-        return {} if name == "fit" or (name == "decomposition" and fit.decomposes) else None
+    findings = fit.findings
+    if not isinstance(findings.moments, MomentSet) and name not in _FIGURES_OF_FACTS:
+        return None
+    if name == "decomposition" and findings.simulation_error is not None:
+        return {} if fit.decomposes else None
     if name in ("life_cycle", "lag_profiles", "residuals"):
         cohorts, n = (
-            len(np.unique(findings.moments.index.group)),
-            len(findings.moments.scheme.variables),
+            len(np.unique(findings.dates.index.group)),
+            len(findings.dates.scheme.variables),
         )
         return {"pooled": cohorts > 1 and cohorts * n**2 > _MOST_COHORTS}
     if name in ("loadings", "variances"):
@@ -215,7 +220,8 @@ def _options(name: str, fit: Fit) -> dict[str, Any] | None:
     if name != "objective":
         return {}
     # A large model takes seconds to refit at each value, so that is left to the user.
-    if estimate is None or estimate.problem.solver.large:
+    refitter = findings.refitter
+    if not isinstance(refitter, ExactRefitter) or refitter.problem.solver.large:
         return None
-    names = estimate.problem.bound.names
+    names = refitter.bound.names
     return {"param": next((n for n in names if n.rpartition(".")[2] == "rho"), names[0])}

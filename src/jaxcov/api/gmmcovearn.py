@@ -14,7 +14,7 @@ import pandas as pd
 from jaxcov.api.result import Result
 from jaxcov.boundary import public
 from jaxcov.data.reading.options import ReadOptions
-from jaxcov.data.selection.loading import input_files
+from jaxcov.data.register.opening import input_files
 from jaxcov.data.writing import check_output, write_table
 from jaxcov.doubts import Accept
 from jaxcov.errors import announce
@@ -56,7 +56,7 @@ class GmmcovearnResult:
     @property
     def result(self) -> Result:
         """The same fit under jaxcov's names, with its sandwich, bootstrap, tables and figures."""
-        return Result(self._run.ours, self._run.estimate, "sandwich")
+        return Result(self._run.ours)
 
     @property
     def saved(self) -> dict[str, Any]:
@@ -78,7 +78,7 @@ class GmmcovearnResult:
 
     def moments_table(self) -> pd.DataFrame:
         """What `newdataname` holds, ordered by lag, cohort and year."""
-        moments = self._run.ours.moments
+        moments = self._run.ours.covariances
         lag = moments.index.lag
         averages = moments.pools.averages
         if averages is None:

@@ -1,8 +1,6 @@
 """`load_result`."""
 
-from jaxcov.api.likelihood import RESULTS
 from jaxcov.api.result import Result
-from jaxcov.api.simulated import SimulatedResult
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, as_path
 from jaxcov.report.record import load_findings
@@ -23,6 +21,4 @@ def load_result(path: PathLike) -> Result:
                 "it as .json too."
             ) from error
         raise
-    return (RESULTS | {"smm": SimulatedResult}).get(findings.method, Result)(
-        findings, decompositions=tables
-    )
+    return Result(findings, tables)

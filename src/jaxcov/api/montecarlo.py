@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxcov.api.estimators import estimate
 from jaxcov.api.fit import ModelLike
 from jaxcov.api.panel import Panel
 from jaxcov.api.result import Result
@@ -13,11 +14,10 @@ from jaxcov.api.study import Study
 from jaxcov.boundary import public, whole
 from jaxcov.errors import JaxcovError, announce, require_choice, require_count
 from jaxcov.files import PathLike
-from jaxcov.inference.fitting import INTERVALS
 from jaxcov.inference.sandwich import ERROR_KINDS
-from jaxcov.inference.solver import MAX_ITERATIONS
 from jaxcov.inference.weights import WEIGHTS
-from jaxcov.likelihood.options import METHODS
+from jaxcov.keywords import grouped, takes
+from jaxcov.methods import FitOptions, Method, as_method, given_options
 from jaxcov.models.model import Model
 from jaxcov.models.specification import find_model
 from jaxcov.runtime.batch import Execution
@@ -27,6 +27,8 @@ from jaxcov.simulation.process import ShockChoice
 from jaxcov.simulation.study import run_study
 
 TrueModels = ModelLike | Result | Mapping[str, Result | tuple[ModelLike, Any]]
+Methods = str | Method | Iterable[str | Method] | Mapping[str, Mapping[str, Any]]
+_OF_THE_STUDY = ("shocks", "periods", "device", "client", "checkpoint")
 _MOMENTS = {
     "by": "time",
     "differences": False,
@@ -39,6 +41,7 @@ _MOMENTS = {
 
 
 @public
+@takes(FitOptions)
 def montecarlo(
     model: TrueModels,
     params: Values | None = None,
@@ -57,11 +60,8 @@ def montecarlo(
     moments: Mapping[str, Any] | None = None,
     fit: ModelLike | Iterable[ModelLike] | Mapping[str, ModelLike] | None = None,
     weights: str | Iterable[str] = "identity",
-    methods: str | Iterable[str] | Mapping[str, Mapping[str, Any]] = "md",
-    unconstrained: bool = False,
-    se: str | None = "robust",
+    methods: Methods = "md",
     tests: str | Iterable[str] | None = None,
-    max_iterations: int = MAX_ITERATIONS,
     single_start: bool = False,
     shortcut: bool = False,
     seed: int = 0,
@@ -70,12 +70,12 @@ def montecarlo(
     client: Any = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
-    intervals: str = "score",
-    admissible: bool = True,
+    **options: Any,
 ) -> Study:
     """Fit every model, by every estimator, to the same simulated panels.
 
-    Who is observed when is drawn once, and the shocks anew in each replicate.
+    Who is observed when is drawn once, and the shocks anew in each replicate. A score interval
+    covers if the true value is accepted. With `se=None` there is no coverage and no test.
 
     Args:
         model, params: The true model and its values, or a fitted result. For several, `model` is a
@@ -88,13 +88,10 @@ def montecarlo(
             for `Moments.time_aggregated`.
         fit: One model, several, or a mapping from labels. The default is the true models.
         weights: One or several of the weights of `fit`, for "md".
-        methods: One or several of the methods of `fit`, or a mapping from each to its options, such
-            as `{"md": {}, "gibbs": {"draws": 500}}`.
-        se: As in `fit`. None skips standard errors, coverage and tests.
+        methods: One or several of the methods of `fit`, such as `["md", Gibbs(draws=500)]`, or a
+            mapping from each name to its options.
         tests: Restrictions as for `Result.wald_test`, "overidentification" and "newey". The default
             is "overidentification", where it is cheap.
-        unconstrained, max_iterations, intervals, admissible: As in `fit`. A score interval covers
-            if the true value is accepted.
         single_start: Start each replicate only at the large-sample estimate, which is faster than
             several starts but may miss a lower minimum.
         shortcut: Draw Gaussian moments directly, at a cost that does not grow with people.
@@ -114,10 +111,9 @@ def montecarlo(
         3  var_transitory  0.05  0.05
     """
     require_count("The number of replicates", replicates, 2)
-    require_count("max_iterations", max_iterations, 1)
-    require_choice("kind of standard error in a study", se, ERROR_KINDS)
-    require_choice("kind of interval", intervals, INTERVALS)
-    if se is None and tests:
+    shared = grouped(FitOptions, options)
+    require_choice("kind of standard error in a study", shared.se, ERROR_KINDS)
+    if shared.se is None and tests:
         raise JaxcovError("Tests need standard errors. Leave out the tests, or se.")
     how = Execution(
         chunk_size=chunk_size,
@@ -139,17 +135,18 @@ def montecarlo(
             {label: m for label, (m, _) in truths.items()} if fit is None else fit
         ),
         "weights": several("weighting", weights, WEIGHTS),
-        "method_options": _methods(methods),
-        "constrained": not unconstrained,
-        "se": se,
-        "max_iterations": int(max_iterations),
+        "methods": _methods(methods),
+        "estimate": estimate,
+        "constrained": shared.constrained,
+        "se": shared.se,
+        "max_iterations": int(shared.max_iterations),
         "tests": None
         if tests is None
         else tuple(map(str, several("test", tests) if tests else ())),
         "shortcut": bool(shortcut),
         "single_start": bool(single_start),
-        "admissible": bool(admissible and not unconstrained),
-        "intervals": intervals,
+        "admissible": shared.admissible_only,
+        "intervals": shared.intervals,
     }
     leader = next(iter(model.values())) if isinstance(model, Mapping) else model
     leader = leader[0] if isinstance(leader, tuple | list) else leader
@@ -195,17 +192,32 @@ def labelled_models(given: Any) -> dict[str, Model]:
     return dict(zip(names, models, strict=True))
 
 
-def _methods(given: Any) -> dict[str, dict[str, Any]]:
-    names = several("method", given, ("md", "smm", *METHODS))
-    options: dict[str, Any] = {
-        name: given[name] if isinstance(given, Mapping) else {} for name in names
-    }
-    if not all(isinstance(each, Mapping) for each in options.values()) or options.get("md"):
-        raise JaxcovError(
-            'Give each method a mapping of options, and none for md: {"md": {}, "gibbs": '
-            '{"draws": 500}}.'
-        )
-    return whole(options)
+def _methods(given: Methods) -> tuple[Method, ...]:
+    """The study's estimators, from names, objects, or a mapping from names to options."""
+    methods = []
+    for each in several("method", given):
+        options = given[each] if isinstance(given, Mapping) else {}
+        if not isinstance(options, Mapping):
+            raise JaxcovError(
+                'Give each method a mapping of options: {"md": {}, "gibbs": {"draws": 500}}.'
+            )
+        methods.append(as_method(each, options))
+    names = [method.name for method in methods]
+    for method in methods:
+        if names.count(method.name) > 1:
+            raise JaxcovError(f"The method {method.name} is given twice. Run a study for each.")
+        _require_own_options(method)
+    return tuple(methods)
+
+
+def _require_own_options(method: Method) -> None:
+    """Refuse those that the study itself settles."""
+    for name in given_options(method):
+        if name in _OF_THE_STUDY or method.runs_in_kernel:
+            raise JaxcovError(
+                f"In a study, {name} is no option of the method {method.name}. Give it to the "
+                "study, or to the model that is fitted."
+            )
 
 
 def moment_options(given: Mapping[str, Any] | None) -> dict[str, Any]:

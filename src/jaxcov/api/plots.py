@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.boundary import public
-from jaxcov.errors import JaxcovError, require_choice
+from jaxcov.errors import require_choice
 from jaxcov.inference.score_intervals import USUAL_LEVEL
 from jaxcov.inference.uncertainty import parameter_table, usable_draws
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.report.figures import moments
 from jaxcov.report.figures.canvas import chosen_groups, drawing_on
 from jaxcov.report.figures.decomposition import plot_decomposition
@@ -123,7 +124,7 @@ class Plots:
 
         `cohorts` and `ax` are as in `decomposition`.
         """
-        if self._fit.findings.method == "smm":
+        if not isinstance(self._fit.findings.moments, MomentSet):
             return moments.plot_targets(self._fit.fitted_moments(), ax)
         return moments.plot_fit(chosen_groups(self._table, cohorts), ax)
 
@@ -191,13 +192,13 @@ class Plots:
         By default they lie around its estimate. Those that the score test of equation (25) accepts
         at 5% are shaded, if the moments have a variance.
         """
-        estimate, table = (
-            self._fit.live("Profiling the objective"),
-            parameter_table(self._fit.findings),
-        )
+        findings = self._fit.findings
+        estimate = self._fit.exact_refitter("Profiling the objective").estimate
+        table = parameter_table(findings)
         require_choice("free parameter", param, estimate.problem.bound.names)
-        scores = self._fit.findings.scores
-        accepted = scores.at(USUAL_LEVEL).get(param) if scores and self._fit.se else None
+        accepted = None
+        if findings.scores is not None and findings.cov is not None:
+            accepted = findings.scores.at(USUAL_LEVEL).get(param)
         pieces = accepted.pieces if accepted else ()
         profile = profile_objective(estimate, param, values, table["std_error"][param], pieces)
         return plot_objective(profile, param, table["estimate"][param], pieces, ax)
@@ -211,19 +212,17 @@ class Plots:
 
     @property
     def _table(self) -> pd.DataFrame:
-        if self._fit.findings.method == "smm":
-            raise JaxcovError("Simulated moments fit targets, not covariances. Use plot.fit().")
-        return moments.moment_table(self._fit.findings.moments, self._fit.findings.fitted)
+        return moments.moment_table(self._fit.findings.covariances, self._fit.findings.fitted)
 
     @property
     def _changes(self) -> str:
-        return moments.of_changes(self._fit.findings.moments.scheme)
+        return moments.of_changes(self._fit.findings.dates.scheme)
 
     def _on(self, ax: Axes | None, label: str | None) -> AbstractContextManager[None]:
         return drawing_on(ax, label or self._fit.findings.model_name)
 
     def _apart(self, table: pd.DataFrame) -> pd.DataFrame:
-        unit = self._fit.findings.moments.scheme.calendar.unit
+        unit = self._fit.findings.dates.scheme.calendar.unit
         return moments.with_spans(moments.with_variables(table), unit)
 
     def _moments(self, cohorts: Any, pooled: bool, spans: bool = True) -> pd.DataFrame:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,38 +10,33 @@ import pandas as pd
 
 from jaxcov.api.moments import Moments
 from jaxcov.api.publishing import Publishing
+from jaxcov.api.result_inference import ResultInference, findings_of
+from jaxcov.api.result_likelihood import ResultLikelihood, posterior_draws
 from jaxcov.boundary import public
 from jaxcov.data.groups import group_words
 from jaxcov.doubts import Accept, accepted_codes
-from jaxcov.errors import JaxcovError, Notice, announce, require_choice, require_count
+from jaxcov.errors import JaxcovError, Notice, announce, require_choice
 from jaxcov.files import PathLike, replacing, write_text
 from jaxcov.inference import uncertainty
-from jaxcov.inference.bootstrap import bootstrap, bootstrap_notices, recentred_test
-from jaxcov.inference.comparison import compare_estimates, compare_groups
-from jaxcov.inference.delta import function_table
-from jaxcov.inference.distance_test import distance_test
-from jaxcov.inference.findings import Findings, HypothesisTest
-from jaxcov.inference.fitting import release_constraints, report_on
-from jaxcov.inference.hypotheses import restriction_test
-from jaxcov.inference.influential import effects_on_parameters, most_influential
-from jaxcov.inference.overidentification import newey_test, weighted_test
-from jaxcov.models.expressions import Expression
+from jaxcov.inference.comparison import compare_groups
+from jaxcov.inference.findings import HypothesisTest
 from jaxcov.models.model import Model
 from jaxcov.report.fit import Fit
 from jaxcov.report.record import plain, to_record
 from jaxcov.report.stata_file import is_stata, stata_bytes
 from jaxcov.report.summary import Summary, summarize
-from jaxcov.runtime.batch import Execution
 
 EXTRAS = ("decomposition", "cov")
 
 
 @public
-class Result(Publishing):
+class Result(ResultInference, ResultLikelihood, Publishing):
     """Estimates and their uncertainty. From `fit`, `Result.bootstrap` or `load_result`.
 
     Print it for the summary. Intervals and p-values are worked out when they are first wanted.
-    After `bootstrap`, `std_errors` and `cov` come from the replicates.
+    After `bootstrap`, `std_errors` and `cov` come from the replicates. After a sampler, `params`
+    are the posterior's means, `std_errors` its standard deviations and `conf_int` its equal-tailed
+    intervals, and there are no p-values. What a method cannot give is refused, with what it needs.
 
     Example:
         >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
@@ -54,9 +48,6 @@ class Result(Publishing):
         var_shock          0.058      0.017
         var_transitory     0.066      0.018
     """
-
-    def __init__(self, *parts: Any, **more: Any) -> None:
-        self._fit = Fit(*parts, **more)
 
     @property
     def params(self) -> pd.Series:
@@ -111,8 +102,8 @@ class Result(Publishing):
 
     @property
     def moments(self) -> Moments:
-        """The `Moments` that were fitted."""
-        return Moments(self._findings.moments)
+        """The `Moments` that were fitted. Facts are in `fitted_moments` instead."""
+        return Moments(self._findings.covariances)
 
     @property
     def model(self) -> Model:
@@ -125,14 +116,21 @@ class Result(Publishing):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """The bootstrap's converged replicates, by their numbers, with a column a parameter."""
+        """The bootstrap's converged replicates, by their numbers, with a column a parameter.
+
+        After a sampler: by chain and draw, the parameters and the shapes of any mixtures.
+        """
+        if self._findings.posterior is not None:
+            return posterior_draws(self._fit, "draws")
         draws = self._fit.replicates()
         numbers = pd.Index(np.flatnonzero(draws.status == "converged"), name="replicate")
         return pd.DataFrame(draws.converged, numbers, self.params.index)
 
     @property
     def failures(self) -> pd.Series:
-        """Why each of the bootstrap's other replicates failed."""
+        """Why each of the bootstrap's other replicates failed. A sampler sets no draw aside."""
+        if self._findings.posterior is not None:
+            return pd.Series(name="failure", dtype=str)
         status = pd.Series(self._fit.replicates().status, name="failure").rename_axis("replicate")
         return status[status != "converged"]
 
@@ -187,7 +185,11 @@ class Result(Publishing):
             scratch.write_bytes(content)
 
     def fitted_moments(self) -> pd.DataFrame:
-        """The table of `Moments.to_frame`, with `actual`, `fitted` and `residual`."""
+        """The table of `Moments.to_frame`, with `actual`, `fitted` and `residual`.
+
+        For facts it has each `fact`, with its `target`, `std_error` and `fitted` value. Simulated
+        moments add the `simulation_error` of that.
+        """
         return self._fit.fitted_moments()
 
     def decomposition(
@@ -234,204 +236,6 @@ class Result(Publishing):
 
         return smooth(self._findings)
 
-    def bootstrap(
-        self,
-        replicates: int = 1000,
-        *,
-        seed: int = 0,
-        chunk_size: int | None = None,
-        device: str | None = None,
-        client: Any = None,
-        checkpoint: PathLike | None = None,
-        progress: bool | None = None,
-        blocks: int | None = None,
-    ) -> Result:
-        """Redo the first stage, moments, weights and fit on people drawn with replacement.
-
-        It needs a minimum-distance fit made in this process. Clusters are drawn whole.
-
-        Args:
-            replicates: How many samples to draw.
-            seed: With its number, this alone decides a replicate.
-            chunk_size: How many replicates one task holds.
-            device: "cpu" or "gpu". The default is every GPU that JAX sees, or else every core.
-            client: A Dask client, or a scheduler's address.
-            checkpoint: A folder from which an interrupted run resumes.
-            progress: Show a bar. The default is to do so on a terminal or in a notebook.
-            blocks: Draw from this many random blocks of people, such as 64, in place of single
-                people, after Rao and Wu (1988). A replicate then costs the same at any size of
-                panel, and errors are noisier.
-
-        Returns:
-            A new `Result` with the same estimates, whose errors come from its `draws`. Score
-                intervals stay, as they cover better. Wald's give way to percentiles.
-
-        Example:
-            >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
-            >>> resampled = result.bootstrap(100)
-            >>> len(resampled.draws) + len(resampled.failures)
-            100
-        """
-        how = Execution(
-            chunk_size=chunk_size,
-            device=device,
-            client=client,
-            checkpoint=checkpoint,
-            progress=progress,
-        )
-        draws = bootstrap(self._fit.live("The bootstrap"), replicates, seed, how, blocks)
-        kept = [n for n in self._findings.notices if not n.code.startswith("bootstrap_")]
-        new = bootstrap_notices(self._findings, draws)
-        announce(new)
-        findings = replace(self._findings, draws=draws, notices=(*kept, *new))
-        return Result(findings, self._fit.estimate, self._fit.se)
-
-    def wald_test(self, restrictions: str, *, method: str | None = None) -> HypothesisTest:
-        """Test restrictions, by default with the score tests behind the intervals: equation (25).
-
-        Args:
-            restrictions: Such as `"var_beta = cov_alpha_beta = 0, rho^4 = 0.5"`. A stem stands for
-                each of its members, as in `"lambda = 1"`. Parts of the decomposition may be named
-                too: `"permanent[1990] = permanent[1975]"`, or at one experience,
-                `"permanent_share[1990, h=10] = 0.5"`.
-            method: As in `conf_int`. "wald" is Wald's test, equation (26).
-
-        Returns:
-            The test's `statistic`, `df`, `p_value` and `note`.
-
-        Example:
-            >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
-            >>> test = result.wald_test("rho = 0.9")
-            >>> print(f"{test.statistic:.1f} on {test.df:g}, p = {test.p_value:.3f}")
-            9.2 on 1, p = 0.004
-        """
-        return restriction_test(self._fit.at_level(0.95, method), restrictions, self._refit())
-
-    def distance_test(
-        self,
-        restrictions: str,
-        *,
-        bootstrap: int = 999,
-        seed: int = 0,
-        device: str | None = None,
-        client: Any = None,
-        progress: bool | None = None,
-    ) -> HypothesisTest:
-        """Test restrictions by the rise in the objective, against replicates: equation (27).
-
-        Like `wald_test`, it keeps its size on a bound and where the null loses rank.
-
-        Args:
-            restrictions: As in `wald_test`.
-            bootstrap: The number of replicates, which are recentred on the restricted fit.
-            seed, device, client, progress: As in `Result.bootstrap`.
-
-        Returns:
-            The test's `statistic`, `p_value` and `note`.
-        """
-        how = Execution(device=device, client=client, progress=progress)
-        return distance_test(self._fit.live("This test"), restrictions, bootstrap, seed, how)
-
-    def delta_method(
-        self, function: str | Expression, *, level: float = 0.95, method: str | None = None
-    ) -> pd.DataFrame:
-        """Estimate a function of the parameters, with its error from equation (22) or the draws.
-
-        Args:
-            function: Text such as `"var_shock / (1 - rho^2)"`, or any JAX function of a dict of the
-                parameters.
-            level, method: Of the interval, as in `conf_int`.
-
-        Returns:
-            A frame with the numbers of `tidy()`, and a row for each of the function's values.
-
-        Example:
-            >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
-            >>> result.delta_method("var_shock / (1 - rho^2)")[["estimate", "std_error"]].round(3)
-                                     estimate  std_error
-            parameter
-            var_shock / (1 - rho^2)     0.093      0.012
-        """
-        return function_table(self._fit.at_level(level, method), function, level)
-
-    def overidentification(
-        self, *, bootstrap: int | None = None, seed: int = 0, method: str = "weighted"
-    ) -> HypothesisTest:
-        """Test whether the model could have produced these moments.
-
-        Args:
-            method: "weighted" is the chi-square of equation (28), after Satterthwaite (1946).
-                "newey" is equation (29), of Newey (1985), which needs ten people for each moment.
-            bootstrap: Instead, compare the objective with those of this many recentred replicates.
-            seed: For those replicates.
-
-        Returns:
-            The test's `statistic`, `df`, `p_value` and `note`.
-        """
-        require_choice("test", method, ("weighted", "newey"))
-        if bootstrap is not None:
-            return recentred_test(self._fit.live("This test"), bootstrap, seed, Execution())
-        stored = self._findings.newey if method == "newey" else self._findings.overidentification
-        if stored and (stored.statistic is not None or self._fit.estimate is None):
-            return stored
-        estimate = self._fit.live("This test")
-        if method == "newey":
-            return newey_test(estimate, estimate.geometry.inverse_root, at_any_cost=True)
-        return weighted_test(estimate, at_any_cost=True)
-
-    def compare(self, other: Result) -> HypothesisTest:
-        """The test that `other`, a fit of the same panel, has the same shared parameters.
-
-        It uses their joint covariance, so `other` may be a fit to changes, or with other weights.
-        """
-        require_result("compare", other)
-        return compare_estimates(self._findings, other._findings)
-
-    def sensitivity(self, *, standardized: bool = False) -> pd.DataFrame:
-        """How far each estimate moves when a moment changes by 1: equation (20).
-
-        This is the measure of Andrews, Gentzkow and Shapiro (2017). With `standardized`, the moment
-        changes by its standard error. Returns a row for each moment and a column for each
-        parameter.
-        """
-        estimate = self._fit.live("Sensitivity")
-        matrix = estimate.sensitivity() @ estimate.problem.bound.listed_derivative(estimate.x).T
-        if standardized:
-            matrix *= np.sqrt(self._findings.moments.known_variance().variances())[:, None]
-        matrix[:, [self._findings.flags.get(n) == "not identified" for n in self.params.index]] = (
-            np.nan
-        )
-        index = pd.MultiIndex.from_frame(
-            self.moments.to_frame().drop(columns=["lag", "n", "value"])
-        )
-        return pd.DataFrame(matrix, index, self.params.index)
-
-    def influential(self, count: int = 5) -> pd.DataFrame:
-        """For each parameter, the `count` people or clusters who move its estimate most.
-
-        It names people, so it is in no file that a fit writes.
-
-        Returns:
-            A frame with the `parameter`, the `id` or `cluster`, their `share` of its sampling
-                variance, and about how far it would move without them, `change_without`.
-
-        Example:
-            >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
-            >>> result.influential(1)[["parameter", "id", "share"]].round(2).tail(1)
-                    parameter   id  share
-            3  var_transitory  813   0.17
-        """
-        require_count("The number of influential people", count, 1)
-        findings = self._findings
-        test = findings.scores.test if findings.scores else None
-        effects = None if test is None else effects_on_parameters(test)
-        if effects is None:
-            raise JaxcovError(
-                "This needs a fit to a panel, made in this process by minimum distance or maximum "
-                "likelihood, with several people or clusters."
-            )
-        return most_influential(findings.moments, findings, effects, count)
-
     def at_frequency(
         self,
         unit: str,
@@ -460,18 +264,9 @@ class Result(Publishing):
         announce(result.warnings)
         return result
 
-    def _refit(self) -> Callable[[], Findings] | None:
-        estimate, se = self._fit.estimate, self._fit.se
-        return None if estimate is None else lambda: report_on(release_constraints(estimate), se)
-
 
 def fit_of(result: Result) -> Fit:
     return result._fit
-
-
-def require_result(method: str, other: object) -> None:
-    if not isinstance(other, Result):
-        raise JaxcovError(f"{method} takes another fit's result, not {type(other).__name__}.")
 
 
 def compare(results: Mapping[Any, Result], what: str) -> HypothesisTest:
@@ -490,7 +285,5 @@ def compare(results: Mapping[Any, Result], what: str) -> HypothesisTest:
     """
     if not isinstance(results, Mapping):
         raise JaxcovError("compare takes a mapping of results, as fit gives for panel.split(...).")
-    for result in results.values():
-        require_result("compare", result)
-    fits = {group_words(key): r._findings for key, r in results.items()}
+    fits = {group_words(key): findings_of(result, "compare") for key, result in results.items()}
     return compare_groups(fits, what)

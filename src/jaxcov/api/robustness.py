@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcov.api.estimators import estimate
 from jaxcov.api.fit import ModelLike
 from jaxcov.api.montecarlo import labelled_models, moment_options, several
 from jaxcov.api.panel import Panel, people_of
@@ -21,14 +22,13 @@ from jaxcov.data.writing import write_table
 from jaxcov.errors import JaxcovError, Notice, announce, listing, require_choice
 from jaxcov.files import PathLike
 from jaxcov.inference.delta import function_table
-from jaxcov.inference.entry import require_entry_known
-from jaxcov.inference.estimate import pose
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.fitting import INTERVALS, fit_problem
 from jaxcov.inference.parts import part_named
 from jaxcov.inference.sandwich import ERROR_KINDS
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.inference.weights import WEIGHTS
+from jaxcov.keywords import grouped, takes
+from jaxcov.methods import FitOptions, MinimumDistance, Request
 from jaxcov.models.model import Model
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.runtime.batch import Execution, Job, run_batch
@@ -41,9 +41,7 @@ _NUMBERS = ["estimate", "std_error", "lower", "upper"]
 class _Grid:
     cases: list[tuple[People, Mapping[str, Any], str, Model]]
     functions: tuple[str, ...]
-    se: str | None
-    intervals: str
-    admissible: bool
+    options: FitOptions
 
     def table(self, number: int) -> pd.DataFrame:
         people, (options, weights, model) = self.cases[number][0], self.cases[number][1:]
@@ -51,9 +49,8 @@ class _Grid:
         try:
             moments = compute_moments(people, **taken)
             moments = moments.time_aggregated(unit) if (unit := options["means_of"]) else moments
-            require_entry_known(model, moments, ())
-            problem = pose(model, moments, weights, admissible=self.admissible)
-            findings, _ = fit_problem(problem, self.se, self.intervals)
+            method = MinimumDistance(weights=weights)
+            findings = estimate(model, moments, method, Request(options=self.options))
         except JaxcovError as error:
             return pd.DataFrame({"parameter": [""], "failure": str(error)})
         tables = [parameter_table(findings)]
@@ -146,6 +143,8 @@ class Robustness:
         return self._table[varying].agg(", ".join, axis=1)
 
 
+@public
+@takes(FitOptions)
 def robustness(
     samples: Panel | Mapping[Any, Panel],
     models: ModelLike | Iterable[ModelLike] | Mapping[str, ModelLike],
@@ -153,11 +152,9 @@ def robustness(
     moments: Mapping[str, Mapping[str, Any]] | None = None,
     weights: str | Iterable[str] = "identity",
     functions: str | Iterable[str] = (),
-    se: str | None = "robust",
-    intervals: str = "score",
-    admissible: bool = True,
     client: Any = None,
     progress: bool | None = None,
+    **options: Any,
 ) -> Robustness:
     """Fit every model to every sample, under every choice of moments and of weights.
 
@@ -169,7 +166,6 @@ def robustness(
         weights: One or several of those of `fit`.
         functions: Further rows, as for `Result.delta_method`, such as `"permanent_share"`. For
             moments of changes, a part of the variance has a row of its own, ending "in changes".
-        se, intervals, admissible: As in `fit`.
         client, progress: As in `Result.bootstrap`.
 
     Returns:
@@ -183,8 +179,8 @@ def robustness(
         1  identity      0.62
         5  diagonal      0.73
     """
-    require_choice("kind of standard error", se, ERROR_KINDS)
-    require_choice("kind of interval", intervals, INTERVALS)
+    shared = grouped(FitOptions, options)
+    require_choice("kind of standard error", shared.se, ERROR_KINDS)
     panels = samples if isinstance(samples, Mapping) else {"all": samples}
     if not panels or not all(isinstance(each, Panel) for each in panels.values()):
         raise JaxcovError("robustness takes a Panel, or a mapping from labels to panels.")
@@ -195,9 +191,7 @@ def robustness(
         labelled_models(models),
     ]
     texts = (functions,) if isinstance(functions, str) else tuple(functions)
-    grid = _Grid(
-        list(product(*(each.values() for each in choices))), texts, se, intervals, admissible
-    )
+    grid = _Grid(list(product(*(each.values() for each in choices))), texts, shared)
     job = Job(
         title="Robustness",
         task=_run,

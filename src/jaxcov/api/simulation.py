@@ -16,7 +16,7 @@ from jaxcov.likelihood.bayes.mixtures import median_shocks
 from jaxcov.models.effects import variables_named
 from jaxcov.models.model import Model, effects_of, with_shocks
 from jaxcov.models.specification import find_model
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.date_pairs import DatePairs
 from jaxcov.periods import Calendar
 from jaxcov.report.parameters import rebind
 from jaxcov.runtime.memory import budget
@@ -145,7 +145,12 @@ class Layout:
     def design(self, people: int | None, seed: int, model: ModelLike | Result) -> Design:
         """Copy the panel `like`, or make new cohorts, or else copy the panel of a result."""
         require_count("The seed", seed, 0)
-        fitted = fit_of(model).findings.moments if isinstance(model, Result) else None
+        fitted = None
+        fitted_people = None
+        if isinstance(model, Result):
+            moments = fit_of(model).findings.moments
+            fitted = moments.dates
+            fitted_people = moments.people
         span = 1 if fitted is None else fitted.scheme.subperiods
         if self.like is not None:
             if not isinstance(self.like, Panel):
@@ -163,9 +168,9 @@ class Layout:
                 seed=seed,
                 variables=_variables_in(model) if fitted is None else fitted.scheme.variables,
             )
-        elif fitted is not None and fitted.sample is not None and self.periods is None:
+        elif fitted_people is not None and self.periods is None:
             self._require_no_dates()
-            design = copied_design(fitted.sample.people, people, span)
+            design = copied_design(fitted_people, people, span)
         else:
             raise JaxcovError(
                 "Say how large the panel is, with both people and periods, or give one to copy "
@@ -173,7 +178,7 @@ class Layout:
             )
         return design if self.annual is None else design.annual(self.annual)
 
-    def _first_period(self, fitted: MomentSet | None) -> Date:
+    def _first_period(self, fitted: DatePairs | None) -> Date:
         """Default to 1, or to the first of the model's periods in the moments that were fitted."""
         if self.first is not None:
             return self.first

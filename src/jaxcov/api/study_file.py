@@ -14,7 +14,7 @@ from jaxcov.data.reading.formats import example_name
 from jaxcov.data.recipes import check_settings
 from jaxcov.errors import JaxcovError, current_spelling, option, spelling_options
 from jaxcov.files import PathLike, as_path
-from jaxcov.likelihood.options import Sampling
+from jaxcov.methods import Gibbs
 from jaxcov.models.model import Model
 from jaxcov.models.restrictions import as_number
 from jaxcov.models.specification import find_model, model_from_data
@@ -38,10 +38,14 @@ _STUDY = Schema.of(
     truth=dict[str, dict],
     fit=_MODEL | list[_MODEL],
     like=str | dict,
+    methods=str | list[str] | dict[str, dict],
     entries=int | str | list[int | str],
 )
 _TRUTH = Schema({"model": _MODEL, "params": str | dict})
-_MATCHING = Schema({"targets": list[str], "simulated_people": int})
+# Of all methods together. One that is not a method's own is refused with those that have it.
+_METHOD = Schema.of(
+    Gibbs, but=["device"], targets=str | list[str], weights=str, simulated_people=int
+)
 _MOMENTS = Schema.of(Panel.moments, means_of=str)
 _LIKE = Schema(
     Schema.of(read_panel, but=["path", "client", "scratch"], file=str, y=str | list[str]).types,
@@ -75,7 +79,7 @@ def spelling_as_study_file() -> AbstractContextManager[None]:
         name = {"method": "methods", "test": "tests"}.get(name, name)
         if name in _STUDY.types or name in _TRUTH.types:
             return as_setting(name, value)
-        sections = {"moments": _MOMENTS, "like": _LIKE, "methods.NAME": Schema.of(Sampling)}
+        sections = {"moments": _MOMENTS, "like": _LIKE, "methods.NAME": _METHOD}
         for heading, schema in sections.items():
             if name in schema.types:
                 return f"{as_setting(name, value)} under [{heading}]"
@@ -105,7 +109,7 @@ class StudyFile:
         if isinstance(methods := content.get("methods"), dict):
             for method, options in methods.items():
                 with within(f"[methods.{method}]"):
-                    (_MATCHING if method == "smm" else Schema.of(Sampling)).check(options)
+                    _METHOD.check(options)
         if not (truths := content.pop("truth", {})):
             raise JaxcovError("Give one or more true models, each under a heading [truth.LABEL].")
         content["model"] = {}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
+from jaxcov.cli.estimators import EstimatorFlags, MatchingFlags, SamplerFlags, running_options
 from jaxcov.cli.folder import report_writer
 from jaxcov.cli.options import (
     DataFlags,
@@ -15,12 +16,10 @@ from jaxcov.cli.options import (
     MomentFlags,
     ReadingFlags,
     RunFlags,
-    assignments,
     flags,
     load_panel,
 )
 from jaxcov.cli.output import NOT_CONVERGED, print_json
-from jaxcov.cli.sampling import MatchingFlags, SamplerFlags, refuse_beside_likelihood
 from jaxcov.errors import (
     JaxcovError,
     JaxcovWarning,
@@ -30,54 +29,11 @@ from jaxcov.errors import (
     require_choice,
     require_count,
 )
+from jaxcov.methods import Method, as_method, given_options, option_names
 
 if TYPE_CHECKING:
     from jaxcov.api.panel import Panel
     from jaxcov.api.result import Result
-
-
-@flags("Estimator", 3)
-@dataclass(frozen=True, kw_only=True)
-class EstimatorFlags:
-    method: str = "md"
-    "md (minimum distance), ml (likelihood), smm (simulated moments), or mh, nuts or gibbs."
-    weights: str = "identity"
-    "identity, counts, diagonal, optimal, model-diagonal or model-optimal."
-    fix: list[str] = field(default_factory=list)
-    "NAME=V holds a parameter. Repeatable."
-    start: list[str] = field(default_factory=list)
-    "NAME=V starts there, and only there. Repeatable."
-    bound: list[str] = field(default_factory=list)
-    "NAME=LO:HI; either end may be empty. Repeatable."
-    unconstrained: bool = False
-    "Allow negative variances and loadings."
-    se: str = "robust"
-    "robust; sandwich, as papers print; jackknife, cr2, cohort or none."
-    intervals: str = "score"
-    "score, or wald: the estimate give or take its errors, or a bootstrap's percentiles."
-    admissible: Annotated[bool, Parameter(negative="--no-admissible")] = True
-    "Allow only values that a random process can have."
-    max_iterations: int = 500
-    "For each start and each replicate."
-
-    def keywords(self) -> dict[str, Any]:
-        ranges = assignments("--bound", self.bound, "LO:HI")
-        if odd := [text for text in ranges.values() if text.count(":") != 1]:
-            raise JaxcovError(f"--bound takes NAME=LO:HI, such as rho=0:1, not {odd[0]!r}.")
-        return {
-            "method": self.method,
-            "weights": self.weights,
-            "fix": assignments("--fix", self.fix, "V"),
-            "start": assignments("--start", self.start, "V"),
-            "bounds": {
-                name: [end or None for end in text.split(":")] for name, text in ranges.items()
-            },
-            "unconstrained": self.unconstrained,
-            "se": None if self.se == "none" else self.se,
-            "max_iterations": self.max_iterations,
-            "intervals": self.intervals,
-            "admissible": self.admissible,
-        }
 
 
 @flags("Inference and output", 4)
@@ -137,27 +93,18 @@ def command(
         raise JaxcovError(
             "Give either a panel file, such as example:wagepan, or --moments or --targets FILE."
         )
-    if estimator.method == "smm" and (taken != MomentFlags() or moments or omega):
-        raise JaxcovError("Simulated moments match facts, so flags for moments do not apply.")
     if data is not None and omega is not None:
         raise JaxcovError("--omega goes with --moments. A panel supplies its own, so remove it.")
     if data is None and (split or columns != DataFlags()):
         raise JaxcovError(
             "Flags that name a panel's columns do not go with --moments. Remove them."
         )
-    if output.bootstrap is not None:
-        require_count("--bootstrap", output.bootstrap, 2)
-    elif output.blocks is not None:
-        raise JaxcovError("--blocks goes with --bootstrap. Add that, or remove it.")
-    if output.influential is not None:
-        require_count("--influential", output.influential, 1)
-        if estimator.method not in ("md", "ml") or data is None:
-            raise JaxcovError("--influential needs a panel, and --method md or ml. Remove it.")
-    if output.compare is not None and not split:
-        raise JaxcovError("--compare goes with --split. Add that, or use --test.")
-    refuse_beside_likelihood(estimator.method, output.bootstrap, run)
-    if output.distance_test and (estimator.method != "md" or data is None):
-        raise JaxcovError("--distance-test needs a panel and --method md. Use --test.")
+    if matching.targets is not None and taken != MomentFlags():
+        raise JaxcovError("Published targets are facts, so flags for moments do not apply.")
+    own_options = sampler.options() | matching.options() | {"weights": estimator.weights}
+    method = as_method(estimator.method, own_options)
+    method = as_method(method, running_options(type(method), run))
+    _require_output_applies(output, method, run, has_panel=data is not None, split=split)
     run.set_up_process()
     from jaxcov.api.fit import fit
     from jaxcov.api.result import EXTRAS, compare, fit_of
@@ -165,22 +112,24 @@ def command(
 
     for name in output.include:
         require_choice("extra", name, EXTRAS)
-    chosen, keywords = model.load(), estimator.keywords() | sampler.keywords(run.seed)
+    chosen = model.load()
+    keywords: dict[str, Any] = estimator.keywords() | {"seed": run.seed, "method": method}
     write = report_writer(output.out, (data, moments, omega, matching.targets), model.model, split)
     failures: list[Notice] = []
-    keywords |= matching.keywords(estimator.method, run)
 
     def fit_panel(panel: "Panel") -> "Result":
-        return fit(
-            chosen, panel if estimator.method == "smm" else taken.of_panel(panel), **keywords
-        )
+        wants_covariances = method.takes_covariances or taken != MomentFlags()
+        return fit(chosen, taken.of_panel(panel) if wants_covariances else panel, **keywords)
 
     if matching.targets is not None:
-        keywords["targets"] = reading.targets(matching.targets)
+        opened = reading.targets(matching.targets)
+        keywords["method"] = replace(method, targets=opened)  # type: ignore[call-arg]
         results = {"": fit(chosen, **keywords)}
     elif data is None:
         results = {"": fit(chosen, taken.of_file(str(moments), omega, reading), **keywords)}
     else:
+        if split and "checkpoint" in given_options(method):
+            raise JaxcovError("A checkpoint holds one fit. Fit each group with its own.")
         panel = load_panel(data, columns, reading, scratch=scratch, client=run.scheduler)
         results, failures = _by_group(panel, split, fit_panel)
     # A slip must not cost a bootstrap.
@@ -189,6 +138,8 @@ def command(
     comparison = compare(results, output.compare) if output.compare and len(results) > 1 else None
     distances = {label: _distance_tests(r, output, run) for label, r in results.items()}
     if output.bootstrap is not None:
+        if run.checkpoint and "checkpoint" in option_names(method):  # the fit has the folder itself
+            run = replace(run, checkpoint=f"{run.checkpoint}/bootstrap")
         results = _bootstrap(results, output.bootstrap, output.blocks, run)
         comparison = comparison and compare(results, str(output.compare))
     tests = {
@@ -201,6 +152,36 @@ def command(
     finally:  # a full disk must not cost the estimates
         _print(results, tests, split, output, comparison, failures)
     return 0 if all(r.converged for r in results.values()) and not failures else NOT_CONVERGED
+
+
+def _require_output_applies(
+    output: OutputFlags, method: Method, run: RunFlags, has_panel: bool, split: str | None
+) -> None:
+    """Refuse before the fit, which may be long, what its result could not give."""
+    if output.bootstrap is not None:
+        require_count("--bootstrap", output.bootstrap, 2)
+    elif output.blocks is not None:
+        raise JaxcovError("--blocks goes with --bootstrap. Add that, or remove it.")
+    if output.compare is not None and not split:
+        raise JaxcovError("--compare goes with --split. Add that, or use --test.")
+    if output.influential is not None:
+        require_count("--influential", output.influential, 1)
+        if not (has_panel and method.refits):
+            raise JaxcovError("--influential needs a panel, and --method md, smm or ml. Remove it.")
+    if output.distance_test and not (has_panel and method.tests_of_model):
+        raise JaxcovError("--distance-test needs a panel, and --method md or smm. Use --test.")
+    if output.bootstrap is not None and not has_panel:
+        raise JaxcovError("The bootstrap draws people, so --bootstrap needs a panel. Remove it.")
+    for_replicates = {
+        "bootstrap": output.bootstrap,
+        "scheduler": run.scheduler,
+        "checkpoint": run.checkpoint,
+    }
+    for name, value in for_replicates.items():
+        if value is not None and not method.refits:
+            raise JaxcovError(
+                f"--{name} goes with --method md, smm or ml, not {method.name}. Remove it."
+            )
 
 
 def _by_group(

@@ -2,10 +2,9 @@
 
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
-from typing import Annotated, Any
+from typing import Any
 
-from cyclopts import Parameter
-
+from jaxcov.cli.estimators import SharedFlags
 from jaxcov.cli.folder import typed
 from jaxcov.cli.options import DataFlags, MomentFlags, ReadingFlags, RunFlags, flags
 from jaxcov.cli.output import print_json
@@ -15,7 +14,7 @@ from jaxcov.errors import JaxcovError
 
 @flags("Study", 3)
 @dataclass(frozen=True, kw_only=True)
-class StudyFlags:
+class StudyFlags(SharedFlags):
     people: list[int] = field(default_factory=list)
     "A sample size. Repeatable."
     fit: list[str] = field(default_factory=list)
@@ -23,38 +22,23 @@ class StudyFlags:
     weights: list[str] = field(default_factory=list)
     "As for fit. The default is identity. Repeatable."
     method: list[str] = field(default_factory=list)
-    "md (the default), ml, mh, nuts or gibbs. Repeatable."
+    "md (the default), smm, ml, mh, nuts or gibbs. Repeatable."
     test: list[str] = field(default_factory=list)
     "A restriction, as in 'rho = 1'; overidentification or newey. Repeatable."
-    unconstrained: bool = False
-    "Allow negative variances and loadings."
-    se: str = "robust"
-    "As for fit; none skips errors, coverage and tests."
-    intervals: str = "score"
-    "score or wald."
-    admissible: Annotated[bool, Parameter(negative="--no-admissible")] = True
-    "Allow only values that a random process can have."
-    max_iterations: int = 500
-    "For each start of each replicate."
     single_start: bool = False
     "Start only at the large-sample estimate, which is faster but may miss a lower minimum."
     shortcut: bool = False
     "Draw Gaussian moments directly, at a cost that does not grow with people."
 
     def keywords(self) -> dict[str, Any]:
-        return {
+        return self.shared_keywords() | {
             "people": self.people or None,
             "fit": self.fit or None,
             "weights": self.weights or "identity",
             "methods": self.method or "md",
             "tests": self.test or None,
-            "unconstrained": self.unconstrained,
-            "se": None if self.se == "none" else self.se,
-            "max_iterations": self.max_iterations,
             "single_start": self.single_start,
             "shortcut": self.shortcut,
-            "intervals": self.intervals,
-            "admissible": self.admissible,
         }
 
 

@@ -29,7 +29,7 @@ def flags(title: str, order: int) -> Parameter:
     return Parameter(name="*", group=Group(title, sort_key=order))
 
 
-def _help(group: type, name: str, advice: str = "") -> dict[str, str]:
+def help_of(group: type, name: str, advice: str = "") -> dict[str, str]:
     """The help of an option of `group`, with any `advice` that only its flag needs."""
     [declared] = [each for each in fields(group) if each.name == name]
     return {"help": f"{declared.metadata['help']} {advice}".strip()}
@@ -42,23 +42,23 @@ def _help(group: type, name: str, advice: str = "") -> dict[str, str]:
 @dataclass(frozen=True, kw_only=True)
 class DataFlags(PanelOptions, RoleOptions, TableOptions):
     y: list[str] | None = field(
-        default=None, metadata=_help(TableOptions, "y", "Repeat it for several.")
+        default=None, metadata=help_of(TableOptions, "y", "Repeat it for several.")
     )
     missing: list[str] = field(
         default_factory=list,
-        metadata=_help(TableOptions, "missing", "Write --missing=-9. Repeatable."),
+        metadata=help_of(TableOptions, "missing", "Write --missing=-9. Repeatable."),
     )
     where: Annotated[str | None, Parameter(name="--if")] = field(
-        default=None, metadata=_help(PanelOptions, "where")
+        default=None, metadata=help_of(PanelOptions, "where")
     )
 
 
 @flags("Reading files (found from the file unless given)", 6)
 @dataclass(frozen=True, kw_only=True)
 class ReadingFlags(DoubtOptions, PeriodOptions, FileOptions):
-    columns: str | None = field(default=None, metadata=_help(FileOptions, "columns"))
+    columns: str | None = field(default=None, metadata=help_of(FileOptions, "columns"))
     accept: list[str] = field(
-        default_factory=list, metadata=_help(DoubtOptions, "accept", "Repeatable.")
+        default_factory=list, metadata=help_of(DoubtOptions, "accept", "Repeatable.")
     )
 
     def targets(self, path: str) -> Any:
@@ -177,7 +177,7 @@ class RunFlags:
 class MemoryFlags:
     memory: float | None = None
     "The memory budget in GB. The default is half of the machine's."
-    scratch: str | None = field(default=None, metadata=_help(ScratchOptions, "scratch"))
+    scratch: str | None = field(default=None, metadata=help_of(ScratchOptions, "scratch"))
 
     def set_budget(self) -> None:
         from jaxcov.runtime.memory import set_budget

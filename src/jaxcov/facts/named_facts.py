@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcov.data.histories import Histories, People
 from jaxcov.facts.attrition import EarningsGaps
-from jaxcov.facts.blocks import EarningsBlock
+from jaxcov.facts.cross_covariances import CrossCovariances
 from jaxcov.facts.fact_set import FactSet
 from jaxcov.facts.families import (
     Autocovariance,
@@ -37,18 +38,20 @@ _FIRST_OF_FAMILY = {
     stem: stems[0] for stems in (CHANGE_STEMS, SIZE_STEMS, WINDOW_STEMS) for stem in stems
 }
 
+_Block = Any  # each set reads its own kind
+
 
 @dataclass(frozen=True, eq=False)
-class NamedFacts(Statistic[list[EarningsBlock], list[TermSums], list[TotalsJacobian]]):
+class NamedFacts(Statistic[list[_Block], list[TermSums], list[TotalsJacobian]]):
     """Its values are those of `facts`, in their order.
 
-    It has a `FactSet`, a block and sums for each variable that any of them is of. A person's
-    influence spans all the variables, so `Omega` has the covariances between them.
+    It has a set, a block and sums for each variable, or pair of them, that any fact is of. A
+    person's influence spans all the variables, so `Omega` has the covariances between them.
     """
 
     facts: tuple[Fact, ...]
     variables: tuple[str, ...]  # all of the panel's
-    sets: Mapping[int, FactSet]  # by the position of their variable
+    sets: Mapping[tuple[int, ...], FactSet | CrossCovariances]  # by their variables' positions
 
     title = "Facts"
 
@@ -57,8 +60,8 @@ class NamedFacts(Statistic[list[EarningsBlock], list[TermSums], list[TotalsJacob
         """Find the scale, the ranks and the quantiles that these facts need, in these people."""
         variables = people.outline.variables.names
         sets = {
-            variable: _fact_set(people, variable, own)
-            for variable, own in by_variable(facts, variables).items()
+            positions: _fact_set(people, positions, own)
+            for positions, own in by_variables(facts, variables).items()
         }
         return cls(tuple(facts), variables, sets)
 
@@ -67,14 +70,14 @@ class NamedFacts(Statistic[list[EarningsBlock], list[TermSums], list[TotalsJacob
         """Where each fact stands among all those that the sets give."""
         given = [(variable, name) for variable, own in self.sets.items() for name in own.names]
         row = {key: number for number, key in enumerate(given)}
-        wanted = [(fact.position_in(self.variables), fact.own_name) for fact in self.facts]
+        wanted = [(fact.positions_in(self.variables), fact.own_name) for fact in self.facts]
         return np.array([row[key] for key in wanted])
 
-    def reader(self, histories: Histories) -> Callable[[Positions], list[EarningsBlock]]:
+    def reader(self, histories: Histories) -> Callable[[Positions], list[_Block]]:
         readers = [own.reader(histories) for own in self.sets.values()]
         return lambda people: [read(people) for read in readers]
 
-    def sums(self, block: list[EarningsBlock]) -> list[TermSums]:
+    def sums(self, block: list[_Block]) -> list[TermSums]:
         return [own.sums(part) for own, part in zip(self.sets.values(), block, strict=True)]
 
     def finish(self, sums: list[TermSums]) -> Float[AnyArray, " facts"]:
@@ -90,7 +93,7 @@ class NamedFacts(Statistic[list[EarningsBlock], list[TermSums], list[TotalsJacob
         return [own.linearise(part) for own, part in zip(self.sets.values(), sums, strict=True)]
 
     def influence(
-        self, block: list[EarningsBlock], linear: list[TotalsJacobian]
+        self, block: list[_Block], linear: list[TotalsJacobian]
     ) -> Iterator[InfluenceRows]:
         by_set = [
             psi
@@ -109,15 +112,24 @@ class NamedFacts(Statistic[list[EarningsBlock], list[TermSums], list[TotalsJacob
         return np.concatenate(by_set)[self._rows]
 
 
-def by_variable(facts: Iterable[Fact], variables: Sequence[str]) -> dict[int, list[Fact]]:
-    """Sort facts under the position of their variable."""
-    found: dict[int, list[Fact]] = {}
+def by_variables(
+    facts: Iterable[Fact], variables: Sequence[str]
+) -> dict[tuple[int, ...], list[Fact]]:
+    """Sort facts under the positions of their variable, or of their two."""
+    found: dict[tuple[int, ...], list[Fact]] = {}
     for fact in facts:
-        found.setdefault(fact.position_in(variables), []).append(fact)
+        found.setdefault(fact.positions_in(variables), []).append(fact)
     return found
 
 
-def _fact_set(people: People, variable: int, facts: list[Fact]) -> FactSet:
+def _fact_set(
+    people: People, positions: tuple[int, ...], facts: list[Fact]
+) -> FactSet | CrossCovariances:
+    if len(positions) == 2:
+        outline = people.outline
+        waves = np.unique(outline.waves).astype(np.int64)
+        return CrossCovariances.of(facts, outline.variables.names, waves)
+    (variable,) = positions
     if any(fact.stem == "rank_corr" for fact in facts):
         summary = summarise(people, variable, None)
     else:

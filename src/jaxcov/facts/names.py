@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from itertools import combinations, pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ GAP_STEMS = ("no_earnings", "no_earnings_again")
 _WITH_A_LAG = (*CHANGE_STEMS, *SIZE_STEMS, "rank_corr", "cov")
 _WITHOUT_A_LAG = ("var", "mean", *GAP_STEMS, *WINDOW_STEMS)
 _NAME = re.compile(
-    r"(?:(?P<variable>.*\S) *: *)?"
+    r"(?:(?P<variable>[^*]*[^*\s]) *(?:\* *(?P<other>.*\S) *)?: *)?"
     r"(?P<stem>\w+)"
     r"(?:\[ *(?P<lag>\d{1,4})?[ ,]*(?:h *= *(?P<youngest>\d{1,4}) *- *(?P<oldest>\d{1,4}))? *\])?"
 )
@@ -42,6 +42,7 @@ class Fact(NamedTuple):
     lag: int | None
     ages: tuple[int, int] | None  # the least and the most experience
     variable: str | None = None  # it may be left out if there is only one
+    other: str | None = None  # in a covariance between two, the variable at the later date
 
     @classmethod
     def named(cls, text: str) -> Fact:
@@ -54,6 +55,10 @@ class Fact(NamedTuple):
         require_choice("target", stem, (*_WITH_A_LAG, *_WITHOUT_A_LAG))
         lag = int(match["lag"]) if match["lag"] else None
         ages = (int(match["youngest"]), int(match["oldest"])) if match["youngest"] else None
+        if match["other"]:
+            if stem != "cov" or lag is None or ages:
+                raise JaxcovError(f"Of two variables, only cov[k] is a target, and not {text!r}.")
+            return cls(stem, lag, None, match["variable"], match["other"])
         if stem in _WITH_A_LAG and not lag:
             raise JaxcovError(f"The target {text!r} takes a lag of 1 or more.")
         if stem in _WITHOUT_A_LAG and lag is not None:
@@ -63,6 +68,8 @@ class Fact(NamedTuple):
         return cls(stem, lag, ages, match["variable"])
 
     def __str__(self) -> str:
+        if self.other is not None:
+            return f"{self.variable}*{self.other}:{self.own_name}"
         return self.own_name if self.variable is None else f"{self.variable}:{self.own_name}"
 
     @property
@@ -88,17 +95,19 @@ class Fact(NamedTuple):
         shortest = 4 if self.stem in GAP_STEMS else 2
         return max(start + reach + 1, shortest)
 
-    def position_in(self, variables: Sequence[str]) -> int:
-        """Return which of a panel's variables it is of."""
-        if self.variable is not None:
-            require_choice("variable", self.variable, variables)
-            return variables.index(self.variable)
+    def positions_in(self, variables: Sequence[str]) -> tuple[int, ...]:
+        """Return which of a panel's variables it is of: one, or two."""
+        named = [name for name in (self.variable, self.other) if name is not None]
+        for name in named:
+            require_choice("variable", name, variables)
+        if named:
+            return tuple(variables.index(name) for name in named)
         if len(variables) > 1:
             raise JaxcovError(
                 f"The panel has several variables, so the target {self} must name one of "
                 f"{listing(variables)}, as in {variables[0]}:{self}."
             )
-        return 0
+        return (0,)
 
 
 def parsed(names: Iterable[str]) -> tuple[Fact, ...]:
@@ -132,14 +141,20 @@ def possible_lags(outline: Outline) -> list[int]:
 
 
 def usual_targets(outline: Outline, with_gaps: bool) -> list[str]:
-    """Choose targets for a panel: the same for each of its variables.
+    """Choose targets for a panel: the same for each variable, and covariances between them.
 
     `with_gaps` adds those that a model of periods with no earnings needs.
     """
     names = _usual_for_one(outline, with_gaps)
     if len(outline.variables) == 1:
         return names
-    return [f"{variable}:{name}" for variable in outline.variables.names for name in names]
+    variables = outline.variables.names
+    own = [f"{variable}:{name}" for variable in variables for name in names]
+    at_once = [f"{first}*{second}:cov[0]" for first, second in combinations(variables, 2)]
+    lagged = [name for name in names if name.startswith("cov[")]
+    pairs = permutations(variables, 2)
+    apart = [f"{first}*{second}:{name}" for first, second in pairs for name in lagged]
+    return own + at_once + apart
 
 
 def _usual_for_one(outline: Outline, with_gaps: bool) -> list[str]:

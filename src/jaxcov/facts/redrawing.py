@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxcov.data.histories import People
 from jaxcov.errors import require_count
-from jaxcov.inference.redrawing import draw_counts
+from jaxcov.inference.resampling import draw_counts
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.views import redrawn
 from jaxcov.runtime.batch import Execution, Job, run_batch

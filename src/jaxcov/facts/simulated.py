@@ -12,54 +12,54 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxcov.facts.blocks import EarningsBlock, Terms
+from jaxcov.facts.cross_covariances import CrossCovariances
 from jaxcov.facts.fact_set import FactSet
 from jaxcov.facts.families import SHARES, Changes
-from jaxcov.facts.named_facts import NamedFacts, by_variable, families_of, quantile_lags
+from jaxcov.facts.named_facts import NamedFacts, by_variables, families_of, quantile_lags
 from jaxcov.facts.names import Fact
 from jaxcov.models.cells import AnyArray
+from jaxcov.moments.covariances import PeopleBlock
 
 # Sorting is slow in a kernel. Quantiles from this many bins err far less than a simulation does.
 _BINS = 2048
 
 
 class FactLayout(eqx.Module):
-    """All that `simulated_facts` needs besides y. Pass it to a kernel as an argument."""
+    """All that some facts need besides y. Pass it to a kernel as an argument."""
 
     facts: tuple[Fact, ...] = eqx.field(static=True)
     waves: tuple[int, ...] = eqx.field(static=True)  # the period of each, once
     experience: Int[AnyArray, "waves people"]
     weight: Float[AnyArray, "waves people"] | None = None
     variables: tuple[str, ...] = eqx.field(static=True, default=("y",))
-    # To take the mean at each experience off y, as a first stage would: the most experience.
-    oldest: int | None = eqx.field(static=True, default=None)
 
+    def values(self, y: Float[Array, "people columns"]) -> Float[Array, " facts"]:
+        """Take the facts of a panel, in their order, through `NamedFacts.sums` and `finish`.
 
-def simulated_facts(
-    layout: FactLayout, y: Float[Array, "people columns"]
-) -> Float[Array, " facts"]:
-    """Take `layout.facts` of a panel, in their order, through `NamedFacts.sums` and `finish`.
-
-    `y` is laid out as `Histories.y`: a column for each wave and, within it, for each variable,
-    with NaN where it is not seen. So a row of padding is all NaN.
-    """
-    by_column = y.T
-    blocks: list[EarningsBlock] = []
-    sets = {}
-    for variable, facts in by_variable(layout.facts, layout.variables).items():
-        block = SimulatedBlock(layout, by_column[variable :: len(layout.variables)])
-        changes = {lag: block.changes(lag) for lag in quantile_lags(facts)}
-        blocks.append(block)
-        sets[variable] = FactSet(families_of(facts, block.waves, changes))
-    statistic = NamedFacts(layout.facts, layout.variables, sets)
-    return statistic.finish(statistic.sums(blocks))
+        `y` is laid out as `Histories.y`: a column for each wave and, within it, for each variable,
+        with NaN where it is not seen. So a row of padding is all NaN.
+        """
+        by_column = y.T
+        blocks: list[EarningsBlock | PeopleBlock] = []
+        sets: dict[tuple[int, ...], FactSet | CrossCovariances] = {}
+        for positions, facts in by_variables(self.facts, self.variables).items():
+            if len(positions) == 2:
+                weight = None if self.weight is None else self.weight[0]
+                blocks.append(PeopleBlock.of(PeopleBlock(y, None, None, None, weight), 0.0, jnp))
+                sets[positions] = CrossCovariances.of(facts, self.variables, np.array(self.waves))
+                continue
+            block = SimulatedBlock(self, by_column[positions[0] :: len(self.variables)])
+            changes = {lag: block.changes(lag) for lag in quantile_lags(facts)}
+            blocks.append(block)
+            sets[positions] = FactSet(families_of(facts, block.waves, changes))
+        statistic = NamedFacts(self.facts, self.variables, sets)
+        return statistic.finish(statistic.sums(blocks))
 
 
 class SimulatedBlock(EarningsBlock):
     """One variable of everyone in a simulated panel. It finds its own ranks and quantiles."""
 
     def __init__(self, layout: FactLayout, y: Float[Array, "waves people"]) -> None:
-        if layout.oldest is not None:
-            y = _less_means_by_experience(y, layout.experience, layout.oldest)
         self.xp = jnp
         self.waves = np.array(layout.waves)
         self.y = y
@@ -97,15 +97,6 @@ class SimulatedBlock(EarningsBlock):
 
 def _add_each(some: list[Array], others: list[Array]) -> list[Array]:
     return [one + other for one, other in zip(some, others, strict=True)]
-
-
-def _less_means_by_experience(
-    y: Float[Array, "waves people"], experience: Int[AnyArray, "waves people"], oldest: int
-) -> Float[Array, "waves people"]:
-    age = jnp.maximum(experience, 0)
-    total = jnp.zeros(oldest + 1).at[age].add(jnp.nan_to_num(y))
-    count = jnp.zeros(oldest + 1).at[age].add(1.0 * ~jnp.isnan(y))
-    return y - (total / count)[age]
 
 
 def _distribution(

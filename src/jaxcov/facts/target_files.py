@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcov.data.columns import find_column, fold, numbers, tidy
 from jaxcov.data.reading.formats import open_table
@@ -13,7 +15,7 @@ from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.reading.table import InputTable
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.facts.intervals import RANGES
-from jaxcov.facts.targets import Fact, Targets, parsed
+from jaxcov.facts.names import Fact, parsed
 
 _ERROR_HEADER = re.compile(r"s(t(andar)?d?)?e(rr(ors?)?)?|errors?")
 # `describe` gives these too. They are about who is interviewed, and no model predicts them.
@@ -26,22 +28,29 @@ def open_targets(source: Any, options: ReadOptions) -> InputTable:
     return open_table(source, options, ["fact", "value"])
 
 
-def read_targets(source: Any, explains_gaps: bool) -> Targets:
+class PublishedTargets(NamedTuple):
+    facts: tuple[Fact, ...]
+    values: Float[np.ndarray, " facts"]
+    std_errors: Float[np.ndarray, " facts"]  # all NaN if there are none
+
+
+def read_targets(source: Any, explains_gaps: bool) -> PublishedTargets:
     """From a mapping, or a file or frame with the columns fact, value and perhaps std_error."""
     frame = _rows(open_targets(source, ReadOptions()), explains_gaps)
-    facts, values = parsed(frame["fact"]), numbers(frame["value"])
+    facts = parsed(frame["fact"])
+    values = numbers(frame["value"])
     for fact, value in zip(facts, values, strict=True):
         _require_in_range(fact, value)
-    cov = None
-    if "std_error" in frame and not np.isnan(errors := numbers(frame["std_error"])).all():
-        cov = np.diag(np.where(errors > 0, errors, np.nan) ** 2)
-    targets = Targets(facts, values, cov)
-    usable = np.isfinite(values) & (targets.units > 0)
+    errors = numbers(frame["std_error"]) if "std_error" in frame else np.full(len(facts), np.nan)
+    if np.isnan(errors).all():
+        usable = np.isfinite(values) & (values != 0)
+        need = "other than 0, since its gap is relative"
+    else:
+        usable = np.isfinite(values) & (errors > 0)
+        need = "and a positive error"
     if not usable.all():
-        need = "other than 0, since its gap is relative" if cov is None else "and a positive error"
-        lacking = listing(np.array(targets.names)[~usable])
-        raise JaxcovError(f"The target {lacking} needs a value {need}.")
-    return targets
+        raise JaxcovError(f"The target {listing(compress(facts, ~usable))} needs a value {need}.")
+    return PublishedTargets(facts, values, errors)
 
 
 def _rows(table: InputTable, explains_gaps: bool) -> pd.DataFrame:
@@ -54,6 +63,10 @@ def _rows(table: InputTable, explains_gaps: bool) -> pd.DataFrame:
     if errors:
         positions["std_error"] = errors[0]
     frame = table.read_at(positions)[0].dropna(how="all")
+    if frame["fact"].isna().any():
+        raise JaxcovError(
+            f"{table.name} has a value with no fact beside it. Name it, or remove it."
+        )
     frame["fact"] = frame["fact"].map(tidy)
     for group in ("time", "experience", "cohort", "rank", "variable"):
         if find_column(group, table.columns) is not None and frame["fact"].duplicated().any():

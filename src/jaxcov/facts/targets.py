@@ -1,23 +1,26 @@
-"""The facts that simulated moments match, with their values in a panel or from a file.
-
-`panel_targets` gives a panel's, with their sampling variance. `target_values` gives only values,
-as on redrawn people. `simulated.py` gives them inside a kernel. All go through `NamedFacts`.
-"""
+"""The facts that simulated moments match, with their values in a panel or from a file."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
-from jaxtyping import Float, Int
+import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.data.histories import People
-from jaxcov.errors import JaxcovError, listing, option
+from jaxcov.errors import JaxcovError, Notice, listing, option
 from jaxcov.facts.named_facts import NamedFacts
 from jaxcov.facts.names import Fact, exists, parsed, require_distinct, usual_targets
+from jaxcov.moments.any_moments import AnyMoments, Remeasured
+from jaxcov.moments.date_pairs import DatePairs, OneCohort
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.panel_variance import PanelVariance, measure
-from jaxcov.moments.statistic import values_in
+from jaxcov.moments.sample import Sample
+from jaxcov.moments.variance import GivenOmega
 
 # A fact with less sampling variance than this is a constant, up to rounding.
 _LEAST_VARIANCE = 1e-24
@@ -25,48 +28,120 @@ _FEWEST_UNITS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Targets:
+class FactMoments(AnyMoments):
     """Facts with the values that a fit should match."""
 
     facts: tuple[Fact, ...]
-    values: Float[np.ndarray, " targets"]
-    cov: Float[np.ndarray, "targets targets"] | None  # None if they came with no standard errors
-    # Only targets from a panel have these two.
-    n: Int[np.ndarray, " targets"] | None = None  # people, or clusters of them
-    sampling: PanelVariance | None = None  # a `SamplingVariance`, whose `omega()` is `cov`
+    values: Float[np.ndarray, " facts"]
+    variance: PanelVariance | GivenOmega | None  # None if they came with no standard errors
+    # The covariances of their panel, or for published facts, the years that are simulated.
+    panel: MomentSet | OneCohort
+    n: Int[np.ndarray, " facts"] | None = None  # people, or clusters of them
+    notices: tuple[Notice, ...] = ()
+    n_people: int | None = None
+    n_observations: int | None = None
+    n_units: int | None = None
+    protected: bool = False
+
+    @classmethod
+    def given(
+        cls,
+        facts: tuple[Fact, ...],
+        values: Float[np.ndarray, " facts"],
+        std_errors: Float[np.ndarray, " facts"],
+        panel: MomentSet | OneCohort,
+    ) -> FactMoments:
+        """From a file, where facts are taken as uncorrelated. Their standard errors may be NaN."""
+        variance = None if np.isnan(std_errors).all() else GivenOmega(np.diag(std_errors**2))
+        return cls(facts, values, variance, panel)._with_sample_sizes()
+
+    def _with_sample_sizes(self) -> FactMoments:
+        panel = self.panel
+        if not isinstance(panel, MomentSet):
+            return self
+        return replace(
+            self,
+            n_people=panel.n_people,
+            n_observations=panel.n_observations,
+            n_units=panel.n_units,
+        )
 
     @property
     def names(self) -> list[str]:
         return [str(fact) for fact in self.facts]
 
-    @property
-    def errors(self) -> Float[np.ndarray, " targets"]:
-        """The standard errors, or NaN."""
-        if self.cov is None:
-            return np.full(len(self.values), np.nan)
-        return np.sqrt(np.diag(self.cov))
+    @cached_property
+    def std_errors(self) -> Float[np.ndarray, " facts"]:
+        if self.variance is None:
+            return np.full(len(self), np.nan)
+        return np.sqrt(self.variance.variances())
 
     @property
-    def units(self) -> Float[np.ndarray, " targets"]:
-        """What each gap is measured in: the target's standard error or, with none, its size."""
-        return np.abs(self.values) if self.cov is None else self.errors
+    def dates(self) -> DatePairs:
+        return self.panel
 
     @property
-    def variance(self) -> float:
-        """The variance of y, as nearly as these targets tell it."""
+    def sample(self) -> Sample | None:
+        return self.panel.sample if isinstance(self.panel, MomentSet) else None
+
+    @property
+    def typical_variance(self) -> float:
         is_variance = [fact.stem in ("var", "var_change", "cov") for fact in self.facts]
         largest = float(np.abs(self.values[is_variance]).max(initial=0))
         return largest if largest else 1.0
 
+    def keep(self, keep: Bool[np.ndarray, " facts"], reason: str) -> FactMoments:
+        facts = tuple(compress(self.facts, keep))
+        variance: PanelVariance | GivenOmega
+        if isinstance(self.variance, PanelVariance):
+            whole = self.variance
+            assert isinstance(whole.statistic, NamedFacts)
+            statistic = replace(whole.statistic, facts=facts)
+            variance = PanelVariance(whole.people, statistic, whole.linear, len(facts))
+        else:
+            variance = GivenOmega(np.diag(self.std_errors[keep] ** 2))
+        message = f"Left out the targets {listing(compress(self.names, ~keep))} {reason}."
+        return replace(
+            self,
+            facts=facts,
+            values=self.values[keep],
+            variance=variance,
+            n=None if self.n is None else self.n[keep],
+            notices=(*self.notices, Notice("dropped", message, warning=False)),
+        )
+
+    def remeasured(self, people: People) -> Remeasured:
+        """Ranks and quantiles are found afresh too."""
+        histories = people.in_memory("Taking facts again")  # so that they are drawn only once
+        statistic = NamedFacts.of(histories, self.facts)
+        values, sums, variance = measure(histories, statistic)
+        exist = np.isfinite(values)
+        return Remeasured(np.where(exist, values, 0), statistic.counts(sums) * exist, variance)
+
+    def labels(self) -> pd.Index:
+        return pd.Index(self.names, name="fact")
+
+    def beside(self, fitted: Float[np.ndarray, " facts"]) -> pd.DataFrame:
+        columns = {"fact": self.names, "target": self.values, "std_error": self.std_errors}
+        return pd.DataFrame(columns).assign(fitted=fitted)
+
+    def describe(self) -> str:
+        return f"{len(self)} targets"
+
+    def describe_sample(self) -> str:
+        if isinstance(self.panel, MomentSet):
+            return self.panel.describe_sample()
+        return "none; the targets were given"
+
 
 def panel_targets(
-    people: People, names: Sequence[str] | None, with_gaps: bool
-) -> tuple[Targets, list[str]]:
-    """Measure the named targets in a panel, or with None, the usual ones for each variable.
+    covariances: MomentSet, names: Sequence[str] | None, with_gaps: bool
+) -> FactMoments:
+    """Measure the named targets, or with None the usual ones, in the panel behind `covariances`.
 
-    A named target that the panel cannot give is refused. A usual one is left out, and its name is
-    returned beside the targets.
+    A named target that the panel cannot give is refused. A usual one is left out, with a note.
     """
+    people = covariances.known_people("Taking facts")
     outline = people.outline
     if outline.variables.level_waves is not None:
         raise JaxcovError(
@@ -74,41 +149,35 @@ def panel_targets(
         )
     facts = parsed(usual_targets(outline, with_gaps) if names is None else names)
     for fact in facts:
-        fact.position_in(outline.variables.names)
+        fact.positions_in(outline.variables.names)
     if len(outline.variables) == 1:
         require_distinct([fact._replace(variable=None) for fact in facts])
 
     waves = np.unique(outline.waves).astype(np.int64)
     possible = [fact for fact in facts if exists(fact, waves)]
-    targets = _usable_targets(people, possible) if possible else None
+    targets = _usable_targets(covariances, people, possible) if possible else None
     found = () if targets is None else targets.facts
     lacking = [str(fact) for fact in facts if fact not in found]
     if targets is None or (lacking and names is not None):
         raise JaxcovError(
             f"The panel cannot produce the target {listing(lacking)}, with an error. Leave it out."
         )
-    return targets, lacking
+    notices = list(outline.notices)
+    if lacking:
+        message = f"Left out the usual targets that this panel cannot give: {listing(lacking)}."
+        notices.append(Notice("dropped", message, warning=False))
+    return replace(targets, notices=tuple(notices))
 
 
-def _usable_targets(people: People, facts: Sequence[Fact]) -> Targets | None:
+def _usable_targets(
+    covariances: MomentSet, people: People, facts: Sequence[Fact]
+) -> FactMoments | None:
     """Measure these facts, and keep those that have a value and a standard error."""
     statistic = NamedFacts.of(people, facts)
-    values, sums, sampling = measure(people, statistic)
+    values, sums, variance = measure(people, statistic)
     n = statistic.counts(sums)
-    cov = sampling.omega()
-    usable = np.isfinite(values) & (np.diag(cov) > _LEAST_VARIANCE) & (n >= _FEWEST_UNITS)
+    every = FactMoments(tuple(facts), values, variance, covariances, n)._with_sample_sizes()
+    usable = np.isfinite(values) & (every.std_errors**2 > _LEAST_VARIANCE) & (n >= _FEWEST_UNITS)
     if not usable.any():
         return None
-    kept = tuple(fact for fact, is_usable in zip(facts, usable, strict=True) if is_usable)
-    if not usable.all():
-        sampling = PanelVariance(people, replace(statistic, facts=kept), sampling.linear, len(kept))
-    return Targets(kept, values[usable], cov[np.ix_(usable, usable)], n[usable], sampling)
-
-
-def target_values(people: People, facts: Sequence[Fact]) -> Float[np.ndarray, " targets"]:
-    """Take these facts afresh, ranks and quantiles included, with no standard errors.
-
-    For a bootstrap replicate, call `target_values(redrawn(people, counts), targets.facts)`. A fact
-    that nobody is left for is NaN.
-    """
-    return values_in(people, NamedFacts.of(people, facts))
+    return every if usable.all() else every.keep(usable, "as they have no standard error")

@@ -2,46 +2,28 @@
 
 import numpy as np
 
-from jaxcov.errors import Notice, listing, require_count
-from jaxcov.inference import overidentification
+from jaxcov.errors import Notice, listing
 from jaxcov.inference.diagnosis import status_words
-from jaxcov.inference.estimate import Estimate
-from jaxcov.inference.findings import Draws, Findings, HypothesisTest
+from jaxcov.inference.findings import Draws, Findings
 from jaxcov.inference.identification import binding_inequalities, snap_to_bounds
-from jaxcov.inference.redrawing import make_job, run_job
-from jaxcov.inference.rescaling import infinite_loadings
+from jaxcov.inference.refitting import Refitter, Resampling
+from jaxcov.inference.resampling import require_resampling
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.invertible import make_invertible
-from jaxcov.runtime.batch import Execution
-from jaxcov.runtime.checkpoint import Rows
-from jaxcov.runtime.memory import require_memory
 from jaxcov.solve.marquardt import Status
 
 # The bootstrap and the sandwich disagree if one's error is this many times the other's.
 _DISAGREEMENT = 1.5
+# A first loading whose square is less than this share of another's counts as 0.
+NEGLIGIBLE_LOADING = 1e-8
 
 
-def _run(
-    estimate: Estimate,
-    replicates: int,
-    seed: int,
-    how: Execution,
-    recentred: bool,
-    blocks: int | None = None,
-) -> Rows:
-    require_count("The number of bootstrap replicates", replicates, 2)
-    require_memory(
-        48 * replicates * len(estimate.x), f"Keeping {replicates:,} replicates", "Draw fewer"
-    )
-    job = make_job(estimate, seed, how, estimate.residuals if recentred else None, blocks)
-    return run_job(estimate, job, replicates, how)
-
-
-def bootstrap(
-    estimate: Estimate, replicates: int, seed: int, how: Execution, blocks: int | None
-) -> Draws:
-    rows = _run(estimate, replicates, seed, how, recentred=False, blocks=blocks)
-    bound, variance = estimate.problem.bound, estimate.problem.variance
+def bootstrap(refitter: Refitter, resampling: Resampling) -> Draws:
+    """The replicates' estimates, as the parameters that a result lists."""
+    require_resampling(refitter, resampling)
+    rows = refitter.resampled(resampling)
+    bound = refitter.bound
+    variance = refitter.variance
     turned = make_invertible(bound, rows.pop("x"))
     x, infinite = (
         snap_to_bounds(bound, turned, variance),
@@ -54,14 +36,21 @@ def bootstrap(
         stand_ins = bound.listed_values(np.where(infinite.any(axis=1, keepdims=True), turned, x))
         x = np.where(infinite, np.inf, x)
     return Draws(
-        seed=int(seed),
-        blocks=blocks and int(blocks),
+        seed=int(resampling.seed),
+        blocks=None if resampling.blocks is None else int(resampling.blocks),
         values=bound.listed_values(x),
-        status=status_words(status),
+        status=status_words(status, refitter.not_finite),
         on_bound=on_bound,
         on_any_constraint=on_any,
         stand_ins=stand_ins,
     )
+
+
+def infinite_loadings(bound: BoundModel, x: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """Marks the loadings that are infinite, as the one that is held at 1 should have been 0."""
+    is_loading = np.array([slot.kind == "loading" for slot in bound.free])
+    ran_off = status == Status.RAN_OFF
+    return ran_off[:, None] & is_loading & (x > 1 / NEGLIGIBLE_LOADING)
 
 
 def _shares_on_constraints(
@@ -74,23 +63,6 @@ def _shares_on_constraints(
         on_any |= bound.cones.binding(x).any(axis=1)
     shares = dict(zip(bound.names, on_bound.sum(axis=0) / count, strict=True))
     return np.array([shares.get(name, 0.0) for name in bound.listed]), float(on_any.sum() / count)
-
-
-def recentred_test(
-    estimate: Estimate, replicates: int, seed: int, how: Execution
-) -> HypothesisTest:
-    """Over-identification: is the objective as low as when the model is true by construction?"""
-    rows = _run(estimate, replicates, seed, how, recentred=True)
-    # A replicate that ran off still has an objective, and leaving it out would bias the test.
-    objectives = rows["objective"][np.isfinite(rows["objective"])]
-    if len(objectives) == 0:
-        return HypothesisTest(overidentification.NAME, note="Every replicate had singular weights.")
-    p_value = (1 + np.sum(objectives >= estimate.objective)) / (1 + len(objectives))
-    failed = np.sum(~np.isin(rows["status"], (Status.CONVERGED, Status.RAN_OFF)))
-    note = (
-        f"From {replicates:,} recentred bootstrap replicates, of which {failed:,} did not converge."
-    )
-    return HypothesisTest(overidentification.NAME, estimate.objective, None, float(p_value), note)
 
 
 def bootstrap_notices(findings: Findings, draws: Draws) -> list[Notice]:

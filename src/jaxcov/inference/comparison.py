@@ -17,13 +17,13 @@ from jaxtyping import Float
 from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.inference.delta import NEEDS_THE_DATA, determined, function_draws, linearize_function
-from jaxcov.inference.distance_scores import CovarianceScores
 from jaxcov.inference.findings import Findings, HypothesisTest
 from jaxcov.inference.functions import Nulls, OfParameters, each_of
 from jaxcov.inference.hypotheses import wald
 from jaxcov.inference.parts import part_named
+from jaxcov.inference.refitting import Refitter, approach
 from jaxcov.inference.scales import on_other_scales, require_same_scale
-from jaxcov.inference.trials import ScoreTest, approach, f_p_values, squared_lengths
+from jaxcov.inference.trials import f_p_values, squared_lengths
 from jaxcov.inference.uncertainty import errors_suffice
 from jaxcov.models.expressions import Expression, parse_list
 from jaxcov.moments.strata import sampling_units, unit_labels, unit_numbers
@@ -63,12 +63,10 @@ def compare_groups(fits: Mapping[str, Findings], text: str) -> HypothesisTest:
 def compare_estimates(first: Findings, second: Findings) -> HypothesisTest:
     """Do two fits of one panel agree, given that their errors are correlated?"""
     fits = [first, second]
-    samples = [own.moments.sample for own in fits if isinstance(_test_of(own), CovarianceScores)]
-    people = [list(sample.people.map(_who, "Comparing")) for sample in samples if sample]
-    if len(people) < 2 or people[0] != people[1]:
+    if not _are_of_same_people(first, second):
         raise JaxcovError(
-            "The joint covariance of two estimates needs the people behind both. Fit both by "
-            "minimum distance from the same Panel."
+            "The joint covariance of two estimates needs the people behind both. Fit both from the "
+            "same Panel, by any method but a sampler."
         )
     shared = [name for name in first.params if name in second.params]
     unusable = {*first.flags, *second.flags, *on_other_scales(fits)}
@@ -82,12 +80,21 @@ def compare_estimates(first: Findings, second: Findings) -> HypothesisTest:
     return _equality(title, fits, [partial(each_of, [*map(itemgetter, names)])] * 2, note)
 
 
+def _are_of_same_people(first: Findings, second: Findings) -> bool:
+    identities = []
+    for fit in (first, second):
+        if _test_of(fit) is None or fit.moments.people is None:
+            return False
+        identities.append(list(fit.moments.people.map(_who, "Comparing")))
+    return identities[0] == identities[1]
+
+
 def _with_parts_held(text: str, names: list[str], findings: Findings) -> list[Expression]:
     """Parts of the variance have no scale to choose, so numbers may stand in for them."""
     return parse_list(text, names, lambda name: part_named(findings, name) and (lambda _: 0.7))
 
 
-def _test_of(findings: Findings) -> ScoreTest | None:
+def _test_of(findings: Findings) -> Refitter | None:
     return findings.scores.test if findings.scores else None
 
 
@@ -115,7 +122,7 @@ def _equality(title: str, fits: list[Findings], functions: list, if_shared: str)
         return HypothesisTest(title, note=NEEDS_THE_DATA.message)
     joint, shared = _joint_covariance(sides, fits)
     note = if_shared if shared else ""
-    if not all(own.moments.sample for own in fits):
+    if any(own.moments.people is None for own in fits):
         note = "The groups are taken to be independent."
     contrast = np.kron(np.diff(np.eye(len(sides)), axis=0), np.eye(sides[0].values.shape[1]))
     gaps = np.hstack([side.values for side in sides]) @ contrast.T
@@ -143,14 +150,19 @@ def _wald_side(findings: Findings, function: Expression) -> Side:
         cov = np.atleast_2d(np.cov(draws, rowvar=False))
 
     def scores() -> np.ndarray:
-        estimate = _by_distance(_test_of(findings)).estimate
-        gradient = line.gradient @ estimate.problem.bound.listed_derivative(estimate.x)
-        return findings.moments.influence.scores(estimate.sensitivity() @ gradient.T)[:, None]
+        refitter = _test_of(findings)
+        if refitter is None:
+            raise JaxcovError(
+                "These groups share people or clusters, and a posterior does not give their joint "
+                "covariance. Fit them by another method."
+            )
+        gradient = line.gradient @ refitter.bound.listed_derivative(refitter.x)
+        return (refitter.sandwich_effects() @ gradient.T)[:, None]
 
     return Side(line.values[None], cov[None], np.array([np.inf]), scores)
 
 
-def _score_sides(tests: list[ScoreTest], functions: list[Expression]) -> list[Side]:
+def _score_sides(tests: list[Refitter], functions: list[Expression]) -> list[Side]:
     """The common value is the estimates' mean, weighted by their precision."""
     nulls, precisions = [], []
     for test, function in zip(tests, functions, strict=True):
@@ -162,32 +174,22 @@ def _score_sides(tests: list[ScoreTest], functions: list[Expression]) -> list[Si
     common = np.average([null.values[0] for null in nulls], axis=0, weights=precisions)
     sides = []
     for test, null in zip(tests, nulls, strict=True):
-        x, values, (steps, cov, df, *_) = approach(test, null._replace(values=common[None]))
-        sides.append(Side(values + steps[0], cov[0], df[0], partial(_unit_scores, test, null, x)))
-    return sides
-
-
-def _unit_scores(test: ScoreTest, null: Nulls, x: np.ndarray) -> np.ndarray:
-    return _by_distance(test).unit_scores(null, x)
-
-
-def _by_distance(test: ScoreTest | None) -> CovarianceScores:
-    if not isinstance(test, CovarianceScores):
-        raise JaxcovError(
-            "These groups share people or clusters, and only minimum distance gives their joint "
-            "covariance. Fit them by that."
+        common_null = null._replace(values=common[None])
+        x, values, (steps, cov, df, *_) = approach(test, common_null)
+        sides.append(
+            Side(values + steps[0], cov[0], df[0], partial(test.unit_scores, common_null, x))
         )
-    return test
+    return sides
 
 
 def _joint_covariance(sides: list[Side], fits: list[Findings]) -> tuple[np.ndarray, bool]:
     """For each test, that of all the fits' values, and whether any share people or clusters."""
     n_tests, size = sides[0].values.shape
     joint = np.array([scipy.linalg.block_diag(*(s.cov[k] for s in sides)) for k in range(n_tests)])
-    samples = [own.moments.sample for own in fits]
-    if not all(samples):
+    panels = [own.moments.people for own in fits if own.moments.people is not None]
+    if len(panels) < len(fits):
         return joint, False
-    labels = [unit_labels(sample.people).astype(str) for sample in samples if sample]
+    labels = [unit_labels(people).astype(str) for people in panels]
     place = [slice(size * group, size * (group + 1)) for group in range(len(sides))]
     scores: dict[int, np.ndarray] = {}
     for a, b in combinations(range(len(sides)), 2):

@@ -19,6 +19,7 @@ from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.moments.empirical import number_rows
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import ends
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import in_float64
@@ -44,7 +45,7 @@ def decompose(
     require_choice("clock", by, CLOCKS)
     if experience is not None and by != "time":
         raise JaxcovError('A decomposition at one experience runs over time. Use by="time".')
-    moments, chosen = findings.moments, Parts.of(findings, experience, hold)
+    moments, chosen = findings.dates, Parts.of(findings, experience, hold)
     pools, scheme = chosen.pools, moments.scheme
     (variables, groups, dates, spans), row = number_rows(
         chosen.variable,
@@ -66,7 +67,7 @@ def decompose(
         chosen.bound.kernel, chosen.cell_map, 1.0 * members, weight, row, base, len(dates)
     )
     measured = (by == "experience") == (scheme.by == "experience") or scheme.by == "entry"
-    if measured and experience is None and (findings.method != "smm" or moments.n_people):
+    if measured and experience is None and isinstance(moments, MomentSet):
         table["actual"] = np.asarray(columns.net(columns.pooled(moments.values[pools.moment])))
 
     line, draws = _evaluated(findings, chosen.bound, columns)

@@ -42,7 +42,7 @@ class Band(NamedTuple):
     """Many functions that are drawn together, and need no p-values."""
 
     limits: Float[AnyArray, "#functions 2"] = (-np.inf, np.inf)  # of what each can be
-    most_work: float = np.inf  # functions times `ScoreTest.work`; beyond it there is no band
+    most_work: float = np.inf  # functions times `Refitter.work`; beyond it there is no band
 
 
 def expression_in(findings: Findings, text: str) -> Expression:
@@ -80,7 +80,11 @@ def function_table(findings: Findings, function: str | Expression, level: float)
     line = linearize_function(findings, function)
     names = [label] if len(line.values) == 1 else [f"{label}[{i}]" for i in range(len(line.values))]
     draws = function_draws(findings, function)
-    return functions_table(findings, names, line, draws, level, partial(OfParameters.of, function))
+    to_hold = partial(OfParameters.of, function)
+    table = functions_table(findings, names, line, draws, level, to_hold)
+    if findings.posterior is not None:
+        return table.assign(p_value=np.nan)
+    return table
 
 
 @in_float64

@@ -1,7 +1,6 @@
 """The derivatives that score tests need, at a stack of points, on the host or in a kernel."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov.inference.distance import Distance, Target
+from jaxcov.inference.prediction import Prediction, Target
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
 from jaxcov.runtime.blocks import map_batches, map_first
@@ -29,13 +28,13 @@ class Expansion(NamedTuple):
 class Derivatives(NamedTuple):
     """Of one sample's distance. `xp` is jax.numpy while a kernel is traced, and otherwise numpy."""
 
-    distance: Distance
+    distance: Prediction
     padded: Target  # to the size of that `distance`
     target: Target
 
     @classmethod
-    def of(cls, distance: Distance, target: Target) -> "Derivatives":
-        exact = replace(distance.for_one_fit(), sketch=None, nearby=None)
+    def of(cls, distance: Prediction, target: Target) -> "Derivatives":
+        exact = distance.for_one_fit().without_guesses()
         return cls(exact, distance.own_target(target), target)
 
     @property
@@ -79,12 +78,12 @@ class Derivatives(NamedTuple):
         return map_batches(partial(_first_points, function.__name__, shared), stack, size)
 
 
-def _expansion(distance: Distance, target: Target, x: Array) -> tuple[Array, Array, Array]:
+def _expansion(distance: Prediction, target: Target, x: Array) -> tuple[Array, Array, Array]:
     fitted, found = distance.normal_equations(x, target)
     return fitted, found.hessian, -found.gradient
 
 
-def _curvature(distance: Distance, target: Target, weights: Array, x: Array) -> Array:
+def _curvature(distance: Prediction, target: Target, weights: Array, x: Array) -> Array:
     gradient = jax.grad(lambda at: weights @ distance.fitted(at, target))
     if not distance.is_large:
         return jax.jacfwd(gradient)(x)
@@ -92,14 +91,14 @@ def _curvature(distance: Distance, target: Target, weights: Array, x: Array) -> 
     return jax.lax.map(jax.linearize(gradient, x)[1], jnp.eye(len(x)))
 
 
-def _bend(distance: Distance, target: Target, x: Array, pair: tuple[Array, Array]) -> Array:
+def _bend(distance: Prediction, target: Target, x: Array, pair: tuple[Array, Array]) -> Array:
     """The Hessian of `weights @ fitted`, times a direction."""
     weights, direction = pair
     gradient = jax.grad(lambda at: weights @ distance.fitted(at, target))
     return jax.jvp(gradient, (x,), (direction,))[1]
 
 
-def _along(distance: Distance, target: Target, point: tuple[Array, Array]) -> Array:
+def _along(distance: Prediction, target: Target, point: tuple[Array, Array]) -> Array:
     x, directions = point
     return jax.lax.map(jax.linearize(partial(distance.fitted, data=target), x)[1], directions)
 

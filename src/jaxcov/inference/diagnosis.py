@@ -12,7 +12,7 @@ from jaxcov.inference.identification import Identification, binding_inequalities
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.invertible import not_invertible
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.any_moments import AnyMoments
 from jaxcov.solve.marquardt import Status
 
 _NEAR = 2
@@ -21,13 +21,14 @@ _FAILURES = {
     Status.STALLED: "no step lowers the objective",
     Status.NOT_FINITE: "not finite",
 }
-# A replicate starts where the model is finite, so only its weights can fail to be.
-_REPLICATES = {Status.CONVERGED: "converged", **_FAILURES, Status.NOT_FINITE: "singular weights"}
+# A replicate starts where the model is finite, so in a distance only its weights can fail to be.
+SINGULAR_WEIGHTS = "singular weights"
 
 
-def status_words(codes: np.ndarray) -> np.ndarray:
+def status_words(codes: np.ndarray, not_finite: str = SINGULAR_WEIGHTS) -> np.ndarray:
     """For each replicate: "converged", or how it failed."""
-    return np.array([_REPLICATES.get(code, "") for code in Status])[codes]
+    words = {Status.CONVERGED: "converged", **_FAILURES, Status.NOT_FINITE: not_finite}
+    return np.array([words.get(code, "") for code in Status])[codes]
 
 
 def furthest(bound: BoundModel, x: AnyArray, variance: float) -> str:
@@ -45,13 +46,13 @@ def failure_words(
     )
 
 
-def data_notices(bound: BoundModel, moments: MomentSet) -> list[Notice]:
+def data_notices(bound: BoundModel, moments: AnyMoments) -> list[Notice]:
     """The data's own, less the doubt about entry dates where nothing depends on them."""
-    dated = moments.scheme.by != "time" or any(
+    dated = moments.dates.scheme.by != "time" or any(
         declaration.reads_entry for declaration in bound.declarations
     )
     notices = [n for n in moments.notices if dated or n.code != "irregular_experience"]
-    return notices + entry_notices(bound, moments) + bound.notices
+    return notices + entry_notices(bound, moments.dates) + bound.notices
 
 
 def diagnose(

@@ -1,4 +1,4 @@
-"""The weighted distance between moments and a model, as a least-squares problem."""
+"""The exact prediction of covariances, with the shortcuts that make its derivatives cheap."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,29 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcov.inference.prediction import Prediction, Target, magnitude
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.gram import Gram
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.products import Mixing, covariance_by_products, split_mixing
 from jaxcov.runtime import compiling
 from jaxcov.solve.marquardt import Evaluation
-from jaxcov.solve.queue import LeastSquares
 
 # Entries of the Jacobian, before pooling, that are worked on at once: about a cache's worth.
 _BLOCK_ENTRIES = 2**18
-# Above this many, J'J costs many gradients, and one problem fills a core.
-LARGE = 100_000
-
-
-class Target(NamedTuple):
-    """One set of moments to match."""
-
-    values: AnyArray
-    # `W = root' root`, as a vector if it is diagonal. 0 for a moment that does not exist.
-    root: AnyArray
-    # These replace the cell map's own, unless None.
-    cell_weights: AnyArray = None
-    cell_averages: Any = None
 
 
 class Sketch(NamedTuple):
@@ -41,14 +28,9 @@ class Sketch(NamedTuple):
     root: AnyArray  # of each one's weight: how many moments it stands for
 
 
-def whiten(root: AnyArray, array: AnyArray) -> AnyArray:
-    """`root @ array`, for NumPy and JAX alike."""
-    if root.ndim == 2:
-        return root @ array
-    return root * array if array.ndim == 1 else root[:, None] * array
+class Distance(Prediction):
+    """Covariances in closed form: the model's cells, pooled as the data's moments are."""
 
-
-class Distance(LeastSquares):
     kernel: Kernel
     mixing: Mixing | None
     cell_map: CellMap  # of blends, if there is a mixing
@@ -85,8 +67,25 @@ class Distance(LeastSquares):
         return int(cells.size) * self.kernel.size
 
     @property
-    def is_large(self) -> bool:
-        return self.entries > LARGE
+    def n_variables(self) -> int:
+        return self.kernel.n_variables
+
+    @property
+    def has_quick_gram(self) -> bool:
+        return self.gram is not None
+
+    @property
+    def shared_work(self) -> int:
+        return self.kernel.n_strata * self.kernel.n_periods
+
+    def for_batches(self) -> "Distance":
+        return replace(self, roomy=None)
+
+    def without_guesses(self) -> "Distance":
+        return replace(self, sketch=None, nearby=None)
+
+    def with_guess_near(self, x: AnyArray) -> "Distance":
+        return replace(self, nearby=np.asarray(self.linearize(x, None)[1]))
 
     def evaluate(self, x: Array, data: Target) -> Evaluation:
         derivatives = self._table_derivatives(x, data.cell_weights)
@@ -109,29 +108,12 @@ class Distance(LeastSquares):
         rows = self.nearby * data.root[:, None]
         return rows @ rows.swapaxes(1, 2)
 
-    def evaluate_gradient(self, x: Array, data: Target) -> Evaluation:
-        return self._with_gradient(x, data)[1]
-
-    @compiling.kernel
-    def normal_equations(self, x: AnyArray, data: Target) -> tuple[Array, Evaluation]:
-        """The fitted moments, and an evaluation that is exact if there is no `sketch`."""
-        fitted, found = self._with_gradient(x, data)
-        return fitted, found._replace(hessian=self.rough_hessian(x, data))
-
     def fitted(self, x: Array, data: Target) -> Array:
         kernel, cell_map = self.kernel, self._for_target(data)
         if self.mixing is None:
             return cell_map.pool(covariance_by_products(kernel, kernel.tables(x), cell_map.cells))
         mixed = self.mixing(kernel.tables(x), data.cell_weights)
         return cell_map.pool(kernel.covariance(mixed, cell_map.cells))
-
-    def _with_gradient(self, x: Array, data: Target) -> tuple[Array, Evaluation]:
-        def objective(at: Array) -> tuple[Array, Array]:
-            fitted = self.fitted(at, data)
-            return _squared_length(whiten(data.root, fitted - data.values)), fitted
-
-        (value, fitted), gradient = jax.value_and_grad(objective, has_aux=True)(x)
-        return fitted, Evaluation(value, gradient / 2, jnp.zeros((len(x), len(x))), magnitude(data))
 
     @compiling.light_kernel
     def linearize(self, x: AnyArray, moments: AnyArray) -> tuple[Array, Array]:
@@ -201,14 +183,6 @@ class Distance(LeastSquares):
         depth, total = cell_map.cells.s.shape
         n_blocks = -(-total * depth * self.kernel.size // _BLOCK_ENTRIES)
         return -(-total // n_blocks)
-
-
-def _squared_length(vector: Array) -> Array:
-    return (vector * vector).sum()
-
-
-def magnitude(target: Target) -> Array:
-    return _squared_length(whiten(target.root, target.values))
 
 
 def _chosen(tree: Any, moments: AnyArray) -> Any:

@@ -1,4 +1,4 @@
-"""A minimum-distance estimate as a `ScoreTest`."""
+"""A minimum-distance estimate as a `Refitter`."""
 
 from __future__ import annotations
 
@@ -12,40 +12,38 @@ from jaxtyping import Float
 
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.derivatives import Derivatives
+from jaxcov.inference.diagnosis import SINGULAR_WEIGHTS
 from jaxcov.inference.estimate import Estimate, Problem
 from jaxcov.inference.functions import Nulls
 from jaxcov.inference.identification import snap_to_bounds
 from jaxcov.inference.profiles import restricted_fits
+from jaxcov.inference.redrawing import make_job, run_job
+from jaxcov.inference.refitting import Refitter, Resampling
+from jaxcov.inference.resampling import require_resampling
 from jaxcov.inference.robust_variance import RobustVariance
 from jaxcov.inference.score_tests import FittedSample
 from jaxcov.inference.trials import Scores, Trials
 from jaxcov.models.bound import BoundModel
-from jaxcov.moments.variance import SamplingVariance
+from jaxcov.moments.any_moments import AnyMoments
+from jaxcov.runtime.batch import Job
+from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.memory import how_many
 from jaxcov.runtime.precision import in_float64
 
 
-class DistanceScores(abc.ABC):
-    """For any distance between a model's predictions and their targets."""
+class DistanceRefitter(Refitter):
+    """For any distance between moments and their prediction, exact or simulated."""
+
+    not_finite = SINGULAR_WEIGHTS
+
+    @property
+    @abc.abstractmethod
+    def estimate(self) -> Estimate:
+        """The minimum of the problem that refits solve."""
 
     @property
     @abc.abstractmethod
     def problem(self) -> Problem: ...
-
-    @property
-    @abc.abstractmethod
-    def x(self) -> np.ndarray: ...
-
-    @abc.abstractmethod
-    def sampling_variance(self) -> tuple[RobustVariance, SamplingVariance]: ...
-
-    @property
-    def bound(self) -> BoundModel:
-        return self.problem.bound
-
-    @property
-    def variance(self) -> float:
-        return self.problem.variance
 
     @property
     def most_df(self) -> float:
@@ -60,8 +58,10 @@ class DistanceScores(abc.ABC):
     def sample(self) -> FittedSample:
         derivatives = Derivatives.of(self.problem.solver.distance, self.problem.target)
         boundary = Boundary.of(self.bound, self.variance)
+        robust = RobustVariance.of(self.problem)
+        variance = self.moments.known_variance()
         with np.errstate(all="ignore"):  # as where the fit ran off
-            return FittedSample.of(derivatives, boundary, *self.sampling_variance(), self.x, np)
+            return FittedSample.of(derivatives, boundary, robust, variance, self.x, np)
 
     @cached_property
     def _for_tests(self) -> FittedSample:
@@ -80,8 +80,45 @@ class DistanceScores(abc.ABC):
     def at_estimate(self, nulls: Nulls) -> Trials:
         return self._scored(nulls, np.tile(self.x, (len(nulls.which), 1)))
 
-    def effects(self) -> Float[np.ndarray, "units k"] | None:
-        return None
+    def near(self, x: Float[np.ndarray, " k"]) -> DistanceRefitter:
+        """For refits around another point. An exact prediction holds everywhere."""
+        return self
+
+    def resampled(self, resampling: Resampling) -> Rows:
+        return run_job(self.estimate, self.bootstrap_job(resampling), resampling)
+
+    def bootstrap_job(
+        self, resampling: Resampling, recentre: Float[np.ndarray, " moments"] | None = None
+    ) -> Job:
+        """`recentre` is taken off every replicate's moments."""
+        require_resampling(self, resampling)
+        return make_job(self, self.estimate, resampling, recentre)
+
+    @in_float64
+    def covariance(self) -> Float[np.ndarray, "k k"]:
+        """The robust covariance of the estimate, equation (45)."""
+        with np.errstate(all="ignore"):
+            return self.sample.covariance(np)
+
+    @in_float64
+    def effects(self) -> Float[np.ndarray, "units k"]:
+        with np.errstate(all="ignore"):
+            rows = self.sample.response(np)[0] * self.sample.robust.gain
+        return self.moments.influence.scores(rows.T)
+
+    def sandwich_effects(self) -> Float[np.ndarray, "units k"]:
+        return self.moments.influence.scores(self.estimate.sensitivity())
+
+    @in_float64
+    def unit_scores(
+        self, null: Nulls, x: Float[np.ndarray, "1 k"]
+    ) -> Float[np.ndarray, "units 2 q"]:
+        robust = self.sample.robust
+        steps_by_moments = self.sample.rows(null, x, np).rows[0, :-1]
+        found = self.moments.influence.scores((steps_by_moments * robust.gain).T)
+        if robust.unit_gain is not None:
+            found *= robust.unit_gain[:, None]
+        return found.reshape(len(found), 2, -1)
 
     def _scored(self, nulls: Nulls, x: np.ndarray) -> Trials:
         """As many trials as memory holds share one pass over the people."""
@@ -96,40 +133,27 @@ class DistanceScores(abc.ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class CovarianceScores(DistanceScores):
-    estimate: Estimate
+class ExactRefitter(DistanceRefitter):
+    """For covariances in closed form, where refits solve the very problem that the fit did."""
+
+    minimum: Estimate
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.minimum
 
     @property
     def problem(self) -> Problem:
-        return self.estimate.problem
+        return self.minimum.problem
 
     @property
-    def x(self) -> np.ndarray:
-        return self.estimate.x
+    def bound(self) -> BoundModel:
+        return self.problem.bound
 
-    def sampling_variance(self) -> tuple[RobustVariance, SamplingVariance]:
-        return RobustVariance.of(self.problem), self.problem.moments.known_variance()
+    @property
+    def moments(self) -> AnyMoments:
+        return self.problem.moments
 
-    @in_float64
-    def covariance(self) -> Float[np.ndarray, "k k"]:
-        with np.errstate(all="ignore"):
-            return self.sample.covariance(np)
-
-    @in_float64
-    def effects(self) -> Float[np.ndarray, "units k"] | None:
-        if self.problem.moments.sample is None:
-            return None
-        with np.errstate(all="ignore"):
-            rows = self.sample.response(np)[0] * self.sample.robust.gain
-        return self.problem.moments.influence.scores(rows.T)
-
-    @in_float64
-    def unit_scores(
-        self, null: Nulls, x: Float[np.ndarray, "1 k"]
-    ) -> Float[np.ndarray, "units 2 q"]:
-        """Each person's or cluster's part in the two steps from one restricted fit."""
-        robust, rows = self.sample.robust, self.sample.rows(null, x, np).rows[0, :-1]
-        found = self.problem.moments.influence.scores((rows * robust.gain).T)
-        if robust.unit_gain is not None:
-            found *= robust.unit_gain[:, None]
-        return found.reshape(len(found), 2, -1)
+    @property
+    def x(self) -> Float[np.ndarray, " k"]:
+        return self.minimum.x

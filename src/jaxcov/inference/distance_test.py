@@ -11,17 +11,20 @@ import numpy as np
 from jax import Array
 
 from jaxcov.errors import require_count
+from jaxcov.inference import overidentification
+from jaxcov.inference.distance_scores import DistanceRefitter
 from jaxcov.inference.estimate import Estimate, Problem, minimize
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.functions import null_of
 from jaxcov.inference.multistart import best_of, tie_margin, with_first
 from jaxcov.inference.profiles import holding
-from jaxcov.inference.redrawing import Bootstrap, make_job, run_job
+from jaxcov.inference.redrawing import Bootstrap, run_job
+from jaxcov.inference.refitting import Resampling
+from jaxcov.inference.resampling import require_resampling
 from jaxcov.inference.solver import Solver
 from jaxcov.inference.starts import feasible
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.expressions import parse_restrictions
-from jaxcov.runtime.batch import Execution
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.marquardt import Status
 
@@ -51,26 +54,30 @@ def refit_both(job: BothFits, numbers: Array, count: Array) -> dict[str, Array]:
 
 
 @in_float64
-def distance_test(
-    estimate: Estimate, text: str, replicates: int, seed: int, how: Execution
-) -> HypothesisTest:
+def distance_test(refitter: DistanceRefitter, text: str, resampling: Resampling) -> HypothesisTest:
+    replicates = resampling.replicates
     require_count("The number of bootstrap replicates", replicates, 19)
-    name, problem = f"Distance test of {text}", estimate.problem
-    restricted, held = _restricted(problem, text)
-    starts = np.concatenate([estimate.x[None], estimate.starts])
-    starts = np.clip(starts, restricted.solver.lower, restricted.solver.upper)
-    null = minimize(restricted, feasible(problem.bound, starts, problem.variance, held))
+    require_resampling(refitter, resampling)
+    estimate = refitter.estimate
+    name = f"Distance test of {text}"
+    null = _restricted_fit(estimate, text, np.concatenate([estimate.x[None], estimate.starts]))
+    # Replicates lie around the restricted fit, and the prediction must hold there.
+    around_null = refitter.near(null.x)
+    if around_null is not refitter:
+        null = _restricted_fit(around_null.estimate, text, null.x[None])
     if null.status != Status.CONVERGED:
         note = "The restricted fit did not converge. The restrictions may contradict the bounds."
         return HypothesisTest(name, note=note)
-    some = 0 if problem.solver.large else _MOST_STARTS
-    others = np.concatenate([estimate.x[None], _spread_out(estimate.starts, some)])
-    job = make_job(estimate, seed, how, null.residuals)
-    own_starts = np.concatenate([null.x[None], _spread_out(null.starts[1:], some // 2)])
-    data = BothFits(job.data, restricted.solver, own_starts, problem.solver, others)
+
+    problem = around_null.problem
+    n_starts = 0 if problem.solver.large else _MOST_STARTS
+    free_starts = np.concatenate([estimate.x[None], _spread_out(estimate.starts, n_starts)])
+    null_starts = np.concatenate([null.x[None], _spread_out(null.starts[1:], n_starts // 2)])
+    job = around_null.bootstrap_job(resampling, null.residuals)
+    data = BothFits(job.data, null.problem.solver, null_starts, problem.solver, free_starts)
     size = min(job.chunk_size, replicates)
     job = replace(job, title="Distance test", task=refit_both, data=data, chunk_size=size)
-    rows = run_job(estimate, job, replicates, how)
+    rows = run_job(estimate, job, resampling)
     # A replicate that ran off still has its objectives, and leaving it out would bias the test.
     rises = (rows["restricted"] - rows["free"])[np.isfinite(rows["restricted"] + rows["free"])]
     if len(rises) == 0:
@@ -86,8 +93,34 @@ def distance_test(
     return HypothesisTest(name, rise, None, float(p_value), note)
 
 
+def recentred_test(refitter: DistanceRefitter, resampling: Resampling) -> HypothesisTest:
+    """Over-identification: is the objective as low as when the model is true by construction?"""
+    estimate = refitter.estimate
+    job = refitter.bootstrap_job(resampling, estimate.residuals)
+    rows = run_job(estimate, job, resampling)
+    # A replicate that ran off still has an objective, and leaving it out would bias the test.
+    objectives = rows["objective"][np.isfinite(rows["objective"])]
+    if len(objectives) == 0:
+        return HypothesisTest(overidentification.NAME, note="Every replicate had singular weights.")
+    p_value = (1 + np.sum(objectives >= estimate.objective)) / (1 + len(objectives))
+    failed = np.sum(~np.isin(rows["status"], (Status.CONVERGED, Status.RAN_OFF)))
+    note = (
+        f"From {resampling.replicates:,} recentred bootstrap replicates, of which {failed:,} did "
+        "not converge."
+    )
+    return HypothesisTest(overidentification.NAME, estimate.objective, None, float(p_value), note)
+
+
 def _spread_out(starts: np.ndarray, most: int) -> np.ndarray:
     return starts[np.unique(np.linspace(0, len(starts) - 1, min(most, len(starts))).astype(int))]
+
+
+def _restricted_fit(estimate: Estimate, text: str, starts: np.ndarray) -> Estimate:
+    """The best fit of the estimate's problem under the restrictions in `text`."""
+    problem = estimate.problem
+    restricted, held = _restricted(problem, text)
+    starts = np.clip(starts, restricted.solver.lower, restricted.solver.upper)
+    return minimize(restricted, feasible(problem.bound, starts, problem.variance, held))
 
 
 def _restricted(problem: Problem, text: str) -> tuple[Problem, np.ndarray]:

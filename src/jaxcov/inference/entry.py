@@ -14,6 +14,7 @@ from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.model import Model, bind
+from jaxcov.moments.date_pairs import DatePairs, OneCohort
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import in_float64
@@ -25,8 +26,8 @@ def _reads_entry(bound: BoundModel) -> bool:
     return bound.reads_reports or any(declaration.reads_entry for declaration in bound.declarations)
 
 
-def entry_notices(bound: BoundModel, moments: MomentSet) -> list[Notice]:
-    scheme = moments.scheme
+def entry_notices(bound: BoundModel, dates: DatePairs) -> list[Notice]:
+    scheme = dates.scheme
     if scheme.has_experience or not (_reads_entry(bound) or scheme.by != "time"):
         return []
     message = (
@@ -53,13 +54,13 @@ def require_entry_known(model: Model, moments: MomentSet, accepted: Collection[s
 
 
 @in_float64
-def depends_on_entry(model: Model, moments: MomentSet, in_levels: bool = False) -> bool:
+def depends_on_entry(model: Model, moments: MomentSet | OneCohort, in_levels: bool = False) -> bool:
     """Whether the model's moments would be others if everyone had entered earlier.
 
     `in_levels` keeps the parameters that a fit to moments of changes would leave out.
     """
 
-    def bound_to(own: MomentSet) -> BoundModel:
+    def bound_to(own: DatePairs) -> BoundModel:
         grid = replace(own.grid, differenced=False) if in_levels else own.grid
         return bind(model, own.cell_map.cells, grid)
 

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.admissibility import Admissible, admissible_only
 from jaxcov.inference.assessment import Evidence, geometry_at_minimum
-from jaxcov.inference.distance import Distance, Sketch, Target, whiten
+from jaxcov.inference.distance import Distance, Sketch
 from jaxcov.inference.identification import (
     Identification,
     active_constraints,
@@ -22,15 +24,18 @@ from jaxcov.inference.jacobian import Jacobian
 from jaxcov.inference.model_weights import FirstStep, normal_theory, roots
 from jaxcov.inference.multistart import best_attempt
 from jaxcov.inference.padding import with_room
+from jaxcov.inference.prediction import Target, whiten
 from jaxcov.inference.sketch import CLEARLY_FULL_RANK, first_look
-from jaxcov.inference.solver import MAX_ITERATIONS, Solver, make_solver
+from jaxcov.inference.solver import Solver, make_solver
 from jaxcov.inference.starts import find_starts
 from jaxcov.inference.weights import FROM_MODEL, weigh
+from jaxcov.methods import MAX_ITERATIONS
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray, reported_averages
 from jaxcov.models.invertible import make_invertible
 from jaxcov.models.kernel import CellMap
 from jaxcov.models.model import Model, bind, restrictions_of
+from jaxcov.moments.any_moments import AnyMoments
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import taps
 from jaxcov.runtime.memory import require_memory
@@ -39,18 +44,32 @@ from jaxcov.solve.marquardt import Status
 from jaxcov.solve.queue import Solution
 
 
+class SimulationNoise(NamedTuple):
+    """What a prediction that was simulated adds to the sampling error of the moments."""
+
+    root: Float[np.ndarray, "draws moments"]  # `root' root` is its covariance
+    identity: str  # of the simulation, for checkpoints
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A model bound to weighted moments, ready to solve."""
 
     model: Model
-    moments: MomentSet
+    moments: AnyMoments
     weights: str
     bound: BoundModel
     target: Target
     solver: Solver
     look: Callable[[], tuple[Identification, Sketch | None]]  # at a generic point; cached
     first: FirstStep | None = None  # if the weights come from the model
+    noise: SimulationNoise | None = None
+
+    @property
+    def covariances(self) -> MomentSet:
+        """For callers that know the moments to be those."""
+        assert isinstance(self.moments, MomentSet)
+        return self.moments
 
     @property
     def variance(self) -> float:
@@ -63,7 +82,7 @@ class Problem:
 
     def released(self) -> "Problem":
         """The same without the default constraints."""
-        cell_map, grid = self.moments.cell_map, self.moments.grid
+        cell_map, grid = self.covariances.cell_map, self.covariances.grid
         bound = bind(self.model, cell_map.cells, grid, constrained=False)
         # Inequalities that never bind, so that the compiled solver serves again.
         settings = self.solver.settings
@@ -229,7 +248,7 @@ def minimize(problem: Problem, starts: np.ndarray | None = None) -> Estimate:
     bound, solver, target = problem.bound, problem.solver, problem.target
     if starts is None:
         starts = find_starts(
-            bound, problem.moments, solver, target, restrictions_of(problem.model).start
+            bound, problem.covariances, solver, target, restrictions_of(problem.model).start
         )
     attempts = solver.from_starts(target, starts, solver.lower, solver.upper)
     if not np.isfinite(attempts.objective).any():

@@ -1,15 +1,18 @@
 """What a fit found, as plain data: all that is printed, tabulated and saved."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcov.errors import JaxcovError, Notice
+from jaxcov.inference.refitting import Refitter
 from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.models.model import Model, code_of
 from jaxcov.models.user_code import require_unchanged
+from jaxcov.moments.any_moments import AnyMoments
+from jaxcov.moments.date_pairs import DatePairs
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.periods import Calendar
 
@@ -142,7 +145,7 @@ class Findings(Estimates):
     model: Model | None  # None if loaded from a file that names a user's own component
     model_name: str
     description: tuple[str, ...]  # of each component
-    method: str = "md"
+    method: str  # a label for tables and files. What a fit can do follows from what it holds.
     estimator: str  # in words
     weights: str | None
     constrained: bool
@@ -157,14 +160,18 @@ class Findings(Estimates):
     intervals: str = "wald"
     scores: ScoreIntervals | None = None  # None if there can be none
     notices: tuple[Notice, ...]
-    moments: MomentSet
+    moments: AnyMoments
     fitted: np.ndarray
+    simulation_error: np.ndarray | None = None  # of each fitted moment, if they were simulated
     draws: Draws | None = None
     # From a sampler: chain x draw, for every parameter and for whatever else it recorded.
     posterior: Mapping[str, np.ndarray] | None = None
     # An estimator's own output: keys for the JSON (but not `_keys`), and lines for the summary.
     details: Mapping[str, Any] = field(default_factory=dict)
     remarks: Mapping[str, str] = field(default_factory=dict)
+    # These two need the data, so a loaded result has neither. A posterior has neither.
+    refitter: Refitter | None = None
+    unconstrained: Callable[[], "Findings"] | None = None  # fits again without the constraints
     code: str | None = None  # what the user's own components computed when this was found
 
     def __post_init__(self) -> None:
@@ -172,7 +179,7 @@ class Findings(Estimates):
             object.__setattr__(self, "code", self._current_code())
 
     def _current_code(self) -> str:
-        return "" if self.model is None else code_of(self.model, self.moments)
+        return "" if self.model is None else code_of(self.model, self.dates)
 
     def fitted_model(self) -> Model:
         """For work that evaluates the model again."""
@@ -192,10 +199,20 @@ class Findings(Estimates):
     @property
     def period(self) -> str:
         """The model's: that which its shocks' variances and its persistence are per."""
-        scheme = self.moments.scheme
+        scheme = self.dates.scheme
         return Calendar(scheme.calendar.per_year * scheme.subperiods).unit
 
     @property
-    def n_moments(self) -> int:
-        """Or of targets, after simulated moments."""
-        return len(self.details["targets"]["fact"]) if self.method == "smm" else len(self.moments)
+    def dates(self) -> DatePairs:
+        """Those that the model is laid on."""
+        return self.moments.dates
+
+    @property
+    def covariances(self) -> MomentSet:
+        """The moments, for work that can use no others."""
+        if not isinstance(self.moments, MomentSet):
+            raise JaxcovError(
+                "This fit matched facts, not covariances. They are in fitted_moments() and "
+                "plot.fit()."
+            )
+        return self.moments

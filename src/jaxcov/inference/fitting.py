@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxcov.data.histories import People
 from jaxcov.errors import Notice, option
 from jaxcov.inference.assessment import Assessment, assess
 from jaxcov.inference.diagnosis import (
@@ -14,8 +15,9 @@ from jaxcov.inference.diagnosis import (
     far_from_normal,
     furthest,
 )
-from jaxcov.inference.distance_scores import CovarianceScores
-from jaxcov.inference.estimate import Estimate, Problem, minimize
+from jaxcov.inference.distance_scores import ExactRefitter
+from jaxcov.inference.entry import require_entry_known
+from jaxcov.inference.estimate import Estimate, minimize, pose
 from jaxcov.inference.findings import Convergence, Findings
 from jaxcov.inference.influential import influence_notices
 from jaxcov.inference.jacobian import Jacobian
@@ -24,20 +26,36 @@ from jaxcov.inference.overidentification import newey_test, weighted_test
 from jaxcov.inference.sandwich import can_score, error_rule, fit_errors
 from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.inference.small_samples import may_have_small_cells, small_cells
+from jaxcov.methods import MinimumDistance, Request
+from jaxcov.models.model import Model
+from jaxcov.moments.any_moments import AnyMoments
+from jaxcov.moments.empirical import as_covariances
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.variance import GivenOmega
 from jaxcov.solve.marquardt import Status
 
-INTERVALS = ("score", "wald")
 
-
-def fit_problem(problem: Problem, se: str | None, intervals: str) -> tuple[Findings, Estimate]:
-    error_rule(problem, se)  # a refusal should not wait for the fit
-    estimate = minimize(problem)
-    return report_on(estimate, se, intervals), estimate
+def fit_by_distance(
+    model: Model, data: MomentSet | People | None, method: MinimumDistance, request: Request
+) -> Findings:
+    """Minimum distance on the covariances of `data`."""
+    options = request.options
+    moments = as_covariances(data)
+    require_entry_known(model, moments, request.accepted)
+    problem = pose(
+        model,
+        moments,
+        method.weights or "identity",
+        constrained=options.constrained,
+        admissible=options.admissible_only,
+        max_iterations=options.max_iterations,
+    )
+    error_rule(problem, options.se)  # a refusal should not wait for the fit
+    return report_on(minimize(problem), options.se, options.intervals)
 
 
 def report_on(estimate: Estimate, se: str | None, intervals: str = "wald") -> Findings:
-    problem, bound, test = estimate.problem, estimate.problem.bound, CovarianceScores(estimate)
+    problem, bound, test = estimate.problem, estimate.problem.bound, ExactRefitter(estimate)
     errors = fit_errors(test, se)
     evidence = errors.evidence
     if se:
@@ -52,17 +70,18 @@ def report_on(estimate: Estimate, se: str | None, intervals: str = "wald") -> Fi
     )
     convergence = _convergence(estimate)
     notices = [*convergence.notices, *notices, *_lower_elsewhere(estimate), *errors.rule.notices]
-    notices += _biased_weights(problem, scored)
+    notices += biased_weights(problem.moments, problem.weights, scored)
     if errors.rule.by_units and remedy is not None:
         notices += far_from_normal(bound, found, remedy, _bent(estimate, found))
         notices += _small_cells(estimate, found, se)
-    notices += influence_notices(problem.moments, found, test) if errors.rule.robust else []
+    notices += influence_notices(found, test) if errors.rule.robust else []
     criterion = _criterion(estimate, found) if errors.rule.by_units else None
     return Findings(
         **found.estimates(),
         model=problem.model,
         model_name=problem.model.name,
         description=bound.description,
+        method=MinimumDistance.name,
         estimator=f"minimum distance, {problem.weights} weights"
         + ", admissible" * bool(bound.cones),
         weights=problem.weights,
@@ -80,6 +99,8 @@ def report_on(estimate: Estimate, se: str | None, intervals: str = "wald") -> Fi
         fitted=estimate.fitted,
         details={"criterion": criterion},
         remarks={} if criterion is None else {"Criterion": f"{criterion:.6g}; lower is better"},
+        refitter=test,
+        unconstrained=lambda: report_on(release_constraints(estimate), se),
     )
 
 
@@ -126,11 +147,11 @@ def _small_cells(estimate: Estimate, found: Assessment, se: str | None) -> tuple
     return small_cells(problem.moments, sensitivity, errors, problem.weights, corrected)
 
 
-def _biased_weights(problem: Problem, scored: bool) -> list[Notice]:
-    if problem.weights != "optimal":
+def biased_weights(moments: AnyMoments, weights: str, scored: bool) -> list[Notice]:
+    if weights != "optimal":
         return []
     message = "Optimal weights bias variances downward in small samples (Altonji and Segal)"
-    if scored and not isinstance(problem.moments.variance, GivenOmega):
+    if scored and not isinstance(moments.variance, GivenOmega):
         return [Notice("optimal_weights", f"{message}. The intervals allow for that.", False)]
     remedy = f"{option('weights', 'model-optimal')} avoids that."
     message += f", and their intervals are then too short. {remedy}"

@@ -21,16 +21,15 @@ from jaxcov.inference.findings import Estimates, Findings, HypothesisTest, chi_s
 from jaxcov.inference.functions import Nulls, each_of, null_of
 from jaxcov.inference.identification import generic_point
 from jaxcov.inference.parts import part_named
+from jaxcov.inference.refitting import Refitter, approach
 from jaxcov.inference.trials import (
-    ScoreTest,
-    approach,
     gap_df,
     p_values,
     p_values_of_each,
     squared_lengths,
 )
 from jaxcov.inference.uncertainty import errors_suffice, percentile_p_values
-from jaxcov.inference.weights import inverse_root
+from jaxcov.inference.whitening import inverse_root
 from jaxcov.models.expressions import Expression, parse_restrictions
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.runtime.precision import in_float64
@@ -50,12 +49,14 @@ def restrictions_in(findings: Findings, text: str) -> list[Expression]:
     return parse_restrictions(text, list(findings.params), partial(part_named, findings))
 
 
-def restriction_test(
-    findings: Findings, text: str, refit: Callable[[], Findings] | None
-) -> HypothesisTest:
-    """By the test that the fit's intervals invert. `refit` is as in `wald_test`."""
+def restriction_test(findings: Findings, text: str) -> HypothesisTest:
+    """Test the restrictions in `text` by the test that the fit's intervals invert."""
+    if findings.posterior is not None:
+        instead = option("method", "ml")
+        note = f"A posterior has no p-values. Use its intervals or its draws, or {instead}."
+        return HypothesisTest(f"Wald test of {text}", note=note)
     if not findings.is_scored:
-        return wald_test(findings, text, refit)
+        return wald_test(findings, text)
     assert findings.scores is not None
     restrictions, test = restrictions_in(findings, text), findings.scores.test
     if test is not None:
@@ -63,7 +64,7 @@ def restriction_test(
     if found := _from_saved_trials(findings, restrictions, text):
         return found
     if errors_suffice(findings):
-        return wald_test(replace(findings, draws=None), text, None)
+        return wald_test(replace(findings, draws=None), text)
     return HypothesisTest(f"Score test of {text}", note=NEEDS_THE_DATA.message)
 
 
@@ -86,7 +87,7 @@ def _from_saved_trials(
 
 
 @in_float64
-def score_test(test: ScoreTest, null: Nulls, text: str) -> HypothesisTest:
+def score_test(test: Refitter, null: Nulls, text: str) -> HypothesisTest:
     name, size = f"Score test of {text}", null.which.shape[1]
     origin, gradient = null.linearized(generic_point(test.bound, test.variance)[None], np)
     if not np.isfinite(origin.sum() + gradient.sum() + null.linearized(test.x[None], np)[0].sum()):
@@ -114,14 +115,13 @@ def score_test(test: ScoreTest, null: Nulls, text: str) -> HypothesisTest:
     return HypothesisTest(name, statistic, size, p_value, note)
 
 
-def _sizes(test: ScoreTest) -> np.ndarray:
+def _sizes(test: Refitter) -> np.ndarray:
     return np.maximum(np.abs(test.x), test.bound.scales(test.variance))
 
 
-def wald_test(
-    findings: Findings, text: str, refit: Callable[[], Findings] | None
-) -> HypothesisTest:
-    """`refit` lifts the constraints, if the data is at hand."""
+def wald_test(findings: Findings, text: str) -> HypothesisTest:
+    """Wald's test, equation (26). On a bound it uses the unconstrained refit, if there is one."""
+    refit = findings.unconstrained
     restrictions = restrictions_in(findings, text)
 
     def gaps(params: Mapping[str, Any]) -> list[Any]:

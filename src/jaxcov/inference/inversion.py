@@ -17,9 +17,9 @@ from jaxtyping import Float
 
 from jaxcov.inference.curves import Curve
 from jaxcov.inference.functions import Nulls
+from jaxcov.inference.refitting import Refitter
 from jaxcov.inference.trials import (
     LARGE_SAMPLE,
-    ScoreTest,
     Trials,
     either_accepts,
     gap_df,
@@ -179,7 +179,7 @@ class Range(NamedTuple):
 
 
 def invert(
-    test: ScoreTest,
+    test: Refitter,
     functions: Condition | None,
     numbers: np.ndarray,
     within: Range,
@@ -206,7 +206,7 @@ def invert(
 
 
 def _begin(
-    test: ScoreTest, functions: Condition | None, numbers: np.ndarray, within: Range
+    test: Refitter, functions: Condition | None, numbers: np.ndarray, within: Range
 ) -> list[Search]:
     nulls, x = Nulls(functions, numbers[:, None], None), np.tile(test.x, (len(numbers), 1))
     values, gradients = nulls.linearized(x, np)
@@ -231,7 +231,7 @@ def _begin(
     return searches
 
 
-def _try(test: ScoreTest, functions: Condition | None, wanted: list[tuple[Search, float]]) -> None:
+def _try(test: Refitter, functions: Condition | None, wanted: list[tuple[Search, float]]) -> None:
     which = np.array([[each.number] for each, _ in wanted])
     nulls = Nulls(functions, which, np.array([[value] for _, value in wanted]))
     found = test.at(nulls, np.array([each.start(value) for each, value in wanted]))
@@ -240,7 +240,7 @@ def _try(test: ScoreTest, functions: Condition | None, wanted: list[tuple[Search
         each.record(value, float(held), trial)
 
 
-def _as_trials(test: ScoreTest, nulls: Nulls, found: Trials) -> list[Trial]:
+def _as_trials(test: Refitter, nulls: Nulls, found: Trials) -> list[Trial]:
     scores, bound = found.scores, test.bound
     z = normal_equivalent(either_accepts(p_values_of_each(scores, nulls, bound, test.most_df)))
     # A moving average that is not invertible only repeats one that is.

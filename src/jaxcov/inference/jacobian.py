@@ -1,15 +1,14 @@
 """The Jacobian at one point, in NumPy. A large one comes in blocks, worked on by every core."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxcov.inference.distance import Distance, Target, whiten
 from jaxcov.inference.identification import triangular_factor
+from jaxcov.inference.prediction import Prediction, Target, whiten
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import current_device, in_float64
@@ -36,20 +35,20 @@ def _product(left: AnyArray, right: AnyArray) -> AnyArray:
 
 class Jacobian:
     def __init__(
-        self, distance: Distance, x: np.ndarray, directions: np.ndarray | None = None
+        self, distance: Prediction, x: np.ndarray, directions: np.ndarray | None = None
     ) -> None:
         """With `directions`, its slopes are along those, and not by the coordinates."""
         self._directions = directions
         self._n_columns = len(x) if directions is None else directions.shape[1]
         self._distance, self._target = (
-            replace(distance.for_one_fit(), sketch=None),
+            distance.for_one_fit().without_guesses(),
             distance.own_target,
         )
         self._x, self._device, self._total = x, current_device(), distance.n_moments
-        kernel, room = self._distance.kernel, self._distance.n_moments
-        self.n_coordinates, self.is_structured = len(x), distance.gram is not None
+        room = self._distance.n_moments
+        self.n_coordinates, self.is_structured = len(x), distance.has_quick_gram
         # Each block works out the tables again, so it must outweigh them.
-        fewest = max(_FEWEST_IN_BLOCK, 2 * kernel.n_strata * kernel.n_periods)
+        fewest = max(_FEWEST_IN_BLOCK, 2 * self._distance.shared_work)
         self.block_size = -(-room // max(1, room // fewest))
 
     @in_float64

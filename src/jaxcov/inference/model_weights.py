@@ -15,10 +15,11 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxcov.errors import JaxcovError, option
-from jaxcov.inference.distance import Target
+from jaxcov.inference.distance import Distance
+from jaxcov.inference.prediction import Target
 from jaxcov.inference.solver import Solver
 from jaxcov.inference.strata_covariances import StrataCovariances, strata_covariances
-from jaxcov.inference.weights import inverse_root
+from jaxcov.inference.whitening import inverse_root
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import Kernel
 from jaxcov.moments.moment_set import MomentSet
@@ -67,7 +68,10 @@ class FirstStep(NamedTuple):
     start: AnyArray
 
     def reweigh(self, targets: Target, count: AnyArray) -> Target:
-        x, kernel = self.solver.run(targets, self.start, count).x, self.solver.distance.kernel
+        prediction = self.solver.distance
+        assert isinstance(prediction, Distance)
+        kernel = prediction.kernel
+        x = self.solver.run(targets, self.start, count).x
         return targets._replace(root=roots(self.theory, kernel, x, targets.root, count))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov.inference.distance import Target, whiten
+from jaxcov.inference.prediction import Target, whiten
 from jaxcov.inference.solver import Solver
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling

@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcov.errors import option
-from jaxcov.inference.distance import whiten
 from jaxcov.inference.estimate import Estimate, Problem
 from jaxcov.inference.findings import HypothesisTest, chi_squared_test
+from jaxcov.inference.prediction import whiten
 from jaxcov.inference.projections import Span
 from jaxcov.inference.small_samples import FEW_GROUPS, cluster_shares, seen_share
-from jaxcov.inference.weights import inverse_root, too_few_rows
+from jaxcov.inference.weights import too_few_rows
+from jaxcov.inference.whitening import inverse_root
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.tile_influence import Complement, FormedOmega
 from jaxcov.moments.variance import OmegaFactor
@@ -28,7 +29,7 @@ _AFFORDABLE = 5e9
 MOST_EXACT, _PROBES = 600, 128
 # Each cohort adds its own noise to the statistic, and none adds to a misfit that all share.
 _MANY_COHORTS = 5
-_SATURATED = "There are as many parameters as moments."
+SATURATED = "There are as many parameters as moments."
 
 
 class Frame(NamedTuple):
@@ -120,7 +121,7 @@ def weighted_cost(problem: Problem) -> float:
 def weighted_obstacle(problem: Problem) -> str | None:
     moments = problem.moments
     if len(moments) == problem.structure.rank:
-        return _SATURATED
+        return SATURATED
     if moments.variance is None:
         return "It needs the covariance of the moments, Omega."
     if (shares := cluster_shares(moments)) is not None and shares @ shares > 1 / FEW_GROUPS:
@@ -141,7 +142,7 @@ def weighted_test(estimate: Estimate, *, at_any_cost: bool) -> HypothesisTest:
     test = WeightedTest.of(problem)
     frame = test.frame(estimate.jacobian(), problem.target.root, np)
     found = weighted_outcome(test.sums(frame, estimate.residuals, problem.moments.variance, np))
-    n_cohorts = len(np.unique(problem.moments.index.group))
+    n_cohorts = len(np.unique(problem.covariances.index.group))
     if n_cohorts < _MANY_COHORTS or found.p_value is None or found.p_value < 0.05:
         return found
     note = (
@@ -157,7 +158,7 @@ def newey_outcome(misfit: np.ndarray, directions: np.ndarray, n_moments: int) ->
     `misfit` is the Jacobian beside the residuals, whitened by Omega, or a factor of that.
     """
     if (df := n_moments - directions.shape[1]) == 0:
-        return HypothesisTest(NEWEY, note=_SATURATED)
+        return HypothesisTest(NEWEY, note=SATURATED)
     if not np.isfinite(misfit).all():
         return HypothesisTest(NEWEY, note="The covariance of the moments is singular.")
     basis, residuals = np.linalg.qr(misfit[:, :-1] @ directions).Q, misfit[:, -1]

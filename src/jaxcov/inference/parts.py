@@ -20,7 +20,7 @@ from jaxcov.models.free_parameters import holding
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.model import Model, bind
 from jaxcov.moments.cell_maps import grid_of, make_cell_map
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.date_pairs import DatePairs
 from jaxcov.moments.pools import Pools, ends
 from jaxcov.runtime import compiling
 
@@ -32,13 +32,13 @@ class Parts:
     """In pools of people at one date: those whose variances were measured, or of one experience."""
 
     model: Model
-    moments: MomentSet
+    moments: DatePairs
     experience: int | None = None
     hold: Mapping[str, float | str] | None = None
 
     @classmethod
     def of(cls, findings: Findings, *choices: Any) -> "Parts":
-        return cls(findings.fitted_model(), findings.moments, *choices)
+        return cls(findings.fitted_model(), findings.dates, *choices)
 
     @cached_property
     def pools(self) -> Pools:
@@ -120,7 +120,7 @@ def part_named(findings: Findings, name: str) -> Expression | None:
     """
     if findings.model is None or not (match := _PART.fullmatch(name)):
         return None
-    parts, scheme = Parts.of(findings), findings.moments.scheme
+    parts, scheme = Parts.of(findings), findings.dates.scheme
     if match[1] not in ("total", *parts.bound.parts):
         return None
     variable, periods = 0, None

@@ -8,44 +8,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, option, require_count
-from jaxcov.inference.distance import Target
+from jaxcov.inference.distance import Distance
 from jaxcov.inference.estimate import Estimate, Problem
 from jaxcov.inference.model_weights import FirstStep
+from jaxcov.inference.prediction import Target
+from jaxcov.inference.refitting import Refitter, Resampling
+from jaxcov.inference.resampling import (
+    bootstrap_fingerprint,
+    draw_counts,
+    refuse_blocks,
+    within_limit,
+)
 from jaxcov.inference.rescaling import Rescaling, rescale, scale_back
 from jaxcov.inference.solver import Solver
 from jaxcov.inference.weights import Weighting
 from jaxcov.models.cells import AnyArray
-from jaxcov.models.specification import describe_for_checkpoint
-from jaxcov.moments.influence import Influence
+from jaxcov.moments.any_moments import AnyMoments
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.random_blocks import BlockSums, block_sums
 from jaxcov.moments.resampling import Resampler
-from jaxcov.moments.strata import sampling_units
 from jaxcov.moments.tile_influence import TileInfluence
-from jaxcov.moments.tiling import Tiling, make_pooling
+from jaxcov.moments.tiling import Tiling
 from jaxcov.moments.views import redrawn
 from jaxcov.runtime import compiling
 from jaxcov.runtime.batch import Execution, Job, replicate_key, run_batch
 from jaxcov.runtime.blocks import map_first
-from jaxcov.runtime.checkpoint import Rows, fingerprint
+from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.hardware import at_a_time, on_cpu, require_device_memory, sized_for
 from jaxcov.runtime.memory import budget
 from jaxcov.runtime.precision import in_float64
-from jaxcov.solve.marquardt import Status
 
 # With fewer, the errors are themselves too noisy.
 _FEWEST_BLOCKS = 16
-
-
-@compiling.kernel
-def draw_counts(seed: AnyArray, number: AnyArray, n_units: int) -> Array:
-    """How often replicate `number` draws each unit. It depends on nothing else."""
-    key = replicate_key(seed, number)
-    drawn = (jax.random.uniform(key, (n_units,)) * n_units).astype(jnp.int32)
-    return jnp.zeros(n_units).at[drawn].add(1, mode="clip", wrap_negative_indices=False)
+# On the host, the replicates of a chunk take turns, each with a few copies of the panel.
+_CHUNK_ON_HOST = 16
+_BYTES_PER_VALUE = 100.0
 
 
 class OnDevice(NamedTuple):
@@ -100,9 +101,9 @@ class InBlocks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class InPasses:
-    """A panel that is never whole in memory, read again for each replicate."""
+    """Any moments, taken again on the host for each replicate. The panel may be on disk."""
 
-    moments: MomentSet
+    moments: AnyMoments
     shape: Target  # the fit's own
 
     def targets(
@@ -114,22 +115,36 @@ class InPasses:
         return targets._replace(values=targets.values - np.asarray(recentre))
 
     def _target(self, rule: Weighting, seed: Array, number: Array) -> Target:
-        sample, pools = self.moments.influence.sample, self.moments.pools
-        assert pools.source is not None
-        counts = np.asarray(draw_counts(seed, np.array(number), sample.outline.n_units), np.uint8)
-        sample = replace(sample, people=redrawn(sample.people, counts))
-        sums = sample.sums(pools.source)
-        if self.shape.cell_averages is None:
-            sums = sums._replace(reports=())
-        stacked = jax.tree.map(lambda column: column[pools.stacked[0]], sums)
-        with np.errstate(divide="ignore", invalid="ignore"):  # a moment may have emptied
-            replicate = make_pooling(self.moments).replicate(stacked, np)
-        variance = Influence(sample, pools, replicate.centres)
-        return rule.target(replicate, variance, np)
+        people = self.moments.known_people("The bootstrap")
+        counts = draw_counts(seed, np.array(number), people.outline.n_units)
+        drawn = self.moments.remeasured(redrawn(people, np.asarray(counts, np.uint8)))
+        root = rule.root(drawn.n, rule.usable(drawn.n, drawn.variance), drawn.variance, np)
+        return Target(
+            drawn.values,
+            root,
+            None if self.shape.cell_weights is None else drawn.cell_weights,
+            None if self.shape.cell_averages is None else drawn.cell_averages,
+        )
+
+
+@compiling.kernel
+def _draw_noise(
+    root: Float[AnyArray, "draws moments"], seed: AnyArray, numbers: AnyArray
+) -> Float[Array, "replicates moments"]:
+    """Each replicate's own error of simulation, as if it had been fitted with another seed."""
+
+    def one(number: Array) -> Array:
+        key = jax.random.fold_in(replicate_key(seed, number), 1)  # apart from its people
+        return jax.random.normal(key, (len(root),)) @ root
+
+    return jax.vmap(one)(numbers)
+
+
+Redraws = OnDevice | InBlocks | InPasses
 
 
 class Bootstrap(NamedTuple):
-    panel: OnDevice | InBlocks | InPasses
+    panel: Redraws
     weighting: Weighting
     solver: Solver
     seed: AnyArray
@@ -137,9 +152,13 @@ class Bootstrap(NamedTuple):
     rescaling: Rescaling | None
     recentre: AnyArray  # taken off every replicate's moments
     first: FirstStep | None
+    noise: Float[AnyArray, "draws moments"] = None  # a root of the simulation's covariance
 
     def targets(self, numbers: Array, count: Array) -> Target:
         targets = self.panel.targets(self.weighting, self.seed, self.recentre, numbers, count)
+        if self.noise is not None:
+            noisy = targets.values + _draw_noise(self.noise, self.seed, numbers)
+            targets = targets._replace(values=noisy)
         return self.first.reweigh(targets, count) if self.first else targets
 
 
@@ -149,35 +168,23 @@ def refit(job: Bootstrap, numbers: Array, count: Array) -> dict[str, Array]:
 
 
 def make_job(
+    refitter: Refitter,
     estimate: Estimate,
-    seed: int,
-    how: Execution,
+    resampling: Resampling,
     recentre: np.ndarray | None = None,
-    blocks: int | None = None,
 ) -> Job:
     """`recentre` is taken off every replicate's moments."""
     problem = estimate.problem
-    require_count("The seed", seed, 0)
-    if problem.moments.sample is None:
-        raise JaxcovError(
-            "The bootstrap draws people, but these moments came without them. Run it on the panel."
-        )
-    if problem.moments.n_units == 1:
-        raise JaxcovError("The bootstrap draws clusters, but there is one. Check that column.")
-    lengths = np.linalg.norm(estimate.factor, axis=0) if problem.solver.large else None
-    kernel, rescaling = rescale(problem.bound, estimate.x, lengths)
-    solver = replace(
-        problem.solver, distance=replace(problem.solver.distance, kernel=kernel, roomy=None)
-    )
-    factor = estimate.factor @ rescaling.derivative() if rescaling else estimate.factor
-    start = rescaling.start if rescaling else estimate.x
-    solver = solver.warmed(factor, start if problem.weights == "diagonal" else None)
-    with sized_for((how if blocks else _on_own_cluster(problem, how)).hardware):
-        panel, sizes = (
-            _lay_out(problem, solver.capacity)
-            if blocks is None
-            else _in_blocks(problem, solver.capacity, seed, blocks)
-        )
+    _, seed, how, blocks = resampling
+    solver, start, rescaling = _near(estimate)
+    if blocks is None:
+        with sized_for(_where_it_runs(problem, how).hardware):
+            panel, sizes = _lay_out(problem, solver.capacity)
+    else:
+        if not isinstance(problem.moments, MomentSet):
+            refuse_blocks(resampling)
+        with sized_for(how.hardware):
+            panel, sizes = _in_blocks(problem, solver.capacity, seed, blocks)
     data = Bootstrap(
         panel,
         Weighting.of(problem.moments, problem.weights),
@@ -187,40 +194,67 @@ def make_job(
         rescaling,
         0 * estimate.residuals if recentre is None else recentre,
         problem.first,
+        None if problem.noise is None else problem.noise.root,
     )
+    settings: list[object] = [recentre is not None, problem.weights]
+    if problem.noise is not None:
+        settings.append(problem.noise.identity)
     return Job(
         title="Bootstrap",
         task=refit,
         data=data,
-        fingerprint=partial(_fingerprint, problem, seed, recentre is not None, blocks),
+        fingerprint=partial(bootstrap_fingerprint, refitter, problem.model, resampling, settings),
         code=problem.bound.code,
-        still_valid=partial(_within_limit, int(solver.settings.max_iterations)),
+        still_valid=partial(within_limit, int(solver.settings.max_iterations)),
         **sizes,
     )
 
 
-def run_job(estimate: Estimate, job: Job, replicates: int, how: Execution) -> Rows:
-    return run_batch(
-        job, replicates, _on_own_cluster(estimate.problem, how) if job.on_host else how
-    )
+def _near(estimate: Estimate) -> tuple[Solver, np.ndarray, Rescaling | None]:
+    """The solver for refits near an estimate, their start, and any change of coordinates."""
+    problem = estimate.problem
+    prediction = problem.solver.distance.for_batches()
+    rescaling = None
+    if isinstance(prediction, Distance):
+        lengths = np.linalg.norm(estimate.factor, axis=0) if problem.solver.large else None
+        kernel, rescaling = rescale(problem.bound, estimate.x, lengths)
+        prediction = replace(prediction, kernel=kernel)
+    factor = estimate.factor @ rescaling.derivative() if rescaling else estimate.factor
+    start = rescaling.start if rescaling else estimate.x
+    solver = replace(problem.solver, distance=prediction)
+    return solver.warmed(factor, start if problem.weights == "diagonal" else None), start, rescaling
 
 
-def _on_own_cluster(problem: Problem, how: Execution) -> Execution:
+def run_job(estimate: Estimate, job: Job, resampling: Resampling) -> Rows:
+    how = resampling.how
+    if job.on_host:
+        how = _where_it_runs(estimate.problem, how)
+    return run_batch(job, resampling.replicates, how)
+
+
+def _where_it_runs(problem: Problem, how: Execution) -> Execution:
     """Passes over a panel on disk already run on the cluster that read it, if any did."""
-    whole = isinstance(problem.moments.influence.sample.people, Histories)
-    return how if whole else replace(how, client=None)
+    if isinstance(problem.moments.people, Histories):
+        return how
+    return replace(how, client=None)
 
 
-def _lay_out(problem: Problem, capacity: int) -> tuple[OnDevice | InPasses, dict[str, Any]]:
+def _lay_out(problem: Problem, capacity: int) -> tuple[Redraws, dict[str, Any]]:
+    """The source of each replicate's moments, and the sizes of its job."""
     moments = problem.moments
+    people = moments.known_people("The bootstrap")
     held = sum(leaf.nbytes for leaf in jax.tree.leaves(problem.target))
-    if not isinstance(moments.influence.sample.people, Histories):
+    if not isinstance(people, Histories):
         shape = problem.target._replace(
             root=problem.first.theory.counted if problem.first else problem.target.root
         )
         # A pass fills the cores and its share of the budget, so replicates take turns.
         sizes = {"chunk_size": 1, "shared_bytes": budget() - 1.5 * held, "bytes_each": held}
         return InPasses(moments, shape), sizes | {"on_host": True}
+    if not isinstance(moments, MomentSet):  # only covariances can be summed over tiles
+        each = held + _BYTES_PER_VALUE * people.y.size / _CHUNK_ON_HOST
+        sizes = {"chunk_size": _CHUNK_ON_HOST, "shared_bytes": 0, "bytes_each": each}
+        return InPasses(moments, problem.target), sizes | {"on_host": True}
     tiling = Tiling(moments, redrawn=True)
     shared, each = tiling.memory(problem.weights)
     require_device_memory(
@@ -238,8 +272,8 @@ def _lay_out(problem: Problem, capacity: int) -> tuple[OnDevice | InPasses, dict
 @in_float64
 def _in_blocks(
     problem: Problem, capacity: int, seed: int, n_blocks: int
-) -> tuple[InBlocks, dict[str, Any]]:
-    moments = problem.moments
+) -> tuple[Redraws, dict[str, Any]]:
+    moments = problem.covariances
     require_count("The number of blocks", n_blocks, _FEWEST_BLOCKS)
     n_units = moments.influence.sample.outline.n_units
     if n_units < 2 * n_blocks:
@@ -258,31 +292,3 @@ def _in_blocks(
     each = 2 * shared / n_blocks
     sizes = {"chunk_size": capacity, "shared_bytes": shared, "bytes_each": each}
     return InBlocks(sums, at_a_time(each, on_cpu=2**27, most=capacity)), sizes
-
-
-def _within_limit(limit: int, rows: Rows) -> np.ndarray:
-    """Marks the stored replicates that would end as they did under this limit on iterations."""
-    cut_short = rows["status"] == Status.TOO_MANY_ITERATIONS
-    return np.where(cut_short, rows["iterations"] == limit, rows["iterations"] <= limit)
-
-
-def _fingerprint(problem: Problem, seed: int, recentred: bool, blocks: int | None) -> str:
-    """Checkpoints hold it, so nothing here may change. Last digits differ between machines."""
-    moments, scheme = problem.moments, problem.moments.scheme
-    data: tuple[Any, ...] = (moments.n_units, moments.n, moments.values.astype(np.float32))
-    if isinstance(people := moments.influence.sample.people, Histories):
-        data = (people.entry, sampling_units(people), people.cohort, people.weight)
-        data += (people.experience, np.nan_to_num(people.y, nan=np.inf).astype(np.float32))
-    return fingerprint(
-        ["bootstrap", int(seed), recentred, problem.weights, problem.bound.constrained],
-        [scheme.calendar.per_year, scheme.subperiods, *map(int, scheme.waves)],
-        [scheme.by, bool(scheme.differences), bool(scheme.raw_products)],
-        [int(moments.suppressed_below), moments.controls],
-        describe_for_checkpoint(problem.model),
-        *(moments.index.group, moments.index.s, moments.index.t, *data),
-        *[f"span {scheme.span}"] * bool(scheme.span),
-        *["admissible"] * bool(problem.bound.cones),
-        *[f"{blocks} blocks"] * bool(blocks),
-        *[moments.index.variable_s, moments.index.variable_t, scheme.variables]
-        * (len(scheme.variables) > 1),
-    )

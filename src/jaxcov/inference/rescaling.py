@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcov.inference.bootstrap import NEGLIGIBLE_LOADING
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.declaration import Declaration
@@ -21,9 +22,6 @@ from jaxcov.models.kernel import Kernel
 from jaxcov.runtime import compiling
 from jaxcov.solve.marquardt import Status
 from jaxcov.solve.queue import Solution
-
-# A first loading whose square is less than this share of another's counts as 0.
-_NEGLIGIBLE = 1e-8
 
 
 class Rescaling(NamedTuple):
@@ -122,14 +120,8 @@ def scale_back(rescaling: Rescaling, found: Solution) -> Solution:
     y = jnp.where(held, estimate, found.x)
     led = (first == jnp.arange(len(first))[:, None]) & (power < 0)  # by first and other loading
     largest = (y[:, None] * led).max(axis=2)
-    endless = (found.x < _NEGLIGIBLE * largest).any(axis=1, where=held)
-    unit = jnp.where(first >= 0, jnp.maximum(found.x, _NEGLIGIBLE**2 * largest)[:, first], 1)
+    endless = (found.x < NEGLIGIBLE_LOADING * largest).any(axis=1, where=held)
+    unit = jnp.where(first >= 0, jnp.maximum(found.x, NEGLIGIBLE_LOADING**2 * largest)[:, first], 1)
     x = jnp.where((unit > 0) | (power > 0), y * unit**power, estimate)
     status = jnp.where(endless & (found.status == Status.CONVERGED), Status.RAN_OFF, found.status)
     return found._replace(x=x, status=status)
-
-
-def infinite_loadings(bound: BoundModel, x: np.ndarray, status: np.ndarray) -> np.ndarray:
-    """Marks the coordinates that `scale_back` left huge in place of infinite."""
-    loadings = np.array([slot.kind == "loading" for slot in bound.free])
-    return (status == Status.RAN_OFF)[:, None] & loadings & (x > 1 / _NEGLIGIBLE)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float, Int
 
-from jaxcov.inference.distance import whiten
+from jaxcov.inference.prediction import whiten
 from jaxcov.inference.projections import Span
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.variance import Further

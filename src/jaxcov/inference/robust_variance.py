@@ -51,6 +51,7 @@ class RobustVariance(NamedTuple):
     unit_gain: Float[AnyArray, " units"] = None  # for the clusters' leverage
     small: SmallCells | None = None
     estimated_weights: str | None = None
+    simulation_noise: Float[AnyArray, "draws moments"] = None  # a root of its covariance
 
     @classmethod
     def of(cls, problem: Problem) -> RobustVariance:
@@ -71,10 +72,15 @@ class RobustVariance(NamedTuple):
             bool(most_df >= LARGE_SAMPLE),
             unit_gain,
         )
+        if problem.noise is not None:
+            found = found._replace(simulation_noise=problem.noise.root)
         if problem.weights in ("diagonal", "optimal") and n_units is not None:
             return found._replace(estimated_weights=problem.weights)
-        if (is_small := n < FEW_PEOPLE).any():
-            return found._replace(small=SmallCells.of(moments, problem.bound.kernel, is_small))
+        # Small cells take their variance from the model's covariances, in closed form.
+        is_small = n < FEW_PEOPLE
+        if is_small.any() and problem.noise is None:
+            small = SmallCells.of(problem.covariances, problem.bound.kernel, is_small)
+            return found._replace(small=small)
         return found
 
     @classmethod
@@ -101,6 +107,9 @@ class RobustVariance(NamedTuple):
             cov, df, bias = self._by_units(variance, scaled, large, reweighting, xp)
         if self.small is not None:
             cov += _nearest_semidefinite(xp.asarray(self.small.covariance(x, rows)), xp)
+        if self.simulation_noise is not None:
+            moved = rows @ self.simulation_noise.T
+            cov += moved @ moved.mT
         return Spread(cov, df, bias)
 
     def _by_units(

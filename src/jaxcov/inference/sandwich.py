@@ -9,9 +9,9 @@ import numpy as np
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice
 from jaxcov.inference.assessment import Evidence
 from jaxcov.inference.by_cohort import GroupSums, group_edges
-from jaxcov.inference.distance import whiten
-from jaxcov.inference.distance_scores import CovarianceScores
+from jaxcov.inference.distance_scores import ExactRefitter
 from jaxcov.inference.estimate import Problem
+from jaxcov.inference.prediction import whiten
 from jaxcov.inference.small_samples import Scaling, cluster_shares, few_clusters, jackknife_factors
 from jaxcov.moments.sample import Sample
 from jaxcov.moments.variance import OmegaFactor
@@ -96,7 +96,7 @@ def errors_words(kind: str | None, sample: Sample | None) -> str:
 
 def _by_cohort(problem: Problem, kind: str) -> ErrorRule:
     """Hoffmann's appendix B: the fit's residuals stand in for each cohort's sampling error."""
-    edges = group_edges(problem.moments.index.group)
+    edges = group_edges(problem.covariances.index.group)
     if len(edges) > 2:
         if kind != "cohort" and problem.target.root.ndim == 2:
             raise JaxcovError(
@@ -131,7 +131,7 @@ def can_score(problem: Problem) -> bool:
     return problem.moments.variance is not None and problem.moments.n_units != 1
 
 
-def fit_errors(test: CovarianceScores, kind: str | None) -> Errors:
+def fit_errors(test: ExactRefitter, kind: str | None) -> Errors:
     estimate, problem = test.estimate, test.estimate.problem
     rule = error_rule(problem, kind)
 
@@ -144,7 +144,7 @@ def fit_errors(test: CovarianceScores, kind: str | None) -> Errors:
         )
 
     if isinstance(factor := problem.moments.variance, OmegaFactor) and rule.by_units:
-        edges = group_edges(problem.moments.index.group)
+        edges = group_edges(problem.covariances.index.group)
 
         def degrees(directions: np.ndarray, response: np.ndarray) -> np.ndarray:
             return factor.degrees(estimate.weighted_slopes(directions) @ response.T, edges)

@@ -61,7 +61,7 @@ def _families(findings: Findings) -> _Families:
     """For each kind of loading: those held at 1, and the power of its scale in each parameter."""
     if findings.model is None:
         return {}
-    moments = findings.moments
+    moments = findings.dates
     found: _Families = {}
     bound = bind(findings.model, moments.cell_map.cells, moments.grid, constrained=False)
     for declaration in bound.declarations:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.curves import Curve, ScoreSet
 from jaxcov.inference.inversion import Range, invert
-from jaxcov.inference.trials import ScoreTest
+from jaxcov.inference.refitting import Refitter
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Condition
 
@@ -23,14 +23,14 @@ _LARGEST_ROOT = 1.5
 
 @dataclass(frozen=True, eq=False)
 class ScoreIntervals:
-    test: ScoreTest | None  # None in a loaded result
+    test: Refitter | None  # None in a loaded result
     unidentified: Collection[str] = ()  # whatever their values, and so not searched
     by_level: dict[float, dict[str, ScoreSet]] = field(default_factory=dict)
     # From the search at the usual level. They give a loaded result its other levels.
     curves: dict[str, Curve] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, test: ScoreTest, unidentified: Bool[np.ndarray, " k"]) -> ScoreIntervals:
+    def of(cls, test: Refitter, unidentified: Bool[np.ndarray, " k"]) -> ScoreIntervals:
         return cls(test, np.array(test.bound.names)[unidentified].tolist())
 
     def at(self, level: float) -> dict[str, ScoreSet]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcov.inference.distance import LARGE, Distance, Target, magnitude
+from jaxcov.inference.prediction import LARGE, Prediction, Target, magnitude
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
@@ -23,14 +23,13 @@ from jaxcov.runtime.hardware import at_a_time, on_cpu
 from jaxcov.solve.conditions import ROUNDS, Condition, Conditions, Goal, Penalized, Penalty
 from jaxcov.solve.queue import Queue, Settings, Solution, solve
 
-MAX_ITERATIONS = 500
 _TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 100, 1e-8
 # Below this, jaxlib factors a batch on one thread; `runtime.blocks.one_by_one` says why it must.
 _SERIAL_FLOPS = 190_000
 
 
 class Solver(eqx.Module):
-    distance: Distance
+    distance: Prediction
     settings: Settings
     lower: AnyArray
     upper: AnyArray
@@ -51,7 +50,7 @@ class Solver(eqx.Module):
         if not on_cpu():
             return at_a_time(self.target_bytes, on_cpu=0, most=4 * self.lanes)
         entries = self.distance.entries
-        if self.large and entries <= LARGE and self.distance.kernel.n_variables > 1:
+        if self.large and entries <= LARGE and self.distance.n_variables > 1:
             entries //= len(self.lower)  # an iteration by secants costs only a gradient
         work = at_a_time(self.target_bytes + 8 * entries, on_cpu=2**22, most=500)
         return max(work, at_a_time(self.target_bytes, on_cpu=2**22, most=8))
@@ -73,7 +72,7 @@ class Solver(eqx.Module):
             Queue(targets, start, lower, upper, count),
             (min(self.lanes, shape[0]), self.large),
         )
-        distance = replace(self.distance, roomy=None)
+        distance = self.distance.for_batches()
         if self.conditions is None:
             return solve(distance, queue, self.settings, *how)
         problem = Penalized(distance, self.conditions)
@@ -94,8 +93,9 @@ class Solver(eqx.Module):
         goal: Goal | None = None,
     ) -> Solution:
         """One target from each of several starts, in NumPy."""
-        if self.distance.roomy is not None:
-            distance, target = self.distance.for_one_fit(), self.distance.own_target(target)
+        distance = self.distance.for_one_fit()
+        if distance is not self.distance:
+            target = self.distance.own_target(target)
             roomy = replace(self, distance=distance, target_bytes=_bytes(target))
             return roomy.from_starts(target, starts, lower, upper, goal)
         size = self.capacity
@@ -123,11 +123,10 @@ class Solver(eqx.Module):
         if self.conditions:
             return self
         # With several variables, J'J costs many gradients even in a small problem.
-        large = self.large or (self.distance.kernel.n_variables > 1 and len(self.lower) > 16)
+        large = self.large or (self.distance.n_variables > 1 and len(self.lower) > 16)
         distance, settings = self.distance, self.settings._replace(hessian=factor.T @ factor)
         if large and not self.large and reweighted_at is not None:
-            nearby = np.asarray(distance.linearize(reweighted_at, None)[1])
-            distance = replace(distance, nearby=nearby)
+            distance = distance.with_guess_near(reweighted_at)
         return replace(self, distance=distance, settings=settings, large=large)
 
 
@@ -180,7 +179,7 @@ def _repeat(point: AnyArray, shape: tuple[int, int]) -> AnyArray:
 
 
 def make_solver(
-    bound: BoundModel, distance: Distance, target: Target, max_iterations: int
+    bound: BoundModel, distance: Prediction, target: Target, max_iterations: int
 ) -> Solver:
     """For targets shaped like `target`."""
     rules, no_hessian = bound.inequalities, np.full((len(bound.free),) * 2, np.nan)

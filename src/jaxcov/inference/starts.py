@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxcov.errors import JaxcovError, listing, option, unknown
-from jaxcov.inference.distance import LARGE, Target
+from jaxcov.inference.prediction import LARGE, Target
 from jaxcov.inference.solver import Solver
 from jaxcov.models.bound import BoundModel
 from jaxcov.moments.moment_set import MomentSet

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from types import ModuleType
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -68,34 +68,6 @@ class Trials(NamedTuple):
     # The tested functions there. A value that none can have gives way to the nearest that one can.
     values: Float[np.ndarray, "trials q"]
     scores: Scores
-
-
-class ScoreTest(Protocol):
-    """An estimator at its estimate, which can be fitted again under a restriction."""
-
-    @property
-    def bound(self) -> BoundModel: ...
-    @property
-    def x(self) -> Float[np.ndarray, " k"]: ...
-    @property
-    def variance(self) -> float:
-        """That of y."""
-
-    @property
-    def most_df(self) -> float:
-        """The people or clusters, less one."""
-
-    @property
-    def work(self) -> int:
-        """In one iteration of a fit, counted in entries of a Jacobian."""
-
-    def at(self, nulls: Nulls, starts: Float[np.ndarray, "trials k"]) -> Trials: ...
-
-    def at_estimate(self, nulls: Nulls) -> Trials:
-        """For `nulls` that the estimate satisfies."""
-
-    def effects(self) -> Float[np.ndarray, "units k"] | None:
-        """About how far each person or cluster moves the estimate, if they are at hand."""
 
 
 def t_statistics(scores: Scores, nulls: Nulls, bound: BoundModel) -> Float[np.ndarray, "trials 2"]:
@@ -165,13 +137,3 @@ def p_values(scores: Scores, nulls: Nulls, bound: BoundModel, most_df: float) ->
 def normal_equivalent(p_values: np.ndarray) -> np.ndarray:
     """The size of a normal statistic with this two-sided p-value. NaN counts as a rejection."""
     return np.fmin(-scipy.special.ndtri(p_values / 2), _LARGEST_Z)
-
-
-def approach(test: ScoreTest, null: Nulls) -> Trials:
-    """The trial of one `null`, by way of values between it and the estimate."""
-    x = test.x[None]
-    origin = null.linearized(x, np)[0]
-    for share_left in (0.75, 0.5, 0.25, 0):
-        found = test.at(null._replace(values=null.values + share_left * (origin - null.values)), x)
-        x = found.x
-    return found

@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 from types import ModuleType
+from typing import TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from jaxcov.errors import JaxcovError, option, require_choice
-from jaxcov.inference.distance import Target
+from jaxcov.inference.prediction import Target
+from jaxcov.inference.whitening import inverse_root
 from jaxcov.models.cells import AnyArray
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.any_moments import AnyMoments
 from jaxcov.moments.resampling import Replicate
 from jaxcov.moments.variance import ROWS_PER_MOMENT, OmegaFactor, SamplingVariance
-from jaxcov.runtime.blocks import one_by_one
 
 # These start as weights by counts, for the first fit that gives the real ones.
 FROM_MODEL = ("model-diagonal", "model-optimal")
 WEIGHTS = ("identity", "counts", "diagonal", "optimal", *FROM_MODEL)
 # A sampling variance this small beside the square of y's variance is rounding error.
 _NO_VARIANCE = 1e-22
-# An Omega, scaled to a unit diagonal, with a pivot or an eigenvalue below this is singular.
-_SINGULAR = 1e-11
+
+_Moments = TypeVar("_Moments", bound=AnyMoments)
 
 
 class Weighting(eqx.Module):
@@ -32,14 +31,13 @@ class Weighting(eqx.Module):
 
     least_variance: AnyArray
     kind: str = eqx.field(static=True)
-    raw_products: bool = eqx.field(static=True)
+    centred: bool = eqx.field(static=True)
     least_people: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, moments: MomentSet, kind: str) -> Weighting:
+    def of(cls, moments: AnyMoments, kind: str) -> Weighting:
         least = np.array(_NO_VARIANCE * moments.typical_variance**2)
-        people = min(moments.sample.min_count, 2) if moments.sample else 0
-        return cls(least, kind, bool(moments.scheme.raw_products), people)
+        return cls(least, kind, moments.are_centred_products, min(moments.min_count, 2))
 
     @property
     def needs_variance(self) -> bool:
@@ -47,8 +45,8 @@ class Weighting(eqx.Module):
 
     def usable(self, people: AnyArray, variance: SamplingVariance) -> Bool[AnyArray, " moments"]:
         usable = people >= self.least_people
-        if self.kind not in ("identity", "counts"):
-            usable &= (people > 2) | self.raw_products
+        if self.centred and self.kind not in ("identity", "counts"):
+            usable &= people > 2
         if self.needs_variance:
             usable &= variance.own_variances() > self.least_variance
         return usable
@@ -71,7 +69,7 @@ class Weighting(eqx.Module):
         return Target(replicate.values, root, replicate.cell_weights, replicate.cell_averages)
 
 
-def weigh(moments: MomentSet, kind: str) -> tuple[MomentSet, np.ndarray]:
+def weigh(moments: _Moments, kind: str) -> tuple[_Moments, np.ndarray]:
     """The observed moments that can be weighted this way, and their `root`."""
     require_choice("weighting", kind, WEIGHTS)
     rule, units = Weighting.of(moments, kind), moments.n_units
@@ -96,7 +94,7 @@ def weigh(moments: MomentSet, kind: str) -> tuple[MomentSet, np.ndarray]:
     return moments, root
 
 
-def too_few_rows(moments: MomentSet) -> str | None:
+def too_few_rows(moments: AnyMoments) -> str | None:
     """Why the Omega in a suppressed file can't be inverted, if so."""
     factor = moments.variance
     if not isinstance(factor, OmegaFactor) or len(factor.steps) >= ROWS_PER_MOMENT * len(moments):
@@ -107,28 +105,5 @@ def too_few_rows(moments: MomentSet) -> str | None:
     )
 
 
-def _n(moments: MomentSet) -> np.ndarray:
+def _n(moments: AnyMoments) -> np.ndarray:
     return np.full(len(moments), np.inf) if moments.n is None else moments.n
-
-
-def inverse_root(omega: Float[AnyArray, "k k"], xp: ModuleType = np) -> Float[AnyArray, "k k"]:
-    """`root` with `root' root = omega^-1`; NaN if `omega` is singular."""
-    scale = xp.sqrt(xp.where(xp.diag(omega) > 0, xp.diag(omega), xp.nan))
-    factorise = _by_eigenvalues if xp is np else _by_cholesky
-    return factorise(omega / scale / scale[:, None]) / scale
-
-
-def _by_eigenvalues(correlation: np.ndarray) -> np.ndarray:
-    if np.isfinite(correlation).all():
-        eigenvalues, vectors = np.linalg.eigh(correlation)
-        if eigenvalues[0] > _SINGULAR:
-            return (vectors / np.sqrt(eigenvalues)).T
-    return np.full_like(correlation, np.nan)
-
-
-@one_by_one
-def _by_cholesky(correlation: AnyArray) -> AnyArray:
-    """Many times faster, which matters in replicates."""
-    factor = jnp.linalg.cholesky(correlation)
-    root = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    return jnp.where(jnp.diag(factor).min() ** 2 > _SINGULAR, root, jnp.nan)

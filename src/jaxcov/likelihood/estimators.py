@@ -1,77 +1,69 @@
-"""The one way in: from a model, the panel behind some moments and a method, to findings."""
+"""The two estimators here: from a model, a panel and a method's options, to findings.
 
-from collections.abc import Callable, Mapping
+A second panel of the same design compiles nothing new, whoever is missing from it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
+from typing import TypeVar
 
-from jaxcov.errors import JaxcovError, option, require_choice, require_count
+from jaxcov.data.histories import People
+from jaxcov.errors import JaxcovError, option
+from jaxcov.inference.entry import require_entry_known
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.solver import MAX_ITERATIONS
-from jaxcov.likelihood.device import on_cpu_by_default
-from jaxcov.likelihood.ml import fit_by_likelihood
-from jaxcov.likelihood.options import METHODS, Sampling
-from jaxcov.likelihood.surface import build_surface
+from jaxcov.likelihood.device import chosen_device, running_on
+from jaxcov.likelihood.ml import maximum_likelihood
+from jaxcov.likelihood.surface import Surface, build_surface
+from jaxcov.methods import FitOptions, MaximumLikelihood, Request, Sampling, require_plain_errors
 from jaxcov.models.model import Model
+from jaxcov.moments.empirical import as_covariances
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.runtime.precision import in_float64
 
+_Sampling = TypeVar("_Sampling", bound=Sampling)
+
 
 @in_float64
-@on_cpu_by_default
-def estimate(
-    model: Model,
-    moments: MomentSet,
-    method: str = "ml",
-    seed: int = 0,
-    *,
-    constrained: bool = True,
-    admissible: bool = False,
-    se: str | None = "sandwich",
-    intervals: str = "wald",
-    max_iterations: int = MAX_ITERATIONS,
-    chains: int | None = None,
-    draws: int | None = None,
-    warmup: int | None = None,
-    priors: Mapping[str, str] | None = None,
-    mixture: int | Mapping[str, int] | None = None,
-    hierarchical: bool | None = None,
-    repeated: bool = False,
+def fit_by_likelihood(
+    model: Model, data: MomentSet | People | None, method: MaximumLikelihood, request: Request
 ) -> Findings:
-    """The options are those of `jaxcov.fit`. Nothing is printed, and no warning is issued.
-
-    A second panel of the same design compiles nothing new, whoever is missing from it. If many
-    will follow, `repeated` compiles for longer, so that each runs sooner.
-    """
-    require_choice("method", method, METHODS)
-    require_count("max_iterations", max_iterations, 1)
-    if se not in ("robust", "sandwich", None):
-        raise JaxcovError(
-            f"{option('se', se)} does not apply to {option('method', method)}. Use robust, "
-            "sandwich or none."
+    """Gaussian maximum likelihood. Moments say which means the panel behind them has."""
+    options = request.options
+    require_plain_errors(method, options)
+    moments = as_covariances(data)
+    require_entry_known(model, moments, request.accepted)
+    device = chosen_device(method.device)
+    with running_on(device):
+        surface = build_surface(
+            model, moments, constrained=options.constrained, admissible=options.admissible_only
         )
-    sampling = Sampling(chains, draws, warmup, priors, mixture, hierarchical)
-    sampling.refuse_unused(method)
-    if method != "ml" and not constrained:
+        if not request.repeated:
+            surface = surface.for_one_fit()
+        findings = maximum_likelihood(surface.for_its_maximum(), options, device)
+    # Only Wald's test asks for this refit, and it goes with the plain sandwich.
+    for_wald = FitOptions(unconstrained=True, se="sandwich", intervals="wald")
+    refit = partial(fit_by_likelihood, model, moments, method, replace(request, options=for_wald))
+    return replace(findings, unconstrained=cache(refit))
+
+
+@in_float64
+def fit_by_sampling(
+    sample: Callable[[Surface, _Sampling, Request], Findings],
+    model: Model,
+    data: MomentSet | People | None,
+    method: _Sampling,
+    request: Request,
+) -> Findings:
+    """The posterior, by one of the functions in `bayes.posterior`."""
+    require_plain_errors(method, request.options)
+    if request.options.unconstrained:
         raise JaxcovError(
             f"A posterior is over real random processes, so {option('unconstrained', True)} does "
-            f"not apply to {option('method', method)}. Remove it, or use {option('method', 'ml')}."
+            f"not apply to {option('method', method.name)}. Remove it, or use "
+            f"{option('method', 'ml')}."
         )
-    surface = build_surface(
-        model, moments, constrained=constrained, admissible=admissible and method == "ml"
-    )
-    if method == "ml":
-        surface = (surface if repeated else surface.for_one_fit()).for_its_maximum()
-        return fit_by_likelihood(surface, se, intervals, max_iterations)
-    from jaxcov.likelihood.bayes.posterior import sample_posterior
-
-    return sample_posterior(surface, method, seed, sampling, max_iterations)
-
-
-def unconstrained_refit(
-    findings: Findings, repeated: bool = False
-) -> Callable[[], Findings] | None:
-    """It runs once at most. None for a loaded fit, which has no panel."""
-    if findings.model is None or findings.moments.sample is None:
-        return None
-    return cache(
-        partial(estimate, findings.model, findings.moments, constrained=False, repeated=repeated)
-    )
+    moments = as_covariances(data)
+    require_entry_known(model, moments, request.accepted)
+    with running_on(chosen_device(method.device)):
+        return sample(build_surface(model, moments), method, request)

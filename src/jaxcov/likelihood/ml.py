@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcov.errors import Notice, option
@@ -22,10 +23,11 @@ from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.likelihood.kalman import Filter
 from jaxcov.likelihood.maximum import Climb, maximize
 from jaxcov.likelihood.ratio import SAME_HEIGHT
+from jaxcov.likelihood.refitter import LikelihoodRefitter
 from jaxcov.likelihood.sandwich import Sandwich, sandwich, unit_scores_at
-from jaxcov.likelihood.scores import LikelihoodScores
 from jaxcov.likelihood.starts import choose_starts
 from jaxcov.likelihood.surface import Point, Surface, information_factor
+from jaxcov.methods import FitOptions, MaximumLikelihood
 from jaxcov.models.invertible import make_invertible
 from jaxcov.models.kernel import Kernel
 from jaxcov.runtime import compiling
@@ -56,14 +58,16 @@ def find_peak(surface: Surface, max_iterations: int) -> Peak:
     return Peak(best, len(climbs), len(tied))
 
 
-def fit_by_likelihood(
-    surface: Surface, se: str | None, intervals: str, max_iterations: int
-) -> Findings:
+def maximum_likelihood(surface: Surface, options: FitOptions, device: jax.Device) -> Findings:
+    se, intervals, max_iterations = options.se, options.intervals, options.max_iterations
     surface.compile_ahead(with_errors=bool(se))
     peak, bound = find_peak(surface, max_iterations), surface.bound
     point, factor = peak.climb.point, information_factor(peak.climb.information)
     anywhere, errors = structure(surface, point, factor), None
-    test, several = LikelihoodScores(surface, peak.climb), surface.moments.n_units != 1
+    test, several = (
+        LikelihoodRefitter(surface, peak.climb, max_iterations, device),
+        surface.moments.n_units != 1,
+    )
 
     def spread(directions: np.ndarray) -> np.ndarray | None:
         nonlocal errors
@@ -84,13 +88,13 @@ def fit_by_likelihood(
     convergence = _convergence(surface, peak, geometry, concave=not se or errors is not None)
     notices = [*convergence.notices, *notices, *_many_means(surface)]
     notices += [] if remedy is None else far_from_normal(bound, found, remedy)
-    notices += influence_notices(surface.moments, found, test) if se == "robust" else []
+    notices += influence_notices(found, test) if se == "robust" else []
     details = _details(surface, point, anywhere.rank, errors)
     no_errors = "none" if se else "none were asked for"
     kind = "restricted " if surface.restricted else ""
     return Findings(
         **common_findings(surface, point.x) | found.estimates(),
-        method="ml",
+        method=MaximumLikelihood.name,
         estimator=f"Gaussian {kind}maximum likelihood, {engine_words(surface)}",
         errors=errors_words(se, surface.moments.sample) if errors else no_errors,
         intervals=intervals,
@@ -99,6 +103,7 @@ def fit_by_likelihood(
         convergence=convergence,
         notices=(*data_notices(bound, surface.moments), *surface.data.notices, *notices),
         details=details,
+        refitter=test,
         remarks={
             "Criteria": f"AIC {details['aic']:.2f}, BIC {details['bic']:.2f}, for "
             f"{anywhere.rank} parameters and {len(details['means'])} means"

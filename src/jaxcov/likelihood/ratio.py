@@ -57,9 +57,9 @@ def _scale(null: Findings, wider: Findings) -> float | None:
 
 
 def _require_comparable(one: Findings, other: Findings) -> None:
-    if one.method != "ml" or other.method != "ml":
+    if one.log_likelihood is None or other.log_likelihood is None:
         raise JaxcovError('A likelihood-ratio test needs two fits with method="ml".')
-    first, second = one.moments, other.moments
+    first, second = one.covariances, other.covariances
     same = first.scheme == second.scheme and len(first) == len(second)
     if not (same and np.allclose(first.values, second.values, rtol=1e-10, atol=0)):
         raise JaxcovError(

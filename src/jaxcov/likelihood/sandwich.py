@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Float
 
 from jaxcov.likelihood.gaussian import differentiate_along, scores_along
 from jaxcov.likelihood.rows import in_blocks
 from jaxcov.likelihood.surface import Point, Surface, solve_means
-from jaxcov.moments.first_stage import normal_equations, solve_gram, unit_scores
+from jaxcov.moments.first_stage import FirstStageCorrection, normal_equations, unit_scores
 from jaxcov.moments.strata import count_units, design_rows, sampling_units
 from jaxcov.runtime import compiling
 
@@ -109,5 +108,7 @@ def _unit_scores(surface: Surface, point: Point, response: np.ndarray) -> np.nda
             by_coefficient -= stage.design[rows[own][seen]].T @ by_y[seen]
     if stage:
         gram = normal_equations(data.histories).gram
-        scores += unit_scores(data.histories) @ solve_gram(gram, by_coefficient, np, scipy.linalg)
+        scores += FirstStageCorrection(by_coefficient.T, gram).influence(
+            unit_scores(data.histories)
+        )
     return scores

@@ -18,24 +18,30 @@ from jaxcov.errors import JaxcovError
 from jaxcov.inference.admissibility import admissible_remedy
 from jaxcov.inference.findings import Findings
 from jaxcov.likelihood.dense import Dense, cholesky_where
-from jaxcov.likelihood.device import on_cpu_by_default
+from jaxcov.likelihood.device import chosen_device, running_on
 from jaxcov.likelihood.rows import FilterRows, in_blocks
 from jaxcov.likelihood.surface import Surface, block_width, build_surface
 from jaxcov.models.cells import AnyArray
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import in_float64
 
 
 @in_float64
-@on_cpu_by_default
 def smooth(findings: Findings) -> pd.DataFrame:
     """A row for each observation, with each part's expected value and standard error."""
-    if findings.model is None or findings.moments.sample is None:
+    with running_on(chosen_device(None)):
+        return _smoothed(findings)
+
+
+def _smoothed(findings: Findings) -> pd.DataFrame:
+    moments = findings.dates
+    if findings.model is None or not isinstance(moments, MomentSet) or moments.sample is None:
         raise JaxcovError(
             "Smoothing needs each person's history, which a moments file or a loaded result does "
             "not hold. Fit again from the panel."
         )
-    surface = build_surface(findings.model, findings.moments, constrained=False)
+    surface = build_surface(findings.model, moments, constrained=False)
     x = surface.bound.coordinates(findings.params)
     reasons = surface.bound.inadmissible(x)
     if reasons:
@@ -55,8 +61,8 @@ def smooth(findings: Findings) -> pd.DataFrame:
     since_first_wave, variable = np.divmod(column, surface.bound.kernel.n_variables)
     table = {
         "id": data.histories.ids[person],
-        "time": findings.moments.period_labels(surface.bound.grid.waves[0] + since_first_wave),
-        **findings.moments.variable_labels(variable=variable),
+        "time": moments.period_labels(surface.bound.grid.waves[0] + since_first_wave),
+        **moments.variable_labels(variable=variable),
         "y": data.y[data.seen],
         "mean": means[data.seen],
     }

@@ -1,6 +1,8 @@
 """One model's likelihood on one panel, with NumPy in and out."""
 
+import threading
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -28,6 +30,7 @@ _ROUNDING = 1e-13
 _LITTLE_WORK = 2**18
 # With more means for each observation than this, plain estimates of variances are too small.
 _MANY_MEANS = 0.02
+_DENSE = threading.Lock()
 
 
 class Point(NamedTuple):
@@ -55,6 +58,13 @@ class Surface:
 
     def for_one_fit(self) -> "Surface":
         return replace(self, little_work=self.data.y.size * len(self.bound.free) < _LITTLE_WORK)
+
+    def taking_turns(self) -> AbstractContextManager[object]:
+        """For fits on several threads. Dense likelihoods must not factor at the same time.
+
+        `runtime.blocks.one_by_one` says why.
+        """
+        return _DENSE if isinstance(self.gaussian.engine, Dense) else nullcontext()
 
     @cached_property
     def variance(self) -> float:

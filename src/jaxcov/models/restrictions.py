@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.models.cells import Grid
 
 Range = tuple[float | None, float | None]
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -30,16 +32,16 @@ class Restrictions:
         needs: Iterable[str] = (),
     ) -> "Restrictions":
         """Check more restrictions and add them. A name that is given again takes its new value."""
-        for name, other in dict(tie or {}).items():
+        for name, other in _as_dict(tie).items():
             if not isinstance(other, str):
                 raise JaxcovError(
                     f"Tie {name} to the name of a parameter, or to a sum of them, not to {other!r}."
                 )
-        new_fix = {name: as_number(name, value) for name, value in dict(fix or {}).items()}
-        new_bounds = {name: _range(name, ends) for name, ends in dict(bounds or {}).items()}
-        new_start = {name: as_number(name, value) for name, value in dict(start or {}).items()}
+        new_fix = {name: as_number(name, value) for name, value in _as_dict(fix).items()}
+        new_bounds = {name: _range(name, ends) for name, ends in _as_dict(bounds).items()}
+        new_start = {name: as_number(name, value) for name, value in _as_dict(start).items()}
         return Restrictions(
-            tie=self.tie | dict(tie or {}),
+            tie=self.tie | _as_dict(tie),
             fix=self.fix | new_fix,
             bounds=self.bounds | new_bounds,
             start=self.start | new_start,
@@ -83,3 +85,8 @@ def _range(name: str, given: object) -> tuple[float, float]:
             f"upper, {upper:g}. Swap them."
         )
     return lower, upper
+
+
+def _as_dict(given: Mapping[str, _Value] | None) -> dict[str, _Value]:
+    """A Series serves too, such as another fit's `params`."""
+    return {} if given is None else dict(given)

@@ -11,8 +11,9 @@ from jaxtyping import Int
 from jaxcov.data.histories import Outline, People
 from jaxcov.errors import JaxcovError, Notice, option, require_choice, require_count
 from jaxcov.moments.covariances import Covariances, Sums
+from jaxcov.moments.date_pairs import Index
 from jaxcov.moments.influence import Influence
-from jaxcov.moments.moment_set import Index, MomentSet
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pooled import PooledCovariances
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme
 from jaxcov.moments.sample import Sample
@@ -20,6 +21,15 @@ from jaxcov.moments.strata import Strata
 from jaxcov.runtime.memory import require_memory
 
 _BYTES_PER_POOL = 300
+
+
+def as_covariances(data: MomentSet | People | None) -> MomentSet:
+    """Let a panel stand for its default moments."""
+    if data is None:
+        raise JaxcovError(
+            f"Give Moments or a Panel, or for {option('method', 'smm')}, {option('targets')}."
+        )
+    return data if isinstance(data, MomentSet) else compute_moments(data)
 
 
 def compute_moments(

@@ -16,7 +16,8 @@ from jaxcov.data.reading.options import ReadOptions
 from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, option, require_choice
 from jaxcov.files import PathLike, read_text
-from jaxcov.moments.moment_set import Index, MomentSet
+from jaxcov.moments.date_pairs import Index
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme, ends
 from jaxcov.moments.storage import is_own_file, moments_from_text
 from jaxcov.moments.variance import GivenOmega

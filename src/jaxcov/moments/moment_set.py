@@ -1,51 +1,32 @@
-"""A set of moments as a plain record, with all that a model needs to match them."""
+"""A set of covariances as a plain record, with all that a model needs to match them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.errors import JaxcovError, Notice, option, require_choice
-from jaxcov.models.cells import Grid, distinct
-from jaxcov.models.kernel import CellMap
-from jaxcov.moments.cell_maps import grid_of, make_cell_map
+from jaxcov.data.histories import People
+from jaxcov.errors import JaxcovError, Notice, require_choice
+from jaxcov.models.cells import distinct
+from jaxcov.moments.any_moments import AnyMoments, Remeasured
+from jaxcov.moments.date_pairs import DatePairs, Index
 from jaxcov.moments.influence import Influence
-from jaxcov.moments.pools import Pools, Scheme
+from jaxcov.moments.pools import Pools, Scheme, tap_dates, taps
+from jaxcov.moments.resampling import Pooling
 from jaxcov.moments.sample import Sample
 from jaxcov.moments.variance import GivenOmega, OmegaFactor
 from jaxcov.periods import PER_YEAR, Calendar
 
 
-class Index(NamedTuple):
-    """A moment pairs one variable at `s` with one at `t`, within a group."""
-
-    group: Int[np.ndarray, " moments"]  # the entry period if by entry, or else a cohort's position
-    variable_s: Int[np.ndarray, " moments"]  # positions in `Scheme.variables`
-    s: Int[np.ndarray, " moments"]
-    variable_t: Int[np.ndarray, " moments"]
-    t: Int[np.ndarray, " moments"]
-
-    @classmethod
-    def of_one_variable(cls, group: np.ndarray, s: np.ndarray, t: np.ndarray) -> Index:
-        only = np.zeros(len(s), np.int8)
-        return cls(group, only, s, only, t)
-
-    @property
-    def lag(self) -> Int[np.ndarray, " moments"]:
-        return self.t - self.s
-
-    @property
-    def is_variance(self) -> Bool[np.ndarray, " moments"]:
-        return (self.s == self.t) & (self.variable_s == self.variable_t)
-
-
 @dataclass(frozen=True, eq=False)
-class MomentSet:
+class MomentSet(AnyMoments, DatePairs):
+    """Empirical autocovariances, equation (13), from a panel or from a file."""
+
     scheme: Scheme
     index: Index
     values: Float[np.ndarray, " moments"]
@@ -65,12 +46,13 @@ class MomentSet:
     trimmed_sample: str | None = None
     per_cent_lost: int | None = None
 
-    def __len__(self) -> int:
-        return len(self.values)
+    @property
+    def dates(self) -> MomentSet:
+        return self
 
-    def __cells__(self) -> tuple[CellMap, Grid]:
-        """All that a model may know of moments."""
-        return self.cell_map, self.grid
+    @property
+    def are_centred_products(self) -> bool:
+        return not self.scheme.raw_products
 
     @property
     def sample(self) -> Sample | None:
@@ -82,19 +64,6 @@ class MomentSet:
         assert isinstance(self.variance, Influence)
         return self.variance
 
-    def known_variance(self) -> Influence | GivenOmega | OmegaFactor:
-        if self.variance is None:
-            raise JaxcovError(
-                "These moments came without their covariance, Omega. Supply it with "
-                f"{option('omega')}, or start from the panel."
-            )
-        return self.variance
-
-    def counts(self, purpose: str) -> np.ndarray:
-        if self.n is None:
-            raise JaxcovError(f"{purpose} needs each moment's people. Add a column n to the file.")
-        return self.n
-
     @cached_property
     def typical_variance(self) -> float:
         """The variance of y, or the nearest that these moments come to it."""
@@ -102,17 +71,6 @@ class MomentSet:
         return (
             float(np.abs(self.values[variances if variances.any() else lag == lag.min()]).mean())
             or 1.0
-        )
-
-    @cached_property
-    def grid(self) -> Grid:
-        return grid_of(self.scheme, self.pools, self.cohort_labels)
-
-    @cached_property
-    def cell_map(self) -> CellMap:
-        index, real = self.pools.stacked
-        return make_cell_map(
-            self.scheme, self.pools, self.grid, index, self.pools.share[index] * real
         )
 
     def keep(self, keep: Bool[np.ndarray, " moments"], reason: str) -> MomentSet:
@@ -139,6 +97,26 @@ class MomentSet:
             variance=self.variance and self.variance.subset(keep, pools),
         )
 
+    @property
+    def pooling(self) -> Pooling:
+        """The way from the sums in each pool to these moments, for callers that have the people."""
+        pool_numbers, real = self.pools.stacked
+        s, t = tap_dates(self.pools, pool_numbers, self.scheme)
+        return Pooling(real, s > t, taps(self.scheme), self.influence.sample.statistic)
+
+    def remeasured(self, people: People) -> Remeasured:
+        assert self.pools.source is not None
+        sample = replace(self.influence.sample, people=people)
+        by_pool = sample.sums(self.pools.source)
+        pool_numbers, _ = self.pools.stacked
+        stacked = jax.tree.map(lambda column: column[pool_numbers], by_pool)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a moment may have emptied
+            found = self.pooling.replicate(stacked, np)
+        variance = Influence(sample, self.pools, found.centres)
+        return Remeasured(
+            found.values, found.people, variance, found.cell_weights, found.cell_averages
+        )
+
     def time_aggregated(self, unit: str) -> MomentSet:
         require_choice("period", unit, PER_YEAR)
         subperiods, rest = divmod(PER_YEAR[unit], self.scheme.calendar.per_year)
@@ -160,22 +138,12 @@ class MomentSet:
             }
         )
 
-    def variable_labels(self, **columns: np.ndarray) -> dict[str, np.ndarray]:
-        """Columns for a table, which has none if there is only one variable."""
-        names = np.array(self.scheme.variables, object)
-        return {key: names[own] for key, own in columns.items() if len(names) > 1}
+    def labels(self) -> pd.Index:
+        return pd.MultiIndex.from_frame(self.to_frame().drop(columns=["lag", "n", "value"]))
 
-    def period_labels(self, periods: np.ndarray) -> np.ndarray:
-        """Years as numbers; quarters and months as text."""
-        if self.scheme.calendar.per_year == 1:
-            return periods
-        kinds, position = distinct(periods)
-        return np.array([self.scheme.calendar.label(kind) for kind in kinds], object)[position]
-
-    def group_labels(self, group: np.ndarray) -> np.ndarray:
-        if self.scheme.by == "entry":
-            return self.period_labels(group)
-        return np.array(self.cohort_labels or ("all",), object)[group]
+    def beside(self, fitted: Float[np.ndarray, " moments"]) -> pd.DataFrame:
+        table = self.to_frame().rename(columns={"value": "actual"})
+        return table.assign(fitted=fitted, residual=self.values - fitted)
 
     def describe_sample(self) -> str:
         waves, label = self.scheme.waves, self.scheme.calendar.label
@@ -193,8 +161,10 @@ class MomentSet:
         scheme, n_groups = self.scheme, len(np.unique(self.index.group))
         words = f"{len(self):,} {'raw products' if scheme.raw_products else 'covariances'} of "
         words += f"{'changes' if scheme.differences else 'levels'}"
-        words += f" over {scheme.span} {scheme.calendar.unit}s" * ((scheme.span or 1) > 1)
-        words += f" in {', '.join(scheme.variables)}" * (len(scheme.variables) > 1)
+        if scheme.span is not None and scheme.span > 1:
+            words += f" over {scheme.span} {scheme.calendar.unit}s"
+        if len(scheme.variables) > 1:
+            words += f" in {', '.join(scheme.variables)}"
         words += f", by {scheme.by}"
         if n_groups > 1:
             words += f", in {n_groups} cohorts"

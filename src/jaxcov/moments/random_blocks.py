@@ -27,7 +27,6 @@ from jaxcov.moments.passes import total
 from jaxcov.moments.pooled import at_pairs, no_sums
 from jaxcov.moments.resampling import Pooling, Replicate
 from jaxcov.moments.strata import Strata, sampling_units, unit_numbers
-from jaxcov.moments.tiling import make_pooling
 from jaxcov.runtime.memory import require_memory
 
 _POOLS_IN_A_RUN = 256  # which is one matrix product
@@ -108,7 +107,7 @@ def block_sums(
         sums=totals,
         set_of_run=sets.repeat(n_runs),
         places=places[index],
-        pooling=make_pooling(moments),
+        pooling=moments.pooling,
         first_order=_first_order(moments, work, sets),
         shape=(int(sets.max()) + 1, n_blocks),
     )

@@ -15,30 +15,33 @@ from jaxcov.moments.covariances import PeopleBlock
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.resampling import Resampler, Tile
 from jaxcov.moments.strata import positions_by_label
-from jaxcov.moments.tiling import make_pooling, pool_places, tile_shape
+from jaxcov.moments.tiling import pool_places, tile_shape
 from jaxcov.moments.windows import Windows
 
 
 class CovarianceLayout(eqx.Module):
-    """All that `simulated_covariances` needs besides y. Pass it to a kernel as an argument."""
+    """All that these covariances need besides y. Pass it to a kernel as an argument."""
 
     resampler: Resampler  # its tiles lack `y` and `seen`
     rows: Int[AnyArray, "tiles size"]  # the row of y in each place, or -1 for none
+    columns: Int[AnyArray, " columns"]  # that of y for each of the data's, or -1 for none
 
     @classmethod
     def of(
         cls,
         moments: MomentSet,
+        waves: Int[np.ndarray, " columns"],
         stratum: Int[np.ndarray, " people"],
-        weight: Float[np.ndarray, "people ..."] | None = None,
+        weight: Float[np.ndarray, " people"] | None = None,
     ) -> CovarianceLayout:
         """Lay out simulated people, on the host, for the device that is being sized for.
 
         Args:
             moments: They must have their people. Only their definition is kept.
+            waves: The period of each column of y. It may lack waves in which nobody is seen.
             stratum: For each row of y, a position in `moments.sample.outline.strata`. A row with
                 -1 is padding, and is left out.
-            weight: By person, or in the shape of y.
+            weight: By person.
         """
         strata = moments.influence.sample.strata
         _, *members = positions_by_label(stratum + 1, len(strata) + 1)
@@ -60,7 +63,7 @@ class CovarianceLayout(eqx.Module):
         resampler = Resampler(
             tiles=Tile(blocks),
             pools=pool_places(moments),
-            pooling=make_pooling(moments),
+            pooling=moments.pooling,
             n_strata=len(strata),
             n_units=1,
             n_coefficients=0,
@@ -69,20 +72,20 @@ class CovarianceLayout(eqx.Module):
             first_waves=strata.first_waves,
             windows=Windows.of(strata.first_waves, len(strata.outline.waves), None),
         )
-        return cls(resampler, rows)
+        is_simulated = np.isin(strata.outline.waves, waves)
+        return cls(resampler, rows, np.where(is_simulated, np.cumsum(is_simulated) - 1, -1))
 
+    def values(self, y: Float[Array, "people columns"]) -> Float[Array, " moments"]:
+        """Take the moments of a panel, through `Covariances.sums` and `finish`.
 
-def simulated_covariances(
-    layout: CovarianceLayout, y: Float[Array, "people columns"]
-) -> Float[Array, " moments"]:
-    """Take the layout's moments of a panel, through `Covariances.sums` and `finish`.
-
-    `y` is laid out as the data's `Histories.y`: a column for each wave and, within it, for each
-    variable, with NaN where it is not seen. It holds levels if the data did, even for moments of
-    changes. No first stage is run. A moment that too few people enter is NaN.
-    """
-    resampler = layout.resampler
-    blocks = PeopleBlock.of(resampler.tiles.block._replace(y=jnp.asarray(y)[layout.rows]), 0.0, jnp)
-    replicate = replace(resampler, tiles=Tile(blocks)).replicate(jnp.ones(1), None)
-    fewest = 1 if resampler.pooling.statistic.raw_products else 2
-    return jnp.where(replicate.people >= fewest, replicate.values, jnp.nan)
+        `y` has a column for each wave and, within it, for each variable, with NaN where it is not
+        seen. It holds levels if the data did, even for moments of changes. No first stage is run.
+        A moment that too few people enter is NaN.
+        """
+        resampler = self.resampler
+        as_in_data = jnp.where(self.columns >= 0, jnp.asarray(y)[:, self.columns], jnp.nan)
+        raw = resampler.tiles.block._replace(y=as_in_data[self.rows])
+        tiles = Tile(PeopleBlock.of(raw, 0.0, jnp))
+        replicate = replace(resampler, tiles=tiles).replicate(jnp.ones(1), None)
+        fewest = 1 if resampler.pooling.statistic.raw_products else 2
+        return jnp.where(replicate.people >= fewest, replicate.values, jnp.nan)

@@ -12,7 +12,8 @@ import pandas as pd
 from jaxcov.data.continuity import LATE_STARTS
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.files import PathLike, as_path, require_format, write_text
-from jaxcov.moments.moment_set import Index, MomentSet
+from jaxcov.moments.date_pairs import Index
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme
 from jaxcov.moments.protection import rounded_cost
 from jaxcov.moments.suppression import is_for_release, merge_alike

@@ -10,8 +10,7 @@ from jaxtyping import Bool, Int
 from jaxcov.data.histories import Histories
 from jaxcov.moments.covariances import PeopleBlock
 from jaxcov.moments.moment_set import MomentSet
-from jaxcov.moments.pools import tap_dates, taps
-from jaxcov.moments.resampling import Pooling, Resampler, Tile
+from jaxcov.moments.resampling import Resampler, Tile
 from jaxcov.moments.strata import Strata, design_rows
 from jaxcov.moments.windows import Windows
 from jaxcov.runtime.hardware import on_cpu
@@ -32,12 +31,6 @@ _SHARE_DRAWN = 0.632  # at least once in a bootstrap: 1 - 1/e
 _PEOPLE_IN_A_WINDOW = 384  # at most, so that it stays in the processor's cache
 # A wave's people share their columns of the design, unless that makes rows this many times wider.
 _MOST_WIDENING = 4
-
-
-def make_pooling(moments: MomentSet) -> Pooling:
-    index, real = moments.pools.stacked
-    s, t = tap_dates(moments.pools, index, moments.scheme)
-    return Pooling(real, s > t, taps(moments.scheme), moments.influence.sample.statistic)
 
 
 def pool_places(moments: MomentSet) -> Int[np.ndarray, "depth moments"]:
@@ -124,7 +117,7 @@ class Tiling:
         return Resampler(
             tiles=self._tiles(with_reports),
             pools=pool_places(self.moments),
-            pooling=make_pooling(self.moments),
+            pooling=self.moments.pooling,
             n_strata=len(strata),
             n_units=strata.outline.n_units,
             n_coefficients=self.n_coefficients,

@@ -8,35 +8,57 @@ import pandas as pd
 
 from jaxcov.errors import JaxcovError, option, require_choice
 from jaxcov.inference.decomposition import CLOCKS, NO_BANDS, decompose
-from jaxcov.inference.estimate import Estimate
+from jaxcov.inference.distance_scores import DistanceRefitter, ExactRefitter
 from jaxcov.inference.findings import Draws, Findings
-from jaxcov.inference.fitting import INTERVALS
 from jaxcov.inference.parts import Parts
+from jaxcov.inference.refitting import Refitter
 from jaxcov.inference.score_intervals import USUAL_LEVEL
 from jaxcov.inference.uncertainty import quantile
+from jaxcov.methods import INTERVALS
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.suppression import without_counts
-from jaxcov.report.record import saved_text
+from jaxcov.report.record import fitted_table, saved_text
 
 # About half a minute. Bands that have been worked out already are written at any size.
 _WORK_FOR_FILES = 2 * 10**7
+_IN_THIS_PROCESS = "made in this process, and not a loaded result"
+_CAN_REFIT = (
+    f"a fit by minimum distance, simulated moments or maximum likelihood, {_IN_THIS_PROCESS}"
+)
+_MATCHES_MOMENTS = f"a fit by minimum distance or simulated moments, {_IN_THIS_PROCESS}"
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     findings: Findings
-    estimate: Estimate | None = None  # of a minimum-distance fit in this process
-    se: str | None = None
     # By clock: as they were saved, or as they were first worked out.
     decompositions: dict[str, pd.DataFrame] = field(default_factory=dict)
     most_work: float = np.inf  # on the bands of one
 
-    def live(self, purpose: str) -> Estimate:
-        if self.estimate is None:
-            raise JaxcovError(
-                f"{purpose} needs a minimum-distance fit made in this process, not a loaded result "
-                f"or another method. Fit again with {option('method', 'md')}."
-            )
-        return self.estimate
+    def refitter(self, purpose: str) -> Refitter:
+        if self.findings.refitter is None:
+            raise self.refusal(purpose, _CAN_REFIT)
+        return self.findings.refitter
+
+    def distance_refitter(self, purpose: str) -> DistanceRefitter:
+        if not isinstance(self.findings.refitter, DistanceRefitter):
+            raise self.refusal(purpose, _MATCHES_MOMENTS)
+        return self.findings.refitter
+
+    def exact_refitter(self, purpose: str) -> ExactRefitter:
+        if not isinstance(self.findings.refitter, ExactRefitter):
+            raise self.refusal(purpose, f"a fit by minimum distance, {_IN_THIS_PROCESS}")
+        return self.findings.refitter
+
+    def detail(self, name: str, needs: str) -> Any:
+        """One of the things that only some estimators report."""
+        if name not in self.findings.details:
+            raise self.refusal(name, needs)
+        return self.findings.details[name]
+
+    def refusal(self, purpose: str, needs: str) -> JaxcovError:
+        """The one answer to asking a result for what it cannot give."""
+        return JaxcovError(f"{purpose} needs {needs}. This result is: {self.findings.estimator}.")
 
     def replicates(self) -> Draws:
         if self.findings.draws is None:
@@ -84,7 +106,7 @@ class Fit:
 
     @property
     def _clock(self) -> str:
-        return "experience" if self.findings.moments.scheme.by == "experience" else "time"
+        return "experience" if self.findings.dates.scheme.by == "experience" else "time"
 
     def _usual_decomposition(self, by: str) -> pd.DataFrame:
         table = self.decompositions.get(by)
@@ -95,23 +117,26 @@ class Fit:
 
     @property
     def decomposes(self) -> bool:
+        """Whether the fit has variances to split into parts."""
         findings = self.findings
-        if findings.method == "smm" and findings.model is not None:
-            return Parts.of(findings).bound.has_covariances
-        return bool(np.any(findings.moments.index.is_variance)) and findings.method != "smm"
+        if not findings.dates.index.is_variance.any():
+            return False
+        if findings.simulation_error is None:
+            return True
+        # A model that was simulated may have no covariances.
+        return findings.model is not None and Parts.of(findings).bound.has_covariances
 
     def fitted_moments(self) -> pd.DataFrame:
-        if self.findings.method == "smm":
-            return pd.DataFrame(self.findings.details["targets"]).infer_objects()
-        table = self.findings.moments.to_frame().rename(columns={"value": "actual"})
-        return table.assign(fitted=self.findings.fitted, residual=lambda t: t.actual - t.fitted)
+        return fitted_table(self.findings)
 
     def for_files(self) -> "Fit":
         """What is written may leave a data centre, where what is printed does not."""
         findings, draws = self.findings, self.findings.draws
         if draws is not None and findings.moments.protected:
             draws = draws.unnumbered()
-        notices = without_counts(findings.notices, findings.moments)
+        notices = findings.notices
+        if isinstance(findings.moments, MomentSet):
+            notices = without_counts(notices, findings.moments)
         return replace(self.having(notices=notices, draws=draws), most_work=_WORK_FOR_FILES)
 
     def saved_text(self) -> str:

@@ -48,8 +48,8 @@ def stem_of(name: str) -> str:
 
 def rebind(findings: Findings) -> BoundModel:
     """The model on the grid that it was fitted on."""
-    moments = findings.moments
-    return bind(findings.fitted_model(), moments.cell_map.cells, moments.grid, constrained=False)
+    dates = findings.dates
+    return bind(findings.fitted_model(), dates.cell_map.cells, dates.grid, constrained=False)
 
 
 def loading_names(findings: Findings) -> set[str]:

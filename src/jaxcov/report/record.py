@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.errors import JaxcovError, Notice, notice_records, option
+from jaxcov.facts.names import parsed
+from jaxcov.facts.targets import FactMoments
 from jaxcov.files import PathLike, require_format
 from jaxcov.inference.curves import Curve, ScoreSet
 from jaxcov.inference.findings import (
@@ -21,12 +23,15 @@ from jaxcov.inference.findings import (
 from jaxcov.inference.score_intervals import USUAL_LEVEL, ScoreIntervals
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.models.specification import model_from_data, model_to_data
+from jaxcov.moments.date_pairs import OneCohort
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.storage import moments_from_text, moments_to_text
 from jaxcov.moments.suppression import without_small_rows
 from jaxcov.settings import read_json
 from jaxcov.version import __version__
 
-FORMAT = 1
+# Format 2 is written only for a fit to published targets, which has no covariances.
+FORMAT = 2
 # Fields of `Findings` that JSON holds as they are.
 _PLAIN = (
     *("model_name", "method", "estimator", "weights", "constrained", "params", "flags", "errors"),
@@ -48,7 +53,7 @@ def to_record(findings: Findings) -> dict[str, Any]:
         "convergence": asdict(findings.convergence),
         "objective": findings.objective,
         "unconstrained_objective": findings.unconstrained_objective,
-        "n_moments": findings.n_moments,
+        "n_moments": len(findings.moments),
         "n_people": findings.moments.n_people,
         "n_observations": findings.moments.n_observations,
         "period": findings.period,
@@ -59,12 +64,22 @@ def to_record(findings: Findings) -> dict[str, Any]:
         "notes": notice_records(n for n in findings.notices if not n.warning),
         "bootstrap": findings.draws and _bootstrap(findings, findings.draws),
     }
+    if isinstance(findings.moments, FactMoments):
+        record["targets"] = fitted_table(findings).to_dict("list")
     if findings.df is not None:
         record["df"] = dict(zip(findings.params, findings.df, strict=True))
     if findings.is_scored and findings.scores:
         sets = findings.scores.at(USUAL_LEVEL)
         record["score_sets"] = {name: own.pieces for name, own in sets.items()}
     return plain(record | {k: v for k, v in findings.details.items() if not k.startswith("_")})
+
+
+def fitted_table(findings: Findings) -> pd.DataFrame:
+    """Each moment beside its fitted value."""
+    table = findings.moments.beside(findings.fitted)
+    if findings.simulation_error is None:
+        return table
+    return table.assign(simulation_error=findings.simulation_error)
 
 
 def plain(item: Any) -> Any:
@@ -103,7 +118,6 @@ def _bootstrap(findings: Findings, draws: Draws) -> dict[str, Any]:
 
 def saved_text(findings: Findings, tables: dict[str, pd.DataFrame]) -> str:
     """`tables` are stored because they rest on entry shares finer than may be saved."""
-    moments = without_small_rows(findings.moments)
     state = {name: getattr(findings, name) for name in _PLAIN}
     state |= {
         name: getattr(findings, name) for name in ("description", "cov", "flat", "fitted", "df")
@@ -114,11 +128,60 @@ def saved_text(findings: Findings, tables: dict[str, pd.DataFrame]) -> str:
     state |= _scores_state(findings)
     state["notices"] = [asdict(notice) for notice in findings.notices]
     state["model"] = findings.model and model_to_data(findings.model)
-    given = moments.variance is not None and moments.sample is None
-    state["moments"] = moments_to_text(moments, with_omega=given).splitlines()
+    state |= _moments_state(findings)
     state["tables"] = {name: table.to_dict("list") for name, table in tables.items()}
-    record = {"format": FORMAT, "jaxcov": __version__, **to_record(findings), "state": plain(state)}
+    needed_format = FORMAT if state["moments"] is None else 1
+    record = {
+        "format": needed_format,
+        "jaxcov": __version__,
+        **to_record(findings),
+        "state": plain(state),
+    }
     return json.dumps(record, indent=1, allow_nan=False) + "\n"
+
+
+def _moments_state(findings: Findings) -> dict[str, Any]:
+    """The covariances that settle the model's dates, and any facts that were matched."""
+    dates = findings.dates
+    state: dict[str, Any] = {"simulation_error": findings.simulation_error}
+    if isinstance(findings.moments, FactMoments):
+        state["details"] = {**findings.details, "targets": fitted_table(findings).to_dict("list")}
+    if not isinstance(dates, MomentSet):
+        return state | {"moments": None, "periods": len(dates.scheme.waves)}
+    covariances = without_small_rows(dates)
+    has_given_omega = covariances.variance is not None and covariances.sample is None
+    text = moments_to_text(covariances, with_omega=has_given_omega)
+    return state | {"moments": text.splitlines()}
+
+
+def _matched(state: dict[str, Any], source: str) -> dict[str, Any]:
+    """The fields of `Findings` that hold the moments and their fitted values."""
+    details = dict(state["details"])
+    targets = details.pop("targets", None)
+    covariances = None
+    if state["moments"] is not None:
+        covariances = moments_from_text("\n".join(state["moments"]), source)
+    if targets is None:
+        noise = state.get("simulation_error")
+        return {
+            "moments": covariances,
+            "fitted": np.array(state["fitted"], float),
+            "simulation_error": None if noise is None else np.array(noise, float),
+            "details": details,
+        }
+    panel: MomentSet | OneCohort
+    if covariances is None:
+        panel = OneCohort.over(state["periods"])
+    elif covariances.n_people is None:  # format 1 gave the years as covariances of 0
+        panel = OneCohort.over(len(covariances.scheme.waves))
+    else:
+        panel = covariances
+    values, errors, fitted, noise = (
+        np.array(targets[name], float)
+        for name in ("target", "std_error", "fitted", "simulation_error")
+    )
+    facts = FactMoments.given(parsed(targets["fact"]), values, errors, panel)
+    return {"moments": facts, "fitted": fitted, "simulation_error": noise, "details": details}
 
 
 def load_findings(path: PathLike) -> tuple[Findings, dict[str, pd.DataFrame]]:
@@ -160,16 +223,14 @@ def _findings(state: dict[str, Any], source: str) -> Findings:
         newey=newey and HypothesisTest(**newey),
         intervals="score" if state.get("score_sets") else "wald",
         scores=_scores(state) if state.get("score_sets") else None,
-        **{name: state[name] for name in _PLAIN},
+        **{name: state[name] for name in _PLAIN} | _matched(state, source),
         model=state["model"] and model_from_data(state["model"]),
         description=tuple(state["description"]),
         cov=None if state["cov"] is None else np.array(state["cov"], float),
         flat=np.array(state["flat"], float).reshape(-1, len(state["params"])),
-        fitted=np.array(state["fitted"], float),
         convergence=Convergence(**state["convergence"]),
         overidentification=test and HypothesisTest(**test),
         notices=tuple(Notice(**notice) for notice in state["notices"]),
-        moments=moments_from_text("\n".join(state["moments"]), source),
         draws=draws,
         posterior=chains and {k: np.array(v) for k, v in chains.items()},
     )

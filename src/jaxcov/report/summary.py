@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxcov.facts.targets import FactMoments
 from jaxcov.inference.findings import Draws, Findings, outcome_words
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.report.rendering import align_table, render_html
@@ -84,7 +85,7 @@ def estimator_words(findings: Findings) -> str:
 
 def period_words(findings: Findings) -> str:
     """Say what length of time the parameters refer to."""
-    scheme = findings.moments.scheme
+    scheme = findings.dates.scheme
     words = f"variances of shocks, and persistence, are per {findings.period}"
     if len(scheme.waves) > 1:
         longest_gap = np.diff(scheme.waves).max() * scheme.subperiods
@@ -115,9 +116,6 @@ def _heading(findings: Findings) -> dict[str, str]:
         "Moments": moments.describe(),
         "Estimator": estimator_words(findings),
     }
-    if findings.method == "smm":
-        lines["Moments"] = f"{findings.n_moments} targets"
-        lines["Sample"] = sample if moments.n_people else "none; the targets were given"
     remarks = [notice for notice in findings.notices if not notice.warning]
     dropped = [notice.message for notice in remarks if notice.code == "dropped"]
     notes = [notice.message for notice in remarks if notice.code != "dropped"]
@@ -182,9 +180,8 @@ def _footing(findings: Findings) -> dict[str, str]:
         lines["Log-lik."] = f"{findings.log_likelihood:.4f}"
     if findings.overidentification is not None:
         lines["Over-id."] = outcome_words(findings.overidentification)
-    targets = findings.details.get("targets")
-    if targets:
-        fits = zip(targets["fact"], targets["fitted"], targets["target"], strict=True)
+    if isinstance(findings.moments, FactMoments):
+        fits = zip(findings.moments.names, findings.fitted, findings.moments.values, strict=True)
         lines["Fit (target)"] = "; ".join(
             f"{fact} {fitted:.3g} ({target:.3g})" for fact, fitted, target in fits
         )

@@ -77,7 +77,7 @@ def _check_shortcut(plan: Plan, truths: dict[str, Truth]) -> None:
         "person weights": plan.design.weight is not None,
         "diagonal or optimal weights": bool(set(plan.weights) - {"identity", "counts"}),
         "the jackknife": plan.se == "jackknife",
-        "likelihood methods": bool(set(plan.method_options) - {"md"}),
+        "likelihood methods": not all(method.runs_in_kernel for method in plan.methods),
         "Newey's test": NEWEY in (plan.tests or ()),
     }
     present = [name for name, is_present in obstacles.items() if is_present]

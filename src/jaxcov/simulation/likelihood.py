@@ -8,28 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov.errors import JaxcovError, require_choice
+from jaxcov.errors import JaxcovError
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.hypotheses import restriction_test
 from jaxcov.inference.trials import p_values
-from jaxcov.likelihood.estimators import estimate, unconstrained_refit
+from jaxcov.methods import OVERIDENTIFICATION, FitOptions, Method, Request
+from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import restricted
 from jaxcov.models.specification import model_to_data
 from jaxcov.moments.moment_set import MomentSet
-from jaxcov.runtime.batch import Execution, Job
+from jaxcov.runtime.batch import Job
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.simulation.experiment import Experiment
 from jaxcov.simulation.minimum_distance import fit_population, wald_tests
 from jaxcov.simulation.people import draw_histories
-from jaxcov.simulation.plan import OVERIDENTIFICATION, Case, Outcome, Plan
+from jaxcov.simulation.plan import Case, Outcome, Plan
 from jaxcov.simulation.population import population_moments, true_values
 from jaxcov.simulation.process import Process
 from jaxcov.simulation.scoring import ranks_of_truth, true_nulls
-from jaxcov.simulation.smm import Matching, fit_panel
-from jaxcov.simulation.truth import bind_to_design
+from jaxcov.simulation.truth import Truth, bind_to_design
 
-_OPTIONS = ("chains", "draws", "warmup", "priors", "mixture", "hierarchical")
-_MATCHING = ("targets", "simulated_people")
 _STATUS = np.array(["converged", "not converged", "refused by the estimator"])
 # A user's component has a dense likelihood, whose batches of factorisations must take turns.
 # `runtime.blocks.one_by_one` says why.
@@ -42,6 +40,7 @@ class LikelihoodArm:
 
     name: str  # the prefix of its rows
     case: Case
+    method: Method
     true: dict[str, float]
     listed: list[str]
     tests: list[str]
@@ -49,31 +48,19 @@ class LikelihoodArm:
     def fit(self, plan: Plan, moments: MomentSet, number: int) -> Findings:
         model = plan.fits[self.case.fit]
         seed = int(np.random.SeedSequence([plan.seed, number]).generate_state(1)[0])
-        if self.case.method == "smm":
-            own = plan.method_options["smm"]
+        if plan.single_start and self.method.simulates:  # its search is most of its cost
             known = {name: value for name, value in self.true.items() if np.isfinite(value)}
-            matching = Matching(
-                people=own.get("simulated_people"),
-                seed=seed,
-                with_errors=bool(plan.se),
-                intervals=plan.intervals,
-                how=Execution(progress=False),
-            )
-            model = restricted(model, start=known) if plan.single_start else model
-            return fit_panel(model, moments.influence.sample.people, own.get("targets"), matching)
-        return estimate(
-            model,
-            moments,
-            self.case.method,
-            seed,
-            constrained=plan.constrained,
-            admissible=plan.admissible,
+            model = restricted(model, start=known)
+        options = FitOptions(
+            unconstrained=not plan.constrained,
             se=plan.se,
             intervals=plan.intervals,
+            admissible=plan.admissible,
             max_iterations=plan.max_iterations,
-            repeated=True,
-            **plan.method_options[self.case.method],
         )
+        request = Request(options=options, seed=seed, repeated=True)
+        data = moments if self.method.takes_covariances else moments.people
+        return plan.estimate(model, data, self.method, request)
 
     def row(self, plan: Plan, moments: MomentSet, number: int) -> dict[str, Any]:
         # Each parameter's estimate, error, whether it is at a bound, and its true value's rank.
@@ -81,8 +68,7 @@ class LikelihoodArm:
         try:
             with nullcontext() if model_to_data(plan.fits[self.case.fit]) else _DENSE:
                 found = self.fit(plan, moments, number)
-                refit = None if found.method == "smm" else unconstrained_refit(found, repeated=True)
-                tests = [_p_value(found, text, refit) for text in self.tests]
+                tests = [_p_value(found, text) for text in self.tests]
                 if found.is_scored:
                     table[:, 3] = _ranks(found, self.true)
         except JaxcovError:
@@ -120,9 +106,9 @@ def _ranks(found: Findings, true: dict[str, float]) -> np.ndarray:
     return ranks_of_truth(test.bound, true, p_values(scores, nulls, test.bound, test.most_df))
 
 
-def _p_value(found: Findings, test: str, refit: Any) -> float | None:
+def _p_value(found: Findings, test: str) -> float | None:
     if test != OVERIDENTIFICATION:
-        return restriction_test(found, test, refit).p_value
+        return restriction_test(found, test).p_value
     return None if found.overidentification is None else found.overidentification.p_value
 
 
@@ -143,49 +129,53 @@ def run_replicates(batch: LikelihoodBatch, numbers: Any, count: Any) -> dict[str
     return {key: np.array(values) for key, values in rows.items()}
 
 
-def set_up(experiment: Experiment, method: str) -> tuple[Job, list[LikelihoodArm]]:
-    plan, arms = experiment.plan, list[LikelihoodArm]()
-    for name in plan.method_options[method]:
-        require_choice(
-            f"option, for the method {method}, called",
-            name,
-            _MATCHING if method == "smm" else _OPTIONS,
-        )
+def _true_values(
+    experiment: Experiment, truth: Truth, fit: str, method: Method
+) -> tuple[BoundModel, dict[str, float]]:
+    """The model that is labelled `fit`, and the true value of each of its free parameters."""
+    plan = experiment.plan
+    if not method.simulates:
+        limit = fit_population(plan, fit, population_moments(truth, experiment.moments), "identity")
+        return limit.problem.bound, true_values(truth, limit, experiment.comparable)
+    # There may be no covariances to take a limit of, so only the true model's names have values.
+    bound, _ = bind_to_design(plan.fits[fit], experiment.design)
+    values = truth.bound.values(truth.x)
+    free = [name for name in bound.listed if name in bound.names]
+    return bound, {name: float(values.get(name, np.nan)) for name in free}
+
+
+def _tests(plan: Plan, method: Method, listed: list[str]) -> list[str]:
+    """Those of the study's tests that this method has, for a model with these parameters."""
+    if not method.refits:
+        return []
+    tests = wald_tests(plan, listed)
+    is_wanted = plan.tests is None or OVERIDENTIFICATION in plan.tests
+    if plan.se and is_wanted and OVERIDENTIFICATION in method.tests_of_model:
+        tests.append(OVERIDENTIFICATION)
+    return tests
+
+
+def set_up(experiment: Experiment, method: Method) -> tuple[Job, list[LikelihoodArm]]:
+    plan = experiment.plan
+    arms: list[LikelihoodArm] = []
     for (label, truth), fit in product(experiment.truths.items(), plan.fits):
-        case = Case(label, plan.design.n_people, fit, method, "")
-        if method == "smm":
-            bound, values = (
-                bind_to_design(plan.fits[fit], experiment.design)[0],
-                truth.bound.values(truth.x),
-            )
-            true = {
-                name: float(values.get(name, np.nan))
-                for name in bound.listed
-                if name in bound.names
-            }
-        else:
-            limit = fit_population(
-                plan, fit, population_moments(truth, experiment.moments), "identity"
-            )
-            bound, true = limit.problem.bound, true_values(truth, limit, experiment.comparable)
-        listed = bound.listed
-        tests = wald_tests(plan, listed) if method in ("ml", "smm") else []
-        if method == "smm" and plan.se and (plan.tests is None or OVERIDENTIFICATION in plan.tests):
-            tests.append(OVERIDENTIFICATION)
-        arms.append(LikelihoodArm(str(len(arms)), case, true, listed, tests))
+        case = Case(label, plan.design.n_people, fit, method.name, "")
+        bound, true = _true_values(experiment, truth, fit, method)
+        tests = _tests(plan, method, bound.listed)
+        arms.append(LikelihoodArm(str(len(arms)), case, method, true, bound.listed, tests))
     # A refusal of the model or the options comes now, and the threads find the code compiled.
     for arm in arms[: len(plan.fits)]:
         arm.fit(plan, experiment.moments, 0)
     job = Job(
-        title=f"Monte Carlo by {method}, {plan.design.n_people:,} people",
+        title=f"Monte Carlo by {method.name}, {plan.design.n_people:,} people",
         task=run_replicates,
         data=LikelihoodBatch(
             plan, dict(zip(experiment.truths, experiment.processes, strict=True)), arms
         ),
-        chunk_size=4 if method == "ml" else 1,
+        chunk_size=method.fits_in_a_task,
         shared_bytes=0,
         bytes_each=200.0 * plan.design.n_people * len(plan.design.waves),
-        fingerprint=lambda: plan.fingerprint(method),
+        fingerprint=lambda: plan.fingerprint(method.name),
         on_host=True,
     )
     return job, arms

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.inference.distance import Target
 from jaxcov.inference.estimate import Problem
+from jaxcov.inference.prediction import Target
 from jaxcov.inference.weights import Weighting
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.resampling import Replicate, Resampler
@@ -129,7 +129,7 @@ def make_panels(
 
 def make_panel_measure(problem: Problem, rows: Int[np.ndarray, " people"]) -> PanelMeasure:
     """Lay out the tiles of `problem`'s panel, to be filled from these `rows` of each sample."""
-    tiling = Tiling(problem.moments)
+    tiling = Tiling(problem.covariances)
     resampler = tiling.resampler(with_reports=problem.bound.reads_reports)
     people = in_rows(tiling.strata.members(tiling.histories), tiling.shape[1])
     weighting = Weighting.of(problem.moments, problem.weights)

@@ -1,6 +1,6 @@
 """What a Monte Carlo study is to do, and what it finds for one estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +10,8 @@ from jaxtyping import Bool, Float, Shaped
 from jaxcov.data.histories import Histories, People
 from jaxcov.data.origin import source_of
 from jaxcov.errors import Notice
+from jaxcov.inference.findings import Findings
+from jaxcov.methods import NEWEY, OVERIDENTIFICATION, Method, Request, given_options
 from jaxcov.models.model import Model
 from jaxcov.models.specification import describe_for_checkpoint
 from jaxcov.moments.empirical import compute_moments
@@ -18,8 +20,6 @@ from jaxcov.runtime.checkpoint import fingerprint
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.process import ShockChoice
 
-OVERIDENTIFICATION = "overidentification"
-NEWEY = "newey"
 OF_THE_MODEL = (OVERIDENTIFICATION, NEWEY)  # the tests that name no parameters
 
 
@@ -36,7 +36,9 @@ class Plan:
     means_of: str | None
     fits: Mapping[str, Model]
     weights: tuple[str, ...]
-    method_options: Mapping[str, Mapping[str, Any]]
+    methods: tuple[Method, ...]
+    # Fits one panel by any method that does not run in a kernel.
+    estimate: Callable[[Model, MomentSet | People | None, Method, Request], Findings]
     constrained: bool
     se: str | None
     max_iterations: int
@@ -58,6 +60,7 @@ class Plan:
         """Identify all that the replicates depend on. Checkpoints hold it, so it may not change."""
         design = self.design
         describe = describe_for_checkpoint
+        methods = [(method.name, given_options(method)) for method in self.methods]
         # A new option joins these, and only where it is in use.
         optional: list[object] = []
         if self.admissible:
@@ -71,7 +74,7 @@ class Plan:
         return fingerprint(
             ["montecarlo", job, self.seed, self.shocks, self.controls, self.means_of, self.weights],
             [self.constrained, self.se, self.max_iterations, self.tests],
-            [self.shortcut, self.single_start, self.taken, [*self.method_options.items()]],
+            [self.shortcut, self.single_start, self.taken, methods],
             [[label, describe(model), params] for label, (model, params) in self.truths.items()],
             [[label, describe(model)] for label, model in self.fits.items()],
             [design.calendar.per_year, design.span, design.total, design.cohort_labels],

@@ -1,7 +1,6 @@
 """A chunk of a study's replicates, as a task for the batch runner: draw, fit, and measure."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,17 +10,17 @@ from jaxtyping import Float, Int, PyTree
 from jaxcov.inference.by_cohort import GroupSums
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.derivatives import Derivatives
-from jaxcov.inference.distance import Distance, Target, whiten
 from jaxcov.inference.estimate import is_exact
 from jaxcov.inference.functions import Nulls
 from jaxcov.inference.model_weights import FirstStep
 from jaxcov.inference.multistart import best_of, with_first
 from jaxcov.inference.overidentification import Frame, WeightedTest
+from jaxcov.inference.prediction import Prediction, Target, whiten
 from jaxcov.inference.robust_variance import RobustVariance
 from jaxcov.inference.score_tests import FittedSample
 from jaxcov.inference.small_samples import Scaling
 from jaxcov.inference.solver import Solver
-from jaxcov.inference.weights import inverse_root
+from jaxcov.inference.whitening import inverse_root
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
 from jaxcov.runtime.blocks import map_first, one_by_one
@@ -104,7 +103,7 @@ class DistanceBatch(NamedTuple):
 class _Question(NamedTuple):
     """What is to be measured at one model's minimum, which is the same in every replicate."""
 
-    distance: Distance
+    distance: Prediction
     wanted: Wanted
     nulls: dict[str, Nulls]  # by the prefix of their rows
 
@@ -169,7 +168,7 @@ def _solve(fitter: Fitter, targets: Target, count: Int[Array, ""]) -> dict[str, 
     """Fit a chunk of replicates. Return the minima by the prefix of their rows."""
     if fitter.first is not None:
         targets = fitter.first.reweigh(targets, count)
-    distance = replace(fitter.solver.distance, sketch=None)
+    distance = fitter.solver.distance.without_guesses()
     wanted = Wanted() if fitter.wanted is None else fitter.wanted
 
     best = best_of(fitter.solver, targets, fitter.starts[None], count)
@@ -241,7 +240,7 @@ def _measure_one(
         found = found._replace(meat=meat)
     scores: dict[str, Array] = {}
     if wanted.robust is not None and wanted.boundary is not None:
-        derivatives = Derivatives(replace(question.distance, roomy=None), target, target)
+        derivatives = Derivatives(question.distance.for_batches(), target, target)
         sample = FittedSample.of(
             derivatives, wanted.boundary, wanted.robust, variance, found.x, jnp
         )

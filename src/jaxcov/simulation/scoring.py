@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.inference.distance import Target
 from jaxcov.inference.estimate import Estimate
 from jaxcov.inference.functions import Nulls, null_of
 from jaxcov.inference.multistart import best_of, with_first
+from jaxcov.inference.prediction import Target
 from jaxcov.inference.profiles import held_starts, holding
 from jaxcov.inference.solver import Solver
 from jaxcov.inference.trials import Scores

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.files import PathLike, as_path
+from jaxcov.methods import METHODS
 from jaxcov.models.expressions import parse_restrictions
 from jaxcov.runtime import migrations
 from jaxcov.runtime.batch import Execution, Job, run_batch
@@ -14,7 +15,7 @@ from jaxcov.runtime.checkpoint import fingerprint
 from jaxcov.runtime.precision import in_float64
 from jaxcov.simulation import likelihood, minimum_distance
 from jaxcov.simulation.experiment import set_up_experiment
-from jaxcov.simulation.plan import NEWEY, OF_THE_MODEL, Outcome, Plan
+from jaxcov.simulation.plan import OF_THE_MODEL, Outcome, Plan
 
 Arms = Sequence[minimum_distance.DistanceArm | likelihood.LikelihoodArm]
 
@@ -61,8 +62,8 @@ def _set_up(plans: list[Plan], replicates: int, how: Execution) -> list[_MethodJ
     jobs = []
     arms: Arms
     for experiment in map(set_up_experiment, plans):
-        for method in experiment.plan.method_options:
-            if method == "md":
+        for method in experiment.plan.methods:
+            if method.runs_in_kernel:
                 job, arms = minimum_distance.set_up(experiment, replicates, how.hardware)
             else:
                 job, arms = likelihood.set_up(experiment, method)
@@ -98,8 +99,8 @@ def _resumed(plans: list[Plan], checkpoint: PathLike) -> tuple[list[Plan], list[
 def _require_tests_apply(plan: Plan, arms: Arms) -> None:
     """Refuse a test that no case of the study would run."""
     for text in plan.tests or ():
-        methods = ["md"] if text == NEWEY else ["md", "smm"]
-        if text in OF_THE_MODEL and not any(each in plan.method_options for each in methods):
+        if text in OF_THE_MODEL and not any(text in each.tests_of_model for each in plan.methods):
+            methods = [name for name, kind in METHODS.items() if text in kind.tests_of_model]
             raise JaxcovError(
                 f"The over-identification test needs the method {' or '.join(methods)}. Add it."
             )

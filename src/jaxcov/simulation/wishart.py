@@ -20,8 +20,8 @@ from jax import Array
 from jaxtyping import Float, Int, Key
 
 from jaxcov.errors import JaxcovError
-from jaxcov.inference.distance import Target
 from jaxcov.inference.overidentification import MOST_EXACT
+from jaxcov.inference.prediction import Target
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariances import Covariances, Sums
 from jaxcov.moments.moment_set import MomentSet

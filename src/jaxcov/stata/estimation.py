@@ -72,6 +72,8 @@ def run(moments: MomentSet, choice: NumberedModel, stvalue: StartingValues) -> S
     sandwich = replace(
         ours,
         model=None,
+        refitter=None,  # it knows our names for the parameters, and not these
+        unconstrained=None,
         params={theirs: ours.params[name] for theirs, name in names.items()},
         flags={theirs: ours.flags[name] for theirs, name in names.items() if name in ours.flags},
         cov=np.asarray(ours.cov)[np.ix_(order, order)],
@@ -102,7 +104,7 @@ def _corrected_cov(estimate: Estimate) -> Float[np.ndarray, "coordinates coordin
     It is the sandwich (21) of a fit weighted by the squared counts, although this fit has identity
     weights. Each person's products are taken about the fitted moments.
     """
-    moments = estimate.problem.moments
+    moments = estimate.problem.covariances
     pools = moments.pools
     sample = moments.influence.sample
     assert pools.source is not None

@@ -1,6 +1,6 @@
 """From a wide file to the moments that gmmcovearn would fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,9 @@ from jaxcov.data.expressions import evaluate
 from jaxcov.data.histories import Histories
 from jaxcov.data.reading.options import ReadOptions
 from jaxcov.data.screening import ColumnProfile, require_variation, screen_earnings, screen_numbers
-from jaxcov.data.selection.loading import load_rows
-from jaxcov.data.selection.rows import Rows
+from jaxcov.data.selection.block_rows import BlockRows
+from jaxcov.data.selection.first_step import select_all
+from jaxcov.data.selection.selected import SelectedRows
 from jaxcov.doubts import Accept
 from jaxcov.errors import JaxcovError, Notice, listing, require_count
 from jaxcov.files import PathLike
@@ -40,9 +41,8 @@ def read_sample(
     """Read a wide file, keep the years, cohorts and rows that are wanted, and take the moments."""
     require_count("yearn", wanted.yearn, 2)
     require_count("cohortn", wanted.cohortn, 1)
-    rows = load_rows(
-        data, reading, id=None, time=None, stubs=[wanted.stub], missing=(), accept=accept
-    )
+    selected = select_all(data, [wanted.stub], asdict(reading) | {"accept": accept})
+    rows = selected.only_block(_columns_used(selected, wanted), "gmmcovearn")
     periods = np.unique(rows.period)
     labels = [rows.calendar.label(period) for period in periods]
     waves = periods[_consecutive(labels, wanted.firstyr, wanted.yearn, "firstyr", "yearn")]
@@ -67,11 +67,22 @@ def read_sample(
     doubts = screen_earnings(ColumnProfile.of(y[keep]), wanted.stub)
     if experience is not None:
         doubts += screen_numbers(ColumnProfile.of(experience[keep]), str(wanted.experience))
-    notices = [*rows.noting(*doubts).all_notices, *notices]
+    notices = [*selected.noting(*doubts).all_notices, *notices]
     histories = _histories(rows, keep, waves, y, experience, cohort, cohort_labels, notices)
     require_variation(histories, f"Column {wanted.stub!r}")
     moments = compute_moments(histories)
     return moments if experience is None else _with_steady_experience(moments, histories)
+
+
+def _columns_used(selected: SelectedRows, wanted: SampleOptions) -> list[str]:
+    names = [wanted.stub]
+    if wanted.condition:
+        names += selected.columns_in(wanted.condition)
+    if wanted.cohortn > 1:
+        names.append(wanted.cohortvar)
+    if wanted.experience:
+        names.append(wanted.experience)
+    return names
 
 
 def _consecutive(
@@ -94,7 +105,9 @@ def _consecutive(
     return slice(start, start + length)
 
 
-def _cohorts(rows: Rows, wanted: SampleOptions) -> tuple[Int[np.ndarray, " rows"], tuple[str, ...]]:
+def _cohorts(
+    rows: BlockRows, wanted: SampleOptions
+) -> tuple[Int[np.ndarray, " rows"], tuple[str, ...]]:
     """Find each row's position among the chosen cohorts, or -1, and those cohorts' labels."""
     if wanted.cohortn == 1:
         return np.zeros(len(rows), int), ()
@@ -108,7 +121,7 @@ def _cohorts(rows: Rows, wanted: SampleOptions) -> tuple[Int[np.ndarray, " rows"
 
 
 def _histories(
-    rows: Rows,
+    rows: BlockRows,
     keep: Bool[np.ndarray, " rows"],
     waves: Int[np.ndarray, " waves"],
     y: Float[np.ndarray, " rows"],
@@ -129,7 +142,7 @@ def _histories(
         return table
 
     return Histories(
-        ids=rows.ids[people],
+        ids=rows.arrays.ids[people],
         calendar=rows.calendar,
         waves=waves,
         y=wide(y),

@@ -5,26 +5,19 @@ a new field here is a new option in each. The command imports this module to sho
 pandas is imported only when it is used.
 """
 
-# ruff: noqa: RUF009  (`described` makes a field, not a default)
-
 import codecs
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 from jaxcov.doubts import Accept
 from jaxcov.errors import JaxcovError, option, require_choice, require_count
 from jaxcov.files import PathLike
+from jaxcov.keywords import described
 from jaxcov.periods import PER_YEAR
 
 Codes = Iterable[str | float] | str | float
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-
-
-def described(text: str, default: object = None) -> Any:
-    """A field with its default, and the text that `help` and the command line show."""
-    return field(default=default, metadata={"help": text})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxcov.likelihood.bayes.lengths import Lengths
 from jaxcov.likelihood.bayes.mixing import effective_size
 from jaxcov.likelihood.bayes.space import Space
-from jaxcov.likelihood.options import Lengths
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import current_device

@@ -167,22 +167,31 @@ class NoUTurnSampler(_MarginalSampler):
         return state, Transition(u, state.means, info.acceptance_rate[None], info.is_divergent)
 
 
-def start_chains(method: str, near: Approximation, n_chains: int, seed: int) -> Chains:
-    """Chains of "mh" or of "nuts" that are scattered about the mode."""
+def metropolis_chains(near: Approximation, n_chains: int, seed: int) -> Chains:
+    # On a normal density, a random walk does best with steps of 2.4 / sqrt(dimensions). It then
+    # accepts 0.44 of them in one dimension, falling to 0.234 in many.
+    dimensions = len(near.u)
+    sizes = [2.4 / dimensions**0.5, 1.0]
+    targets = [0.234 + 0.2 / dimensions, _MEANS_TARGET]
+    return _scattered(MetropolisSampler, sizes, targets, near, n_chains, seed)
+
+
+def nuts_chains(near: Approximation, n_chains: int, seed: int) -> Chains:
+    # The best step of the leapfrog falls with the fourth root of the dimensions.
+    dimensions = len(near.u) + near.surface.data.means.free.size
+    return _scattered(NoUTurnSampler, [dimensions**-0.25], [_NUTS_TARGET], near, n_chains, seed)
+
+
+def _scattered(
+    kind: type[_MarginalSampler],
+    sizes: list[float],
+    targets: list[float],
+    near: Approximation,
+    n_chains: int,
+    seed: int,
+) -> Chains:
+    """Chains about the mode, with the first `sizes` of steps and their `targets` of acceptance."""
     table = near.surface.data.means
-    size = len(near.u)
-    kind: type[_MarginalSampler]
-    if method == "mh":
-        kind = MetropolisSampler
-        # On a normal density, a random walk does best with steps of 2.4 / sqrt(dimensions). It
-        # then accepts 0.44 of them in one dimension, falling to 0.234 in many.
-        sizes = [2.4 / size**0.5, 1.0]
-        targets = [0.234 + 0.2 / size, _MEANS_TARGET]
-    else:
-        kind = NoUTurnSampler
-        # The best step of the leapfrog falls with the fourth root of the dimensions.
-        sizes = [(size + table.free.size) ** -0.25]
-        targets = [_NUTS_TARGET]
     gaussian = near.surface.gaussian
     sampler = kind(near.space, gaussian, near.means, near.mean_root, table.free, table.index)
     tuning = Tuning(near.factor, np.tile(np.log(sizes), (n_chains, 1)), np.array(targets))

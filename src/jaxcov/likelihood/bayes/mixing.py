@@ -1,64 +1,58 @@
 """R-hat and effective sample sizes, on split chains and ranks (Vehtari and others, 2021).
 
-Draws are chain x draw. They are computed here so that the Gibbs sampler needs no extra package.
+They come from ArviZ's functions for NumPy arrays, so a run of a new length compiles nothing.
+ArviZ counts the draws of a chain that never moved as independent, and here they count as one.
 """
 
+import math
+
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import rankdata
+from arviz_stats.base import array_stats
+from jaxtyping import Float
+
+_Draws = Float[np.ndarray, "chains draws"]
+_TAIL_QUANTILES = (0.05, 0.95)
 
 
-def r_hat(draws: np.ndarray) -> float:
-    """The worse of that for the centre and that for the spread."""
-    halves = _split(draws)
-    folded = np.abs(halves - np.median(halves))
-    return float(np.max([_r_hat(_normal_scores(each)) for each in (halves, folded)]))
+def r_hat(draws: _Draws) -> float:
+    """The worse of the R-hats for the centre and for the spread. It is inf if nothing moved."""
+    if _never_moved(draws):
+        return math.inf
+    if len(draws) == 1:
+        # ArviZ needs two chains, so a single one's halves are compared.
+        half = draws.shape[1] // 2
+        draws = np.stack([draws[0, :half], draws[0, -half:]])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = float(array_stats.rhat(draws, method="rank"))
+    # NaN would pass every comparison with a limit.
+    return math.inf if math.isnan(value) else value
 
 
-def bulk_size(draws: np.ndarray) -> float:
-    return effective_size(_normal_scores(_split(draws)))
+def bulk_size(draws: _Draws) -> float:
+    """The effective sample size for the centre of the distribution."""
+    return _size(draws, "bulk")
 
 
-def tail_size(draws: np.ndarray) -> float:
-    """For the 5% and 95% quantiles, whichever is smaller."""
-    halves = _split(draws)
-    return min(effective_size(1.0 * (halves <= q)) for q in np.quantile(draws, [0.05, 0.95]))
+def tail_size(draws: _Draws) -> float:
+    """The effective sample size for the 5% or the 95% quantile, whichever is smaller."""
+    return _size(draws, "tail", _TAIL_QUANTILES)
 
 
-def monte_carlo_error(draws: np.ndarray) -> float:
-    """Of the mean."""
-    return float(draws.std(ddof=1) / np.sqrt(effective_size(_split(draws))))
+def effective_size(draws: _Draws) -> float:
+    """The effective sample size of the draws as they are, neither split nor ranked."""
+    return _size(draws, "identity")
 
 
-def effective_size(draws: np.ndarray) -> float:
-    """Autocorrelations are summed in pairs, while those are positive and falling (Geyer)."""
-    if np.ptp(draws) == 0:
+def monte_carlo_error(draws: _Draws) -> float:
+    """The standard error of the draws' mean, as an estimate of the posterior mean."""
+    return float(array_stats.mcse(draws, method="mean"))
+
+
+def _size(draws: _Draws, method: str, quantiles: tuple[float, float] | None = None) -> float:
+    if _never_moved(draws):
         return 1.0
-    n = draws.shape[1]
-    spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * n)
-    covariances = np.fft.irfft(np.abs(spectrum) ** 2)[:, :n].mean(axis=0) / n
-    within, total = _variances(draws)
-    correlations = np.append(1, 1 - (within - covariances[1:]) / total)
-    pairs = correlations[: n // 2 * 2].reshape(-1, 2).sum(axis=1)
-    time = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1
-    return float(draws.size / max(time, 1 / np.log10(draws.size)))
+    return float(array_stats.ess(draws, method=method, prob=quantiles))
 
 
-def _r_hat(draws: np.ndarray) -> float:
-    within, total = _variances(draws)
-    return float(np.sqrt(total / within)) if within > 1e-20 else np.inf
-
-
-def _variances(draws: np.ndarray) -> tuple[float, float]:
-    """Within chains, and an estimate of the whole that allows for the gaps between them."""
-    between = draws.mean(axis=1).var(ddof=1) if len(draws) > 1 else 0.0
-    return draws.var(axis=1, ddof=1).mean(), draws.var(axis=1).mean() + between
-
-
-def _split(draws: np.ndarray) -> np.ndarray:
-    half = draws.shape[1] // 2
-    return np.concatenate([draws[:, :half], draws[:, -half:]])
-
-
-def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    return ndtri((rankdata(draws).reshape(draws.shape) - 0.375) / (draws.size + 0.25))
+def _never_moved(draws: _Draws) -> bool:
+    return bool((draws == draws[:, :1]).all())

@@ -1,65 +1,101 @@
 """A whole Bayesian fit: the chains, their summaries, and the evidence that they mixed."""
 
-from importlib.util import find_spec
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_count
 from jaxcov.inference.diagnosis import data_notices
 from jaxcov.inference.findings import Findings
 from jaxcov.likelihood.bayes import gibbs
-from jaxcov.likelihood.bayes.chains import Run
+from jaxcov.likelihood.bayes.chains import Chains, Run
 from jaxcov.likelihood.bayes.hierarchy import DISPERSIONS, describe_dispersions
+from jaxcov.likelihood.bayes.lengths import Lengths
 from jaxcov.likelihood.bayes.mixtures import describe_mixtures, mixture_extras, mixture_sizes
-from jaxcov.likelihood.bayes.mode import approximate
+from jaxcov.likelihood.bayes.mode import Approximation, approximate
 from jaxcov.likelihood.bayes.process import term_order
-from jaxcov.likelihood.bayes.space import NamedSpace, build_space
+from jaxcov.likelihood.bayes.space import Extra, NamedSpace, build_space
 from jaxcov.likelihood.bayes.verdict import judge, measure
 from jaxcov.likelihood.maximum import Climb
 from jaxcov.likelihood.ml import common_findings, engine_words, find_peak, mean_records, structure
-from jaxcov.likelihood.options import Lengths, Sampling
 from jaxcov.likelihood.surface import Surface, information_factor
+from jaxcov.methods import Gibbs, Request, Sampling
 from jaxcov.models.invertible import make_invertible
 from jaxcov.runtime.memory import require_memory
 
-_NAMES = {"mh": "Metropolis-Hastings", "nuts": "NUTS", "gibbs": "Gibbs sampling"}
+# Chains take longer to mix over the shapes of shocks that are not normal.
+_DRAWS_WITH_SHAPES = 5000
+
+StartChains = Callable[[Approximation, int, int], Chains]  # from their number and a seed
+DrawsByName = dict[str, Float[np.ndarray, "chains draws"]]
 
 
-def sample_posterior(
-    surface: Surface, method: str, seed: int, options: Sampling, max_iterations: int
-) -> Findings:
-    require_count("The seed", seed, 0)
-    _require_supported(surface, method)
-    bound, lengths, sizes = surface.bound, options.lengths(method), mixture_sizes(options.mixture)
-    order = term_order(surface.model, bound) if method == "gibbs" else ()
-    shapes, hierarchical = mixture_extras(sizes), bool(options.hierarchical)
-    extras = shapes | (DISPERSIONS if hierarchical else {})
-    named = build_space(bound, surface.variance, options.priors or {}, extras)
+class _Sampled(NamedTuple):
+    lengths: Lengths
+    space: NamedSpace
+    peak: Climb  # of the likelihood, around which the chains began
+    run: Run
+
+
+def sample_by_metropolis(surface: Surface, method: Sampling, request: Request) -> Findings:
+    from jaxcov.likelihood.bayes.marginal import metropolis_chains
+
+    sampled = _sample(surface, method, request, metropolis_chains, {})
+    return _findings(surface, method, int(request.seed), sampled, {}, {})
+
+
+def sample_by_nuts(surface: Surface, method: Sampling, request: Request) -> Findings:
+    from jaxcov.likelihood.bayes.marginal import nuts_chains
+
+    sampled = _sample(surface, method, request, nuts_chains, {})
+    return _findings(surface, method, int(request.seed), sampled, {}, {})
+
+
+def sample_by_gibbs(surface: Surface, method: Gibbs, request: Request) -> Findings:
+    """It also draws the shapes of any mixtures, and the dispersion of variances by person."""
+    sizes = mixture_sizes(method.mixture)
+    order = term_order(surface.model, surface.bound)
+    shapes = mixture_extras(sizes)
+    hierarchical = bool(method.hierarchical)
+    extras = shapes | DISPERSIONS if hierarchical else shapes
+
+    def start_chains(near: Approximation, n_chains: int, seed: int) -> Chains:
+        return gibbs.start_chains(near, order, sizes, hierarchical, n_chains, seed)
+
+    sampled = _sample(surface, method, request, start_chains, extras)
+    of_mixtures, of_dispersions = np.split(sampled.run.extras, [len(shapes)], axis=-1)
+    mixtures = describe_mixtures(of_mixtures, sizes)
+    dispersions = describe_dispersions(of_dispersions)
+    return _findings(surface, method, int(request.seed), sampled, mixtures, dispersions)
+
+
+def _sample(
+    surface: Surface,
+    method: Sampling,
+    request: Request,
+    start_chains: StartChains,
+    extras: Mapping[str, Extra],
+) -> _Sampled:
+    """Run the chains. `extras` are parameters of the sampler's own, beside the model's."""
+    require_count("The seed", request.seed, 0)
+    _require_simple_sample(surface)
+    lengths = Lengths.of(method, _DRAWS_WITH_SHAPES if extras else method.usual_draws)
+    named = build_space(surface.bound, surface.variance, method.priors or {}, extras)
     require_memory(
         80 * lengths.chains * max(lengths.draws, lengths.warmup) * (len(named.priors) + 2),
         f"Keeping {lengths.chains * lengths.draws:,} draws",
         "Use fewer draws",
     )
-    peak = find_peak(surface, max_iterations).climb
-    near = approximate(surface, named.space, peak, np.array([e.start for e in extras.values()]))
-    if method == "gibbs":
-        chains = gibbs.start_chains(near, order, sizes, hierarchical, lengths.chains, int(seed))
-    else:
-        from jaxcov.likelihood.bayes import marginal
-
-        chains = marginal.start_chains(method, near, lengths.chains, int(seed))
-    run = chains.sample(lengths)
-    of_mixtures, dispersions = np.split(run.extras, [len(shapes)], axis=-1)
-    described = describe_mixtures(of_mixtures, sizes), describe_dispersions(dispersions)
-    return _findings(surface, method, int(seed), lengths, named, peak, run, *described)
+    peak = find_peak(surface, request.options.max_iterations).climb
+    extra_starts = np.array([extra.start for extra in extras.values()])
+    near = approximate(surface, named.space, peak, extra_starts)
+    chains = start_chains(near, lengths.chains, int(request.seed))
+    return _Sampled(lengths, named, peak, chains.sample(lengths))
 
 
-def _require_supported(surface: Surface, method: str) -> None:
-    if method != "gibbs" and find_spec("blackjax") is None:
-        raise JaxcovError(
-            f'{option("method", method)} needs blackjax. Install it with pip install ".[bayes]" '
-            f"in jaxcov's folder, or use {option('method', 'gibbs')} or ml."
-        )
+def _require_simple_sample(surface: Surface) -> None:
     histories = surface.data.histories
     for name, column in (("person_weight", histories.weight), ("cluster", histories.cluster)):
         if column is not None:
@@ -72,15 +108,13 @@ def _require_supported(surface: Surface, method: str) -> None:
 
 def _findings(
     surface: Surface,
-    method: str,
+    method: Sampling,
     seed: int,
-    lengths: Lengths,
-    named: NamedSpace,
-    peak: Climb,
-    run: Run,
-    mixtures: dict[str, np.ndarray],
-    spreads: dict[str, np.ndarray],
+    sampled: _Sampled,
+    mixtures: DrawsByName,
+    spreads: DrawsByName,
 ) -> Findings:
+    lengths, named, peak, run = sampled
     bound = surface.bound
     x = make_invertible(bound, run.x)
     values = bound.listed_values(x)
@@ -100,8 +134,8 @@ def _findings(
     sampler["acceptance"] = float(run.acceptance[..., 0].mean())
     return Findings(
         **common_findings(surface, centre),
-        method=method,
-        estimator=f"posterior means from {_NAMES[method]}, {how}",
+        method=method.name,
+        estimator=f"posterior means from {method.title}, {how}",
         flags=dict.fromkeys(bound.fixed, "fixed"),
         cov=cov * varies * varies[:, None],
         flat=np.zeros((0, len(varies))),

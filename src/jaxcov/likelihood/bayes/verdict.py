@@ -10,7 +10,8 @@ from jaxcov.errors import Notice, listing, option
 from jaxcov.inference.findings import Convergence
 from jaxcov.likelihood.bayes import mixing
 from jaxcov.likelihood.bayes.chains import Run
-from jaxcov.likelihood.options import Lengths
+from jaxcov.likelihood.bayes.lengths import Lengths
+from jaxcov.methods import Sampling
 
 # A higher R-hat, or a smaller effective sample size, draws a warning (Vehtari and others, 2021).
 _DOUBTFUL_R_HAT = 1.01
@@ -38,7 +39,7 @@ def measure(draws: Mapping[str, Float[np.ndarray, "chains draws"]]) -> Measures:
 
 
 def judge(
-    measures: Measures, run: Run, lengths: Lengths, method: str
+    measures: Measures, run: Run, lengths: Lengths, method: Sampling
 ) -> tuple[Convergence, list[Notice]]:
     """Say whether the chains converged, and warn of poor mixing and of divergences."""
     r_hat = measures["r_hat"]
@@ -55,8 +56,8 @@ def judge(
     if poor:
         verdict = "mixed poorly" if converged else "did not converge"
         remedy = f"Raise {option('draws')}"
-        if method == "mh":
-            remedy += f", or use {option('method', 'nuts')}"
+        if method.mixes_better is not None:
+            remedy += f", or use {option('method', method.mixes_better)}"
         message = (
             f"The chains {verdict} for {listing(poor)}. {evidence} They should be below "
             f"{_DOUBTFUL_R_HAT} and above {_FEW_DRAWS}. {remedy}."

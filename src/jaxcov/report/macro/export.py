@@ -113,7 +113,7 @@ def make_chain(findings: Findings, options: ChainOptions) -> MarkovChain:
     bare = {process.name: _discretized(process, options) for process in processes}
     calendar = steady.grid.calendar
     unit = calendar.unit if step == 1 else f"{step} {calendar.unit}s"
-    scheme = findings.moments.scheme
+    scheme = findings.dates.scheme
     first_wave = None
     if findings.moments.n_people and not scheme.has_experience:
         first_wave = scheme.calendar.label(scheme.waves[0])

@@ -10,14 +10,15 @@ from jaxtyping import Float, Int
 from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice
 from jaxcov.inference.delta import determined
-from jaxcov.inference.estimate import Estimate, pose
+from jaxcov.inference.estimate import Estimate, minimize, pose
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.fitting import fit_problem
+from jaxcov.inference.fitting import report_on
 from jaxcov.inference.uncertainty import covariance
 from jaxcov.models.model import Model
 from jaxcov.models.profiles import ByExperience
 from jaxcov.models.steady import rebuilt
-from jaxcov.moments.moment_set import Index, MomentSet
+from jaxcov.moments.date_pairs import Index
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import Pools, Scheme
 from jaxcov.periods import PER_YEAR, Calendar
 from jaxcov.report.macro.steady import Label, SteadyModel, hold_still, loss_notices
@@ -63,7 +64,8 @@ def convert(
     model = _in_new_periods(steady, findings, new.per_year / old.per_year)
     moments = replace(designs[new], values=values)
     problem = pose(model, moments, constrained=findings.constrained)
-    converted, estimate = fit_problem(problem, None, "wald")
+    estimate = minimize(problem)
+    converted = report_on(estimate, se=None)
 
     gap = np.abs(estimate.residuals).max() / np.abs(values).max()
     how = f"the mean of its {short.unit}s" if observed == "mean" else f"its last {short.unit}"
@@ -76,6 +78,8 @@ def convert(
         estimator=f"converted from {old.unit}s to {unit}s, after {findings.estimator}",
         notices=(_IMPLIED, *loss_notices(steady, False), *held_notices, *converted.notices),
         objective=None,
+        refitter=None,  # these moments are a model's, and no data
+        unconstrained=None,
         remarks={"Conversion": remark},
         details={"conversion": {"from": old.unit, "to": unit, "observed": observed, "gap": gap}},
     )

@@ -228,7 +228,7 @@ def _statistics_of(findings: Findings, shown: set[str]) -> dict[str, str]:
         "Over-identification p": "",
     }
     if findings.objective is not None:
-        cells["Moments"] = _count(findings.n_moments)
+        cells["Moments"] = _count(len(findings.moments))
         cells["Objective"] = f"{findings.objective:#.4g}".rstrip(".")
     if findings.log_likelihood is not None:
         cells["Log-likelihood"] = f"{findings.log_likelihood:.2f}"

@@ -51,7 +51,7 @@ class MaketablesPlugin:
         values: dict[str, float | str | None] = {
             "N": findings.moments.n_people,
             "n_people": findings.moments.n_people,
-            "n_moments": None if findings.objective is None else findings.n_moments,
+            "n_moments": None if findings.objective is None else len(findings.moments),
             "objective": findings.objective,
             "ll": findings.log_likelihood,
             "converged": "yes" if findings.convergence.converged else "NO",

@@ -1,26 +1,32 @@
-"""A maximum-likelihood estimate as a `ScoreTest`."""
+"""A maximum-likelihood estimate as a `Refitter`."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.functions import Nulls
 from jaxcov.inference.identification import snap_to_bounds
-from jaxcov.inference.newton_steps import Optimum, Quadratics
+from jaxcov.inference.newton_steps import Optimum, Quadratics, Steps
 from jaxcov.inference.profiles import held_starts
+from jaxcov.inference.refitting import Refitter, Resampling
+from jaxcov.inference.resampling import bootstrap_fingerprint, one_at_a_time
 from jaxcov.inference.robust_variance import degrees_of_freedom, unit_sums
 from jaxcov.inference.small_samples import cluster_shares
 from jaxcov.inference.trials import Scores, Trials
-from jaxcov.likelihood.device import on_cpu_by_default
+from jaxcov.likelihood.device import running_on
 from jaxcov.likelihood.maximum import Climb, maximize_nearby
+from jaxcov.likelihood.redrawing import RedrawnLikelihood
 from jaxcov.likelihood.sandwich import Curvature, curvature_at, unit_scores_at
 from jaxcov.likelihood.surface import Point, Surface
 from jaxcov.models.bound import BoundModel
+from jaxcov.moments.moment_set import MomentSet
+from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Goal
 
@@ -29,9 +35,11 @@ _WORK_PER_ENTRY = 100  # a fit that is steered from the host, against one in a k
 
 
 @dataclass(frozen=True, eq=False)
-class LikelihoodScores:
+class LikelihoodRefitter(Refitter):
     surface: Surface
     top: Climb
+    max_iterations: int
+    device: jax.Device
 
     @property
     def bound(self) -> BoundModel:
@@ -42,8 +50,8 @@ class LikelihoodScores:
         return self.top.point.x
 
     @property
-    def variance(self) -> float:
-        return self.surface.variance
+    def moments(self) -> MomentSet:
+        return self.surface.moments
 
     @property
     def most_df(self) -> float:
@@ -71,22 +79,41 @@ class LikelihoodScores:
         return (scores - np.outer(shares, scores.sum(axis=0))) / np.sqrt(1 - shares)[:, None]
 
     @in_float64
-    @on_cpu_by_default
-    def at(self, nulls: Nulls, starts: np.ndarray) -> Trials:
-        climbs = [self._climb(nulls.take([i]), start) for i, start in enumerate(starts)]
-        found = self._scored(nulls, [climb or self.top for climb in climbs])
+    def at(self, nulls: Nulls, starts: Float[np.ndarray, "trials k"]) -> Trials:
+        with running_on(self.device):
+            climbs = [self._climb(nulls.take([i]), start) for i, start in enumerate(starts)]
+            found = self._scored(nulls, [climb or self.top for climb in climbs])
         gap = np.where([climb is None for climb in climbs], np.inf, found.scores.gap)
         return found._replace(scores=found.scores._replace(gap=gap))
 
     @in_float64
-    @on_cpu_by_default
     def at_estimate(self, nulls: Nulls) -> Trials:
-        return self._scored(nulls, [self.top] * len(nulls.which))
+        with running_on(self.device):
+            return self._scored(nulls, [self.top] * len(nulls.which))
 
     @in_float64
-    @on_cpu_by_default
-    def effects(self) -> np.ndarray:
-        return self.top_scores @ self._optimum.response(self.curvature.matrix, np)
+    def effects(self) -> Float[np.ndarray, "units k"]:
+        with running_on(self.device):
+            return self.top_scores @ self._optimum.response(self.curvature.matrix, np)
+
+    @in_float64
+    def unit_scores(
+        self, null: Nulls, x: Float[np.ndarray, "1 k"]
+    ) -> Float[np.ndarray, "units 2 q"]:
+        with running_on(self.device):
+            climb = self._climb(null, x[0]) or self.top
+            responses = self._steps(null, [climb]).responses[0]
+            return np.einsum("uk,tqk->utq", self._unit_scores(climb.point), responses)
+
+    def resampled(self, resampling: Resampling) -> Rows:
+        how = resampling.how
+        how = replace(how, device=how.device or self.device.platform)
+        model = self.surface.model
+        identity = partial(bootstrap_fingerprint, self, model, resampling, ["likelihood"])
+        refit = RedrawnLikelihood.of(self.surface, self.top.point, self.max_iterations)
+        return one_at_a_time(
+            self, refit, resampling._replace(how=how), identity, self.max_iterations
+        )
 
     @cached_property
     def _optimum(self) -> Optimum:
@@ -110,13 +137,20 @@ class LikelihoodScores:
         exists = climb.point.value > -np.inf and np.isfinite(climb.information).all()
         return climb._replace(point=climb.point._replace(x=x)) if exists else None
 
-    def _scored(self, nulls: Nulls, climbs: list[Climb]) -> Trials:
-        x, top = np.array([climb.point.x for climb in climbs]), self.top
+    def _steps(self, nulls: Nulls, climbs: list[Climb]) -> Steps:
+        """The two tests' steps from each of these restricted fits."""
+        x = np.array([climb.point.x for climb in climbs])
+        gradients = np.array([climb.point.gradient for climb in climbs])
         information = np.array([climb.information for climb in climbs])
         # How the model is wrong shows in the Hessian at the top.
-        hessian = information + self.curvature.matrix - top.information
-        gradients = np.array([climb.point.gradient for climb in climbs])
-        steps = self._optimum.steps(Quadratics(x, gradients, information, hessian), nulls, np)
+        hessian = information + self.curvature.matrix - self.top.information
+        return self._optimum.steps(Quadratics(x, gradients, information, hessian), nulls, np)
+
+    def _scored(self, nulls: Nulls, climbs: list[Climb]) -> Trials:
+        top = self.top
+        x = np.array([climb.point.x for climb in climbs])
+        information = np.array([climb.information for climb in climbs])
+        steps = self._steps(nulls, climbs)
         away = self.x - x
         directions = np.hstack([steps.responses.reshape(len(x), -1, len(self.x)), away[:, None]])
         sums = []

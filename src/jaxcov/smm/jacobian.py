@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import fdtri
 
-from jaxcov.simulation.search import Gaps, Scales, linearized
+from jaxcov.smm.search import Gaps, Scales, linearized
 
 # A first and a closer look: the streams of random numbers, the width of the differences, and how
 # many times more than the least a slope must be.

@@ -1,0 +1,45 @@
+"""The one place that knows which code a method runs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from jaxcov.data.histories import People
+from jaxcov.inference.findings import Findings
+from jaxcov.methods import MaximumLikelihood, Method, Request, Sampling, SimulatedMoments
+from jaxcov.models.model import Model
+from jaxcov.moments.moment_set import MomentSet
+
+Estimator = Callable[[Model, MomentSet | People | None, Any, Request], Findings]
+
+
+def estimate(
+    model: Model, data: MomentSet | People | None, method: Method, request: Request
+) -> Findings:
+    """Fit a model to moments, to a panel, or to the method's own targets. It issues no warning."""
+    return _estimator(method)(model, data, method, request)
+
+
+def _estimator(method: Method) -> Estimator:
+    """Each is imported when it is used, since loading them all would delay every fit."""
+    if isinstance(method, SimulatedMoments):
+        from jaxcov.smm.estimator import fit_by_simulation
+
+        return fit_by_simulation
+    if isinstance(method, MaximumLikelihood):
+        from jaxcov.likelihood.estimators import fit_by_likelihood
+
+        return fit_by_likelihood
+    if isinstance(method, Sampling):
+        from jaxcov.likelihood.bayes import posterior
+        from jaxcov.likelihood.estimators import fit_by_sampling
+
+        samplers: dict[str, Callable[..., Findings]] = {
+            "mh": posterior.sample_by_metropolis,
+            "nuts": posterior.sample_by_nuts,
+            "gibbs": posterior.sample_by_gibbs,
+        }
+        return partial(fit_by_sampling, samplers[method.name])
+    from jaxcov.inference.fitting import fit_by_distance
+
+    return fit_by_distance

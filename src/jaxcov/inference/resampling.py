@@ -1,0 +1,145 @@
+"""Draws people or clusters with replacement, for the bootstrap of any estimator or statistic."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxcov.data.histories import Histories
+from jaxcov.errors import JaxcovError, option, require_count
+from jaxcov.inference.refitting import Refitter, Resampling
+from jaxcov.models.cells import AnyArray
+from jaxcov.models.model import Model
+from jaxcov.models.specification import describe_for_checkpoint
+from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.strata import sampling_units
+from jaxcov.runtime import compiling
+from jaxcov.runtime.batch import Job, replicate_key, run_batch
+from jaxcov.runtime.checkpoint import Rows, fingerprint
+from jaxcov.runtime.memory import require_memory
+from jaxcov.solve.marquardt import Status
+
+# From how often each unit is drawn, to one replicate's `x`, `status` and `iterations`.
+Refit = Callable[[Int[np.ndarray, " units"]], dict[str, AnyArray]]
+
+
+@compiling.kernel
+def draw_counts(seed: AnyArray, number: AnyArray, n_units: int) -> Float[Array, " units"]:
+    """How often replicate `number` draws each unit. It depends on nothing else."""
+    key = replicate_key(seed, number)
+    drawn = (jax.random.uniform(key, (n_units,)) * n_units).astype(jnp.int32)
+    return jnp.zeros(n_units).at[drawn].add(1, mode="clip", wrap_negative_indices=False)
+
+
+def require_resampling(refitter: Refitter, resampling: Resampling) -> None:
+    """Refuse a bootstrap that cannot be drawn, or whose replicates cannot be kept."""
+    require_count("The number of bootstrap replicates", resampling.replicates, 2)
+    require_count("The seed", resampling.seed, 0)
+    require_memory(
+        48 * resampling.replicates * len(refitter.x),
+        f"Keeping {resampling.replicates:,} replicates",
+        "Draw fewer",
+    )
+    if refitter.moments.people is None:
+        raise JaxcovError(
+            "The bootstrap draws people, but these moments came without them. Run it on the panel."
+        )
+    if refitter.moments.n_units == 1:
+        raise JaxcovError("The bootstrap draws clusters, but there is one. Check that column.")
+
+
+def bootstrap_fingerprint(
+    refitter: Refitter, model: Model, resampling: Resampling, settings: list[object]
+) -> str:
+    """What tells one bootstrap from another. `settings` are the estimator's own.
+
+    Checkpoints hold it, so nothing here may change. Last digits differ between machines.
+    """
+    covariances = refitter.moments.dates
+    assert isinstance(covariances, MomentSet)  # as it is wherever there are people
+    scheme = covariances.scheme
+    index = covariances.index
+    parts: list[object] = [
+        ["bootstrap", int(resampling.seed), *settings, refitter.bound.constrained],
+        [scheme.calendar.per_year, scheme.subperiods, *map(int, scheme.waves)],
+        [scheme.by, bool(scheme.differences), bool(scheme.raw_products)],
+        [int(covariances.suppressed_below), covariances.controls],
+        describe_for_checkpoint(model),
+        *(index.group, index.s, index.t),
+    ]
+    people = covariances.people
+    if isinstance(people, Histories):
+        y = np.nan_to_num(people.y, nan=np.inf).astype(np.float32)
+        parts += [people.entry, sampling_units(people), people.cohort, people.weight]
+        parts += [people.experience, y]
+    else:
+        parts += [covariances.n_units, covariances.n, covariances.values.astype(np.float32)]
+    if scheme.span:
+        parts.append(f"span {scheme.span}")
+    if refitter.bound.cones:
+        parts.append("admissible")
+    if resampling.blocks:
+        parts.append(f"{resampling.blocks} blocks")
+    if len(scheme.variables) > 1:
+        parts += [index.variable_s, index.variable_t, scheme.variables]
+    return fingerprint(*parts)
+
+
+def within_limit(limit: int, rows: Rows) -> np.ndarray:
+    """Marks the stored replicates that would end as they did under this limit on iterations."""
+    cut_short = rows["status"] == Status.TOO_MANY_ITERATIONS
+    return np.where(cut_short, rows["iterations"] == limit, rows["iterations"] <= limit)
+
+
+def refuse_blocks(resampling: Resampling) -> None:
+    if resampling.blocks is not None:
+        raise JaxcovError(
+            "Random blocks keep only the sums behind covariances, and this fit needs more. Leave "
+            f"out {option('blocks')}."
+        )
+
+
+def one_at_a_time(
+    refitter: Refitter,
+    refit: Refit,
+    resampling: Resampling,
+    identity: Callable[[], str],
+    max_iterations: int,
+) -> Rows:
+    """The bootstrap of an estimator that the host steers. `identity` is its fingerprint."""
+    refuse_blocks(resampling)
+    outline = refitter.moments.known_people("The bootstrap").outline
+    job = Job(
+        title="Bootstrap",
+        task=_refit_each,
+        data=_Refits(refit, resampling.seed % 2**63, outline.n_units),
+        chunk_size=8,
+        shared_bytes=0,
+        # A chunk's replicates take turns, with a few copies of the panel between them.
+        bytes_each=25.0 * outline.n_people * len(outline.waves),
+        fingerprint=identity,
+        code=refitter.bound.code,
+        still_valid=lambda rows: within_limit(max_iterations, rows),
+        on_host=True,
+    )
+    return run_batch(job, resampling.replicates, resampling.how)
+
+
+@dataclass(frozen=True, eq=False)
+class _Refits:
+    refit: Refit
+    seed: int
+    n_units: int
+
+
+def _refit_each(job: _Refits, numbers: AnyArray, count: AnyArray) -> dict[str, AnyArray]:
+    columns: dict[str, list[AnyArray]] = {}
+    for number in numbers[:count]:
+        counts = draw_counts(np.array(job.seed), np.array(number), job.n_units)
+        for name, value in job.refit(np.asarray(counts, np.int64)).items():
+            columns.setdefault(name, []).append(value)
+    return {name: np.array(values) for name, values in columns.items()}

@@ -1,0 +1,336 @@
+"""A whole fit by simulated moments: a global search, a polish, and a verdict on fresh draws."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcov.data.histories import People
+from jaxcov.errors import JaxcovError, Notice, listing, option, require_count
+from jaxcov.inference.admissibility import admissible_only
+from jaxcov.inference.assessment import Assessment, assess
+from jaxcov.inference.diagnosis import data_notices, diagnose
+from jaxcov.inference.estimate import SimulationNoise
+from jaxcov.inference.findings import Convergence, Findings
+from jaxcov.inference.fitting import biased_weights
+from jaxcov.inference.identification import analyse
+from jaxcov.inference.prediction import whiten
+from jaxcov.inference.score_intervals import ScoreIntervals
+from jaxcov.inference.small_samples import cluster_shares, few_clusters
+from jaxcov.inference.starts import given_coordinates
+from jaxcov.methods import Request, SimulatedMoments, require_plain_errors
+from jaxcov.models.bound import BoundModel
+from jaxcov.models.model import Model, bind, restrictions_of, with_shocks
+from jaxcov.models.specification import describe_for_checkpoint
+from jaxcov.moments.moment_set import MomentSet
+from jaxcov.runtime.batch import Execution
+from jaxcov.runtime.checkpoint import fingerprint
+from jaxcov.runtime.precision import in_float64
+from jaxcov.runtime.progress import progress_bar
+from jaxcov.simulation.process import make_process
+from jaxcov.simulation.truth import Truth, bind_to_design
+from jaxcov.smm.gaps import WeightedGaps, choose_weights
+from jaxcov.smm.matching import Matching, choose_matching
+from jaxcov.smm.quadratic import ConfidenceRegion
+from jaxcov.smm.refitter import SimulatedRefitter
+from jaxcov.smm.search import Descent, Scales, descend
+from jaxcov.smm.simulator import MomentSimulator, Points
+from jaxcov.smm.verdict import Verdict
+
+_FEWEST_PEOPLE = 100  # in the global search
+# The global search runs on a smaller simulation, of about this many observations.
+_SEARCH_OBSERVATIONS = 120_000
+_POINTS_PER_PARAMETER = 32
+# It descends from this many of its best points, for at most this many steps.
+_DESCENTS = 4
+_SHORT_DESCENT = 12
+_MOST_ITERATIONS = 60  # of the polish, each of which takes a whole Jacobian of simulations
+# In the global search, gaps of more standard errors than this count by their logarithm.
+_WILD_GAP = 10
+
+
+@in_float64
+def fit_by_simulation(
+    model: Model, data: MomentSet | People | None, method: SimulatedMoments, request: Request
+) -> Findings:
+    """Minimise equation (36), on a panel's facts, its covariances, or published targets."""
+    options = request.options
+    require_plain_errors(method, options)
+    if options.unconstrained:
+        raise JaxcovError(
+            f"{option('unconstrained', True)} does not apply to simulated moments. Remove it."
+        )
+    if method.shocks is not None:
+        model = with_shocks(model, method.shocks)
+    matching = choose_matching(model, data, method, request.accepted)
+    problem = _SimulatedProblem.of(model, matching, method, request)
+    gaps = problem.gaps
+    with progress_bar("Simulated moments", 4, gaps.simulate.how.progress) as show:
+        starts = problem.scattered_starts()
+        show(1)
+        start = starts[0]
+        if len(starts) > 1:
+            start = descend(
+                problem.rough, problem.scales, starts, _SHORT_DESCENT, gaps.negligible
+            ).x
+        show(1)
+        most = min(options.max_iterations, _MOST_ITERATIONS)
+        best = descend(gaps, problem.scales, start[None], most, gaps.negligible)
+        if not np.isfinite(best.objective):
+            raise JaxcovError("The model gives no finite facts at the start. Give other starts.")
+        best, region = problem.along_constraints(best)
+        show(1)
+        verdict = Verdict.of(gaps, problem.scales, best.x)
+        show(1)
+    return _findings(problem, best, len(starts), region, verdict, request)
+
+
+@dataclass(frozen=True, eq=False)
+class _SimulatedProblem:
+    """A model bound to weighted moments, with the simulations that predict them."""
+
+    model: Model
+    weights: str
+    bound: BoundModel
+    scales: Scales
+    gaps: WeightedGaps
+    rough: WeightedGaps  # on fewer people, for the global search
+
+    @classmethod
+    def of(
+        cls, model: Model, matching: Matching, method: SimulatedMoments, request: Request
+    ) -> _SimulatedProblem:
+        size = matching.usual_size if method.simulated_people is None else method.simulated_people
+        require_count("The seed", request.seed, 0)
+        moments, weights, root = choose_weights(matching.moments, method.weights)
+        design = matching.design(size)
+        unbound, cells = bind_to_design(model, design)
+        # As in minimum distance, changes leave out the parameters that cannot move them.
+        grid = replace(unbound.grid, differenced=moments.dates.scheme.differences)
+        bound = bind(model, cells, grid)
+        if request.options.admissible_only:
+            bound = admissible_only(bound, moments.typical_variance)
+        if len(bound.free) > len(moments):
+            raise JaxcovError(
+                f"The model has {len(bound.free)} free parameters, but there are only "
+                f"{len(moments)} targets. Fix some parameters, or add targets."
+            )
+        scales = Scales.of(bound, moments.typical_variance)
+
+        names = moments.labels().tolist()
+        described = ["smm", describe_for_checkpoint(model), names, request.seed, size]
+        values = moments.values.astype(np.float32)
+        simulator = MomentSimulator(
+            Truth(design, bound, cells, scales.low),
+            moments,
+            # A first stage took the data's means off, and only a simulated component has any.
+            net_of_means=bool(matching.controls) and not bound.has_covariances,
+            seed=request.seed,
+            how=Execution(
+                device=method.device,
+                client=method.client,
+                checkpoint=method.checkpoint,
+                progress=False if request.repeated else None,
+            ),
+            identity=fingerprint([*described, matching.controls], values, design.seen),
+        )
+        omega = None
+        if moments.variance is not None:
+            omega = whiten(root, whiten(root, moments.variance.omega()).T)
+        gaps = WeightedGaps(simulator, root, omega)
+        return cls(model, weights, bound, scales, gaps, _on_fewer_people(gaps, matching))
+
+    def scattered_starts(self) -> Points:
+        """The best few of many scattered points, which all have any starts that the user gave."""
+        scales = self.scales
+        given = given_coordinates(self.bound, restrictions_of(self.model).start)
+        given = np.clip(given, scales.lower, scales.upper)
+        is_open = np.isnan(given)
+        if not is_open.any():
+            return given[None]
+        points = np.where(is_open, scales.scattered(_POINTS_PER_PARAMETER * is_open.sum()), given)
+        simulator = self.rough.simulate
+        simulated = simulator(points)
+        if np.isnan(simulated).all():
+            make_process(replace(simulator.truth, x=points[0]), "normal")  # says why
+        moves = np.fmax.reduce(simulated) - np.fmin.reduce(simulated) > 0
+        if not moves.all():
+            raise JaxcovError(
+                f"The model cannot produce the target {listing(simulator.moments.labels()[~moves])}"
+                ": it does not exist, or never moves. Leave it out, or add a component."
+            )
+        # One wild gap, as of a kurtosis, should not hide a point that is good otherwise.
+        sizes = np.abs(self.rough.of(simulated))
+        if self.rough.omega is not None:
+            sizes /= _WILD_GAP * np.mean(self.rough.standard_errors)
+        scores = np.nan_to_num(np.log1p(sizes).sum(axis=1), nan=np.inf)
+        return points[np.argsort(scores, kind="stable")[:_DESCENTS]]
+
+    def region_around(self, x: Float[np.ndarray, " k"]) -> ConfidenceRegion:
+        gaps = self.gaps
+        # Refits come when they are wanted, by when a cluster may have closed.
+        here = Execution(device=gaps.simulate.how.device, progress=False)
+        simulator = replace(gaps.simulate, how=here, rounds=count())
+        return ConfidenceRegion(
+            simulator, self.bound, self.scales, self.onto_bounds(x), gaps.root, gaps.rough_omega
+        )
+
+    def onto_bounds(self, x: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+        """The search stops just short of a bound of 0, since it moves in logarithms."""
+        return np.where(x <= self.scales.lower, self.bound.lower, x)
+
+    def along_constraints(self, best: Descent) -> tuple[Descent, ConfidenceRegion]:
+        """The search's end, or the solver's near it, and the region around that.
+
+        The search knows nothing of admissibility, and as it moves in logarithms, it cannot leave a
+        variance of about 0. The solver can do both, on the quadratic.
+        """
+        region = self.region_around(best.x)
+        is_variance = np.array([slot.kind == "variance" for slot in self.bound.free])
+        is_stuck = (is_variance & self.scales.logged & (best.x < self.scales.low)).any()
+        if not (is_stuck or self.bound.cones):
+            return best, region
+        x = SimulatedRefitter(self.model, self.weights, region, region.x).estimate.x
+        x = np.clip(x, self.scales.lower, self.scales.upper)
+        (gaps,) = self.gaps.of(region.simulate(x[None]))
+        objective = float(gaps @ gaps)
+        is_lower = objective < best.objective - self.gaps.negligible(objective)
+        was_inadmissible = bool(self.bound.cones and self.bound.inadmissible(best.x))
+        if not np.isfinite(objective) or not (is_lower or was_inadmissible):
+            return best, region
+        return best._replace(x=x, objective=objective), self.region_around(x)
+
+
+def _on_fewer_people(gaps: WeightedGaps, matching: Matching) -> WeightedGaps:
+    """The same gaps from a smaller simulation, if that would save at least half the work."""
+    truth = gaps.simulate.truth
+    size = truth.design.n_people
+    observations = max(int(truth.design.count @ truth.design.seen.sum(axis=1)), 1)
+    few = _SEARCH_OBSERVATIONS * size // observations
+    if isinstance(matching.moments, MomentSet):  # a covariance may rest on any two real people
+        few = max(few, matching.moments.known_people("Simulating").outline.n_people)
+    if 2 * few > size:
+        return gaps
+    design = matching.design(max(few, _FEWEST_PEOPLE))
+    return replace(
+        gaps, simulate=replace(gaps.simulate, truth=replace(truth, design=design), width=2)
+    )
+
+
+def _findings(
+    problem: _SimulatedProblem,
+    best: Descent,
+    n_starts: int,
+    region: ConfidenceRegion,
+    verdict: Verdict,
+    request: Request,
+) -> Findings:
+    options = request.options
+    bound = problem.bound
+    simulator = problem.gaps.simulate
+    moments = simulator.moments
+    variance = moments.typical_variance
+    x = problem.onto_bounds(best.x)
+    has_errors = bool(options.se) and verdict.omega is not None and moments.n_units != 1
+
+    # No generic point is simulated, so whatever is flat is flat only at this estimate.
+    anywhere = analyse(np.eye(len(x)), np.zeros((0, len(x))))
+    found = assess(bound, variance, anywhere, verdict.evidence(x, has_errors))
+    gaps = problem.gaps.of(verdict.fitted)
+    convergence = _convergence(best, n_starts, gaps, verdict, found)
+    noise = SimulationNoise(verdict.noise, simulator.identity)
+    refitter = SimulatedRefitter(problem.model, problem.weights, region, x, noise)
+    unidentified = found.geometry.in_flat & ~found.geometry.pinned
+    is_scored = has_errors and options.intervals == "score"
+
+    remedy = None if options.intervals == "score" else f"Use {option('intervals', 'score')}."
+    notices = [
+        *data_notices(bound, moments),
+        *simulator.truth.design.notices,
+        *convergence.notices,
+        *_doubts(problem, best.x, found),
+        *diagnose(bound, x, variance, found.geometry, anywhere, remedy),
+        *biased_weights(moments, problem.weights, is_scored),
+        *few_clusters(cluster_shares(moments), "They tend to be too small."),
+    ]
+    size = simulator.truth.design.n_people
+    return Findings(
+        **found.estimates(),
+        model=problem.model,
+        model_name=problem.model.name,
+        description=bound.description,
+        method=SimulatedMoments.name,
+        estimator=f"simulated moments, {problem.weights} weights, {size:,} simulated people, "
+        f"seed {request.seed}",
+        weights=problem.weights,
+        constrained=True,
+        errors=_errors_words(has_errors, bool(options.se), moments.people is not None),
+        intervals=options.intervals,
+        scores=ScoreIntervals.of(refitter, unidentified) if has_errors else None,
+        objective=float(gaps @ gaps),
+        convergence=convergence,
+        overidentification=verdict.test(best.objective, found.geometry) if options.se else None,
+        notices=tuple(notices),
+        moments=moments,
+        fitted=verdict.fitted,
+        simulation_error=verdict.simulation_error,
+        refitter=refitter,
+    )
+
+
+def _errors_words(has_errors: bool, were_asked: bool, from_people: bool) -> str:
+    if not has_errors:
+        return "none" if were_asked else "none were asked for"
+    words = "sandwich, from the targets' own and the simulation's"
+    return words if from_people else f"{words}; the targets are taken as uncorrelated"
+
+
+def _convergence(
+    best: Descent,
+    n_starts: int,
+    gaps: Float[np.ndarray, " moments"],
+    verdict: Verdict,
+    found: Assessment,
+) -> Convergence:
+    message = (
+        f"{best.iterations} iterations from the best of {n_starts} starts. On the search's own "
+        f"random numbers, the objective was {best.objective:.4g}."
+    )
+    explained = np.linalg.norm(gaps @ verdict.jacobian @ found.geometry.inverse_root)
+    return Convergence(
+        converged=best.settled,
+        message=message if best.settled else f"the objective was still falling after {message}",
+        iterations=best.iterations,
+        starts=n_starts,
+        starts_agreeing=1,
+        relative_gradient=float(explained / (np.linalg.norm(gaps) or 1)),
+        condition_number=found.condition,
+    )
+
+
+def _doubts(
+    problem: _SimulatedProblem, x: Float[np.ndarray, " k"], found: Assessment
+) -> Iterator[Notice]:
+    if problem.gaps.omega is None:
+        message = (
+            f"The targets came with no errors, so they are fitted with {problem.weights} weights, "
+            "and the estimates have no standard errors. A column std_error would give them."
+        )
+        yield Notice("no_standard_errors", message)
+    bound = problem.bound
+    # One unit of the search is a fifth of the plausible range, so this interval spans two fifths.
+    search_unit = np.abs(bound.listed_derivative(x)) @ problem.scales.slope(x)
+    weak = np.array(bound.listed)[found.std_errors > 0.5 * search_unit]
+    if len(weak):
+        message = (
+            f"The targets say little about {listing(weak, 20)}: the interval spans much of the "
+            "plausible range, and may cover too rarely. Add targets, or fix some parameters."
+        )
+        yield Notice("weakly_identified", message)
+    if found.geometry.in_flat.any():
+        hint = f"Noise can hide a faint slope. Raise {option('simulated_people')} to tell."
+        yield Notice("simulation_noise", hint, warning=False)

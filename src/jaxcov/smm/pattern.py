@@ -1,0 +1,89 @@
+"""Who is simulated and when they are seen, and how their moments are taken inside a kernel."""
+
+from __future__ import annotations
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxcov.facts.simulated import FactLayout
+from jaxcov.facts.targets import FactMoments
+from jaxcov.models.cells import AnyArray
+from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.simulated import CovarianceLayout
+from jaxcov.simulation.design import Design
+from jaxcov.simulation.panels import make_panels
+
+
+class Pattern(eqx.Module):
+    """People come in blocks of one stratum. The padding of a block is never seen."""
+
+    people: Int[AnyArray, "blocks size"]
+    strata: Int[AnyArray, " blocks"]
+    wide: bool = eqx.field(static=True)  # all blocks at once, where a CPU takes one at a time
+    seen: Bool[AnyArray, "columns people"]
+    statistic: FactLayout | CovarianceLayout
+    # To take means off y, as a first stage would: the number of each value's own mean.
+    mean_number: Int[AnyArray, "columns people"] | None
+    n_means: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, design: Design, moments: FactMoments | MomentSet, net_of_means: bool) -> Pattern:
+        """`net_of_means` takes off each variable's mean at each level of experience."""
+        panels, places = make_panels([], design)
+        pattern = design.pattern[panels.people.ravel()]
+        is_person = np.isin(np.arange(len(pattern)), places)
+        waves, seen, _ = design.observed
+        entry = design.entry[pattern] // design.span
+        experience = (waves[:, None] - entry).astype(np.int32)
+        weight = None if design.weight is None else design.weight[pattern]
+        n_variables = len(design.variables)
+
+        statistic: FactLayout | CovarianceLayout
+        if isinstance(moments, MomentSet):
+            stratum = _strata_in(moments, design.cohort[pattern], entry)
+            statistic = CovarianceLayout.of(
+                moments, waves, np.where(is_person, stratum, -1), weight
+            )
+        else:
+            by_wave = experience[::n_variables]
+            statistic = FactLayout(
+                facts=moments.facts,
+                waves=tuple(waves[::n_variables].tolist()),
+                experience=by_wave,
+                weight=None if weight is None else np.tile(weight, (len(by_wave), 1)),
+                variables=design.variables.names,
+            )
+
+        variable = design.variables.of_columns(np.arange(len(waves), dtype=np.int32))
+        mean_number = np.maximum(experience, 0) * n_variables + variable[:, None]
+        return cls(
+            people=panels.people,
+            strata=panels.strata,
+            wide=panels.wide,
+            seen=(seen[pattern] & is_person[:, None]).T.copy(),
+            statistic=statistic,
+            mean_number=mean_number if net_of_means else None,
+            n_means=int(mean_number.max()) + 1,
+        )
+
+    def moments(self, drawn: Float[Array, "columns people"]) -> Float[Array, " moments"]:
+        """Take the moments of one panel, which has a value in every place, seen or not."""
+        y = jnp.where(self.seen, drawn, jnp.nan)
+        if self.mean_number is not None:
+            totals = jnp.zeros(self.n_means).at[self.mean_number].add(jnp.nan_to_num(y))
+            counts = jnp.zeros(self.n_means).at[self.mean_number].add(1.0 * ~jnp.isnan(y))
+            y = y - (totals / counts)[self.mean_number]
+        return self.statistic.values(y.T)
+
+
+def _strata_in(
+    covariances: MomentSet, cohort: Int[np.ndarray, " people"], entry: Int[np.ndarray, " people"]
+) -> Int[np.ndarray, " people"]:
+    """Each simulated person's stratum, as the data numbers them: by cohort, and then by entry."""
+    cohorts, entries = covariances.influence.sample.outline.strata.T
+    first = entries.min()
+    width = np.ptp(entries) + 1
+    return np.searchsorted(cohorts * width + (entries - first), cohort * width + (entry - first))

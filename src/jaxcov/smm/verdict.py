@@ -1,0 +1,75 @@
+"""How well an estimate fits, and how precise it is, on draws that the search never saw."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcov.inference.assessment import Evidence
+from jaxcov.inference.findings import HypothesisTest, chi_squared_test
+from jaxcov.inference.identification import Identification
+from jaxcov.inference.overidentification import NAME, SATURATED
+from jaxcov.inference.prediction import whiten
+from jaxcov.smm.gaps import WeightedGaps
+from jaxcov.smm.jacobian import settled_slopes
+from jaxcov.smm.search import Scales
+
+_FRESH_SIMULATIONS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    gaps: WeightedGaps
+    fitted: Float[np.ndarray, " moments"]  # the mean of the fresh simulations
+    noise: Float[np.ndarray, "draws moments"]  # `noise' noise` is one simulation's covariance
+    # Of the weighted gaps, with 0 along what only noise moves.
+    jacobian: Float[np.ndarray, "moments k"]
+
+    @classmethod
+    def of(cls, gaps: WeightedGaps, scales: Scales, x: Float[np.ndarray, " k"]) -> Verdict:
+        fresh = gaps.simulate.afresh(x, 1 + np.arange(_FRESH_SIMULATIONS))
+        fitted = fresh.mean(axis=0)
+        noise = (fresh - fitted) / np.sqrt(_FRESH_SIMULATIONS - 1)
+        by_u = settled_slopes(gaps.on_stream, scales, x)
+        return cls(gaps, fitted, noise, by_u / scales.slope(x))
+
+    @property
+    def simulation_error(self) -> Float[np.ndarray, " moments"]:
+        """The standard error of each `fitted` moment."""
+        return np.linalg.norm(self.noise, axis=0) / np.sqrt(_FRESH_SIMULATIONS)
+
+    @cached_property
+    def omega(self) -> Float[np.ndarray, "moments moments"] | None:
+        """The covariance of the weighted gaps: the data's and the simulation's."""
+        if self.gaps.omega is None:
+            return None
+        weighted_noise = whiten(self.gaps.root, self.noise.T)
+        return self.gaps.omega + weighted_noise @ weighted_noise.T
+
+    def evidence(self, x: Float[np.ndarray, " k"], with_errors: bool) -> Evidence:
+        factor = np.asarray(np.linalg.qr(self.jacobian, mode="r"))
+        evidence = Evidence(x, factor, gradient=np.zeros_like(x))
+        return evidence._replace(spread=self._spread) if with_errors else evidence
+
+    def _spread(self, directions: Float[np.ndarray, "k open"]) -> np.ndarray | None:
+        if self.omega is None:
+            return None
+        moves = self.jacobian @ directions
+        return moves.T @ self.omega @ moves
+
+    def test(self, objective: float, geometry: Identification) -> HypothesisTest:
+        """The weighted chi-square of equation (28), as for exact covariances."""
+        if self.omega is None:
+            return HypothesisTest(NAME, note="It needs the targets' standard errors.")
+        if geometry.rank >= len(self.omega):
+            return HypothesisTest(NAME, note=SATURATED)
+        basis = self.jacobian @ geometry.inverse_root
+        unexplained = np.eye(len(basis)) - basis @ basis.T
+        of_residuals = unexplained @ self.omega @ unexplained
+        trace = np.trace(of_residuals)
+        trace_of_square = (of_residuals**2).sum()
+        df = float(trace**2 / trace_of_square)
+        return chi_squared_test(NAME, objective * trace / trace_of_square, df)
