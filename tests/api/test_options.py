@@ -8,9 +8,9 @@ import pytest
 from jaxcov import Panel, Selection, read_panel
 from jaxcov.boundary import public
 from jaxcov.cli import main
-from jaxcov.data.reading import options
 from jaxcov.keywords import takes
 from jaxcov.settings import Schema
+from jaxcov.tables.reading import options
 
 GROUPS = [getattr(options, name) for name in dir(options) if name.endswith("Options")]
 DECLARED = {field.name: field for group in GROUPS for field in fields(group)}

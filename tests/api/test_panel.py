@@ -4,8 +4,8 @@ import pytest
 
 from jaxcov import JaxcovError, Panel, read_panel
 from jaxcov.api.panel import panel_of
-from jaxcov.data.origin import source_of
-from jaxcov.data.reading.formats import read_table
+from jaxcov.people.origin import source_of
+from jaxcov.tables.reading.formats import read_table
 
 NAN = np.nan
 WAGEPAN = read_table("example:wagepan").reset_index(drop=True)

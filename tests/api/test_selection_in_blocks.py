@@ -10,10 +10,10 @@ import pytest
 from jaxcov import JaxcovError, Selection
 from jaxcov.api.panel import people_of
 from jaxcov.api.selection import rows_of
-from jaxcov.data.blocks import Whole
-from jaxcov.data.histories import Histories
-from jaxcov.data.register import workspace
-from jaxcov.data.selection.quantiles import GroupedValues, quantiles
+from jaxcov.people.histories import Histories
+from jaxcov.people.register import workspace
+from jaxcov.selection.quantiles import GroupedValues, quantiles
+from jaxcov.tables.blocks import Whole
 
 NAMES = {"id": "id", "time": "time"}
 

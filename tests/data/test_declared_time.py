@@ -10,7 +10,7 @@ import pyreadstat
 import pytest
 
 from jaxcov import JaxcovError, Panel, read_panel
-from jaxcov.data.reading.formats import read_table
+from jaxcov.tables.reading.formats import read_table
 
 NAMES = {"id": "id", "time": "t", "y": "y"}
 FRAME = pd.DataFrame({"id": [1, 1, 1, 2, 2, 2], "y": [1.0, 2.0, 4.0, 3.0, 7.0, 5.0]})

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from jaxcov import JaxcovError, Panel
-from jaxcov.data.reading.formats import read_table
-from jaxcov.data.safe_formulas import require_safe_formula
+from jaxcov.tables.reading.formats import read_table
+from jaxcov.tables.safe_formulas import require_safe_formula
 
 DATA = read_table("example:wagepan").reset_index(drop=True)
 

@@ -8,8 +8,8 @@ import pytest
 from pyarrow import parquet
 
 from jaxcov import Panel, read_panel
-from jaxcov.data.columns import numbers
-from jaxcov.data.reading.formats import read_table
+from jaxcov.tables.columns import numbers
+from jaxcov.tables.reading.formats import read_table
 
 NAMES = {"id": "id", "time": "year", "y": "y"}
 Y = [1.0, 2.5, 4.0, 3.5, 0.5, 1.5, 9.0, 7.0]

@@ -10,8 +10,8 @@ import pytest
 
 import jaxcov
 from jaxcov import JaxcovError, Panel, Selection, read_panel
-from jaxcov.data.reading.formats import read_table
-from jaxcov.data.writing import write_table
+from jaxcov.tables.reading.formats import read_table
+from jaxcov.tables.writing import write_table
 
 NAMES = {"id": "id", "time": "year", "y": "y"}
 RANDOM = np.random.default_rng(0)

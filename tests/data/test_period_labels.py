@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxcov import JaxcovError
-from jaxcov.data.period_labels import parse_periods
+from jaxcov.tables.period_labels import parse_periods
 
 seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
 Q, M = 1984 * 4, 1984 * 12

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxcov import JaxcovError, read_panel
-from jaxcov.data.reading.formats import read_table
+from jaxcov.tables.reading.formats import read_table
 
 FILES = Path(__file__).parent / "r"  # written by R itself, with the script that is there
 NAMES = {"id": "id", "time": "year", "y": "y"}

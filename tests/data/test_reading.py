@@ -18,9 +18,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxcov import JaxcovError, Panel, read_panel
-from jaxcov.data.reading import source, text
-from jaxcov.data.reading.formats import open_table, read_table
-from jaxcov.data.reading.options import ReadOptions
+from jaxcov.tables.reading import source, text
+from jaxcov.tables.reading.formats import open_table, read_table
+from jaxcov.tables.reading.options import ReadOptions
 
 seeded = settings(derandomize=True, deadline=None, max_examples=150, database=None)
 NAMES = {"id": "id", "time": "year", "y": "y"}

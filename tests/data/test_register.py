@@ -14,12 +14,12 @@ import pandas as pd
 import pytest
 
 from jaxcov import JaxcovError
-from jaxcov.data import first_stage
-from jaxcov.data.gathering import gathered
-from jaxcov.data.histories import Histories, Outline
-from jaxcov.data.origin import input_parts, open_panel
-from jaxcov.data.register import workspace
 from jaxcov.errors import spelling_options
+from jaxcov.people import first_stage
+from jaxcov.people.gathering import gathered
+from jaxcov.people.histories import Histories, Outline
+from jaxcov.people.origin import input_parts, open_panel
+from jaxcov.people.register import workspace
 
 SMALL = "0.0001"  # GB cells
 
@@ -347,7 +347,7 @@ def test_temporary_files_are_private_and_go_with_the_panel(folder, on_disk, scra
 def test_temporary_files_go_when_the_process_is_stopped(folder, scratch, ending):
     program = f"""
 import os, signal
-from jaxcov.data.origin import open_panel
+from jaxcov.people.origin import open_panel
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGHUP, signal.SIG_DFL)  # nohup would have it ignored
 source = open_panel({str(folder)!r}, dict(scratch={str(scratch)!r}, id="id", time="time", y="y"))

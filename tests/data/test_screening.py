@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from jaxcov import JaxcovError, Panel, read_panel
-from jaxcov.data.blocks import worded
-from jaxcov.data.continuity import succession
-from jaxcov.data.reading.formats import read_table
 from jaxcov.doubts import CODES
+from jaxcov.people.continuity import succession
+from jaxcov.tables.blocks import worded
+from jaxcov.tables.reading.formats import read_table
 
 DATA = read_table("example:wagepan").reset_index(drop=True)
 FIRST_PEOPLE = DATA.index < 16

@@ -4,8 +4,8 @@ import pytest
 from scipy import optimize, sparse, stats
 
 from jaxcov import JaxcovError, Selection
-from jaxcov.data.blocks import Whole
-from jaxcov.data.tobit import CensoredRows, draw_above, fit_tobit
+from jaxcov.tables.blocks import Whole
+from jaxcov.tables.tobit import CensoredRows, draw_above, fit_tobit
 
 CEILING = {2000: 150.0, 2001: 200.0}
 

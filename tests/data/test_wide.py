@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from jaxcov import JaxcovError, Panel, Selection, read_panel
-from jaxcov.data.reading.formats import read_table
+from jaxcov.tables.reading.formats import read_table
 
 LONG = read_table("example:wagepan").iloc[:400]
 PAIR = {"a": [1.0, 2.0], "b": [3.0, 5.0]}

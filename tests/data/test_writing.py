@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from jaxcov import JaxcovError
-from jaxcov.data.reading.formats import read_table
-from jaxcov.data.writing import write_table
 from jaxcov.report.tables.plain import csv_text
+from jaxcov.tables.reading.formats import read_table
+from jaxcov.tables.writing import write_table
 
 FORMULAS = ["=1+1", "-2+A1", "+1+1", "@SUM(A1)", " =A1", "\t=A1", "-1-1", "-2\n+A1", "-x"]
 HARMLESS = ["-2", "-0.5", "+3", "-.5", "-1e-05", "-1E5", "a-b", "1-2"]

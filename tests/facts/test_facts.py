@@ -147,8 +147,8 @@ def test_bins_and_blocks_give_the_same_facts(tmp_path, monkeypatch):
     exact = panel(frame, "y", cluster="home").describe(by="time").tidy()
     for year, rows in frame.groupby("time"):
         rows.to_parquet(tmp_path / f"{year}.parquet")
-    monkeypatch.setattr("jaxcov.data.register.opening.budget", lambda: 1)
-    monkeypatch.setattr("jaxcov.data.register.workspace._MOST_CELLS", 5000)
+    monkeypatch.setattr("jaxcov.people.register.opening.budget", lambda: 1)
+    monkeypatch.setattr("jaxcov.people.register.workspace._MOST_CELLS", 5000)
     parts = jaxcov.read_panel(tmp_path, id="id", time="time", y="y", cluster="home")
     pd.testing.assert_frame_equal(parts.describe(by="time").tidy(), exact, rtol=1e-6, atol=1e-7)
     monkeypatch.setattr(summary, "MOST_EXACT", 0)

@@ -11,9 +11,9 @@ from reference import finite_differences, made_up_frame, moments_and_influence, 
 
 import jaxcov
 from jaxcov import JaxcovError
-from jaxcov.inference.estimate import minimize, pose
-from jaxcov.inference.fitting import report_on
-from jaxcov.inference.starts import closed_form
+from jaxcov.distance.estimate import minimize, pose
+from jaxcov.distance.estimator import report_on
+from jaxcov.distance.starts import closed_form
 from jaxcov.models import Permanent, Persistent, Transitory
 from jaxcov.runtime import compiling
 

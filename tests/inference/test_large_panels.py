@@ -11,7 +11,7 @@ from reference import made_up_frame
 import jaxcov
 from jaxcov import JaxcovError
 from jaxcov.cli import main
-from jaxcov.inference import redrawing
+from jaxcov.distance import redrawing
 from jaxcov.inference.refitting import Resampling
 from jaxcov.inference.resampling import draw_counts
 from jaxcov.models import Loadings, Permanent, Persistent, Polynomial, Transitory

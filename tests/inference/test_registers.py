@@ -8,7 +8,7 @@ from reference import made_up_frame
 import jaxcov
 from jaxcov.api.panel import people_of
 from jaxcov.cli import main
-from jaxcov.data.histories import Histories
+from jaxcov.people.histories import Histories
 
 pytestmark = pytest.mark.expects("at_bound", "far_from_normal", "optimal_weights")
 NAMES = {"id": "id", "time": "time", "y": "y", "experience": "h"}

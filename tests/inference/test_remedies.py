@@ -17,7 +17,7 @@ from scipy import optimize, stats
 
 import jaxcov
 from jaxcov import JaxcovError
-from jaxcov.inference import overidentification
+from jaxcov.distance import overidentification
 
 pytestmark = pytest.mark.expects(
     "at_bound",

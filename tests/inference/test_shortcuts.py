@@ -10,9 +10,9 @@ from papers import fit_as_papers
 from reference import made_up_frame
 
 import jaxcov
-from jaxcov.inference.estimate import pose
+from jaxcov.distance.estimate import pose
+from jaxcov.distance.jacobian import Jacobian
 from jaxcov.inference.identification import generic_point
-from jaxcov.inference.jacobian import Jacobian
 from jaxcov.models import ByCohort, Permanent, Persistent, Transitory
 from jaxcov.models.gram import Gram
 from jaxcov.runtime import compiling

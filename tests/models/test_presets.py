@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from reference import Process, finite_differences, made_up_frame, pairs
 
 import jaxcov
-from jaxcov.inference.estimate import pose
-from jaxcov.inference.jacobian import Jacobian
+from jaxcov.distance.estimate import pose
+from jaxcov.distance.jacobian import Jacobian
 
 pytestmark = pytest.mark.expects("at_bound")
 

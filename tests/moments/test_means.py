@@ -6,8 +6,8 @@ import pytest
 
 import jaxcov
 from jaxcov.api.panel import people_of
-from jaxcov.data.histories import Histories
-from jaxcov.data.register import workspace
+from jaxcov.people.histories import Histories
+from jaxcov.people.register import workspace
 
 ROLES = {"id": "id", "time": "year", "y": "y", "experience": "h"}
 SURVEY = {"cluster": "home", "person_weight": "w"}

@@ -25,7 +25,7 @@ RETURNED = {
     "api.plots": ["Plots"],
     "api.result": ["Result"],
     "api.study": ["Study"],
-    "data.variance_break": ["VarianceBreak"],
+    "people.variance_break": ["VarianceBreak"],
     "errors": ["Notice"],
     "inference.findings": ["HypothesisTest"],
     "models.cells": ["Cells"],

@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxcov
 from jaxcov.cli import main
-from jaxcov.data.register import workspace
 from jaxcov.models import Jumps, NoEarnings, Permanent, Persistent, Transitory
+from jaxcov.people.register import workspace
 
 pytestmark = pytest.mark.expects("fixed_types")
 STY = {"var_alpha": 0.1, "rho": 0.9, "var_shock": 0.02, "var_transitory": 0.12}

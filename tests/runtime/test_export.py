@@ -7,9 +7,9 @@ import pytest
 from reference import made_up_frame
 
 import jaxcov
+from jaxcov.distance.exact import ExactPrediction
+from jaxcov.distance.refitter import ExactRefitter
 from jaxcov.inference.decomposition import Columns, _with_slopes
-from jaxcov.inference.distance import Distance
-from jaxcov.inference.distance_scores import ExactRefitter
 from jaxcov.inference.refitting import Resampling
 from jaxcov.moments import pooled
 from jaxcov.runtime import batch, compiling
@@ -69,7 +69,7 @@ def test_a_registers_sums_and_scores_lower_for_cuda_in_a_cards_shapes(monkeypatc
 def test_the_fit_and_the_bootstrap_lower_for_cuda_in_a_cards_shapes(
     model, waves, by, weights, controls, monkeypatch
 ):
-    from jaxcov.inference.estimate import Estimate, pose
+    from jaxcov.distance.estimate import Estimate, pose
 
     frame = made_up_frame(200, waves, tuple(range(1935, 1965, 2)))
     panel = jaxcov.Panel(frame, id="id", time="time", y="y", experience="h", entry_age=0)
@@ -86,7 +86,7 @@ def test_the_fit_and_the_bootstrap_lower_for_cuda_in_a_cards_shapes(
         numbers = np.arange(job.chunk_size, dtype=np.uint32)
         text = assert_lowers_for_cuda(job.task, job.data, numbers, np.array(4))
     assert "geqrf" not in text, "CUDA would run a QR for one lane at a time"
-    assert_lowers_for_cuda(Distance.linearize, distance, x, np.arange(5))
+    assert_lowers_for_cuda(ExactPrediction.linearize, distance, x, np.arange(5))
     pools = np.ones(len(problem.target.values))
     members = np.eye(len(problem.model.components))
     columns = Columns(

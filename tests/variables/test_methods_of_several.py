@@ -7,7 +7,7 @@ import scipy.stats
 from drawn import WAGE_VALUES, WAGES, assert_recovers, households, panel, wages
 
 import jaxcov
-from jaxcov.inference.weights import WEIGHTS
+from jaxcov.distance.weights import WEIGHTS
 
 pytestmark = pytest.mark.expects("far_from_normal", "optimal_weights")
 FRAME = wages(1500, gaps=0.1)

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from jaxcov.data.histories import People
 from jaxcov.inference.findings import Findings
 from jaxcov.methods import MaximumLikelihood, Method, Request, Sampling, SimulatedMoments
 from jaxcov.models.model import Model
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
+from jaxcov.people.histories import People
 
-Estimator = Callable[[Model, MomentSet | People | None, Any, Request], Findings]
+Estimator = Callable[[Model, CovarianceSet | People | None, Any, Request], Findings]
 
 
 def estimate(
-    model: Model, data: MomentSet | People | None, method: Method, request: Request
+    model: Model, data: CovarianceSet | People | None, method: Method, request: Request
 ) -> Findings:
     """Fit a model to moments, to a panel, or to the method's own targets. It issues no warning."""
     return _estimator(method)(model, data, method, request)
@@ -40,6 +40,6 @@ def _estimator(method: Method) -> Estimator:
             "gibbs": posterior.sample_by_gibbs,
         }
         return partial(fit_by_sampling, samplers[method.name])
-    from jaxcov.inference.fitting import fit_by_distance
+    from jaxcov.distance.estimator import fit_by_distance
 
     return fit_by_distance

@@ -11,12 +11,10 @@ from jaxcov.api.moments import Moments, set_of
 from jaxcov.api.panel import Panel, people_of
 from jaxcov.api.result import Result
 from jaxcov.boundary import public
-from jaxcov.data.groups import for_each, in_group
-from jaxcov.data.histories import People
+from jaxcov.distance.estimate import pose
 from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, announce
 from jaxcov.files import PathLike
-from jaxcov.inference.estimate import pose
 from jaxcov.keywords import takes
 from jaxcov.methods import (
     METHODS,
@@ -30,8 +28,10 @@ from jaxcov.methods import (
 from jaxcov.models.model import Component, Model, restricted
 from jaxcov.models.restrictions import Range
 from jaxcov.models.specification import find_model
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import as_covariances
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.people.groups import for_each, in_group
+from jaxcov.people.histories import People
 
 ModelLike = Model | Component | PathLike
 
@@ -117,7 +117,7 @@ def check_identification(model: ModelLike, moments: Moments | Panel) -> list[str
     return np.array(problem.bound.names)[problem.structure.in_flat].tolist()
 
 
-def _unwrapped(data: object) -> MomentSet | People | None:
+def _unwrapped(data: object) -> CovarianceSet | People | None:
     if data is None:
         return None
     if isinstance(data, Panel):

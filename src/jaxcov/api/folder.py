@@ -11,15 +11,14 @@ import numpy as np
 
 from jaxcov.api.earlier import RESULT, TABLE, earlier_files, group_folder, inventory, require_ours
 from jaxcov.api.plots import Plots
-from jaxcov.data.groups import group_words
-from jaxcov.data.reading.formats import locate
+from jaxcov.distance.refitter import ExactRefitter
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, as_bytes, as_path, protect_inputs, replace_together, writing
-from jaxcov.inference.distance_scores import ExactRefitter
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.uncertainty import parameter_table
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.pools import Scheme
+from jaxcov.people.groups import group_words
 from jaxcov.report.figures.canvas import off_screen, rendered
 from jaxcov.report.fit import Fit
 from jaxcov.report.page import ModelOutline, Picture, page
@@ -29,6 +28,7 @@ from jaxcov.report.stata_file import stata_bytes
 from jaxcov.report.summary import summarize
 from jaxcov.report.tables.plain import csv_text
 from jaxcov.report.tables.table import side_by_side
+from jaxcov.tables.reading.formats import locate
 
 _MARKS = "Lines are the model, and open marks the data."
 _BANDS = "Bands are pointwise 95% intervals, of the kind named in the corner."
@@ -203,7 +203,7 @@ def _follows_experience(scheme: Scheme) -> bool:
 def _options(name: str, fit: Fit) -> dict[str, Any] | None:
     """The keywords for a figure, or None if this kind of result has no such figure."""
     findings = fit.findings
-    if not isinstance(findings.moments, MomentSet) and name not in _FIGURES_OF_FACTS:
+    if not isinstance(findings.moments, CovarianceSet) and name not in _FIGURES_OF_FACTS:
         return None
     if name == "decomposition" and findings.simulation_error is not None:
         return {} if fit.decomposes else None

@@ -13,18 +13,18 @@ import pandas as pd
 
 from jaxcov.api.result import Result
 from jaxcov.boundary import public
-from jaxcov.data.reading.options import ReadOptions
-from jaxcov.data.register.opening import input_files
-from jaxcov.data.writing import check_output, write_table
 from jaxcov.doubts import Accept
 from jaxcov.errors import announce
 from jaxcov.files import PathLike
 from jaxcov.inference.findings import HypothesisTest
+from jaxcov.people.register.opening import input_files
 from jaxcov.report.record import plain
 from jaxcov.stata.conventions import interpret
 from jaxcov.stata.estimation import StataRun, run
 from jaxcov.stata.printout import fit_statistics, printout
 from jaxcov.stata.sample import SampleOptions, read_sample
+from jaxcov.tables.reading.options import ReadOptions
+from jaxcov.tables.writing import check_output, write_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.boundary import public
-from jaxcov.data.reading.options import ReadOptions
 from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, option
 from jaxcov.files import PathLike
@@ -18,10 +17,11 @@ from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.hypotheses import long_lag_test
 from jaxcov.models.cells import Grid
 from jaxcov.models.kernel import CellMap
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.importing import import_moments
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.storage import write_moments
 from jaxcov.moments.suppression import releasable, shown_errors, suppress, with_safe_variance
+from jaxcov.tables.reading.options import ReadOptions
 
 
 @public
@@ -41,7 +41,7 @@ class Moments:
         1  1980  1981  545  0.134
     """
 
-    _set: MomentSet
+    _set: CovarianceSet
 
     def __len__(self) -> int:
         return len(self._set)
@@ -154,7 +154,7 @@ class Moments:
         write_moments(releasable(self._set, suppress_below, omega), path, with_omega=omega)
 
 
-def set_of(moments: Moments) -> MomentSet:
+def set_of(moments: Moments) -> CovarianceSet:
     return moments._set
 
 

@@ -12,10 +12,10 @@ from jaxcov.api.result import Result
 from jaxcov.api.simulation import Layout, Values, true_model
 from jaxcov.api.study import Study
 from jaxcov.boundary import public, whole
+from jaxcov.distance.sandwich import ERROR_KINDS
+from jaxcov.distance.weights import WEIGHTS
 from jaxcov.errors import JaxcovError, announce, require_choice, require_count
 from jaxcov.files import PathLike
-from jaxcov.inference.sandwich import ERROR_KINDS
-from jaxcov.inference.weights import WEIGHTS
 from jaxcov.keywords import grouped, takes
 from jaxcov.methods import FitOptions, Method, as_method, given_options
 from jaxcov.models.model import Model

@@ -9,11 +9,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxcov.boundary import public
-from jaxcov.data.columns import count
-from jaxcov.data.histories import Histories, Outline, People
-from jaxcov.data.origin import Source, long_frame, open_panel
-from jaxcov.data.reading.formats import example_columns
-from jaxcov.data.reading.options import (
+from jaxcov.errors import JaxcovError, Notice, announce
+from jaxcov.files import PathLike
+from jaxcov.keywords import takes
+from jaxcov.people.histories import Histories, Outline, People
+from jaxcov.people.origin import Source, long_frame, open_panel
+from jaxcov.people.variance_break import VarianceBreak, variance_break
+from jaxcov.tables.columns import count
+from jaxcov.tables.reading.formats import example_columns
+from jaxcov.tables.reading.options import (
     DoubtOptions,
     PanelOptions,
     PeriodOptions,
@@ -22,10 +26,6 @@ from jaxcov.data.reading.options import (
     ScratchOptions,
     TableOptions,
 )
-from jaxcov.data.variance_break import VarianceBreak, variance_break
-from jaxcov.errors import JaxcovError, Notice, announce
-from jaxcov.files import PathLike
-from jaxcov.keywords import takes
 
 if TYPE_CHECKING:
     from jaxcov.api.facts import Facts

@@ -14,7 +14,7 @@ from jaxcov.boundary import public
 from jaxcov.errors import require_choice
 from jaxcov.inference.score_intervals import USUAL_LEVEL
 from jaxcov.inference.uncertainty import parameter_table, usable_draws
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.report.figures import moments
 from jaxcov.report.figures.canvas import chosen_groups, drawing_on
 from jaxcov.report.figures.decomposition import plot_decomposition
@@ -124,7 +124,7 @@ class Plots:
 
         `cohorts` and `ax` are as in `decomposition`.
         """
-        if not isinstance(self._fit.findings.moments, MomentSet):
+        if not isinstance(self._fit.findings.moments, CovarianceSet):
             return moments.plot_targets(self._fit.fitted_moments(), ax)
         return moments.plot_fit(chosen_groups(self._table, cohorts), ax)
 

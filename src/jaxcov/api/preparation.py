@@ -10,14 +10,14 @@ import pandas as pd
 
 from jaxcov.api.panel import Panel
 from jaxcov.api.selection import Selection, rows_of
-from jaxcov.data.reading.formats import example_name
-from jaxcov.data.recipes import Recipe, check_settings, in_recipe, read_recipe
-from jaxcov.data.register.opening import input_files
-from jaxcov.data.variance_break import VarianceBreak
-from jaxcov.data.writing import check_output, write_table
 from jaxcov.errors import JaxcovError, Notice, require_choice, spelling_options
 from jaxcov.files import PathLike
+from jaxcov.people.register.opening import input_files
+from jaxcov.people.variance_break import VarianceBreak
 from jaxcov.settings import Schema, within
+from jaxcov.tables.reading.formats import example_name
+from jaxcov.tables.recipes import Recipe, check_settings, in_recipe, read_recipe
+from jaxcov.tables.writing import check_output, write_table
 
 STEPS = (
     "keep",

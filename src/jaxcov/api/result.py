@@ -13,7 +13,6 @@ from jaxcov.api.publishing import Publishing
 from jaxcov.api.result_inference import ResultInference, findings_of
 from jaxcov.api.result_likelihood import ResultLikelihood, posterior_draws
 from jaxcov.boundary import public
-from jaxcov.data.groups import group_words
 from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, Notice, announce, require_choice
 from jaxcov.files import PathLike, replacing, write_text
@@ -21,6 +20,7 @@ from jaxcov.inference import uncertainty
 from jaxcov.inference.comparison import compare_groups
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.models.model import Model
+from jaxcov.people.groups import group_words
 from jaxcov.report.fit import Fit
 from jaxcov.report.record import plain, to_record
 from jaxcov.report.stata_file import is_stata, stata_bytes

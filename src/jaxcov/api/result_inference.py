@@ -8,17 +8,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxcov.distance.distance_test import distance_test, recentred_test
+from jaxcov.distance.overidentification import newey_test, weighted_test
+from jaxcov.distance.refitter import ExactRefitter
 from jaxcov.errors import JaxcovError, announce, require_choice, require_count
 from jaxcov.files import PathLike
 from jaxcov.inference.bootstrap import bootstrap, bootstrap_notices
 from jaxcov.inference.comparison import compare_estimates
 from jaxcov.inference.delta import function_table
-from jaxcov.inference.distance_scores import ExactRefitter
-from jaxcov.inference.distance_test import distance_test, recentred_test
 from jaxcov.inference.findings import Findings, HypothesisTest
 from jaxcov.inference.hypotheses import restriction_test
 from jaxcov.inference.influential import most_influential
-from jaxcov.inference.overidentification import newey_test, weighted_test
 from jaxcov.inference.refitting import Resampling
 from jaxcov.likelihood.ratio import likelihood_ratio_test
 from jaxcov.models.expressions import Expression

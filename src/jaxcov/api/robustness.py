@@ -16,22 +16,22 @@ from jaxcov.api.fit import ModelLike
 from jaxcov.api.montecarlo import labelled_models, moment_options, several
 from jaxcov.api.panel import Panel, people_of
 from jaxcov.boundary import public
-from jaxcov.data.groups import group_words
-from jaxcov.data.histories import People
-from jaxcov.data.writing import write_table
+from jaxcov.distance.sandwich import ERROR_KINDS
+from jaxcov.distance.weights import WEIGHTS
 from jaxcov.errors import JaxcovError, Notice, announce, listing, require_choice
 from jaxcov.files import PathLike
 from jaxcov.inference.delta import function_table
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.parts import part_named
-from jaxcov.inference.sandwich import ERROR_KINDS
 from jaxcov.inference.uncertainty import parameter_table
-from jaxcov.inference.weights import WEIGHTS
 from jaxcov.keywords import grouped, takes
 from jaxcov.methods import FitOptions, MinimumDistance, Request
 from jaxcov.models.model import Model
 from jaxcov.moments.empirical import compute_moments
+from jaxcov.people.groups import group_words
+from jaxcov.people.histories import People
 from jaxcov.runtime.batch import Execution, Job, run_batch
+from jaxcov.tables.writing import write_table
 
 _CHOICES = ["sample", "moments", "weights", "model"]
 _NUMBERS = ["estimate", "std_error", "lower", "upper"]

@@ -10,16 +10,12 @@ import pandas as pd
 
 from jaxcov.api.panel import Panel, panel_of
 from jaxcov.boundary import public
-from jaxcov.data.origin import source_in
-from jaxcov.data.reading.options import (
-    DoubtOptions,
-    ReadOptions,
-    RoleOptions,
-    ScratchOptions,
-    TableOptions,
-)
-from jaxcov.data.roles import panel_roles
-from jaxcov.data.selection import (
+from jaxcov.doubts import accepted_codes
+from jaxcov.errors import JaxcovError
+from jaxcov.files import PathLike
+from jaxcov.keywords import takes
+from jaxcov.people.origin import source_in
+from jaxcov.selection import (
     backdating,
     filters,
     output,
@@ -28,15 +24,19 @@ from jaxcov.data.selection import (
     top_coding,
     transforms,
 )
-from jaxcov.data.selection.first_step import select_all
-from jaxcov.data.selection.indexes import Index, Period
-from jaxcov.data.selection.panel_table import SelectedTable
-from jaxcov.data.selection.selected import SelectedRows
-from jaxcov.data.selection.spells import select_main_jobs
-from jaxcov.doubts import accepted_codes
-from jaxcov.errors import JaxcovError
-from jaxcov.files import PathLike
-from jaxcov.keywords import takes
+from jaxcov.selection.first_step import select_all
+from jaxcov.selection.indexes import Index, Period
+from jaxcov.selection.panel_table import SelectedTable
+from jaxcov.selection.selected import SelectedRows
+from jaxcov.selection.spells import select_main_jobs
+from jaxcov.tables.reading.options import (
+    DoubtOptions,
+    ReadOptions,
+    RoleOptions,
+    ScratchOptions,
+    TableOptions,
+)
+from jaxcov.tables.roles import panel_roles
 
 Names = str | Sequence[str]
 

@@ -10,13 +10,13 @@ from jaxcov.api.fit import ModelLike
 from jaxcov.api.panel import Panel, panel_of, people_of
 from jaxcov.api.result import Result, fit_of
 from jaxcov.boundary import public
-from jaxcov.data.origin import Source, source_of
 from jaxcov.errors import JaxcovError, require_count
 from jaxcov.likelihood.bayes.mixtures import median_shocks
 from jaxcov.models.effects import variables_named
 from jaxcov.models.model import Model, effects_of, with_shocks
 from jaxcov.models.specification import find_model
 from jaxcov.moments.date_pairs import DatePairs
+from jaxcov.people.origin import Source, source_of
 from jaxcov.periods import Calendar
 from jaxcov.report.parameters import rebind
 from jaxcov.runtime.memory import budget

@@ -10,8 +10,6 @@ from jaxcov.api.loading import load_result
 from jaxcov.api.montecarlo import montecarlo
 from jaxcov.api.panel import Panel, read_panel
 from jaxcov.api.result import Result
-from jaxcov.data.reading.formats import example_name
-from jaxcov.data.recipes import check_settings
 from jaxcov.errors import JaxcovError, current_spelling, option, spelling_options
 from jaxcov.files import PathLike, as_path
 from jaxcov.methods import Gibbs
@@ -27,6 +25,8 @@ from jaxcov.settings import (
     require_type,
     within,
 )
+from jaxcov.tables.reading.formats import example_name
+from jaxcov.tables.recipes import check_settings
 
 FORMAT = 1
 # Where a study runs is for the command line to say, so that a file can move between machines.

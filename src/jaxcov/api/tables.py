@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 
 from jaxcov.api.result import Result, fit_of
 from jaxcov.boundary import public
-from jaxcov.data.groups import group_words
 from jaxcov.errors import JaxcovError, require_count
+from jaxcov.people.groups import group_words
 from jaxcov.report.tables.table import Table, side_by_side
 
 

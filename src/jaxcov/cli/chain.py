@@ -111,9 +111,9 @@ def command(
     if memory is not None:
         set_budget(memory)
     from jaxcov.api.loading import load_result
-    from jaxcov.data.origin import input_parts
-    from jaxcov.data.writing import check_output, write_table
+    from jaxcov.people.origin import input_parts
     from jaxcov.report.macro.chain import largest_gap, notices_of, text_of
+    from jaxcov.tables.writing import check_output, write_table
 
     saved = Path(result, "result.json") if as_path(result).is_dir() else Path(result)
     inputs = [saved]

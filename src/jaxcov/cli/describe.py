@@ -33,7 +33,7 @@ def command(
         out: A folder for the tables and figures, with transitions and non-linear persistence.
         json: Print one JSON object.
     """
-    from jaxcov.data.origin import input_parts
+    from jaxcov.people.origin import input_parts
 
     panel = register.load(data, columns, reading)
     facts = panel.describe(lag, by=by, window=window, suppress_below=suppress_below)

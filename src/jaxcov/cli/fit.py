@@ -189,7 +189,7 @@ def _by_group(
 ) -> tuple[dict[str, "Result"], list[Notice]]:
     """Also a warning for each group that was left out."""
     from jaxcov.api.panel import groups_of
-    from jaxcov.data.groups import for_each, in_group
+    from jaxcov.people.groups import for_each, in_group
 
     if not split:
         return {"": fit(panel)}, []
@@ -229,7 +229,7 @@ def _print(
     failures: list[Notice],
 ) -> None:
     from jaxcov.api.result import fit_of
-    from jaxcov.data.groups import group_words
+    from jaxcov.people.groups import group_words
     from jaxcov.report.record import plain
     from jaxcov.report.summary import summarize
 

@@ -17,8 +17,8 @@ def report_writer(
         return lambda results, tests: None
     from jaxcov.api.folder import open_folder
     from jaxcov.api.result import fit_of
-    from jaxcov.data.origin import input_parts
-    from jaxcov.data.reading.formats import locate
+    from jaxcov.people.origin import input_parts
+    from jaxcov.tables.reading.formats import locate
 
     files: list[Any] = [model] if model.lower().endswith(".toml") else []
     for given in reversed(list(filter(None, inputs))):

@@ -28,9 +28,9 @@ def command(
         json: Print one JSON object.
     """
     from jaxcov.api.moments import set_of
-    from jaxcov.data.origin import input_parts
     from jaxcov.moments.storage import write_moments
     from jaxcov.moments.suppression import is_for_release, releasable
+    from jaxcov.people.origin import input_parts
 
     protect_inputs(out, input_parts(data))
     panel = register.load(data, columns, reading)

@@ -74,7 +74,7 @@ def command(
     run.set_up_process()
     from jaxcov.api.montecarlo import montecarlo
     from jaxcov.api.study_file import StudyFile, spelling_as_study_file
-    from jaxcov.data.writing import check_output, write_table
+    from jaxcov.tables.writing import check_output, write_table
 
     inputs: list[Any] = [truth.model, truth.params, panel.like, *study.fit]
     keywords: dict[str, Any]

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from jaxcov.data.reading.options import (
+from jaxcov.errors import JaxcovError
+from jaxcov.keywords import grouped
+from jaxcov.tables.reading.options import (
     DoubtOptions,
     FileOptions,
     PanelOptions,
@@ -15,8 +17,6 @@ from jaxcov.data.reading.options import (
     ScratchOptions,
     TableOptions,
 )
-from jaxcov.errors import JaxcovError
-from jaxcov.keywords import grouped
 
 if TYPE_CHECKING:
     from jaxcov.api.moments import Moments

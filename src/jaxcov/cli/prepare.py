@@ -22,7 +22,7 @@ def command(recipe: str, /, *, json: bool = False, large: MemoryFlags = MemoryFl
     """
     from jaxcov.api.preparation import run_recipe
     from jaxcov.api.selection import rows_of
-    from jaxcov.data.selection.summaries import losses_text
+    from jaxcov.selection.summaries import losses_text
 
     large.set_budget()
     prepared = run_recipe(recipe, large.scratch)

@@ -31,8 +31,8 @@ def command(
         json: Print one JSON object.
     """
     from jaxcov.api.panel import released_notices
-    from jaxcov.data.origin import input_parts
-    from jaxcov.data.writing import check_output, write_table
+    from jaxcov.people.origin import input_parts
+    from jaxcov.tables.writing import check_output, write_table
 
     if out is not None and out == first_stage:
         raise JaxcovError("--out and --first-stage name the same file. Give each its own.")

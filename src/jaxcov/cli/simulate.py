@@ -102,14 +102,14 @@ def command(
         memory: The memory budget in GB. The default is half of the machine's.
         json: Print one JSON object.
     """
-    from jaxcov.data.writing import check_output, write_table
     from jaxcov.runtime.process import configure
+    from jaxcov.tables.writing import check_output, write_table
 
     check_output(out, [truth.model, truth.params, panel.like])
     configure(memory=memory)
     from jaxcov.api.panel import describe
     from jaxcov.api.simulation import Layout, simulated_people
-    from jaxcov.data.origin import long_frame
+    from jaxcov.people.origin import long_frame
 
     options = panel.keywords(columns, reading)
     shocks = options.pop("shocks")

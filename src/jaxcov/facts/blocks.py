@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxcov.data.histories import Histories
 from jaxcov.facts.distributions import Distribution
 from jaxcov.facts.summary import QUINTILES, RANK_GROUPS, RECENT_YEARS, VariableSummary
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.passes import Positions, clusters_of
+from jaxcov.people.histories import Histories
 
 # The positions of some waves. A slice copies nothing.
 Waves = slice | Int[np.ndarray, " dates"]

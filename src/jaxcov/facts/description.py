@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcov.data.histories import People
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice, require_count
 from jaxcov.facts import disclosure
 from jaxcov.facts.attrition import EarningsGaps, Leavers, Retention
@@ -28,6 +27,7 @@ from jaxcov.facts.tables import density_rows, fact_rows, persistence_rows
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.hypotheses import wald
 from jaxcov.moments.protection import notices_for_release, protect
+from jaxcov.people.histories import People
 from jaxcov.runtime.batch import Execution
 
 _MOST_LAGS = 12

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxcov.data.histories import People
 from jaxcov.facts.attrition import EarningsGaps, Leavers, Retention
 from jaxcov.facts.blocks import EarningsBlock, Terms
 from jaxcov.facts.fact_set import FactEstimates, FactSet
 from jaxcov.facts.families import SHARES, WITHIN, Changes, FactsByName, Family, FamilyTotals
 from jaxcov.moments.statistic import total_sums
+from jaxcov.people.histories import People
 
 Marks = Sequence[Bool[np.ndarray, "dates people"]]
 NUMBERS = ["value", "std_error", "n", "lower", "upper"]  # the columns that are not a row's keys

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories, People
 from jaxcov.facts.blocks import EarningsBlock, ObservedBlock
 from jaxcov.facts.families import Family
 from jaxcov.facts.summary import VariableSummary
@@ -20,6 +19,7 @@ from jaxcov.moments.panel_variance import InfluencePowers, measure
 from jaxcov.moments.passes import Positions
 from jaxcov.moments.smooth import SmoothStatistic, TermSums, complex_step_jacobian
 from jaxcov.moments.statistic import total_sums
+from jaxcov.people.histories import Histories, People
 
 # Each term has a table of groups by people, and all of those should stay in the processor's cache.
 _CELLS_BY_GROUP = 2**15

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories, People
 from jaxcov.facts.attrition import EarningsGaps
 from jaxcov.facts.cross_covariances import CrossCovariances
 from jaxcov.facts.fact_set import FactSet
@@ -32,6 +31,7 @@ from jaxcov.models.cells import AnyArray
 from jaxcov.moments.passes import Positions
 from jaxcov.moments.smooth import TermSums, TotalsJacobian
 from jaxcov.moments.statistic import InfluenceRows, Statistic
+from jaxcov.people.histories import Histories, People
 
 # The stems that share a family, each under the first of them.
 _FIRST_OF_FAMILY = {

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxcov.data.histories import Outline
 from jaxcov.errors import JaxcovError, listing, require_choice
 from jaxcov.facts.families import aged_name
+from jaxcov.people.histories import Outline
 
 QUANTILE_STEMS = ("kelley_change", "crow_change")
 _WITHIN_STEMS = ("within_10", "within_20", "within_50")

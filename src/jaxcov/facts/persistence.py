@@ -19,13 +19,13 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.data.histories import Histories, People
 from jaxcov.facts.blocks import ObservedBlock
 from jaxcov.facts.summarising import CellValues, Quantity, find_distributions
 from jaxcov.facts.summary import VariableSummary
 from jaxcov.moments.panel_variance import measure
 from jaxcov.moments.passes import Positions, add_by_unit
 from jaxcov.moments.statistic import InfluenceRows, Statistic, total_sums
+from jaxcov.people.histories import Histories, People
 
 SHARES = np.arange(1, 12) / 12  # of the quantiles, and of the past ranks
 FEWEST = 100  # pairs of waves in a group

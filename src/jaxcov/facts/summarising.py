@@ -10,7 +10,6 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories, People
 from jaxcov.facts.blocks import EVERY_WAVE, ObservedBlock, Waves
 from jaxcov.facts.distributions import (
     BINS,
@@ -22,6 +21,7 @@ from jaxcov.facts.distributions import (
 from jaxcov.facts.summary import VariableSummary
 from jaxcov.moments.passes import CELLS_IN_A_BLOCK, Positions, add_all, total, whole_units
 from jaxcov.moments.strata import positions_by_label
+from jaxcov.people.histories import Histories, People
 from jaxcov.runtime.threads import map_on_cores
 
 _Value = TypeVar("_Value")

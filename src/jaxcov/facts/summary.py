@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Int
 
-from jaxcov.data.histories import Outline
 from jaxcov.facts.distributions import Distribution
+from jaxcov.people.histories import Outline
 
 GROUPINGS = ("time", "experience", "cohort", "rank")
 RECENT_YEARS = 5  # over which earnings are averaged, for groups by rank

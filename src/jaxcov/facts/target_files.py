@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcov.data.columns import find_column, fold, numbers, tidy
-from jaxcov.data.reading.formats import open_table
-from jaxcov.data.reading.options import ReadOptions
-from jaxcov.data.reading.table import InputTable
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.facts.intervals import RANGES
 from jaxcov.facts.names import Fact, parsed
+from jaxcov.tables.columns import find_column, fold, numbers, tidy
+from jaxcov.tables.reading.formats import open_table
+from jaxcov.tables.reading.options import ReadOptions
+from jaxcov.tables.reading.table import InputTable
 
 _ERROR_HEADER = re.compile(r"s(t(andar)?d?)?e(rr(ors?)?)?|errors?")
 # `describe` gives these too. They are about who is interviewed, and no model predicts them.

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.data.histories import People
 from jaxcov.errors import JaxcovError, Notice, listing, option
 from jaxcov.facts.named_facts import NamedFacts
 from jaxcov.facts.names import Fact, exists, parsed, require_distinct, usual_targets
-from jaxcov.moments.any_moments import AnyMoments, Remeasured
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import DatePairs, OneCohort
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.moment_set import MomentSet, Remeasured
 from jaxcov.moments.panel_variance import PanelVariance, measure
 from jaxcov.moments.sample import Sample
 from jaxcov.moments.variance import GivenOmega
+from jaxcov.people.histories import People
 
 # A fact with less sampling variance than this is a constant, up to rounding.
 _LEAST_VARIANCE = 1e-24
@@ -28,14 +28,14 @@ _FEWEST_UNITS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class FactMoments(AnyMoments):
+class FactMoments(MomentSet):
     """Facts with the values that a fit should match."""
 
     facts: tuple[Fact, ...]
     values: Float[np.ndarray, " facts"]
     variance: PanelVariance | GivenOmega | None  # None if they came with no standard errors
     # The covariances of their panel, or for published facts, the years that are simulated.
-    panel: MomentSet | OneCohort
+    panel: CovarianceSet | OneCohort
     n: Int[np.ndarray, " facts"] | None = None  # people, or clusters of them
     notices: tuple[Notice, ...] = ()
     n_people: int | None = None
@@ -49,7 +49,7 @@ class FactMoments(AnyMoments):
         facts: tuple[Fact, ...],
         values: Float[np.ndarray, " facts"],
         std_errors: Float[np.ndarray, " facts"],
-        panel: MomentSet | OneCohort,
+        panel: CovarianceSet | OneCohort,
     ) -> FactMoments:
         """From a file, where facts are taken as uncorrelated. Their standard errors may be NaN."""
         variance = None if np.isnan(std_errors).all() else GivenOmega(np.diag(std_errors**2))
@@ -57,7 +57,7 @@ class FactMoments(AnyMoments):
 
     def _with_sample_sizes(self) -> FactMoments:
         panel = self.panel
-        if not isinstance(panel, MomentSet):
+        if not isinstance(panel, CovarianceSet):
             return self
         return replace(
             self,
@@ -82,7 +82,7 @@ class FactMoments(AnyMoments):
 
     @property
     def sample(self) -> Sample | None:
-        return self.panel.sample if isinstance(self.panel, MomentSet) else None
+        return self.panel.sample if isinstance(self.panel, CovarianceSet) else None
 
     @property
     def typical_variance(self) -> float:
@@ -129,13 +129,13 @@ class FactMoments(AnyMoments):
         return f"{len(self)} targets"
 
     def describe_sample(self) -> str:
-        if isinstance(self.panel, MomentSet):
+        if isinstance(self.panel, CovarianceSet):
             return self.panel.describe_sample()
         return "none; the targets were given"
 
 
 def panel_targets(
-    covariances: MomentSet, names: Sequence[str] | None, with_gaps: bool
+    covariances: CovarianceSet, names: Sequence[str] | None, with_gaps: bool
 ) -> FactMoments:
     """Measure the named targets, or with None the usual ones, in the panel behind `covariances`.
 
@@ -170,7 +170,7 @@ def panel_targets(
 
 
 def _usable_targets(
-    covariances: MomentSet, people: People, facts: Sequence[Fact]
+    covariances: CovarianceSet, people: People, facts: Sequence[Fact]
 ) -> FactMoments | None:
     """Measure these facts, and keep those that have a value and a standard error."""
     statistic = NamedFacts.of(people, facts)

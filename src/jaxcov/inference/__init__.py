@@ -1,1 +1,1 @@
-"""Minimum distance: weights, the fit, the sandwich, the bootstrap and tests."""
+"""Standard errors, intervals, tests and the bootstrap, for any estimator that can refit."""

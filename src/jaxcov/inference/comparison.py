@@ -14,7 +14,6 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.inference.delta import NEEDS_THE_DATA, determined, function_draws, linearize_function
 from jaxcov.inference.findings import Findings, HypothesisTest
@@ -27,6 +26,7 @@ from jaxcov.inference.trials import f_p_values, squared_lengths
 from jaxcov.inference.uncertainty import errors_suffice
 from jaxcov.models.expressions import Expression, parse_list
 from jaxcov.moments.strata import sampling_units, unit_labels, unit_numbers
+from jaxcov.people.histories import Histories
 from jaxcov.runtime.checkpoint import fingerprint
 from jaxcov.runtime.precision import in_float64
 

@@ -18,8 +18,8 @@ from jaxcov.inference.uncertainty import interval_source, parameter_draws
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import CellMap, Kernel
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import number_rows
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import ends
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import in_float64
@@ -67,7 +67,7 @@ def decompose(
         chosen.bound.kernel, chosen.cell_map, 1.0 * members, weight, row, base, len(dates)
     )
     measured = (by == "experience") == (scheme.by == "experience") or scheme.by == "entry"
-    if measured and experience is None and isinstance(moments, MomentSet):
+    if measured and experience is None and isinstance(moments, CovarianceSet):
         table["actual"] = np.asarray(columns.net(columns.pooled(moments.values[pools.moment])))
 
     line, draws = _evaluated(findings, chosen.bound, columns)

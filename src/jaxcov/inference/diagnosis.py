@@ -12,7 +12,7 @@ from jaxcov.inference.identification import Identification, binding_inequalities
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.invertible import not_invertible
-from jaxcov.moments.any_moments import AnyMoments
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.solve.marquardt import Status
 
 _NEAR = 2
@@ -46,7 +46,7 @@ def failure_words(
     )
 
 
-def data_notices(bound: BoundModel, moments: AnyMoments) -> list[Notice]:
+def data_notices(bound: BoundModel, moments: MomentSet) -> list[Notice]:
     """The data's own, less the doubt about entry dates where nothing depends on them."""
     dated = moments.dates.scheme.by != "time" or any(
         declaration.reads_entry for declaration in bound.declarations

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from jaxcov.data.continuity import LATE_STARTS
 from jaxcov.doubts import Doubt, vetted
 from jaxcov.errors import Notice, option
 from jaxcov.inference.identification import generic_point
@@ -14,8 +13,9 @@ from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.model import Model, bind
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import DatePairs, OneCohort
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.people.continuity import LATE_STARTS
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import in_float64
 
@@ -37,7 +37,7 @@ def entry_notices(bound: BoundModel, dates: DatePairs) -> list[Notice]:
     return [Notice("entry_assumed", message, warning=False)]
 
 
-def require_entry_known(model: Model, moments: MomentSet, accepted: Collection[str]) -> None:
+def require_entry_known(model: Model, moments: CovarianceSet, accepted: Collection[str]) -> None:
     """People who first appear later may be younger, and the model would take them for older."""
     if LATE_STARTS not in moments.notices or "entry_assumed" in accepted:
         return
@@ -54,7 +54,9 @@ def require_entry_known(model: Model, moments: MomentSet, accepted: Collection[s
 
 
 @in_float64
-def depends_on_entry(model: Model, moments: MomentSet | OneCohort, in_levels: bool = False) -> bool:
+def depends_on_entry(
+    model: Model, moments: CovarianceSet | OneCohort, in_levels: bool = False
+) -> bool:
     """Whether the model's moments would be others if everyone had entered earlier.
 
     `in_levels` keeps the parameters that a fit to moments of changes would leave out.

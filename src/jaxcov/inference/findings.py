@@ -11,7 +11,7 @@ from jaxcov.inference.refitting import Refitter
 from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.models.model import Model, code_of
 from jaxcov.models.user_code import require_unchanged
-from jaxcov.moments.any_moments import AnyMoments
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import DatePairs
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.periods import Calendar
@@ -160,7 +160,7 @@ class Findings(Estimates):
     intervals: str = "wald"
     scores: ScoreIntervals | None = None  # None if there can be none
     notices: tuple[Notice, ...]
-    moments: AnyMoments
+    moments: MomentSet
     fitted: np.ndarray
     simulation_error: np.ndarray | None = None  # of each fitted moment, if they were simulated
     draws: Draws | None = None
@@ -208,9 +208,9 @@ class Findings(Estimates):
         return self.moments.dates
 
     @property
-    def covariances(self) -> MomentSet:
+    def covariances(self) -> CovarianceSet:
         """The moments, for work that can use no others."""
-        if not isinstance(self.moments, MomentSet):
+        if not isinstance(self.moments, CovarianceSet):
             raise JaxcovError(
                 "This fit matched facts, not covariances. They are in fitted_moments() and "
                 "plot.fit()."

@@ -31,7 +31,7 @@ from jaxcov.inference.trials import (
 from jaxcov.inference.uncertainty import errors_suffice, percentile_p_values
 from jaxcov.inference.whitening import inverse_root
 from jaxcov.models.expressions import Expression, parse_restrictions
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime.precision import in_float64
 
 # The condition number beyond which a Wald test points to the distance test.
@@ -218,7 +218,7 @@ def wald(name: str, values: np.ndarray, cov: np.ndarray, note: str = "") -> Hypo
     return chi_squared_test(name, np.sum((root @ values) ** 2), len(values), note)
 
 
-def long_lag_test(growth: MomentSet, min_lag: int) -> HypothesisTest:
+def long_lag_test(growth: CovarianceSet, min_lag: int) -> HypothesisTest:
     require_count("min_lag", min_lag, 1)
     if np.ptp([growth.index.variable_s, growth.index.variable_t]):
         raise JaxcovError(

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxcov.inference.functions import Nulls
 from jaxcov.inference.trials import Trials
 from jaxcov.models.bound import BoundModel
-from jaxcov.moments.any_moments import AnyMoments
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.runtime.batch import Execution
 from jaxcov.runtime.checkpoint import Rows
 
@@ -42,7 +42,7 @@ class Refitter(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def moments(self) -> AnyMoments:
+    def moments(self) -> MomentSet:
         """The moments of the data, which lead to its people."""
 
     @property

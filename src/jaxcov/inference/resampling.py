@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, option, require_count
 from jaxcov.inference.refitting import Refitter, Resampling
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.model import Model
 from jaxcov.models.specification import describe_for_checkpoint
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.strata import sampling_units
+from jaxcov.people.histories import Histories
 from jaxcov.runtime import compiling
 from jaxcov.runtime.batch import Job, replicate_key, run_batch
 from jaxcov.runtime.checkpoint import Rows, fingerprint
@@ -60,7 +60,7 @@ def bootstrap_fingerprint(
     Checkpoints hold it, so nothing here may change. Last digits differ between machines.
     """
     covariances = refitter.moments.dates
-    assert isinstance(covariances, MomentSet)  # as it is wherever there are people
+    assert isinstance(covariances, CovarianceSet)  # as it is wherever there are people
     scheme = covariances.scheme
     index = covariances.index
     parts: list[object] = [

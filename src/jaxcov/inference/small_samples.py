@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxcov.errors import Notice, listing, option
 from jaxcov.models.cells import AnyArray
-from jaxcov.moments.any_moments import AnyMoments
+from jaxcov.moments.moment_set import MomentSet
 
 FEW_GROUPS = 30
 # Coverage falls to about 93% if errors miss this share of the variance, or at this bias in errors.
@@ -33,7 +33,7 @@ class Scaling(NamedTuple):
         return scores.T @ scores
 
 
-def jackknife_factors(moments: AnyMoments) -> Float[np.ndarray, " moments"]:
+def jackknife_factors(moments: MomentSet) -> Float[np.ndarray, " moments"]:
     """They turn influences into the changes from leaving each person out."""
     n = moments.counts("The jackknife").astype(float)
     if not moments.are_centred_products:
@@ -41,7 +41,7 @@ def jackknife_factors(moments: AnyMoments) -> Float[np.ndarray, " moments"]:
     return n**2 / np.maximum((n - 1) * (n - 2), 1) * np.sqrt((n - 1) / n)
 
 
-def seen_share(moments: AnyMoments) -> Float[np.ndarray, " moments"]:
+def seen_share(moments: MomentSet) -> Float[np.ndarray, " moments"]:
     """The share of its variance that a moment's influences show, on average, with normal shocks."""
     if moments.n is None:
         return np.ones(len(moments))
@@ -51,7 +51,7 @@ def seen_share(moments: AnyMoments) -> Float[np.ndarray, " moments"]:
     return (n - 1) ** 2 * np.maximum(n - 2, 0) / n**3
 
 
-def cluster_shares(moments: AnyMoments) -> Float[np.ndarray, " units"] | None:
+def cluster_shares(moments: MomentSet) -> Float[np.ndarray, " units"] | None:
     if moments.sample is None or not moments.sample.outline.clustered:
         return None
     return moments.sample.cluster_shares
@@ -70,12 +70,12 @@ def few_clusters(shares: np.ndarray | None, remedy: str) -> tuple[Notice, ...]:
     return (Notice("few_groups", message),)
 
 
-def may_have_small_cells(moments: AnyMoments, weights: str) -> bool:
+def may_have_small_cells(moments: MomentSet, weights: str) -> bool:
     return moments.n is not None and (weights == "diagonal" or moments.n.min() < 4 / _MISSED)
 
 
 def small_cells(
-    moments: AnyMoments,
+    moments: MomentSet,
     sensitivity: Float[np.ndarray, "moments parameters"],
     errors: dict[str, float],
     weights: str,

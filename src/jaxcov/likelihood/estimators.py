@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import TypeVar
 
-from jaxcov.data.histories import People
 from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.entry import require_entry_known
 from jaxcov.inference.findings import Findings
@@ -17,8 +16,9 @@ from jaxcov.likelihood.ml import maximum_likelihood
 from jaxcov.likelihood.surface import Surface, build_surface
 from jaxcov.methods import FitOptions, MaximumLikelihood, Request, Sampling, require_plain_errors
 from jaxcov.models.model import Model
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import as_covariances
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.people.histories import People
 from jaxcov.runtime.precision import in_float64
 
 _Sampling = TypeVar("_Sampling", bound=Sampling)
@@ -26,7 +26,7 @@ _Sampling = TypeVar("_Sampling", bound=Sampling)
 
 @in_float64
 def fit_by_likelihood(
-    model: Model, data: MomentSet | People | None, method: MaximumLikelihood, request: Request
+    model: Model, data: CovarianceSet | People | None, method: MaximumLikelihood, request: Request
 ) -> Findings:
     """Gaussian maximum likelihood. Moments say which means the panel behind them has."""
     options = request.options
@@ -51,7 +51,7 @@ def fit_by_likelihood(
 def fit_by_sampling(
     sample: Callable[[Surface, _Sampling, Request], Findings],
     model: Model,
-    data: MomentSet | People | None,
+    data: CovarianceSet | People | None,
     method: _Sampling,
     request: Request,
 ) -> Findings:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcov.distance.sandwich import errors_words
 from jaxcov.errors import Notice, option
 from jaxcov.inference.assessment import Evidence, assess
 from jaxcov.inference.diagnosis import data_notices, diagnose, failure_words, far_from_normal
@@ -18,7 +19,6 @@ from jaxcov.inference.identification import (
     snap_to_bounds,
 )
 from jaxcov.inference.influential import influence_notices
-from jaxcov.inference.sandwich import errors_words
 from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.likelihood.kalman import Filter
 from jaxcov.likelihood.maximum import Climb, maximize

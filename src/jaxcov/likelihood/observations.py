@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxcov.data.histories import Histories
 from jaxcov.errors import JaxcovError, Notice, option
 from jaxcov.models.cells import Grid
 from jaxcov.moments.empirical import number_rows
 from jaxcov.moments.sample import Sample
+from jaxcov.people.histories import Histories
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxcov.distance.profiles import held_starts
+from jaxcov.distance.robust_variance import degrees_of_freedom, unit_sums
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.functions import Nulls
 from jaxcov.inference.identification import snap_to_bounds
 from jaxcov.inference.newton_steps import Optimum, Quadratics, Steps
-from jaxcov.inference.profiles import held_starts
 from jaxcov.inference.refitting import Refitter, Resampling
 from jaxcov.inference.resampling import bootstrap_fingerprint, one_at_a_time
-from jaxcov.inference.robust_variance import degrees_of_freedom, unit_sums
 from jaxcov.inference.small_samples import cluster_shares
 from jaxcov.inference.trials import Scores, Trials
 from jaxcov.likelihood.device import running_on
@@ -25,7 +25,7 @@ from jaxcov.likelihood.redrawing import RedrawnLikelihood
 from jaxcov.likelihood.sandwich import Curvature, curvature_at, unit_scores_at
 from jaxcov.likelihood.surface import Point, Surface
 from jaxcov.models.bound import BoundModel
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Goal
@@ -50,7 +50,7 @@ class LikelihoodRefitter(Refitter):
         return self.top.point.x
 
     @property
-    def moments(self) -> MomentSet:
+    def moments(self) -> CovarianceSet:
         return self.surface.moments
 
     @property

@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxcov.errors import JaxcovError, option
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import compute_moments
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.sample import Sample
 
 
-def whole_sample(moments: MomentSet) -> Sample:
+def whole_sample(moments: CovarianceSet) -> Sample:
     sample, scheme, instead = moments.sample, moments.scheme, option("method", "md")
     if sample is None:
         raise JaxcovError(
@@ -30,7 +30,7 @@ def whole_sample(moments: MomentSet) -> Sample:
     return sample
 
 
-def _selection(moments: MomentSet) -> str | None:
+def _selection(moments: CovarianceSet) -> str | None:
     """The option that left some moments out, if any did."""
     sample, lag = moments.influence.sample, moments.index.lag
     if lag.min() > 0:

@@ -22,7 +22,7 @@ from jaxcov.likelihood.device import chosen_device, running_on
 from jaxcov.likelihood.rows import FilterRows, in_blocks
 from jaxcov.likelihood.surface import Surface, block_width, build_surface
 from jaxcov.models.cells import AnyArray
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import in_float64
 
@@ -36,7 +36,7 @@ def smooth(findings: Findings) -> pd.DataFrame:
 
 def _smoothed(findings: Findings) -> pd.DataFrame:
     moments = findings.dates
-    if findings.model is None or not isinstance(moments, MomentSet) or moments.sample is None:
+    if findings.model is None or not isinstance(moments, CovarianceSet) or moments.sample is None:
         raise JaxcovError(
             "Smoothing needs each person's history, which a moments file or a loaded result does "
             "not hold. Fit again from the panel."

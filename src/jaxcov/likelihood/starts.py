@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxcov.distance.estimate import pose
+from jaxcov.distance.starts import feasible, find_starts, given_coordinates, shape_grid
 from jaxcov.errors import JaxcovError
-from jaxcov.inference.estimate import pose
-from jaxcov.inference.starts import feasible, find_starts, given_coordinates, shape_grid
 from jaxcov.likelihood.surface import Point, Surface
 from jaxcov.models.model import restrictions_of
 from jaxcov.runtime import compiling

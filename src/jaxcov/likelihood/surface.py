@@ -20,7 +20,7 @@ from jaxcov.likelihood.rows import FilterRows, each_person, in_blocks, share_pat
 from jaxcov.likelihood.scope import whole_sample
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import Model, bind
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime import compiling
 from jaxcov.runtime.memory import how_many, require_memory
 
@@ -44,7 +44,7 @@ class Point(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Surface:
     model: Model
-    moments: MomentSet
+    moments: CovarianceSet
     bound: BoundModel
     data: Observations
     people: FilterRows
@@ -149,7 +149,7 @@ class Surface:
 
 
 def build_surface(
-    model: Model, moments: MomentSet, *, constrained: bool = True, admissible: bool = False
+    model: Model, moments: CovarianceSet, *, constrained: bool = True, admissible: bool = False
 ) -> Surface:
     data = observe(whole_sample(moments), moments.scheme.by, moments.grid)
     cell_map, grid = moments.cell_map, moments.grid

@@ -116,7 +116,7 @@ def holding(bound: BoundModel, held: Mapping[str, float | str]) -> BoundModel:
     maps = tuple(
         _parameter_map(each, bound.free, position, constant, sums) for each in bound.declarations
     )
-    return replace(bound, kernel=replace(bound.kernel, wirings=maps))
+    return replace(bound, kernel=replace(bound.kernel, parameter_maps=maps))
 
 
 def _with_those_tied(bound: BoundModel, key: str, names: Sequence[str]) -> list[str]:

@@ -95,7 +95,7 @@ class Gram(eqx.Module):
     ) -> Float[Array, "coordinates coordinates"]:
         """Work out `J'WJ` at `x`, as `half + half'`. `weights` is the diagonal of `W`."""
         terms = []
-        for term, parameter_map in zip(kernel.terms, kernel.wirings, strict=True):
+        for term, parameter_map in zip(kernel.terms, kernel.parameter_maps, strict=True):
             assert isinstance(term, FactoredTerm)
             if parameter_map.columns:
                 terms.append(self._jacobian(term, parameter_map, x))

@@ -74,7 +74,7 @@ class Kernel(eqx.Module):
     """A model's terms, each with the map to its values. Their covariances add, by equation (2)."""
 
     terms: tuple[Term, ...]
-    wirings: tuple[ParameterMap, ...]
+    parameter_maps: tuple[ParameterMap, ...]
     size: int = eqx.field(static=True)  # the number of coordinates
     n_strata: int = eqx.field(static=True)
     n_periods: int = eqx.field(static=True)
@@ -88,7 +88,7 @@ class Kernel(eqx.Module):
 
     def values(self, x: Float[Array, " coordinates"]) -> list[Values]:
         """Work out each term's values."""
-        return [each.values(each.coordinates(x)) for each in self.wirings]
+        return [each.values(each.coordinates(x)) for each in self.parameter_maps]
 
     def tables(self, x: Float[Array, " coordinates"]) -> list[PyTree]:
         """Work out each term's tables."""
@@ -115,7 +115,7 @@ class Kernel(eqx.Module):
     def table_derivatives(self, x: Float[Array, " coordinates"]) -> list[TablesAndDerivatives]:
         """Differentiate each term's tables. One result serves any number of blocks of moments."""
         found = []
-        for term, parameter_map in zip(self.terms, self.wirings, strict=True):
+        for term, parameter_map in zip(self.terms, self.parameter_maps, strict=True):
             own = parameter_map.coordinates(x)
             found.append(linearize(partial(_term_tables, term, parameter_map), own))
         return found
@@ -132,7 +132,7 @@ class Kernel(eqx.Module):
             blocks.append(block)
         moments = add_up(parts)
         jacobian = jnp.concatenate(blocks)
-        columns = [column for each in self.wirings for column in each.columns]
+        columns = [column for each in self.parameter_maps for column in each.columns]
         if columns != list(range(self.size)):  # terms share a parameter, so their rows add
             placement = jnp.eye(self.size, dtype=jacobian.dtype)[:, jnp.array(columns)]
             jacobian = placement @ jacobian

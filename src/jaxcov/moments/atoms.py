@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.data.histories import Histories, People
 from jaxcov.errors import JaxcovError, option
 from jaxcov.moments.influence import Influence
 from jaxcov.moments.kinds import KindKeys, count_kinds, kind_of_people
 from jaxcov.moments.strata import sampling_units, unit_numbers
 from jaxcov.moments.variance import ROWS_PER_MOMENT, OmegaFactor
+from jaxcov.people.histories import Histories, People
 from jaxcov.runtime.memory import require_memory
 
 _USUAL_ROWS = 200  # which leave a standard error with a noise of 5%

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import FirstStage, Histories, People
 from jaxcov.errors import JaxcovError, option
 from jaxcov.moments.first_stage import FirstStageJacobian
 from jaxcov.moments.panel_variance import PanelVariance
 from jaxcov.moments.passes import Positions
 from jaxcov.moments.statistic import InfluenceRows, Statistic
+from jaxcov.people.histories import FirstStage, Histories, People
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories
 from jaxcov.moments.covariances import Centres, Covariances, PeopleBlock
 from jaxcov.moments.first_stage import FirstStageJacobian
 from jaxcov.moments.strata import Strata, design_rows
+from jaxcov.people.histories import Histories
 
 _PEOPLE_AT_ONCE = 8192  # sparse products have a large cost for each call
 

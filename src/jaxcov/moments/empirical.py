@@ -1,4 +1,4 @@
-"""The covariances of an observed panel, as a `MomentSet`."""
+"""The covariances of an observed panel, as a `CovarianceSet`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,28 +8,28 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxcov.data.histories import Outline, People
 from jaxcov.errors import JaxcovError, Notice, option, require_choice, require_count
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import Covariances, Sums
 from jaxcov.moments.date_pairs import Index
 from jaxcov.moments.influence import Influence
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pooled import PooledCovariances
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme
 from jaxcov.moments.sample import Sample
 from jaxcov.moments.strata import Strata
+from jaxcov.people.histories import Outline, People
 from jaxcov.runtime.memory import require_memory
 
 _BYTES_PER_POOL = 300
 
 
-def as_covariances(data: MomentSet | People | None) -> MomentSet:
+def as_covariances(data: CovarianceSet | People | None) -> CovarianceSet:
     """Let a panel stand for its default moments."""
     if data is None:
         raise JaxcovError(
             f"Give Moments or a Panel, or for {option('method', 'smm')}, {option('targets')}."
         )
-    return data if isinstance(data, MomentSet) else compute_moments(data)
+    return data if isinstance(data, CovarianceSet) else compute_moments(data)
 
 
 def compute_moments(
@@ -42,7 +42,7 @@ def compute_moments(
     min_lag: int = 0,
     max_lag: int | None = None,
     span: int | None = None,
-) -> MomentSet:
+) -> CovarianceSet:
     """Take a panel's covariances. The options are those of `Panel.moments`."""
     span = _span(differences, span)
     require_choice("grouping", by, GROUPINGS)
@@ -80,7 +80,7 @@ def compute_moments(
 
 def _moments_of_pools(
     sample: Sample, scheme: Scheme, source: Int[np.ndarray, "pools 3"]
-) -> MomentSet:
+) -> CovarianceSet:
     """Take the sums of these pools, and join those that have anyone in them into moments."""
     outline = sample.outline
     sums = sample.sums(source)
@@ -116,7 +116,7 @@ def _moments_of_pools(
         source=source,
         variables=variables,
     ).take(np.argsort(moment, kind="stable"))
-    return MomentSet(
+    return CovarianceSet(
         scheme,
         index,
         statistic.finish(sums),
@@ -205,7 +205,7 @@ def number_rows(
     return [column[first] for column in columns], position
 
 
-def _never_together(moments: MomentSet) -> Iterator[Notice]:
+def _never_together(moments: CovarianceSet) -> Iterator[Notice]:
     names = moments.scheme.variables
     lower = np.minimum(moments.index.variable_s, moments.index.variable_t)
     higher = np.maximum(moments.index.variable_s, moments.index.variable_t)

@@ -8,19 +8,19 @@ import pandas as pd
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxcov.data.columns import encode
-from jaxcov.data.continuity import LATE_STARTS, wrong_kind
-from jaxcov.data.moment_tables import MomentTable, read_moment_table, read_omega
-from jaxcov.data.period_labels import parse_periods
-from jaxcov.data.reading.options import ReadOptions
 from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, option, require_choice
 from jaxcov.files import PathLike, read_text
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import Index
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme, ends
 from jaxcov.moments.storage import is_own_file, moments_from_text
 from jaxcov.moments.variance import GivenOmega
+from jaxcov.people.continuity import LATE_STARTS, wrong_kind
+from jaxcov.tables.columns import encode
+from jaxcov.tables.moment_tables import MomentTable, read_moment_table, read_omega
+from jaxcov.tables.period_labels import parse_periods
+from jaxcov.tables.reading.options import ReadOptions
 
 # A later wave with this many times the first one's people suggests that some enter late.
 _GROWTH = 1.2
@@ -38,7 +38,7 @@ def import_moments(
     omega: PathLike | ArrayLike | None,
     reading: ReadOptions,
     accepted: frozenset[str],
-) -> MomentSet:
+) -> CovarianceSet:
     """Read moments, and any `Omega` that goes with them. The options are `read_moments`'s."""
     if is_own_file(path):
         moments = moments_from_text(read_text(path), str(path))
@@ -74,7 +74,7 @@ def _require_as_stored(path: str, name: str, given: object, stored: object) -> N
         raise JaxcovError(f"{path} says {name} is {stored}. Leave out {option(name)}.")
 
 
-def _from_table(table: MomentTable, by: str, differences: bool) -> tuple[MomentSet, FileRows]:
+def _from_table(table: MomentTable, by: str, differences: bool) -> tuple[CovarianceSet, FileRows]:
     """Make moments of a table from elsewhere, where each is taken to be of one pool."""
     group, labels = _groups(table, by)
     order = np.lexsort((table.t, table.s, group))
@@ -100,7 +100,7 @@ def _from_table(table: MomentTable, by: str, differences: bool) -> tuple[MomentS
     n = None if table.n is None else np.maximum(np.rint(table.n), 1).astype(np.int64)
     index = Index.of_one_variable(group, s, t)
     notices = _notices(table, by, differences)
-    return MomentSet(scheme, index, table.value, n, pools, labels, notices=notices), table.rows
+    return CovarianceSet(scheme, index, table.value, n, pools, labels, notices=notices), table.rows
 
 
 def _require_after_entry(

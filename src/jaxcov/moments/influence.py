@@ -10,13 +10,13 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.data.histories import Histories
 from jaxcov.moments.covariances import Centres
 from jaxcov.moments.panel_variance import PanelVariance
 from jaxcov.moments.passes import total
 from jaxcov.moments.pooled import PEOPLE_IN_A_PRODUCT, PooledCovariances
 from jaxcov.moments.pools import Pools
 from jaxcov.moments.sample import Sample
+from jaxcov.people.histories import Histories
 from jaxcov.runtime.memory import require_memory
 
 RowsOf = Callable[[Histories], Int[np.ndarray, " people"]]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from jaxcov.data.histories import Histories, People
+from jaxcov.people.histories import Histories, People
 
 # A kind as bytes: its cohort and entry as big-endian integers, and then a bit for each wave.
 KindKeys = Shaped[np.ndarray, " kinds"]

@@ -11,13 +11,13 @@ import pandas as pd
 import scipy
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.data.histories import FirstStage, Histories, People
 from jaxcov.errors import JaxcovError, listing, option, require_choice, require_count
 from jaxcov.moments.coefficients import few_units_factor, first_stage_of
 from jaxcov.moments.first_stage import FirstStageJacobian
 from jaxcov.moments.panel_variance import measure
 from jaxcov.moments.passes import Positions, add_by_unit, clusters_of, total
 from jaxcov.moments.statistic import InfluenceRows, Statistic, total_sums
+from jaxcov.people.histories import FirstStage, Histories, People
 
 _FEWEST_PEOPLE = 2  # in a row that is shown
 
@@ -236,7 +236,7 @@ def _removed(stage: FirstStage, names: list[str]) -> Float[np.ndarray, "controls
 
 
 def _terms_made_of(stage: FirstStage, names: list[str]) -> Bool[np.ndarray, " controls"]:
-    from jaxcov.data.formulas import column_variables, parse_controls
+    from jaxcov.tables.formulas import column_variables, parse_controls
 
     controls = parse_controls(stage.formula)
     for name in names:

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories, People
 from jaxcov.moments.first_stage import FirstStageCorrection, normal_equations, unit_scores
 from jaxcov.moments.passes import Positions, add_all, add_by_unit, total, whole_units
 from jaxcov.moments.statistic import DeviceScores, Statistic, total_sums
 from jaxcov.moments.strata import count_units, sampling_units, unit_numbers
 from jaxcov.moments.variance import Further, OwnTerms, UnitWork, squares
+from jaxcov.people.histories import Histories, People
 from jaxcov.runtime.memory import how_many, require_memory
 
 _Value = TypeVar("_Value")

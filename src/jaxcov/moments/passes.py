@@ -13,9 +13,9 @@ from typing import TypeVar, cast
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.data.blocks import add
-from jaxcov.data.histories import Histories, People
 from jaxcov.moments.strata import sampling_units
+from jaxcov.people.histories import Histories, People
+from jaxcov.tables.blocks import add
 
 _Value = TypeVar("_Value")
 Positions = Int[np.ndarray, " people"]  # rows of a part

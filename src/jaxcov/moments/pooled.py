@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories, People
 from jaxcov.moments.covariance_jacobian import covariance_jacobian
 from jaxcov.moments.covariances import Centres, PeopleBlock, Sums
 from jaxcov.moments.first_stage import FirstStageJacobian
@@ -20,6 +19,7 @@ from jaxcov.moments.passes import Positions, add_all, total
 from jaxcov.moments.statistic import DeviceScores, InfluenceRows, Statistic
 from jaxcov.moments.strata import Strata, in_blocks
 from jaxcov.moments.sweeps import Sweep
+from jaxcov.people.histories import Histories, People
 
 # A table of products, people by pools, that stays in the processor's cache.
 _PEOPLE_AT_ONCE = 512

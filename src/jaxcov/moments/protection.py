@@ -15,12 +15,12 @@ from functools import partial
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxcov.data.histories import Histories, Outline, People
 from jaxcov.errors import JaxcovError, Notice, option, require_count
 from jaxcov.moments.kinds import KindKeys, Kinds, count_kinds, kind_of_people
 from jaxcov.moments.patterns import shared_patterns
 from jaxcov.moments.strata import positions_by_label, sampling_units, unit_numbers
 from jaxcov.moments.views import View, take, with_new_first_stage
+from jaxcov.people.histories import Histories, Outline, People
 
 # A loss of more than this share of the observations is a warning, and not just a note.
 _COSTLY = 0.1

@@ -15,19 +15,19 @@ import scipy
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.data.blocks import add
-from jaxcov.data.histories import Histories
 from jaxcov.errors import option
 from jaxcov.models.cells import AnyArray
 from jaxcov.models.terms import take
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import PeopleBlock, Sums
 from jaxcov.moments.first_stage import unit_scores
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.passes import total
 from jaxcov.moments.pooled import at_pairs, no_sums
 from jaxcov.moments.resampling import Pooling, Replicate
 from jaxcov.moments.strata import Strata, sampling_units, unit_numbers
+from jaxcov.people.histories import Histories
 from jaxcov.runtime.memory import require_memory
+from jaxcov.tables.blocks import add
 
 _POOLS_IN_A_RUN = 256  # which is one matrix product
 _PEOPLE_AT_ONCE = 2**14
@@ -72,7 +72,7 @@ class BlockSums(NamedTuple):
 
 
 def block_sums(
-    moments: MomentSet, labels: Int[np.ndarray, " units"], n_blocks: int, *, with_reports: bool
+    moments: CovarianceSet, labels: Int[np.ndarray, " units"], n_blocks: int, *, with_reports: bool
 ) -> BlockSums:
     """Take the sums of each block, in one pass. `labels` are each unit's block."""
     sample = moments.influence.sample
@@ -173,7 +173,7 @@ class _BlockPass:
 
 
 def _first_order(
-    moments: MomentSet, work: _BlockPass, sets: Int[np.ndarray, " strata"]
+    moments: CovarianceSet, work: _BlockPass, sets: Int[np.ndarray, " strata"]
 ) -> FirstOrder | None:
     correction = moments.influence.correction
     if correction is None:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxcov.data.formulas import column_variables, parse_controls
-from jaxcov.data.histories import FirstStage, Histories, People
 from jaxcov.moments.first_stage import observation_units
+from jaxcov.people.histories import FirstStage, Histories, People
+from jaxcov.tables.formulas import column_variables, parse_controls
 
 # Sums of random whole numbers below this tell combinations of dummies apart, and are exact.
 _MOST_MARK = 2**40

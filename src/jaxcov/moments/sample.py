@@ -8,12 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories, Outline, People
 from jaxcov.moments.covariances import Covariances, Sums
 from jaxcov.moments.passes import total
 from jaxcov.moments.pooled import PEOPLE_IN_A_PRODUCT, PooledCovariances
 from jaxcov.moments.statistic import total_sums
 from jaxcov.moments.strata import Strata, sampling_units, unit_numbers
+from jaxcov.people.histories import Histories, Outline, People
 
 
 @dataclass(frozen=True, eq=False)

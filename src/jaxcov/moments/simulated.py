@@ -11,8 +11,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxcov.models.cells import AnyArray
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import PeopleBlock
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.resampling import Resampler, Tile
 from jaxcov.moments.strata import positions_by_label
 from jaxcov.moments.tiling import pool_places, tile_shape
@@ -29,7 +29,7 @@ class CovarianceLayout(eqx.Module):
     @classmethod
     def of(
         cls,
-        moments: MomentSet,
+        moments: CovarianceSet,
         waves: Int[np.ndarray, " columns"],
         stratum: Int[np.ndarray, " people"],
         weight: Float[np.ndarray, " people"] | None = None,

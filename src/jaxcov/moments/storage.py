@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcov.data.continuity import LATE_STARTS
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.files import PathLike, as_path, require_format, write_text
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import Index
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme
 from jaxcov.moments.protection import rounded_cost
 from jaxcov.moments.suppression import is_for_release, merge_alike
 from jaxcov.moments.variance import GivenOmega, OmegaFactor
+from jaxcov.people.continuity import LATE_STARTS
 from jaxcov.periods import PER_YEAR, Calendar
 
 # A file states the lowest format that holds it: 2 has several variables or a span, and 3 a factor.
@@ -53,11 +53,11 @@ _UNSAFE = (
 )
 
 
-def write_moments(moments: MomentSet, path: PathLike, *, with_omega: bool) -> None:
+def write_moments(moments: CovarianceSet, path: PathLike, *, with_omega: bool) -> None:
     write_text(path, moments_to_text(moments, with_omega=with_omega))
 
 
-def moments_to_text(moments: MomentSet, *, with_omega: bool) -> str:
+def moments_to_text(moments: CovarianceSet, *, with_omega: bool) -> str:
     scheme, pools, label = moments.scheme, merge_alike(moments.pools), moments.period_labels
     variance = moments.known_variance() if with_omega else None
     is_factor, for_release = isinstance(variance, OmegaFactor), is_for_release(moments, with_omega)
@@ -124,7 +124,7 @@ def is_own_file(path: Any) -> bool:
     return False
 
 
-def moments_from_text(text: str, source: str) -> MomentSet:
+def moments_from_text(text: str, source: str) -> CovarianceSet:
     try:
         sections = _sections(text[text.index(_SIGNATURE) :])
         header = {k: json.loads(v) for k, v in (line.split(":", 1) for line in sections[""])}
@@ -152,7 +152,7 @@ def _sections(text: str) -> dict[str, list[str]]:
     return sections
 
 
-def _build(header: dict[str, Any], sections: dict[str, list[str]]) -> MomentSet:
+def _build(header: dict[str, Any], sections: dict[str, list[str]]) -> CovarianceSet:
     calendar = Calendar(PER_YEAR[header["period"]])
 
     def periods(labels: Any) -> np.ndarray:
@@ -204,7 +204,7 @@ def _build(header: dict[str, Any], sections: dict[str, list[str]]) -> MomentSet:
     # Before format 3, a file that called itself protected could hold Omega by person.
     if unsafe := header.get("protected", False) and "omega" in sections:
         notices.append(Notice("unsafe_export", _UNSAFE))
-    moments = MomentSet(
+    moments = CovarianceSet(
         scheme,
         Index(group, pairs[:, 0], dates(table["s"]), pairs[:, 1], dates(table["t"])),
         table["value"].to_numpy(float),
@@ -226,7 +226,7 @@ def _build(header: dict[str, Any], sections: dict[str, list[str]]) -> MomentSet:
     return moments
 
 
-def _check_whole(moments: MomentSet) -> None:
+def _check_whole(moments: CovarianceSet) -> None:
     pools, variance, waves = moments.pools, moments.variance, moments.scheme.waves
     totals = np.bincount(pools.moment, pools.share)
     if len(totals) != len(moments) or not np.allclose(totals, 1) or any(np.diff(pools.moment) < 0):

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from jaxcov.data.histories import Histories, Outline, People
 from jaxcov.moments.covariances import Covariances, PeopleBlock
+from jaxcov.people.histories import Histories, Outline, People
 
 
 @dataclass(frozen=True, eq=False)

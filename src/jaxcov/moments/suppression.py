@@ -7,23 +7,23 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxcov.data.continuity import LATE_STARTS
-from jaxcov.data.histories import People
 from jaxcov.errors import Notice, require_count
 from jaxcov.moments.atoms import safe_variance
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.moments.kinds import count_kinds
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import Pools, Scheme
 from jaxcov.moments.protection import per_cent_lost, protect, stand_ins
 from jaxcov.moments.variance import OmegaFactor
+from jaxcov.people.continuity import LATE_STARTS
+from jaxcov.people.histories import People
 from jaxcov.runtime.checkpoint import fingerprint
 
 _MARK_LENGTH = 12  # characters of a digest, which tell trimmed samples apart
 _USUAL_MIN_COUNT = 2  # that any covariance needs, and that protects nobody
 
 
-def suppress(moments: MomentSet, below: int) -> MomentSet:
+def suppress(moments: CovarianceSet, below: int) -> CovarianceSet:
     """Leave nothing that rests on fewer than `below` people.
 
     With the people at hand, differences between moments are protected as well as each moment.
@@ -48,7 +48,7 @@ def suppress(moments: MomentSet, below: int) -> MomentSet:
     )
 
 
-def _taken_again(moments: MomentSet, people: People) -> MomentSet:
+def _taken_again(moments: CovarianceSet, people: People) -> CovarianceSet:
     """Take the same moments of the trimmed people, as far as they still exist."""
     sample = moments.influence.sample
     scheme = moments.scheme
@@ -71,13 +71,13 @@ def _taken_again(moments: MomentSet, people: People) -> MomentSet:
     )
 
 
-def _names(moments: MomentSet) -> pd.MultiIndex:
+def _names(moments: CovarianceSet) -> pd.MultiIndex:
     """Name moments by their group's label, since a trim renumbers the groups."""
     group, *rest = moments.index
     return pd.MultiIndex.from_arrays([moments.group_labels(group), *rest])
 
 
-def releasable(moments: MomentSet, below: int | None, with_omega: bool) -> MomentSet:
+def releasable(moments: CovarianceSet, below: int | None, with_omega: bool) -> CovarianceSet:
     """Prepare moments for their file. `below` defaults to a `min_count` that the user raised."""
     if below is None and moments.sample and moments.sample.min_count > _USUAL_MIN_COUNT:
         below = moments.sample.min_count
@@ -85,14 +85,14 @@ def releasable(moments: MomentSet, below: int | None, with_omega: bool) -> Momen
     return with_safe_variance(moments) if with_omega else moments
 
 
-def without_small_rows(moments: MomentSet) -> MomentSet:
+def without_small_rows(moments: CovarianceSet) -> CovarianceSet:
     """Return the same moments and values, with no pool below their own `min_count`."""
     if moments.sample is None or moments.protected:
         return moments
     return suppress_rows(moments, moments.sample.min_count)
 
 
-def suppress_rows(moments: MomentSet, below: int) -> MomentSet:
+def suppress_rows(moments: CovarianceSet, below: int) -> CovarianceSet:
     """Drop small moments and merge small pools, which is all that can be done without people."""
     kept = moments.keep(moments.counts("Suppression") >= below, f"on fewer than {below} people")
     pools = _coarsened(kept.pools, kept.scheme, below)
@@ -104,7 +104,7 @@ def suppress_rows(moments: MomentSet, below: int) -> MomentSet:
     return replace(kept, pools=pools, notices=notices, suppressed_below=below, protected=False)
 
 
-def with_safe_variance(moments: MomentSet) -> MomentSet:
+def with_safe_variance(moments: CovarianceSet) -> CovarianceSet:
     """Cluster the sampling variance of protected moments by atom. Others stay as they are."""
     if not moments.protected or moments.sample is None:
         return moments
@@ -113,7 +113,7 @@ def with_safe_variance(moments: MomentSet) -> MomentSet:
     return replace(moments, variance=factor).keep(known, reason)
 
 
-def shown_errors(moments: MomentSet) -> Float[np.ndarray, " moments"]:
+def shown_errors(moments: CovarianceSet) -> Float[np.ndarray, " moments"]:
     """Return standard errors that are as safe as the moments, with NaN where there is none."""
     if not moments.protected or moments.sample is None:
         return np.sqrt(moments.known_variance().variances())
@@ -121,14 +121,14 @@ def shown_errors(moments: MomentSet) -> Float[np.ndarray, " moments"]:
     return np.where(known, np.sqrt(factor.variances()), np.nan)
 
 
-def is_for_release(moments: MomentSet, with_omega: bool) -> bool:
+def is_for_release(moments: CovarianceSet, with_omega: bool) -> bool:
     """Say whether a file of these moments may leave a data centre."""
     if with_omega and not isinstance(moments.variance, OmegaFactor):
         return False
     return moments.protected and moments.suppressed_below > _USUAL_MIN_COUNT
 
 
-def without_counts(notices: Iterable[Notice], moments: MomentSet) -> tuple[Notice, ...]:
+def without_counts(notices: Iterable[Notice], moments: CovarianceSet) -> tuple[Notice, ...]:
     """Withhold the notices on protected data, whose counts may be of a few people."""
     if not moments.protected or moments.sample is None:
         return tuple(notices)

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariances import Centres, Covariances, PeopleBlock, Sums
 from jaxcov.moments.passes import Positions
 from jaxcov.moments.strata import Strata
 from jaxcov.moments.windows import Windows
+from jaxcov.people.histories import Histories
 from jaxcov.runtime import compiling
 from jaxcov.runtime.devices import place
 from jaxcov.runtime.hardware import at_a_time, on_cpu

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxcov.data.histories import Histories
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import PeopleBlock
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.resampling import Resampler, Tile
 from jaxcov.moments.strata import Strata, design_rows
 from jaxcov.moments.windows import Windows
+from jaxcov.people.histories import Histories
 from jaxcov.runtime.hardware import on_cpu
 
 
@@ -33,7 +33,7 @@ _PEOPLE_IN_A_WINDOW = 384  # at most, so that it stays in the processor's cache
 _MOST_WIDENING = 4
 
 
-def pool_places(moments: MomentSet) -> Int[np.ndarray, "depth moments"]:
+def pool_places(moments: CovarianceSet) -> Int[np.ndarray, "depth moments"]:
     """Find each moment's pools in the flat array of stratum x date x date."""
     strata = moments.influence.sample.strata
     pools = moments.pools
@@ -72,7 +72,7 @@ class _DesignLayout(NamedTuple):
 class Tiling:
     """The sizes of a panel's tiles, the memory that they take, and then the tiles themselves."""
 
-    moments: MomentSet
+    moments: CovarianceSet
     redrawn: bool = False  # so that a third of the people count 0 times
 
     @cached_property

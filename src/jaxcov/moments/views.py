@@ -8,10 +8,10 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.data.histories import Histories, Outline, People
 from jaxcov.moments.first_stage import normal_equations, solve_on_host
 from jaxcov.moments.passes import Positions, total
 from jaxcov.moments.strata import design_rows, sampling_units, unit_numbers
+from jaxcov.people.histories import Histories, Outline, People
 
 _Value = TypeVar("_Value")
 Change = Callable[[Histories], Histories]

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcov.distance.refitter import DistanceRefitter, ExactRefitter
 from jaxcov.errors import JaxcovError, option, require_choice
 from jaxcov.inference.decomposition import CLOCKS, NO_BANDS, decompose
-from jaxcov.inference.distance_scores import DistanceRefitter, ExactRefitter
 from jaxcov.inference.findings import Draws, Findings
 from jaxcov.inference.parts import Parts
 from jaxcov.inference.refitting import Refitter
 from jaxcov.inference.score_intervals import USUAL_LEVEL
 from jaxcov.inference.uncertainty import quantile
 from jaxcov.methods import INTERVALS
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.suppression import without_counts
 from jaxcov.report.record import fitted_table, saved_text
 
@@ -135,7 +135,7 @@ class Fit:
         if draws is not None and findings.moments.protected:
             draws = draws.unnumbered()
         notices = findings.notices
-        if isinstance(findings.moments, MomentSet):
+        if isinstance(findings.moments, CovarianceSet):
             notices = without_counts(notices, findings.moments)
         return replace(self.having(notices=notices, draws=draws), most_work=_WORK_FOR_FILES)
 

@@ -5,11 +5,11 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from jaxcov.distance.estimate import Estimate
+from jaxcov.distance.profiles import restricted_fits
 from jaxcov.errors import JaxcovError
 from jaxcov.inference.curves import Pieces
-from jaxcov.inference.estimate import Estimate
 from jaxcov.inference.functions import Nulls
-from jaxcov.inference.profiles import restricted_fits
 from jaxcov.runtime.precision import in_float64
 
 # The default range has this many values, and reaches this many standard errors each way.

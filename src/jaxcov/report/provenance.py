@@ -9,9 +9,9 @@ from typing import TypedDict
 
 import jax
 
-from jaxcov.data.reading.formats import locate
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike
+from jaxcov.tables.reading.formats import locate
 from jaxcov.version import __version__
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "pandas", "formulaic", "matplotlib")

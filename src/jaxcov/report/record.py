@@ -23,8 +23,8 @@ from jaxcov.inference.findings import (
 from jaxcov.inference.score_intervals import USUAL_LEVEL, ScoreIntervals
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.models.specification import model_from_data, model_to_data
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import OneCohort
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.storage import moments_from_text, moments_to_text
 from jaxcov.moments.suppression import without_small_rows
 from jaxcov.settings import read_json
@@ -146,7 +146,7 @@ def _moments_state(findings: Findings) -> dict[str, Any]:
     state: dict[str, Any] = {"simulation_error": findings.simulation_error}
     if isinstance(findings.moments, FactMoments):
         state["details"] = {**findings.details, "targets": fitted_table(findings).to_dict("list")}
-    if not isinstance(dates, MomentSet):
+    if not isinstance(dates, CovarianceSet):
         return state | {"moments": None, "periods": len(dates.scheme.waves)}
     covariances = without_small_rows(dates)
     has_given_omega = covariances.variance is not None and covariances.sample is None
@@ -169,7 +169,7 @@ def _matched(state: dict[str, Any], source: str) -> dict[str, Any]:
             "simulation_error": None if noise is None else np.array(noise, float),
             "details": details,
         }
-    panel: MomentSet | OneCohort
+    panel: CovarianceSet | OneCohort
     if covariances is None:
         panel = OneCohort.over(state["periods"])
     elif covariances.n_people is None:  # format 1 gave the years as covariances of 0

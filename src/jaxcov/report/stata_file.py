@@ -7,11 +7,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxcov.data.writing import write_stata
 from jaxcov.files import PathLike, as_path
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.uncertainty import covariance, parameter_table
 from jaxcov.report.escaping import one_line
+from jaxcov.tables.writing import write_stata
 
 # Stata's limits on the lengths of names and of labels.
 _LONGEST_NAME = 32

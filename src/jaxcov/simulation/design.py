@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxcov.data.histories import Histories, People
-from jaxcov.data.variables import Variables
 from jaxcov.errors import JaxcovError, Notice, require_choice, require_count
+from jaxcov.people.histories import Histories, People
+from jaxcov.people.variables import Variables
 from jaxcov.periods import Calendar
 from jaxcov.runtime.memory import require_memory
 

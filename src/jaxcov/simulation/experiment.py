@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcov.errors import JaxcovError
 from jaxcov.models.model import code_of
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.people import draw_histories
 from jaxcov.simulation.plan import NEWEY, Plan
@@ -24,7 +24,7 @@ class Experiment:
     design: Design
     truths: dict[str, Truth]
     processes: list[Process]  # one for each truth; none under the shortcut
-    moments: MomentSet  # the same set as every replicate's, with other values
+    moments: CovarianceSet  # the same set as every replicate's, with other values
 
     @property
     def code(self) -> str:
@@ -58,7 +58,7 @@ def set_up_experiment(plan: Plan) -> Experiment:
     return Experiment(plan, design, truths, processes, plan.moments(pilot))
 
 
-def _stand_in_moments(plan: Plan, design: Design) -> MomentSet:
+def _stand_in_moments(plan: Plan, design: Design) -> CovarianceSet:
     """Return the design's set of moments, with their counts, without drawing anyone."""
     moments = plan.moments(stand_in_histories(design, plan.taken["min_count"]))
     strata = stratum_patterns(design, moments)

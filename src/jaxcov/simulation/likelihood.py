@@ -16,7 +16,7 @@ from jaxcov.methods import OVERIDENTIFICATION, FitOptions, Method, Request
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import restricted
 from jaxcov.models.specification import model_to_data
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime.batch import Job
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.simulation.experiment import Experiment
@@ -45,7 +45,7 @@ class LikelihoodArm:
     listed: list[str]
     tests: list[str]
 
-    def fit(self, plan: Plan, moments: MomentSet, number: int) -> Findings:
+    def fit(self, plan: Plan, moments: CovarianceSet, number: int) -> Findings:
         model = plan.fits[self.case.fit]
         seed = int(np.random.SeedSequence([plan.seed, number]).generate_state(1)[0])
         if plan.single_start and self.method.simulates:  # its search is most of its cost
@@ -62,7 +62,7 @@ class LikelihoodArm:
         data = moments if self.method.takes_covariances else moments.people
         return plan.estimate(model, data, self.method, request)
 
-    def row(self, plan: Plan, moments: MomentSet, number: int) -> dict[str, Any]:
+    def row(self, plan: Plan, moments: CovarianceSet, number: int) -> dict[str, Any]:
         # Each parameter's estimate, error, whether it is at a bound, and its true value's rank.
         table = np.full((len(self.true), 4), np.nan)
         try:

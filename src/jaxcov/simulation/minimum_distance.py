@@ -6,22 +6,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jaxcov.errors import JaxcovError
-from jaxcov.inference.constraints import Boundary
-from jaxcov.inference.diagnosis import identification_notices
-from jaxcov.inference.estimate import Estimate, Problem, minimize, pose
-from jaxcov.inference.overidentification import (
+from jaxcov.distance.estimate import Estimate, Problem, minimize, pose
+from jaxcov.distance.overidentification import (
     MOST_EXACT,
     WeightedTest,
     weighted_cost,
     weighted_obstacle,
 )
-from jaxcov.inference.robust_variance import RobustVariance
-from jaxcov.inference.sandwich import ErrorRule, alone_in_a_group, can_score, error_rule
+from jaxcov.distance.robust_variance import RobustVariance
+from jaxcov.distance.sandwich import ErrorRule, alone_in_a_group, can_score, error_rule
+from jaxcov.errors import JaxcovError
+from jaxcov.inference.constraints import Boundary
+from jaxcov.inference.diagnosis import identification_notices
 from jaxcov.inference.trials import Scores, p_values
 from jaxcov.models.expressions import parse_restrictions
 from jaxcov.models.model import restrictions_of
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.tiling import Tiling
 from jaxcov.runtime.batch import Job
 from jaxcov.runtime.checkpoint import Rows
@@ -171,7 +171,7 @@ def _source(experiment: Experiment) -> SampleSource:
     return panels
 
 
-def fit_population(plan: Plan, fit: str, population: MomentSet, weights: str) -> Estimate:
+def fit_population(plan: Plan, fit: str, population: CovarianceSet, weights: str) -> Estimate:
     """Fit one of the plan's models to the population's moments: the large-sample estimate."""
     try:
         problem = pose(
@@ -193,7 +193,7 @@ def fit_population(plan: Plan, fit: str, population: MomentSet, weights: str) ->
         raise JaxcovError(f"Fitting {fit} at {plan.design.n_people:,} people: {error}") from error
 
 
-def _arm(experiment: Experiment, case: Case, population: MomentSet, name: str) -> DistanceArm:
+def _arm(experiment: Experiment, case: Case, population: CovarianceSet, name: str) -> DistanceArm:
     plan = experiment.plan
     limit = fit_population(plan, case.fit, population, case.weights)
     problem = limit.problem

@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
+from jaxcov.distance.by_cohort import GroupSums
+from jaxcov.distance.estimate import Problem
+from jaxcov.distance.overidentification import newey_outcome, weighted_outcome
+from jaxcov.distance.sandwich import ErrorRule
 from jaxcov.inference.assessment import Assessment, Evidence, assess_each
-from jaxcov.inference.by_cohort import GroupSums
 from jaxcov.inference.delta import linearize_stack
 from jaxcov.inference.diagnosis import status_words
-from jaxcov.inference.estimate import Problem
 from jaxcov.inference.hypotheses import Restricted, judge_restrictions
 from jaxcov.inference.identification import snap_to_bounds
-from jaxcov.inference.overidentification import newey_outcome, weighted_outcome
-from jaxcov.inference.sandwich import ErrorRule
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.expressions import parse_restrictions
 from jaxcov.models.invertible import make_invertible

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.inference.estimate import Problem
-from jaxcov.inference.prediction import Target
-from jaxcov.inference.weights import Weighting
+from jaxcov.distance.estimate import Problem
+from jaxcov.distance.prediction import Target
+from jaxcov.distance.weights import Weighting
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.resampling import Replicate, Resampler
 from jaxcov.moments.tile_influence import TileInfluence

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories, Outline
 from jaxcov.errors import JaxcovError
+from jaxcov.people.histories import Histories, Outline
 from jaxcov.runtime.devices import place
 from jaxcov.runtime.memory import how_many, require_memory
 from jaxcov.runtime.precision import in_float64

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jaxcov.data.histories import Histories, People
-from jaxcov.data.origin import source_of
 from jaxcov.errors import Notice
 from jaxcov.inference.findings import Findings
 from jaxcov.methods import NEWEY, OVERIDENTIFICATION, Method, Request, given_options
 from jaxcov.models.model import Model
 from jaxcov.models.specification import describe_for_checkpoint
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import compute_moments
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.people.histories import Histories, People
+from jaxcov.people.origin import source_of
 from jaxcov.runtime.checkpoint import fingerprint
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.process import ShockChoice
@@ -38,7 +38,7 @@ class Plan:
     weights: tuple[str, ...]
     methods: tuple[Method, ...]
     # Fits one panel by any method that does not run in a kernel.
-    estimate: Callable[[Model, MomentSet | People | None, Method, Request], Findings]
+    estimate: Callable[[Model, CovarianceSet | People | None, Method, Request], Findings]
     constrained: bool
     se: str | None
     max_iterations: int
@@ -48,7 +48,7 @@ class Plan:
     admissible: bool
     intervals: str
 
-    def moments(self, histories: Histories) -> MomentSet:
+    def moments(self, histories: Histories) -> CovarianceSet:
         """Take a panel's moments as the study does, after any first stage."""
         people: People = histories
         if self.controls is not None:

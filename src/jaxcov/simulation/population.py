@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.data.histories import Histories
-from jaxcov.inference.estimate import Estimate
+from jaxcov.distance.estimate import Estimate
 from jaxcov.inference.identification import generic_point
 from jaxcov.models.cells import stratum_of
 from jaxcov.models.model import Model, restrictions_of
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
+from jaxcov.people.histories import Histories
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.truth import Truth, bind_to_design
 
@@ -39,7 +39,7 @@ class StratumPatterns:
         return self.operator.T @ truth.covariances[self.stratum] @ self.operator
 
 
-def stratum_patterns(design: Design, moments: MomentSet) -> list[StratumPatterns]:
+def stratum_patterns(design: Design, moments: CovarianceSet) -> list[StratumPatterns]:
     """List the strata that add to `moments`, which are those of a panel with this design."""
     _, seen, operator = design.observed
     sample = moments.influence.sample
@@ -89,7 +89,7 @@ def pooled(
     return totals[:-1]
 
 
-def population_moments(truth: Truth, moments: MomentSet) -> MomentSet:
+def population_moments(truth: Truth, moments: CovarianceSet) -> CovarianceSet:
     """Give `moments` the values that they would have in a large sample."""
     strata = stratum_patterns(truth.design, moments)
     weights = [stratum.pair_weights for stratum in strata]

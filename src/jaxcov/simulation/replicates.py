@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from jaxcov.inference.by_cohort import GroupSums
+from jaxcov.distance.by_cohort import GroupSums
+from jaxcov.distance.derivatives import Derivatives
+from jaxcov.distance.estimate import is_exact
+from jaxcov.distance.model_weights import FirstStep
+from jaxcov.distance.multistart import best_of, with_first
+from jaxcov.distance.overidentification import Frame, WeightedTest
+from jaxcov.distance.prediction import Prediction, Target, whiten
+from jaxcov.distance.robust_variance import RobustVariance
+from jaxcov.distance.score_tests import FittedSample
+from jaxcov.distance.solver import Solver
 from jaxcov.inference.constraints import Boundary
-from jaxcov.inference.derivatives import Derivatives
-from jaxcov.inference.estimate import is_exact
 from jaxcov.inference.functions import Nulls
-from jaxcov.inference.model_weights import FirstStep
-from jaxcov.inference.multistart import best_of, with_first
-from jaxcov.inference.overidentification import Frame, WeightedTest
-from jaxcov.inference.prediction import Prediction, Target, whiten
-from jaxcov.inference.robust_variance import RobustVariance
-from jaxcov.inference.score_tests import FittedSample
 from jaxcov.inference.small_samples import Scaling
-from jaxcov.inference.solver import Solver
 from jaxcov.inference.whitening import inverse_root
 from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling

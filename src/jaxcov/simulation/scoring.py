@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.inference.estimate import Estimate
+from jaxcov.distance.estimate import Estimate
+from jaxcov.distance.multistart import best_of, with_first
+from jaxcov.distance.prediction import Target
+from jaxcov.distance.profiles import held_starts, holding
+from jaxcov.distance.solver import Solver
 from jaxcov.inference.functions import Nulls, null_of
-from jaxcov.inference.multistart import best_of, with_first
-from jaxcov.inference.prediction import Target
-from jaxcov.inference.profiles import held_starts, holding
-from jaxcov.inference.solver import Solver
 from jaxcov.inference.trials import Scores
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray

@@ -7,7 +7,7 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from jaxcov.inference.prediction import Target
+from jaxcov.distance.prediction import Target
 
 # What one replicate draws: a panel's earnings, or only its moments.
 Sample = Float[Array, "..."]

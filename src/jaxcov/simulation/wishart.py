@@ -19,12 +19,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Key
 
+from jaxcov.distance.overidentification import MOST_EXACT
+from jaxcov.distance.prediction import Target
 from jaxcov.errors import JaxcovError
-from jaxcov.inference.overidentification import MOST_EXACT
-from jaxcov.inference.prediction import Target
 from jaxcov.models.cells import AnyArray
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import Covariances, Sums
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.tile_influence import FormedOmega, omega_times
 from jaxcov.moments.variance import OwnTerms
 from jaxcov.runtime import compiling
@@ -223,7 +223,7 @@ class NormalMeasure(Measure):
 
 
 def make_wisharts(
-    truths: list[Truth], strata: list[StratumPatterns], moments: MomentSet
+    truths: list[Truth], strata: list[StratumPatterns], moments: CovarianceSet
 ) -> Wisharts:
     """Prepare to draw these `moments` of people with these patterns, under each true model."""
     for stratum in strata:

@@ -9,24 +9,24 @@ from itertools import count
 import numpy as np
 from jaxtyping import Float
 
-from jaxcov.data.histories import People
+from jaxcov.distance.estimate import SimulationNoise
+from jaxcov.distance.estimator import biased_weights
+from jaxcov.distance.prediction import whiten
+from jaxcov.distance.starts import given_coordinates
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_count
 from jaxcov.inference.admissibility import admissible_only
 from jaxcov.inference.assessment import Assessment, assess
 from jaxcov.inference.diagnosis import data_notices, diagnose
-from jaxcov.inference.estimate import SimulationNoise
 from jaxcov.inference.findings import Convergence, Findings
-from jaxcov.inference.fitting import biased_weights
 from jaxcov.inference.identification import analyse
-from jaxcov.inference.prediction import whiten
 from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.inference.small_samples import cluster_shares, few_clusters
-from jaxcov.inference.starts import given_coordinates
 from jaxcov.methods import Request, SimulatedMoments, require_plain_errors
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import Model, bind, restrictions_of, with_shocks
 from jaxcov.models.specification import describe_for_checkpoint
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
+from jaxcov.people.histories import People
 from jaxcov.runtime.batch import Execution
 from jaxcov.runtime.checkpoint import fingerprint
 from jaxcov.runtime.precision import in_float64
@@ -55,7 +55,7 @@ _WILD_GAP = 10
 
 @in_float64
 def fit_by_simulation(
-    model: Model, data: MomentSet | People | None, method: SimulatedMoments, request: Request
+    model: Model, data: CovarianceSet | People | None, method: SimulatedMoments, request: Request
 ) -> Findings:
     """Minimise equation (36), on a panel's facts, its covariances, or published targets."""
     options = request.options
@@ -211,7 +211,7 @@ def _on_fewer_people(gaps: WeightedGaps, matching: Matching) -> WeightedGaps:
     size = truth.design.n_people
     observations = max(int(truth.design.count @ truth.design.seen.sum(axis=1)), 1)
     few = _SEARCH_OBSERVATIONS * size // observations
-    if isinstance(matching.moments, MomentSet):  # a covariance may rest on any two real people
+    if isinstance(matching.moments, CovarianceSet):  # a covariance may rest on any two real people
         few = max(few, matching.moments.known_people("Simulating").outline.n_people)
     if 2 * few > size:
         return gaps

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from jaxcov.distance.prediction import whiten
+from jaxcov.distance.weights import FROM_MODEL, weigh
 from jaxcov.errors import JaxcovError, option
 from jaxcov.facts.targets import FactMoments
-from jaxcov.inference.prediction import whiten
-from jaxcov.inference.weights import FROM_MODEL, weigh
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.smm.simulator import MomentSimulator, Points
 
 # Targets that came with no standard errors are each divided by their own size.
@@ -22,8 +22,8 @@ _USUAL_RELATIVE_ERROR = 0.02
 
 
 def choose_weights(
-    moments: FactMoments | MomentSet, asked: str | None
-) -> tuple[FactMoments | MomentSet, str, Float[np.ndarray, "*moments moments"]]:
+    moments: FactMoments | CovarianceSet, asked: str | None
+) -> tuple[FactMoments | CovarianceSet, str, Float[np.ndarray, "*moments moments"]]:
     """The moments that can be weighted, the name of their weights, and a root of those."""
     if asked in FROM_MODEL:
         raise JaxcovError(
@@ -38,7 +38,7 @@ def choose_weights(
     if asked == "counts" and moments.n is None:
         raise JaxcovError(f"Published targets have no counts for {option('weights', asked)}.")
     # Facts are in units of all kinds, so equal weights would mean little.
-    name = asked or ("identity" if isinstance(moments, MomentSet) else "diagonal")
+    name = asked or ("identity" if isinstance(moments, CovarianceSet) else "diagonal")
     usable, root = weigh(moments, name)
     return usable, name, root
 

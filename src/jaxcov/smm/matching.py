@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxcov.data.histories import People
 from jaxcov.errors import JaxcovError, Notice, listing, option
 from jaxcov.facts.names import exists
 from jaxcov.facts.target_files import read_targets
@@ -18,9 +17,10 @@ from jaxcov.inference.entry import depends_on_entry, require_entry_known
 from jaxcov.methods import SimulatedMoments
 from jaxcov.models.model import Model, bind
 from jaxcov.models.nonemployment import NoEarnings
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import OneCohort
 from jaxcov.moments.empirical import as_covariances
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.people.histories import People
 from jaxcov.simulation.design import Design, cohort_design, copied_design
 
 # With ten copies of each person, simulation adds about 5% to a standard error.
@@ -37,7 +37,7 @@ _MOST_COVARIANCES = 2000
 class Matching:
     """Moments, and the design of a simulated panel in which they mean the same."""
 
-    moments: FactMoments | MomentSet
+    moments: FactMoments | CovarianceSet
     design: Callable[[int], Design]  # from a number of people
     usual_size: int
     controls: str | None = None  # the data's first stage
@@ -45,7 +45,7 @@ class Matching:
 
 def choose_matching(
     model: Model,
-    data: MomentSet | People | None,
+    data: CovarianceSet | People | None,
     method: SimulatedMoments,
     accepted: frozenset[str],
 ) -> Matching:
@@ -57,7 +57,7 @@ def choose_matching(
     if method.periods is not None:
         raise JaxcovError(f"A panel has its own periods. Leave out {option('periods')}.")
     names = _fact_names(method)
-    if names is not None and isinstance(data, MomentSet):
+    if names is not None and isinstance(data, CovarianceSet):
         raise JaxcovError(
             f"Match either these covariances or {option('targets')}. Facts need the panel."
         )
@@ -65,8 +65,8 @@ def choose_matching(
     people = covariances.known_people("Simulating a panel like the data")
     require_entry_known(model, covariances, accepted)
     # Facts are of levels, so a panel that holds only changes has none by default.
-    has_usual_facts = not isinstance(data, MomentSet) and not covariances.scheme.differences
-    moments: FactMoments | MomentSet
+    has_usual_facts = not isinstance(data, CovarianceSet) and not covariances.scheme.differences
+    moments: FactMoments | CovarianceSet
     if names is not None or (has_usual_facts and not method.takes_covariances):
         moments = panel_targets(covariances, names, _explains_gaps(model))
     else:
@@ -87,7 +87,7 @@ def _fact_names(method: SimulatedMoments) -> list[str] | None:
     return list(targets)
 
 
-def _few_enough(covariances: MomentSet) -> MomentSet:
+def _few_enough(covariances: CovarianceSet) -> CovarianceSet:
     if len(covariances) > _MOST_COVARIANCES:
         raise JaxcovError(
             f"Simulated moments match at most {_MOST_COVARIANCES:,} covariances, and there are "

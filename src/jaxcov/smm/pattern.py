@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcov.facts.simulated import FactLayout
 from jaxcov.facts.targets import FactMoments
 from jaxcov.models.cells import AnyArray
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.simulated import CovarianceLayout
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.panels import make_panels
@@ -30,7 +30,9 @@ class Pattern(eqx.Module):
     n_means: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, design: Design, moments: FactMoments | MomentSet, net_of_means: bool) -> Pattern:
+    def of(
+        cls, design: Design, moments: FactMoments | CovarianceSet, net_of_means: bool
+    ) -> Pattern:
         """`net_of_means` takes off each variable's mean at each level of experience."""
         panels, places = make_panels([], design)
         pattern = design.pattern[panels.people.ravel()]
@@ -42,7 +44,7 @@ class Pattern(eqx.Module):
         n_variables = len(design.variables)
 
         statistic: FactLayout | CovarianceLayout
-        if isinstance(moments, MomentSet):
+        if isinstance(moments, CovarianceSet):
             stratum = _strata_in(moments, design.cohort[pattern], entry)
             statistic = CovarianceLayout.of(
                 moments, waves, np.where(is_person, stratum, -1), weight
@@ -80,7 +82,9 @@ class Pattern(eqx.Module):
 
 
 def _strata_in(
-    covariances: MomentSet, cohort: Int[np.ndarray, " people"], entry: Int[np.ndarray, " people"]
+    covariances: CovarianceSet,
+    cohort: Int[np.ndarray, " people"],
+    entry: Int[np.ndarray, " people"],
 ) -> Int[np.ndarray, " people"]:
     """Each simulated person's stratum, as the data numbers them: by cohort, and then by entry."""
     cohorts, entries = covariances.influence.sample.outline.strata.T

@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxcov.distance.prediction import Prediction, Target, whiten
 from jaxcov.errors import JaxcovError, option
-from jaxcov.inference.prediction import Prediction, Target, whiten
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import AnyArray
 from jaxcov.smm.search import Scales

@@ -8,17 +8,17 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from jaxcov.distance.estimate import Estimate, Problem, SimulationNoise, minimize
+from jaxcov.distance.jacobian import Jacobian
+from jaxcov.distance.prediction import Target, whiten
+from jaxcov.distance.refitter import DistanceRefitter
+from jaxcov.distance.solver import make_solver
 from jaxcov.inference.admissibility import Admissible
-from jaxcov.inference.distance_scores import DistanceRefitter
-from jaxcov.inference.estimate import Estimate, Problem, SimulationNoise, minimize
 from jaxcov.inference.identification import analyse
-from jaxcov.inference.jacobian import Jacobian
-from jaxcov.inference.prediction import Target, whiten
-from jaxcov.inference.solver import make_solver
 from jaxcov.methods import MAX_ITERATIONS
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import Model
-from jaxcov.moments.any_moments import AnyMoments
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.runtime.precision import in_float64
 from jaxcov.smm.quadratic import ConfidenceRegion
 
@@ -38,7 +38,7 @@ class SimulatedRefitter(DistanceRefitter):
         return self.region.bound
 
     @property
-    def moments(self) -> AnyMoments:
+    def moments(self) -> MomentSet:
         return self.region.simulate.moments
 
     @property

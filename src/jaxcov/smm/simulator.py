@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcov.errors import JaxcovError
 from jaxcov.facts.targets import FactMoments
 from jaxcov.models.cells import AnyArray
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime import compiling
 from jaxcov.runtime.batch import Execution, Job, replicate_key, run_batch
 from jaxcov.runtime.checkpoint import Rows
@@ -61,7 +61,7 @@ def _simulate(
 
 
 @dataclass(frozen=True, eq=False)
-class _Round:
+class _Simulations:
     """One batch of simulations that the search has asked for."""
 
     truth: Truth
@@ -81,7 +81,7 @@ class _Round:
         return np.isclose(rows["asked"], now, rtol=1e-7, atol=0).all(axis=1)
 
 
-def _run(job: _Round, numbers: AnyArray, count: AnyArray) -> dict[str, AnyArray]:
+def _run(job: _Simulations, numbers: AnyArray, count: AnyArray) -> dict[str, AnyArray]:
     wanted = numbers[:count]
     values = np.full((len(wanted), job.n_moments), np.nan)
     replicate = np.array(_FIRST_NUMBER + job.streams[numbers[0]], np.uint32)
@@ -112,7 +112,7 @@ class MomentSimulator:
     """From points to their simulated moments. Those are NaN where no process has the values."""
 
     truth: Truth  # for its design and its model
-    moments: FactMoments | MomentSet  # for what they are, not for their values
+    moments: FactMoments | CovarianceSet  # for what they are, not for their values
     net_of_means: bool
     seed: int
     how: Execution
@@ -145,7 +145,7 @@ class MomentSimulator:
         self, points: Points, streams: Int[np.ndarray, " points"], at_once: int
     ) -> Float[np.ndarray, "points moments"]:
         seed = np.array(self.seed % 2**63)
-        data = _Round(self.truth, self.pattern, len(self.moments), points, seed, streams)
+        data = _Simulations(self.truth, self.pattern, len(self.moments), points, seed, streams)
         n_values = self.pattern.seen.size
         job = Job(
             title="Simulating",

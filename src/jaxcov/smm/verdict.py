@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from jaxcov.distance.overidentification import NAME, SATURATED
+from jaxcov.distance.prediction import whiten
 from jaxcov.inference.assessment import Evidence
 from jaxcov.inference.findings import HypothesisTest, chi_squared_test
 from jaxcov.inference.identification import Identification
-from jaxcov.inference.overidentification import NAME, SATURATED
-from jaxcov.inference.prediction import whiten
 from jaxcov.smm.gaps import WeightedGaps
 from jaxcov.smm.jacobian import settled_slopes
 from jaxcov.smm.search import Scales

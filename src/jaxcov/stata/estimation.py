@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxcov.distance.estimate import Estimate, minimize, pose
+from jaxcov.distance.estimator import report_on
 from jaxcov.errors import Notice, option
-from jaxcov.inference.estimate import Estimate, minimize, pose
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.fitting import report_on
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import Centres
 from jaxcov.moments.influence import Influence
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.marquardt import Status
 from jaxcov.stata.conventions import NumberedModel, StartingValues, starting_values
@@ -43,7 +43,7 @@ class StataRun:
     log: list[float]
 
 
-def run(moments: MomentSet, choice: NumberedModel, stvalue: StartingValues) -> StataRun:
+def run(moments: CovarianceSet, choice: NumberedModel, stvalue: StartingValues) -> StataRun:
     """Fit as gmmcovearn does: unconstrained, with identity weights, from one start.
 
     jaxcov's own starts are tried too. A lower minimum from them is reported in its place, unless

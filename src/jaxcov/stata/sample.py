@@ -6,19 +6,24 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.data.columns import dropped, encode, label
-from jaxcov.data.expressions import evaluate
-from jaxcov.data.histories import Histories
-from jaxcov.data.reading.options import ReadOptions
-from jaxcov.data.screening import ColumnProfile, require_variation, screen_earnings, screen_numbers
-from jaxcov.data.selection.block_rows import BlockRows
-from jaxcov.data.selection.first_step import select_all
-from jaxcov.data.selection.selected import SelectedRows
 from jaxcov.doubts import Accept
 from jaxcov.errors import JaxcovError, Notice, listing, require_count
 from jaxcov.files import PathLike
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import compute_moments
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.people.histories import Histories
+from jaxcov.people.screening import (
+    ColumnProfile,
+    require_variation,
+    screen_earnings,
+    screen_numbers,
+)
+from jaxcov.selection.block_rows import BlockRows
+from jaxcov.selection.first_step import select_all
+from jaxcov.selection.selected import SelectedRows
+from jaxcov.tables.columns import dropped, encode, label
+from jaxcov.tables.expressions import evaluate
+from jaxcov.tables.reading.options import ReadOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +42,7 @@ class SampleOptions:
 
 def read_sample(
     data: pd.DataFrame | PathLike, wanted: SampleOptions, reading: ReadOptions, accept: Accept
-) -> MomentSet:
+) -> CovarianceSet:
     """Read a wide file, keep the years, cohorts and rows that are wanted, and take the moments."""
     require_count("yearn", wanted.yearn, 2)
     require_count("cohortn", wanted.cohortn, 1)
@@ -154,7 +159,7 @@ def _histories(
     )
 
 
-def _with_steady_experience(moments: MomentSet, histories: Histories) -> MomentSet:
+def _with_steady_experience(moments: CovarianceSet, histories: Histories) -> CovarianceSet:
     """Take experience at `t` as that at `s` plus the lag, whatever was reported at `t`.
 
     The averages in equation (9) are then `E x_s`, `E x_s + k` and `E x_s^2 + k E x_s`.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from jaxcov.errors importfrom jaxcov.methods import SHORTEST_WARMUP, Sampling
+from jaxcov.methods import SHORTEST_WARMUP, Sampling
 
 _CHAINS = 4
 

@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from jaxcov.errors import JaxcovError
-from jaxcov.moments.moment_set import MomentSet
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.pools import Scheme, ends
 from jaxcov.report.figures.canvas import (
     MAX_PANELS,
@@ -33,7 +33,9 @@ _MOST_VECTOR_MARKS = 5000
 _MANY_RESIDUALS = 100
 
 
-def moment_table(moments: MomentSet, fitted: Float[np.ndarray, " moments"] | None) -> pd.DataFrame:
+def moment_table(
+    moments: CovarianceSet, fitted: Float[np.ndarray, " moments"] | None
+) -> pd.DataFrame:
     """The moments, dated by experience if they allow it. The index's name says which clock.
 
     `date` is the earlier date as users write it, and `s` and `t` are positions on an axis.

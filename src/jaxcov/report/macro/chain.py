@@ -15,7 +15,6 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxcov.boundary import public
-from jaxcov.data.writing import write_table
 from jaxcov.errors import JaxcovError, Notice, option, require_choice, require_count
 from jaxcov.files import PathLike, replacing, write_text
 from jaxcov.periods import Calendar
@@ -29,6 +28,7 @@ from jaxcov.report.macro.discretize import (
 )
 from jaxcov.report.macro.long_periods import LongPeriod
 from jaxcov.runtime.memory import require_memory
+from jaxcov.tables.writing import write_table
 
 # A file holds the joint transitions only up to this many numbers. The parts' are always there.
 _MOST_SAVED = 2_000_000

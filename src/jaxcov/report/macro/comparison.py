@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcov.data.histories import Histories, People
 from jaxcov.errors import JaxcovError, option, require_count
 from jaxcov.facts.description import describe_people
 from jaxcov.moments.sample import total
 from jaxcov.moments.strata import unit_numbers
 from jaxcov.moments.views import View
+from jaxcov.people.histories import Histories, People
 from jaxcov.report.macro.chain import ChainTiming, MarkovChain, deviations, timing_of
 
 # By default the panel is copied until so many people are drawn, which makes the noise small.

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcov.distance.estimate import Estimate, minimize, pose
+from jaxcov.distance.estimator import report_on
 from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice
 from jaxcov.inference.delta import determined
-from jaxcov.inference.estimate import Estimate, minimize, pose
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.fitting import report_on
 from jaxcov.inference.uncertainty import covariance
 from jaxcov.models.model import Model
 from jaxcov.models.profiles import ByExperience
 from jaxcov.models.steady import rebuilt
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import Index
-from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import Pools, Scheme
 from jaxcov.periods import PER_YEAR, Calendar
 from jaxcov.report.macro.steady import Label, SteadyModel, hold_still, loss_notices
@@ -87,7 +87,7 @@ def convert(
 
 def _designs(
     long: Calendar, short: Calendar, length: int, observed: str, differences: bool
-) -> dict[Calendar, MomentSet]:
+) -> dict[Calendar, CovarianceSet]:
     """Lay out one cohort's moments by long period, as a model on either calendar sees them."""
     ratio = short.per_year // long.per_year
     waves = np.arange(length)
@@ -98,7 +98,9 @@ def _designs(
     return {long: coarse, short: _cohort(short, last_short_periods, differences)}
 
 
-def _cohort(calendar: Calendar, waves: Int[np.ndarray, " waves"], differences: bool) -> MomentSet:
+def _cohort(
+    calendar: Calendar, waves: Int[np.ndarray, " waves"], differences: bool
+) -> CovarianceSet:
     """Lay out every moment of a cohort that enters in period 0, with no values yet."""
     dates = waves[1:] if differences else waves
     early, late = np.triu_indices(len(dates))
@@ -109,11 +111,11 @@ def _cohort(calendar: Calendar, waves: Int[np.ndarray, " waves"], differences: b
     scheme = Scheme(calendar, listed, "experience", differences, has_experience=True)
     zero = np.zeros_like(s)
     pools = Pools(np.arange(len(s)), zero, zero, s, t, share=np.ones(len(s)))
-    return MomentSet(scheme, Index.of_one_variable(zero, s, t), np.zeros(len(s)), None, pools)
+    return CovarianceSet(scheme, Index.of_one_variable(zero, s, t), np.zeros(len(s)), None, pools)
 
 
 def _implied_moments(
-    steady: SteadyModel, design: MomentSet
+    steady: SteadyModel, design: CovarianceSet
 ) -> tuple[Float[np.ndarray, " moments"], Float[np.ndarray, "moments fitted"]]:
     """Work out the model's moments, and their Jacobian in the original fit's parameters."""
     function = steady.model.moment_function(design)

@@ -4,10 +4,10 @@ import textwrap
 
 import pandas as pd
 
-from jaxcov.data.writing import spreadsheet_text
 from jaxcov.report import escaping
 from jaxcov.report.rendering import align_table, render_html
 from jaxcov.report.tables.content import TableContent
+from jaxcov.tables.writing import spreadsheet_text
 
 # The notes under a narrow table are wrapped to this many characters.
 _NARROWEST_NOTES = 72

@@ -1,1 +1,0 @@
-"""Files to earnings histories: readers, reshaping, selection and the first stage."""

@@ -1,0 +1,1 @@
+"""Minimum distance: weights, predictions, the fit, its standard errors and its refits."""

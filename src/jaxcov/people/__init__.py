@@ -1,0 +1,1 @@
+"""From tables to people's histories, checked and net of the first stage."""

@@ -1,0 +1,163 @@
+"""The estimation sample as arrays: all that the estimators know of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from jaxcov.errors import Notice
+from jaxcov.people.variables import Variables
+from jaxcov.periods import Calendar
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_Value = TypeVar("_Value")
+
+NETTED = ", net of the others"  # ends the name of such a column of a first stage
+LEVEL_SAMPLE = 1000  # the people of a block whose mean is near enough to that of all
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outline:
+    """What holds for all the blocks of a panel. It says nothing of any one person."""
+
+    calendar: Calendar
+    waves: Int[np.ndarray, " columns"]  # the period of each column
+    variables: Variables
+    strata: Int[np.ndarray, "strata 2"]  # the pairs of cohort and entry period that occur, sorted
+    cohort_labels: tuple[str, ...]
+    n_people: int
+    n_units: int  # clusters, or else people
+    n_observations: int
+    level: float  # near the mean of y
+    has_experience: bool
+    has_reports: bool  # some reported experience differs from the time since entry
+    weighted: bool
+    clustered: bool
+    controls: str | None  # the first stage's formula
+    notices: tuple[Notice, ...]
+
+
+class People(Protocol):
+    """A panel as blocks of whole histories, which need not be in memory together."""
+
+    @property
+    def outline(self) -> Outline: ...
+
+    def map(self, work: Callable[[Histories], _Value], title: str) -> Iterator[_Value]:
+        """Do `work` on each block, in order. It may run in another process, so it must pickle."""
+
+    def in_memory(self, purpose: str) -> Histories:
+        """Everyone as one block, or a refusal that names the `purpose`."""
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """The least-squares regression whose residuals are `Histories.y`, weighted by person."""
+
+    formula: str
+    # One row for each observed entry of `y`, in row-major order. Full column rank.
+    design: csr_array
+    columns: tuple[str, ...]
+    coefficients: Float[np.ndarray, " columns"]
+    # The last columns may be net of the others. Each is then this mix of the formula's own.
+    recipes: Float[np.ndarray, "columns netted"]
+
+    @property
+    def terms(self) -> list[str]:
+        """The formula's own columns."""
+        return [name.removesuffix(NETTED) for name in self.columns]
+
+    @property
+    def to_terms(self) -> Float[np.ndarray, "columns columns"]:
+        """The matrix from coefficients on `columns` to those on `terms`."""
+        size, netted = self.recipes.shape
+        return np.hstack([np.eye(size, size - netted), self.recipes])
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """One row a person, sorted by id, and a column a wave and variable: a panel, or a block of one.
+
+    Nobody is empty, and in a whole panel no wave is. A block holds whole clusters. It has its
+    panel's waves, cohort labels and first-stage columns, and `experience` if any block has.
+    """
+
+    ids: Shaped[np.ndarray, " people"]
+    calendar: Calendar
+    waves: Int[np.ndarray, " columns"]  # the period of each column, ascending
+    y: Float[np.ndarray, "people columns"]  # float64, NaN where unobserved
+    entry: Int[np.ndarray, " people"]  # into the labour market; no observation precedes it
+    has_experience: bool = False  # if not, everyone enters in the first wave
+    # Reported experience in periods, finite wherever `y` is. None if it is always `wave - entry`.
+    experience: Float[np.ndarray, "people columns"] | None = None
+    cohort: Int[np.ndarray, " people"] | None = None  # positions in `cohort_labels`
+    cohort_labels: tuple[str, ...] = ()
+    cluster: Int[np.ndarray, " people"] | None = None  # 0, 1, ... without gaps
+    cluster_labels: Shaped[np.ndarray, " clusters"] | None = None  # if they came from a table
+    # By person, or in the shape of `y`. It is positive wherever there is an observation.
+    weight: Float[np.ndarray, "people ..."] | None = None
+    first_stage: FirstStage | None = None
+    # What was dropped, converted or doubted on the way here. Counts only, never an id or a value,
+    # because notices are saved with moments and results.
+    notices: tuple[Notice, ...] = ()
+    # In a block: the number in the whole panel of each of its clusters, or else of its people.
+    units: Int[np.ndarray, " units"] | None = None
+    variables: Variables = field(default_factory=Variables)
+
+    @property
+    def has_period_weights(self) -> bool:
+        return self.weight is not None and self.weight.ndim == 2
+
+    @property
+    def cell_weights(self) -> Float[np.ndarray, "people columns"]:
+        """The weight of each entry of `y`, which is 1 without weights. It is read-only."""
+        weight = np.ones(1) if self.weight is None else self.weight
+        return np.broadcast_to(weight.reshape(len(weight), -1), self.y.shape)
+
+    @property
+    def n_units(self) -> int:
+        """How many clusters there are, or else people."""
+        return len(self.y) if self.cluster is None else int(self.cluster.max()) + 1
+
+    def distinct_strata(self) -> Int[np.ndarray, "strata 2"]:
+        """The pairs of cohort and entry period that occur, sorted."""
+        cohort = np.zeros_like(self.entry) if self.cohort is None else self.cohort
+        first = int(self.entry.min())
+        span = int(np.ptp(self.entry)) + 1
+        # One number for each pair is far quicker to sort than the pairs.
+        numbers = np.unique(np.int64(span) * cohort + self.entry - first)
+        cohorts, since_first = np.divmod(numbers, span)
+        return np.column_stack([cohorts, since_first + first])
+
+    @cached_property
+    def outline(self) -> Outline:
+        return Outline(
+            calendar=self.calendar,
+            waves=self.waves,
+            variables=self.variables,
+            strata=self.distinct_strata(),
+            cohort_labels=self.cohort_labels,
+            n_people=len(self.y),
+            n_units=self.n_units,
+            n_observations=self.y.size - int(np.count_nonzero(np.isnan(self.y))),
+            level=float(np.nanmean(self.y[:LEVEL_SAMPLE])),
+            has_experience=self.has_experience,
+            has_reports=self.experience is not None,
+            weighted=self.weight is not None,
+            clustered=self.cluster is not None,
+            controls=self.first_stage.formula if self.first_stage else None,
+            notices=self.notices,
+        )
+
+    def map(self, work: Callable[[Histories], _Value], title: str) -> Iterator[_Value]:
+        yield work(self)
+
+    def in_memory(self, purpose: str) -> Histories:
+        return self

@@ -1,0 +1,45 @@
+"""Histories as a long table again."""
+
+import numpy as np
+import pandas as pd
+
+from jaxcov.errors import JaxcovError
+from jaxcov.people.histories import Histories
+from jaxcov.tables.period_labels import period_column
+
+_OTHER_COLUMNS = ("id", "time", "experience", "cohort", "cluster", "person_weight", "period_weight")
+
+
+def variable_names(histories: Histories) -> tuple[str, ...]:
+    """The columns of `long_frame` that hold the variables. An only one is called y."""
+    return histories.variables.names if len(histories.variables) > 1 else ("y",)
+
+
+def long_frame(histories: Histories) -> pd.DataFrame:
+    """One row a person and period with an observation, sorted by both."""
+    names = variable_names(histories)
+    for name in names:
+        if name in _OTHER_COLUMNS:
+            raise JaxcovError(f"The table needs the name {name!r} itself. Rename that variable.")
+    person, wave = np.nonzero(histories.variables.any_in_wave(~np.isnan(histories.y)))
+    waves = histories.waves[:: len(names)]
+    by_variable = (len(histories.y), len(waves), len(names))
+
+    frame = {"id": histories.ids[person], "time": period_column(histories.calendar, waves, wave)}
+    if histories.experience is not None:
+        reports = histories.experience.reshape(by_variable)[person, wave]
+        frame["experience"] = np.fmax.reduce(reports, axis=1)  # that of any observed variable
+    elif histories.has_experience:
+        frame["experience"] = waves[wave] - histories.entry[person]
+    values = histories.y.reshape(by_variable)[person, wave]
+    frame |= dict(zip(names, values.T, strict=True))
+    if histories.cohort is not None:
+        labels = list(histories.cohort_labels)
+        frame["cohort"] = pd.Categorical.from_codes(histories.cohort[person], labels)
+    if histories.cluster is not None:
+        frame["cluster"] = histories.cluster[person]
+    if histories.has_period_weights:
+        frame["period_weight"] = histories.cell_weights[person, wave * len(names)]
+    elif histories.weight is not None:
+        frame["person_weight"] = histories.weight[person]
+    return pd.DataFrame(frame, copy=False)

@@ -1,0 +1,99 @@
+"""What a selection lost at each step, and the mean earnings of what it kept."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxcov.errors import JaxcovError, Notice
+from jaxcov.selection.block_rows import BlockRows
+from jaxcov.selection.selected import SelectedRows
+from jaxcov.tables.columns import dropped, encode, label, natural
+from jaxcov.tables.period_labels import period_column
+
+_ROUNDING = 1e-9  # in years, so that 2.9999999999 years of experience are 3
+
+
+def losses(selected: SelectedRows) -> pd.DataFrame:
+    return pd.DataFrame([asdict(step) for step in selected.steps])
+
+
+def losses_text(selected: SelectedRows) -> str:
+    """The table of losses as it is printed: four columns of counts, and then the step."""
+    counts = [["Rows", "lost", "People", "lost"]]
+    words = ["Step"]
+    for step in selected.steps:
+        rows_lost = f"{step.rows_lost:,}" if step.rows_lost else ""
+        people_lost = f"{step.people_lost:,}" if step.people_lost else ""
+        counts.append([f"{step.rows:,}", rows_lost, f"{step.people:,}", people_lost])
+        words.append(f"{step.step}. {step.note}" if step.note else step.step)
+    widths = [max(map(len, column)) for column in zip(*counts, strict=True)]
+    lines = []
+    for cells, text in zip(counts, words, strict=True):
+        aligned = map(str.rjust, cells, widths)
+        lines.append("  ".join([*aligned, text]))
+    return "\n".join(lines)
+
+
+def as_notices(selected: SelectedRows) -> list[Notice]:
+    """What a reader of the estimates should know of the selection."""
+    notices = selected.all_notices
+    for step in selected.steps:
+        notices += dropped(step.rows_lost, "row", f"at the step '{step.step}'", step.people_lost)
+    return notices
+
+
+@dataclass(frozen=True, eq=False)
+class _CellSums:
+    """The `sum` of earnings and their `count`, indexed by cell. It adds over blocks."""
+
+    table: pd.DataFrame
+
+    def __add__(self, other: "_CellSums") -> "_CellSums":
+        both = pd.concat([self.table, other.table])
+        levels = list(range(both.index.nlevels))
+        return _CellSums(both.groupby(level=levels, dropna=False, observed=True).sum())
+
+
+def mean_earnings(
+    selected: SelectedRows, y: str, by: Sequence[str], experience: str | None
+) -> pd.DataFrame:
+    """The mean of `y` by the columns `by` and whole years of `experience`, or else by period."""
+    scheme = selected.scheme
+    names = [*by] if experience is None else [*by, experience]
+    for name in names or [scheme.time]:
+        if name in ("mean", "rows"):
+            raise JaxcovError(
+                f"The table of means has its own column {name!r}, so no group can have that name. "
+                "Rename the column, or spell it in capitals."
+            )
+    categories = [name for name in dict.fromkeys(by) if name != experience]
+
+    def in_block(rows: BlockRows) -> _CellSums:
+        keys = {name: _as_labels(rows.output(name)) for name in by}
+        if experience is not None:
+            keys[experience] = pd.array(np.floor(rows.numbers(experience) + _ROUNDING), "Int64")
+        if not keys:
+            keys[scheme.time] = rows.wave
+        columns = [pd.Series(key, name=name) for name, key in keys.items()]
+        groups = pd.Series(rows.numbers(y)).groupby(columns, dropna=False, observed=True)
+        return _CellSums(groups.agg(["sum", "count"]))
+
+    sums = selected.total(in_block, [y, *names]).table
+    cells = sums.index.to_frame(index=False)
+    for name in categories:  # blocks have labels of their own, which are now put in one order
+        labels = cells[name].astype(object)
+        cells[name] = pd.Categorical(labels, sorted(labels.dropna().unique(), key=natural))
+    if not names:
+        waves = cells[scheme.time].to_numpy()
+        cells[scheme.time] = period_column(scheme.calendar, scheme.waves, waves)
+    keys = [cells[name] for name in cells]
+    sums = sums.reset_index(drop=True).groupby(keys, dropna=False, observed=True).sum()
+    sums = sums[sums["count"] > 0]
+    return pd.DataFrame({"mean": sums["sum"] / sums["count"], "rows": sums["count"]})
+
+
+def _as_labels(column: pd.Series) -> pd.Categorical:
+    codes, values = encode(column)
+    return pd.Categorical.from_codes(codes, [label(value) for value in values])

@@ -1,0 +1,1 @@
+"""Files as tables of columns, with the expressions and formulas that read those."""
