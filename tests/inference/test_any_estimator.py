@@ -116,9 +116,9 @@ def test_simulated_changes_of_several_variables_give_what_their_closed_form_does
     model = Transitory(on={"w": 1, "h": "effect"}) + Transitory(name="noise", on="h")
     moments = drawn.panel(FRAME, cluster="home").moments(differences=True)
     exact = jaxcov.fit(model, moments, weights="diagonal")
-    simulated = jaxcov.fit(
-        model, moments, method="smm", weights="diagonal", start=1.3 * exact.params
-    )
+    start = 1.3 * exact.params
+    start["noise.var_transitory"] = 1e-7  # which a search in logarithms alone would never leave
+    simulated = jaxcov.fit(model, moments, method="smm", weights="diagonal", start=start)
     # With 50 simulated people for each real one, simulation adds a seventh of a standard error.
     margin = 0.5 * exact.std_errors
     assert ((simulated.params - exact.params).abs() < margin).all()
@@ -153,10 +153,11 @@ def test_the_facts_of_several_variables_tell_the_sign_of_an_effect(tmp_path):
 
 @pytest.mark.slow
 def test_the_command_bootstraps_simulated_changes(tmp_path, capsys):
-    """A search in logarithms alone would leave `var_walk` at 0 here."""
+    """The model misses 1981's variance by far, so the simulation's noise moves the estimate much."""
     command = "fit example:wagepan --model permanent-transitory --method smm --differences"
-    flags = ["--bootstrap", "20", "--checkpoint", str(tmp_path), "--intervals", "wald", "--json"]
+    flags = ["--bootstrap", "20", "--checkpoint", str(tmp_path), "--json"]
     assert main([*command.split(), *flags]) == 0
     printed = json.loads(capsys.readouterr().out)
-    assert printed["params"]["var_walk"] > 0.01
+    lower, upper = printed["intervals"]["var_walk"]
+    assert lower < 0.0344 < upper  # the estimate from the closed form
     assert printed["bootstrap"]["failed"] == 0

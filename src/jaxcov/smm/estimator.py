@@ -51,6 +51,9 @@ _SHORT_DESCENT = 12
 _MOST_ITERATIONS = 60  # of the polish, each of which takes a whole Jacobian of simulations
 # In the global search, gaps of more standard errors than this count by their logarithm.
 _WILD_GAP = 10
+# Unless the model is rejected at this level, its gaps are too small for noise in the Jacobian to
+# matter, and that is not worth simulating.
+_MISFIT = 0.05
 
 
 @in_float64
@@ -241,8 +244,12 @@ def _findings(
     anywhere = analyse(np.eye(len(x)), np.zeros((0, len(x))))
     found = assess(bound, variance, anywhere, verdict.evidence(x, has_errors))
     gaps = problem.gaps.of(verdict.fitted)
+    test = verdict.test(best.objective, found.geometry) if options.se else None
+    if has_errors and test is not None and test.p_value is not None and test.p_value < _MISFIT:
+        verdict = replace(verdict, misfit_noise=region.misfit_noise(gaps))
+        found = assess(bound, variance, anywhere, verdict.evidence(x, has_errors))
     convergence = _convergence(best, n_starts, gaps, verdict, found)
-    noise = SimulationNoise(verdict.noise, simulator.identity)
+    noise = SimulationNoise(verdict.all_noise, simulator.identity)
     refitter = SimulatedRefitter(problem.model, problem.weights, region, x, noise)
     unidentified = found.geometry.in_flat & ~found.geometry.pinned
     is_scored = has_errors and options.intervals == "score"
@@ -273,7 +280,7 @@ def _findings(
         scores=ScoreIntervals.of(refitter, unidentified) if has_errors else None,
         objective=float(gaps @ gaps),
         convergence=convergence,
-        overidentification=verdict.test(best.objective, found.geometry) if options.se else None,
+        overidentification=test,
         notices=tuple(notices),
         moments=moments,
         fitted=verdict.fitted,

@@ -31,6 +31,7 @@ _REACH = 1.0
 _NARROWEST = 1e-3
 _WIDEST = 1.0
 _STEP = 0.2  # of the differences for the first Jacobian, in those units
+_MISFIT_STREAMS = range(1, 9)  # of random numbers, which the search never saw
 _POINTS_PER_COEFFICIENT = 3
 _FEWEST_PER_COEFFICIENT = 2  # that must turn out possible
 _CANDIDATES_PER_COEFFICIENT = 200
@@ -95,7 +96,7 @@ class ConfidenceRegion:
         """Fitted by least squares to simulations at normal draws from the region."""
         coordinates = self._coordinates()
         centre = coordinates.to_u(self.x, np)
-        spread = self._spread(coordinates, centre)
+        spread = self._spread()
         n_terms = (len(centre) + 1) * (len(centre) + 2) // 2
         candidates = self._candidates(coordinates, centre, spread, n_terms)
         points, simulated = self._simulated(candidates, n_terms)
@@ -110,25 +111,50 @@ class ConfidenceRegion:
         unit = np.where(is_variance, np.maximum(self.x, scales.high / 5), scales.unit)
         return Coordinates(scales.logged & ~is_variance, unit, scales.low)
 
-    def _spread(
-        self, coordinates: Coordinates, centre: Float[np.ndarray, " k"]
-    ) -> Float[np.ndarray, "k k"]:
+    def _spread(self) -> Float[np.ndarray, "k k"]:
         """A root of the points' covariance: the estimate's, were no parameter on a bound."""
+        response = self._response(self._jacobian(stream=0))
+        sizes, axes = np.linalg.eigh(response @ self.omega @ response.T)
+        return (axes * np.clip(_REACH * np.sqrt(np.abs(sizes)), _NARROWEST, _WIDEST)).T
+
+    def misfit_noise(
+        self, gaps: Float[np.ndarray, " moments"]
+    ) -> Float[np.ndarray, "streams moments"]:
+        """The further error of simulation in a model that leaves these large, weighted `gaps`.
+
+        The estimate solves `G'W gaps = 0`, so noise in the Jacobian `G` moves it in proportion to
+        the gaps. This gives a root of the covariance of moments that would move it as much.
+        """
+        jacobians = np.array([self._jacobian(stream) for stream in _MISFIT_STREAMS])
+        mean = jacobians.mean(axis=0)
+        weighted = whiten(self.root, mean)
+        scores = np.array([gaps @ whiten(self.root, each - mean) for each in jacobians])
+        moves = np.linalg.solve(self._gram(weighted), scores.T)
+        return (mean @ moves).T / np.sqrt(len(jacobians) - 1)
+
+    def _jacobian(self, stream: int) -> Float[np.ndarray, "moments k"]:
+        """By `u`, from central differences. Beside an impossible value, one side serves."""
+        coordinates = self._coordinates()
+        centre = coordinates.to_u(self.x, np)
         steps = _STEP * np.eye(len(centre))
         ends = coordinates.to_x(np.vstack([centre + steps, centre - steps]))
         ends = np.clip(ends, self.scales.lower, self.scales.upper)
-        simulated = self.simulate(np.vstack([ends, self.x]))
-        gaps = whiten(self.root, simulated.T).T
-        u = coordinates.to_u(ends, np)
-        possible = np.isfinite(gaps[:-1]).all(axis=1, keepdims=True)
-        up, down = np.split(np.where(possible, gaps[:-1], gaps[-1]), 2)
-        ahead, behind = np.split(np.where(possible, u, centre), 2)
-        widths = np.maximum(np.diag(ahead - behind), 1e-9)
-        jacobian = (up - down).T / widths
-        ridge = 1e-8 * np.diag(self.omega).mean() * np.eye(len(centre))  # for flat directions
-        response = np.linalg.solve(jacobian.T @ jacobian + ridge, jacobian.T)
-        sizes, axes = np.linalg.eigh(response @ self.omega @ response.T)
-        return (axes * np.clip(_REACH * np.sqrt(np.abs(sizes)), _NARROWEST, _WIDEST)).T
+        simulated = self.simulate(np.vstack([ends, self.x]), stream)
+        at_ends = simulated[:-1]
+        possible = np.isfinite(at_ends).all(axis=1, keepdims=True)
+        up, down = np.split(np.where(possible, at_ends, simulated[-1]), 2)
+        ahead, behind = np.split(np.where(possible, coordinates.to_u(ends, np), centre), 2)
+        return (up - down).T / np.maximum(np.diag(ahead - behind), 1e-9)
+
+    def _response(self, jacobian: Float[np.ndarray, "moments k"]) -> Float[np.ndarray, "k moments"]:
+        """The derivative of the estimate by each weighted moment."""
+        weighted = whiten(self.root, jacobian)
+        return np.linalg.solve(self._gram(weighted), weighted.T)
+
+    def _gram(self, weighted: Float[np.ndarray, "moments k"]) -> Float[np.ndarray, "k k"]:
+        """`G'WG`, with a little on its diagonal for any direction that is flat."""
+        ridge = 1e-8 * np.diag(self.omega).mean()
+        return weighted.T @ weighted + ridge * np.eye(len(self.x))
 
     def _candidates(
         self,

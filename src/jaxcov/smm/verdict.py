@@ -27,6 +27,8 @@ class Verdict:
     noise: Float[np.ndarray, "draws moments"]  # `noise' noise` is one simulation's covariance
     # Of the weighted gaps, with 0 along what only noise moves.
     jacobian: Float[np.ndarray, "moments k"]
+    # Further rows of `noise`, which move the estimate but not the fitted moments.
+    misfit_noise: Float[np.ndarray, "streams moments"] | None = None
 
     @classmethod
     def of(cls, gaps: WeightedGaps, scales: Scales, x: Float[np.ndarray, " k"]) -> Verdict:
@@ -41,12 +43,18 @@ class Verdict:
         """The standard error of each `fitted` moment."""
         return np.linalg.norm(self.noise, axis=0) / np.sqrt(_FRESH_SIMULATIONS)
 
+    @property
+    def all_noise(self) -> Float[np.ndarray, "rows moments"]:
+        if self.misfit_noise is None:
+            return self.noise
+        return np.vstack([self.noise, self.misfit_noise])
+
     @cached_property
     def omega(self) -> Float[np.ndarray, "moments moments"] | None:
         """The covariance of the weighted gaps: the data's and the simulation's."""
         if self.gaps.omega is None:
             return None
-        weighted_noise = whiten(self.gaps.root, self.noise.T)
+        weighted_noise = whiten(self.gaps.root, self.all_noise.T)
         return self.gaps.omega + weighted_noise @ weighted_noise.T
 
     def evidence(self, x: Float[np.ndarray, " k"], with_errors: bool) -> Evidence:
