@@ -176,6 +176,7 @@ class Sampling(_Placed):
     refits = False
     title: ClassVar[str]  # in a summary
     usual_draws: ClassVar[int] = 1000
+    needs_blackjax: ClassVar[bool] = True
     mixes_better: ClassVar[str | None] = None  # the name of another sampler that does
 
     def __post_init__(self) -> None:
@@ -219,6 +220,7 @@ class Gibbs(Sampling):
 
     name = "gibbs"
     title = "Gibbs sampling"
+    needs_blackjax = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

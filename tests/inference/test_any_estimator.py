@@ -153,7 +153,7 @@ def test_the_facts_of_several_variables_tell_the_sign_of_an_effect(tmp_path):
 
 @pytest.mark.slow
 def test_the_command_bootstraps_simulated_changes(tmp_path, capsys):
-    """The model misses 1981's variance by far, so the simulation's noise moves the estimate much."""
+    """The model misses 1981's variance by far, so simulation moves the estimate much."""
     command = "fit example:wagepan --model permanent-transitory --method smm --differences"
     flags = ["--bootstrap", "20", "--checkpoint", str(tmp_path), "--json"]
     assert main([*command.split(), *flags]) == 0

@@ -1,4 +1,4 @@
-"""Programs written against a release keep working: `surface.txt` lists what they may use.
+"""Programs that follow the manual keep working: `surface.txt` lists the names that it shows.
 
 A new line, or a new keyword at the end of one, is an addition. Any other change to that file breaks
 someone's program. `python tests/promises/test_surface.py` writes it anew.
@@ -17,6 +17,12 @@ import jaxcov
 from jaxcov import cli
 
 PINNED = Path(__file__).with_name("surface.txt")
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+MANUAL = "\n".join(p.read_text(encoding="utf-8") for p in PAGES if p.name != "architecture.md")
+# Words in code, whether within a line, fenced or indented.
+CODE = re.findall(r"```.*?```|`[^`]+`|^    [^\n]+", MANUAL, re.DOTALL | re.MULTILINE)
+SHOWN = set(re.findall(r"(?<![\w])[A-Za-z]\w*", " ".join(CODE)))
 # Users get these from a function or a method, and never construct them.
 RETURNED = {
     "api.facts": ["Facts"],
@@ -49,7 +55,7 @@ def members(name, cls):
     )
     for member in {*dir(cls), *fields}:
         value = getattr(cls, member, None)
-        if member.startswith("_") or hasattr(ValueError, member):
+        if member not in SHOWN or hasattr(ValueError, member):
             continue
         yield call(f"{name}.{member}", value) if inspect.isroutine(value) else f"{name}.{member}"
 
@@ -63,7 +69,7 @@ def python_lines():
     for name, cls in returned.items():
         yield from members(name, cls)
     for module in (jaxcov, jaxcov.models):
-        for name in module.__all__:
+        for name in SHOWN.intersection(module.__all__):
             item, whole = getattr(module, name), f"{module.__name__}.{name}"
             if name in returned or inspect.ismodule(item):
                 yield whole
@@ -94,7 +100,8 @@ def code_lines():
                 and node.args
             ):
                 for code in re.findall(r"'(\w+)'", ast.unparse(node.args[0])):
-                    yield f"notice {code}"
+                    if code in SHOWN:
+                        yield f"notice {code}"
 
 
 def surface():

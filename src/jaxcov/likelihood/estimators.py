@@ -6,6 +6,7 @@ A second panel of the same design compiles nothing new, whoever is missing from 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from importlib.util import find_spec
 from typing import TypeVar
 
 from jaxcov.errors import JaxcovError, option
@@ -57,6 +58,11 @@ def fit_by_sampling(
 ) -> Findings:
     """The posterior, by one of the functions in `bayes.posterior`."""
     require_plain_errors(method, request.options)
+    if method.needs_blackjax and find_spec("blackjax") is None:
+        raise JaxcovError(
+            f"{option('method', method.name)} needs blackjax. Install it with pip install "
+            f'".[bayes]" in jaxcov\'s folder, or use {option("method", "gibbs")} or ml.'
+        )
     if request.options.unconstrained:
         raise JaxcovError(
             f"A posterior is over real random processes, so {option('unconstrained', True)} does "

@@ -17,7 +17,7 @@ from jaxcov.errors import JaxcovError, Notice, listing, option, require_count
 from jaxcov.inference.admissibility import admissible_only
 from jaxcov.inference.assessment import Assessment, assess
 from jaxcov.inference.diagnosis import data_notices, diagnose
-from jaxcov.inference.findings import Convergence, Findings
+from jaxcov.inference.findings import Convergence, Findings, HypothesisTest
 from jaxcov.inference.identification import analyse
 from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.inference.small_samples import cluster_shares, few_clusters
@@ -51,8 +51,7 @@ _SHORT_DESCENT = 12
 _MOST_ITERATIONS = 60  # of the polish, each of which takes a whole Jacobian of simulations
 # In the global search, gaps of more standard errors than this count by their logarithm.
 _WILD_GAP = 10
-# Unless the model is rejected at this level, its gaps are too small for noise in the Jacobian to
-# matter, and that is not worth simulating.
+# The level at which a model counts as rejected.
 _MISFIT = 0.05
 
 
@@ -245,7 +244,7 @@ def _findings(
     found = assess(bound, variance, anywhere, verdict.evidence(x, has_errors))
     gaps = problem.gaps.of(verdict.fitted)
     test = verdict.test(best.objective, found.geometry) if options.se else None
-    if has_errors and test is not None and test.p_value is not None and test.p_value < _MISFIT:
+    if has_errors and _has_large_gaps(problem.weights, test):
         verdict = replace(verdict, misfit_noise=region.misfit_noise(gaps))
         found = assess(bound, variance, anywhere, verdict.evidence(x, has_errors))
     convergence = _convergence(best, n_starts, gaps, verdict, found)
@@ -287,6 +286,16 @@ def _findings(
         simulation_error=verdict.simulation_error,
         refitter=refitter,
     )
+
+
+def _has_large_gaps(weights: str, test: HypothesisTest | None) -> bool:
+    """Whether noise in the Jacobian, which the weighted gaps multiply, is worth simulating.
+
+    It is not if the model holds and each gap is divided by its standard error.
+    """
+    if test is None or test.p_value is None:  # the model passes through every moment
+        return False
+    return test.p_value < _MISFIT or weights not in ("diagonal", "optimal")
 
 
 def _errors_words(has_errors: bool, were_asked: bool, from_people: bool) -> str:
