@@ -22,7 +22,10 @@ PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 MANUAL = "\n".join(p.read_text(encoding="utf-8") for p in PAGES if p.name != "architecture.md")
 # Words in code, whether within a line, fenced or indented.
 CODE = re.findall(r"```.*?```|`[^`]+`|^    [^\n]+", MANUAL, re.DOTALL | re.MULTILINE)
-SHOWN = set(re.findall(r"(?<![\w])[A-Za-z]\w*", " ".join(CODE)))
+SHOWN = set(re.findall(r"\b[A-Za-z]\w*", " ".join(CODE)))
+SHOWN |= {
+    name.replace("-", "_") for name in re.findall(r"\w[\w-]+", MANUAL) if "-" in name
+}  # presets
 # Users get these from a function or a method, and never construct them.
 RETURNED = {
     "api.facts": ["Facts"],
