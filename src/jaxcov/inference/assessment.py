@@ -1,6 +1,7 @@
 """Everything after the minimum: bounds, rank, the sandwich and the test of the model.
 
 A fit, a likelihood and each replicate of a study hand their `Evidence` to the one `assess`.
+`G` is the Jacobian of the model's moments, and `W` the weighting matrix.
 """
 
 from __future__ import annotations
@@ -23,7 +24,18 @@ from jaxcov.inference.identification import (
 )
 from jaxcov.models.bound import BoundModel
 
+# From this condition number on, the weakest direction counts as nearly flat.
+_NEARLY_FLAT = 1e4
+# Such a direction is false if it explains more than this share of the residuals' length.
+_EXPLAINS_MUCH = 1e-2
+# From this condition number on, a smaller share is enough.
+_VERY_FLAT = 1e6
+_EXPLAINS_MUCH_IF_VERY_FLAT = 1e-4
+
 Directions = Float[np.ndarray, "coordinates k"]
+# The derivatives of some functions of the parameters in those directions.
+Responses = Float[np.ndarray, "functions k"]
+DegreesOfFreedom = Float[np.ndarray, " functions"]
 
 
 class Evidence(NamedTuple):
@@ -35,50 +47,64 @@ class Evidence(NamedTuple):
     gradient: Float[np.ndarray, " coordinates"]
     # The sampling covariance of `directions' G'W moments`, or None if there is none.
     spread: Callable[[Directions], Float[np.ndarray, "k k"] | None] = lambda _: None
-    # The degrees of freedom of each row of `response`, a function's slopes in those directions.
-    df: Callable[[Directions, np.ndarray], np.ndarray | None] = lambda *_: None
+    # The degrees of freedom of each function's standard error.
+    df: Callable[[Directions, Responses], DegreesOfFreedom | None] = lambda *_: None
     # Newey's test of the model, if it may move in these directions.
     test: Callable[[Directions], HypothesisTest | None] = lambda _: None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Assessment(Estimates):
+    """One sample's estimates, with the objective's shape there and Newey's test of the model."""
+
     geometry: Identification
     newey: HypothesisTest | None
 
     def estimates(self) -> dict:
-        """Its fields that `Findings` shares."""
+        """Give the fields that `Findings` shares, by name."""
         return {name: getattr(self, name) for name in Estimates.__dataclass_fields__}
 
 
 def assess(
     bound: BoundModel, variance: float, anywhere: Identification, evidence: Evidence
 ) -> Assessment:
-    """`variance` is that of y, and `anywhere` the geometry at a generic point."""
+    """Find the estimates' covariance, and the parameters that can have no standard error.
+
+    `variance` is that of y, and `anywhere` the geometry at a generic point.
+    """
     return assess_each(bound, variance, anywhere, [evidence])[0]
 
 
 def assess_each(
     bound: BoundModel, variance: float, anywhere: Identification, samples: list[Evidence]
 ) -> list[Assessment]:
-    """Samples in which the same constraints bind are worked on together."""
+    """Assess many samples. Those in which the same constraints bind are worked on together.
+
+    With `R R'` the generalised inverse of G'WG and `D` the Jacobian of the listed parameters, the
+    sandwich is `(D R) spread(R) (D R)'`.
+    """
     points = np.array([each.x for each in samples]).reshape(-1, len(bound.free))
-    names, values, found = np.array(bound.names, object), bound.listed_values(points).tolist(), {}
+    names = np.array(bound.names, object)
+    values = bound.listed_values(points).tolist()
+    assessments = {}
     for group in by_active_constraints(bound, points, variance):
-        active, constraints = active_constraints(bound, points[group[0]], variance), None
+        active = active_constraints(bound, points[group[0]], variance)
+        constraints = None
         if bound.constrained:
             binding = np.isin(bound.listed, names[active.any(axis=0)])
             constraints = Constraints(binding, listed_floor(bound, variance))
         geometries = analyse_each(np.array([samples[i].factor for i in group]), active)
         derivatives = bound.listed_derivative(points[group, None])
-        for i, first, derivative in zip(group, geometries, derivatives, strict=True):
+
+        for i, geometry, derivative in zip(group, geometries, derivatives, strict=True):
             evidence = samples[i]
-            here = _without_false_rank(first, evidence.factor, active, evidence.gradient)
+            here = _without_false_rank(geometry, evidence.factor, active, evidence.gradient)
             flags = dict.fromkeys(bound.fixed, "fixed")
             flags |= dict.fromkeys(names[here.in_flat | anywhere.in_flat], "not identified")
             flags |= dict.fromkeys(names[here.pinned & ~anywhere.in_flat], "at bound")
-            response, spread = derivative @ here.inverse_root, evidence.spread(here.inverse_root)
-            found[i] = Assessment(
+            response = derivative @ here.inverse_root
+            spread = evidence.spread(here.inverse_root)
+            assessments[i] = Assessment(
                 params=dict(zip(bound.listed, values[i], strict=True)),
                 flags=flags,
                 cov=None if spread is None else response @ spread @ response.T,
@@ -89,26 +115,33 @@ def assess_each(
                 condition=here.condition,
                 newey=evidence.test(here.inverse_root),
             )
-    return [found[i] for i in sorted(found)]
+    return [assessments[i] for i in sorted(assessments)]
 
 
 def geometry_at_minimum(
-    factor: np.ndarray, active: np.ndarray, gradient: np.ndarray
+    factor: Float[np.ndarray, "coordinates coordinates"],
+    active: Float[np.ndarray, "constraints coordinates"],
+    gradient: Float[np.ndarray, " coordinates"],
 ) -> Identification:
-    """The directions that the constraints leave open and the moments determine."""
+    """Find the directions that the constraints leave open and the moments determine."""
     return _without_false_rank(analyse(factor, active), factor, active, gradient)
 
 
 def _without_false_rank(
-    found: Identification, factor: np.ndarray, active: np.ndarray, gradient: np.ndarray
+    geometry: Identification,
+    factor: Float[np.ndarray, "coordinates coordinates"],
+    active: Float[np.ndarray, "constraints coordinates"],
+    gradient: Float[np.ndarray, " coordinates"],
 ) -> Identification:
-    """`found`, less a direction that only seems to be determined.
+    """Drop from `geometry` a direction that only seems to be determined.
 
     A minimum may lie just where the Jacobian loses rank, as at rho = 1 beside growth, or at an MA
     root of 1. The solver only comes near it. What gives it away is a nearly flat direction that
     still seems to explain much of the residuals.
     """
-    much = 1e-2 if found.condition < 1e6 else 1e-4
-    if found.condition >= 1e4 and abs(gradient @ found.inverse_root[:, -1]) > much:
-        return analyse(factor, active, tolerance=2 / found.condition)
-    return found
+    if geometry.condition >= _NEARLY_FLAT:
+        explained = abs(gradient @ geometry.inverse_root[:, -1])
+        much = _EXPLAINS_MUCH if geometry.condition < _VERY_FLAT else _EXPLAINS_MUCH_IF_VERY_FLAT
+        if explained > much:
+            return analyse(factor, active, tolerance=2 / geometry.condition)
+    return geometry

@@ -14,6 +14,7 @@ from jaxcov.models.cells import AnyArray
 from jaxcov.models.cones import BINDING, shortfall
 
 Points = Float[AnyArray, "*stack k"]
+ConeGradients = Float[AnyArray, "*stack cones k"]
 
 
 class Boundary(NamedTuple):
@@ -27,26 +28,29 @@ class Boundary(NamedTuple):
 
     @classmethod
     def of(cls, bound: BoundModel, variance: float) -> Boundary:
-        """`variance` is that of y."""
+        """Gather a model's constraints, less its infinite bounds. `variance` is that of y."""
         size = len(bound.free)
         matrix = np.vstack([np.eye(size), -np.eye(size), bound.inequalities.matrix])
         floor = np.concatenate([bound.lower, -bound.upper, bound.inequalities.floor])
         finite = np.isfinite(floor)
         rows = bound.cones.rows if bound.cones else np.zeros((0, 3, size))
         offsets = bound.cones.offsets if bound.cones else np.zeros((0, 3))
-        tolerance = ON_BOUND * np.abs(matrix[finite]) @ bound.scales(variance)
-        tolerance = np.append(tolerance, np.full(len(rows), BINDING))
+        linear_tolerance = ON_BOUND * np.abs(matrix[finite]) @ bound.scales(variance)
+        tolerance = np.append(linear_tolerance, np.full(len(rows), BINDING))
         return cls(matrix[finite], floor[finite], rows, offsets, tolerance)
 
     def slack(self, x: Points, xp: ModuleType) -> Float[AnyArray, "*stack constraints"]:
+        """Give how far `x` is inside each constraint, which is negative if it is outside."""
         linear = x @ self.matrix.T - self.floor
-        return xp.concatenate([linear, -shortfall(self._entries(x, xp), xp)], axis=-1)
+        of_cones = -shortfall(self._entries(x, xp), xp)
+        return xp.concatenate([linear, of_cones], axis=-1)
 
     def binding(self, x: Points, xp: ModuleType) -> Bool[AnyArray, "*stack constraints"]:
+        """Mark the constraints that bind at `x`."""
         return self.slack(x, xp) <= self.tolerance
 
     def normals(self, x: Points, xp: ModuleType) -> Float[AnyArray, "*stack constraints k"]:
-        """The gradient of each slack."""
+        """Give the gradient of each slack."""
         _, radial, _ = self._polar(x, xp)
         of_cones = (self.cone_rows[:, 0] + self.cone_rows[:, 1]) / 2 - radial
         linear = xp.broadcast_to(self.matrix, (*x.shape[:-1], *self.matrix.shape))
@@ -55,25 +59,35 @@ class Boundary(NamedTuple):
     def curvature(
         self, x: Points, multipliers: Float[AnyArray, " constraints"], xp: ModuleType
     ) -> Float[AnyArray, "*stack k k"]:
-        """What the constraints add to the Hessian of the Lagrangian."""
+        """Give what the constraints add to the Hessian of the Lagrangian.
+
+        Only the cones are curved. Each adds `multiplier * tangent tangent' / radius`.
+        """
         radius, _, tangent = self._polar(x, xp)
-        weight = multipliers[len(self.floor) :] / radius
+        cone_multipliers = multipliers[len(self.floor) :]
+        weight = cone_multipliers / radius
         return xp.einsum("...c,...ci,...cj->...ij", weight, tangent, tangent)
 
     def _entries(self, x: Points, xp: ModuleType) -> Float[AnyArray, "*stack cones 3"]:
+        """Give each cone's variances `a` and `b`, and its covariance `c`."""
         return xp.einsum("cek,...k->...ce", self.cone_rows, x) + self.cone_offsets
 
-    def _polar(self, x: Points, xp: ModuleType) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """A cone's slack is `(a + b) / 2` less the length of the vector `((a - b) / 2, c)`.
+    def _polar(
+        self, x: Points, xp: ModuleType
+    ) -> tuple[Float[AnyArray, "*stack cones"], ConeGradients, ConeGradients]:
+        """Give each cone's radius, its gradient, and that of the move at right angles to it.
 
-        This gives that length, its gradient, and the gradient of the move at right angles to it.
+        The radius is the length of the vector `((a - b) / 2, c)`. A cone's slack is `(a + b) / 2`
+        less the radius.
         """
         entries = self._entries(x, xp)
-        half_gap, covariance = (entries[..., 0] - entries[..., 1]) / 2, entries[..., 2]
+        half_gap = (entries[..., 0] - entries[..., 1]) / 2
+        covariance = entries[..., 2]
         radius = xp.maximum(xp.hypot(half_gap, covariance), BINDING)
         cosine = (half_gap / radius)[..., None]
         sine = (covariance / radius)[..., None]
-        of_gap = (self.cone_rows[:, 0] - self.cone_rows[:, 1]) / 2
-        of_covariance = self.cone_rows[:, 2]
-        radial = cosine * of_gap + sine * of_covariance
-        return radius, radial, cosine * of_covariance - sine * of_gap
+        gap_gradient = (self.cone_rows[:, 0] - self.cone_rows[:, 1]) / 2
+        covariance_gradient = self.cone_rows[:, 2]
+        radial = cosine * gap_gradient + sine * covariance_gradient
+        tangent = cosine * covariance_gradient - sine * gap_gradient
+        return radius, radial, tangent

@@ -7,45 +7,58 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-_Z_OF_A_GAP = 3.3  # whose p-value is just below that at which a gap rejects
+# The normal statistic whose p-value is just below that at which a gap rejects.
+_Z_OF_A_GAP = 3.3
+
+# The lower and upper ends of each interval in a confidence set.
 Pieces = tuple[tuple[float, float], ...]
 
 
 class Curve(NamedTuple):
-    """At ascending trial values, and by straight lines between them."""
+    """The test's statistics at ascending trial values, joined by straight lines.
+
+    A value is rejected if `z` exceeds the critical value, or if the gap between the restricted fit
+    and the best one exceeds its limit.
+    """
 
     values: Float[np.ndarray, " trials"]
     z: Float[np.ndarray, " trials"]  # the normal statistic with the test's p-value
     beyond: Float[np.ndarray, " trials"]  # how far the gap exceeds its limit
-    reach: tuple[float, float]  # of what is accepted at the first and at the last trial
+    reach: tuple[float, float]  # the interval's ends, if the first or the last trial is accepted
 
     def excess(self, critical: float) -> Float[np.ndarray, " trials"]:
-        """Above 0 where a value is rejected."""
+        """Give a number for each trial that is above 0 if its value is rejected."""
         return np.maximum(self.z - critical, self.beyond)
 
     def z_at(self, value: float) -> float:
-        z, beyond = (np.interp(value, self.values, each) for each in (self.z, self.beyond))
+        """Interpolate the statistic, and raise it to a rejection if the gap is too large."""
+        z = np.interp(value, self.values, self.z)
+        beyond = np.interp(value, self.values, self.beyond)
         return float(max(z, _Z_OF_A_GAP) if beyond > 0 else z)
 
     def pieces(self, critical: float) -> Pieces:
-        excess = self.excess(critical)
-        accepted = excess <= 0
-        ends = [self.reach[0]] if accepted[0] else []
+        """Give the intervals of accepted values."""
+        accepted = self.excess(critical) <= 0
+        ends = []
+        if accepted[0]:
+            ends.append(self.reach[0])
         for i in np.flatnonzero(np.diff(accepted)).tolist():
-            inside, outside = (i, i + 1) if accepted[i] else (i + 1, i)
-            ends.append(self.crossing(inside, outside, critical))
+            if accepted[i]:
+                ends.append(self.crossing(i, i + 1, critical))
+            else:
+                ends.append(self.crossing(i + 1, i, critical))
         if accepted[-1]:
             ends.append(self.reach[1])
         return tuple(zip(ends[::2], ends[1::2], strict=True))
 
     def crossing(self, inside: int, outside: int, critical: float) -> float:
-        """Between an accepted trial and a rejected one, where either rule first rejects."""
-        shares = [
-            excess[inside] / (excess[inside] - excess[outside])
-            for excess in (self.z - critical, self.beyond)
-            if excess[outside] > 0
-        ]
-        near, far = self.values[[inside, outside]]
+        """Find where either rule first rejects, between an accepted trial and a rejected one."""
+        shares = []
+        for excess in (self.z - critical, self.beyond):
+            if excess[outside] > 0:
+                shares.append(excess[inside] / (excess[inside] - excess[outside]))
+        near = self.values[inside]
+        far = self.values[outside]
         return float(near + min(shares) * (far - near))
 
 
@@ -53,15 +66,20 @@ class ScoreSet(NamedTuple):
     """The values that the score test accepts."""
 
     pieces: Pieces
-    p_value: float  # of 0
+    p_value: float  # of the hypothesis that the value is 0
 
     @property
     def ends(self) -> tuple[float, float]:
-        return (self.pieces[0][0], self.pieces[-1][1]) if self.pieces else (np.nan, np.nan)
+        """The lowest and the highest accepted value, or NaN if there is none."""
+        if not self.pieces:
+            return np.nan, np.nan
+        return self.pieces[0][0], self.pieces[-1][1]
 
     @property
     def shape(self) -> str:
-        """Empty for a plain interval."""
-        if len(self.pieces) != 1:
-            return f"in {len(self.pieces)} pieces" if self.pieces else "no value accepted"
-        return "unbounded" * bool(np.isinf(self.pieces).any())
+        """A note on what is unusual about the set, which is empty for a plain interval."""
+        if not self.pieces:
+            return "no value accepted"
+        if len(self.pieces) > 1:
+            return f"in {len(self.pieces)} pieces"
+        return "unbounded" if np.isinf(self.pieces).any() else ""

@@ -1,4 +1,4 @@
-"""Functions of the parameters: their errors by the delta method, and their intervals."""
+"""Functions of the parameters: their standard errors by the delta method, and their intervals."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcov.errors import Notice, announce, option
+from jaxcov.inference.curves import ScoreSet
 from jaxcov.inference.findings import Estimates, Findings
 from jaxcov.inference.functions import OfParameters, distinct_entries
 from jaxcov.inference.parts import part_named
@@ -31,54 +32,71 @@ NEEDS_THE_DATA = Notice(
     "Here the delta method would mislead, and a saved result cannot be fitted under a restriction. "
     f"Fit it again, or ask for the delta method with {option('method', 'wald')}.",
 )
+# A function stays put in a flat direction if its terms there cancel to within this share.
+_CANCELS = 1e-6
+
+Gradients = Float[np.ndarray, "functions parameters"]
 
 
 class Linearization(NamedTuple):
-    values: np.ndarray
-    gradient: np.ndarray  # values x parameters
+    """Some functions at an estimate, and their derivatives by the listed parameters."""
+
+    values: Float[np.ndarray, " functions"]
+    gradient: Gradients
 
 
 class Band(NamedTuple):
-    """Many functions that are drawn together, and need no p-values."""
+    """A request for the intervals of many functions that are plotted together, with no p-values."""
 
     limits: Float[AnyArray, "#functions 2"] = (-np.inf, np.inf)  # of what each can be
     most_work: float = np.inf  # functions times `Refitter.work`; beyond it there is no band
 
 
 def expression_in(findings: Findings, text: str) -> Expression:
-    """It may name parameters, and parts of the decomposition."""
+    """Parse an expression that may name a fit's parameters, and parts of its decomposition."""
     return parse_expression(text, list(findings.params), partial(part_named, findings))
 
 
 @in_float64
 def linearize_function(findings: Findings, function: Expression) -> Linearization:
+    """Evaluate and differentiate a function at the estimate."""
     # Not jitted: each function is new and tiny, so compiling would cost more than it saves.
     values, pull_back = jax.vjp(as_vector(function), dict(findings.params))
-    rows = [pull_back(unit)[0] for unit in np.eye(len(values))]
-    gradient = [[float(row[name]) for name in findings.params] for row in rows]
+    gradient = []
+    for unit_vector in np.eye(len(values)):
+        (derivatives,) = pull_back(unit_vector)
+        gradient.append([float(derivatives[name]) for name in findings.params])
     return Linearization(np.asarray(values), np.array(gradient))
 
 
 @in_float64
 def linearize_stack(
-    function: Expression, names: list[str], stack: np.ndarray
+    function: Expression, names: list[str], stack: Float[np.ndarray, "rows parameters"]
 ) -> list[Linearization]:
-    """At each row of `stack`."""
+    """Evaluate and differentiate a function at each row of `stack`, whose columns have `names`."""
 
-    def evaluate(row: jax.Array) -> jax.Array:
+    def evaluate(row: Float[jax.Array, " parameters"]) -> Float[jax.Array, " functions"]:
         return as_vector(function)(dict(zip(names, row, strict=True)))
 
-    both = jax.jit(jax.vmap(lambda row: (evaluate(row), jax.jacrev(evaluate)(row))))(stack)
-    return [Linearization(*line) for line in zip(*map(np.asarray, both), strict=True)]
+    def with_gradient(row: Float[jax.Array, " parameters"]) -> tuple[jax.Array, jax.Array]:
+        return evaluate(row), jax.jacrev(evaluate)(row)
+
+    values, gradients = jax.jit(jax.vmap(with_gradient))(stack)
+    pairs = zip(np.asarray(values), np.asarray(gradients), strict=True)
+    return [Linearization(value, gradient) for value, gradient in pairs]
 
 
 @in_float64
 def function_table(findings: Findings, function: str | Expression, level: float) -> pd.DataFrame:
-    label = function if isinstance(function, str) else getattr(function, "__name__", "function")
+    """Tabulate a user's function of the parameters, with a row for each of its entries."""
     if isinstance(function, str):
+        label = function
         function = expression_in(findings, function)
+    else:
+        label = getattr(function, "__name__", "function")
     line = linearize_function(findings, function)
-    names = [label] if len(line.values) == 1 else [f"{label}[{i}]" for i in range(len(line.values))]
+    size = len(line.values)
+    names = [label] if size == 1 else [f"{label}[{i}]" for i in range(size)]
     draws = function_draws(findings, function)
     to_hold = partial(OfParameters.of, function)
     table = functions_table(findings, names, line, draws, level, to_hold)
@@ -88,72 +106,94 @@ def function_table(findings: Findings, function: str | Expression, level: float)
 
 
 @in_float64
-def function_draws(findings: Findings, function: Expression) -> np.ndarray | None:
-    if (stack := parameter_draws(findings)) is None:
+def function_draws(
+    findings: Findings, function: Expression
+) -> Float[np.ndarray, "draws functions"] | None:
+    """Evaluate a function at the draws of the parameters, if the fit has any."""
+    draws = parameter_draws(findings)
+    if draws is None:
         return None
-    return np.asarray(
-        jax.vmap(as_vector(function))(dict(zip(findings.params, stack.T, strict=True)))
-    )
+    by_name = dict(zip(findings.params, draws.T, strict=True))
+    return np.asarray(jax.vmap(as_vector(function))(by_name))
 
 
 def functions_table(
     findings: Findings,
     names: list[str],
     line: Linearization,
-    draws: np.ndarray | None,
+    draws: Float[np.ndarray, "draws functions"] | None,
     level: float,
     to_hold: Callable[[BoundModel], Condition],
     band: Band | None = None,
 ) -> pd.DataFrame:
-    """Errors from the functions' `draws` if there are any, and the fit's own kind of intervals.
+    """Tabulate functions with their standard errors, and the fit's own kind of intervals.
 
-    `to_hold` gives the same functions for a solver.
+    The standard errors are from `draws` if there are any. `to_hold` gives the same functions in the
+    form in which a solver can hold them.
     """
-    errors, df = delta_errors(findings, line.gradient), fewest_df(findings, line.gradient)
-    table = estimates_table(names, line.values, errors, level, df)
-    known = determined(findings, line.gradient)
+    std_errors = delta_errors(findings, line.gradient)
+    df = fewest_df(findings, line.gradient)
+    table = estimates_table(names, line.values, std_errors, level, df)
+    is_determined = determined(findings, line.gradient)
     if draws is not None:
-        draws = np.where(known, draws, np.nan)
+        draws = np.where(is_determined, draws, np.nan)
         table = table.assign(std_error=draws.std(axis=0, ddof=1))
     if not findings.is_scored:
         return table if draws is None else with_percentiles(table, draws, level)
+
     assert findings.scores is not None
-    test = findings.scores.test
-    if (band or test is None) and errors_suffice(findings):
+    refitter = findings.scores.test
+    prefers_delta_method = band is not None or refitter is None
+    if prefers_delta_method and errors_suffice(findings):
         return table
-    if test is None:
+    no_sets: list[ScoreSet | None] = [None] * len(table)
+    if refitter is None:
         announce([NEEDS_THE_DATA])
-        return with_score_sets(table, [None] * len(table))
-    functions = to_hold(test.bound)
-    same_as = distinct_entries(functions, test.bound, test.variance)
-    usable = known & (same_as >= 0) & np.isfinite(line.values + line.gradient.sum(axis=1))
-    numbers = np.unique(same_as[usable])
-    if band and len(numbers) * test.work > band.most_work:
-        return with_score_sets(table, [None] * len(table))
-    limits = np.broadcast_to((band or Band()).limits, (len(table), 2))[numbers]
-    sets = findings.scores.of_functions(functions, numbers, limits, level, with_p_values=not band)
-    by_number = dict(zip(numbers, sets, strict=True))
-    return with_score_sets(table, [*map(by_number.get, np.where(usable, same_as, -1))])
+        return with_score_sets(table, no_sets)
 
+    # Entries that are the same function share one search.
+    functions = to_hold(refitter.bound)
+    same_as = distinct_entries(functions, refitter.bound, refitter.variance)
+    is_finite = np.isfinite(line.values + line.gradient.sum(axis=1))
+    usable = is_determined & (same_as >= 0) & is_finite
+    searched = np.unique(same_as[usable])
+    if band is not None and len(searched) * refitter.work > band.most_work:
+        return with_score_sets(table, no_sets)
 
-def fewest_df(estimates: Estimates, gradient: np.ndarray) -> np.ndarray | None:
-    """For each function, the least of its parameters' degrees of freedom."""
-    return (
-        None if estimates.df is None else np.where(gradient != 0, estimates.df, np.inf).min(axis=1)
+    limits = (-np.inf, np.inf) if band is None else band.limits
+    limits_of_each = np.broadcast_to(limits, (len(table), 2))
+    sets = findings.scores.of_functions(
+        functions, searched, limits_of_each[searched], level, with_p_values=band is None
     )
+    by_number = dict(zip(searched, sets, strict=True))
+    numbers = np.where(usable, same_as, -1)
+    return with_score_sets(table, [by_number.get(number) for number in numbers])
 
 
-def determined(findings: Estimates, gradient: np.ndarray) -> np.ndarray:
-    """Marks the functions that have a standard error: those that stay put in flat directions."""
+def fewest_df(estimates: Estimates, gradient: Gradients) -> Float[np.ndarray, " functions"] | None:
+    """Give each function the least of its parameters' degrees of freedom."""
+    if estimates.df is None:
+        return None
+    return np.where(gradient != 0, estimates.df, np.inf).min(axis=1)
+
+
+def determined(findings: Estimates, gradient: Gradients) -> Bool[np.ndarray, " functions"]:
+    """Mark the functions that have a standard error: those that stay put in flat directions."""
     moves = np.abs(gradient @ findings.flat.T)
     sizes = np.abs(gradient) @ np.abs(findings.flat.T)
-    errorless = [findings.flags.get(name) == "one cohort" for name in findings.params]
-    return (moves <= 1e-6 * sizes).all(axis=1) & ~gradient[:, errorless].any(axis=1)
+    stays_put = (moves <= _CANCELS * sizes).all(axis=1)
+    of_one_cohort = [findings.flags.get(name) == "one cohort" for name in findings.params]
+    rests_on_one_cohort = gradient[:, of_one_cohort].any(axis=1)
+    return stays_put & ~rests_on_one_cohort
 
 
-def delta_errors(findings: Estimates, gradient: np.ndarray) -> np.ndarray:
-    """NaN where there is none, as for a function of parameters that are all held."""
+def delta_errors(findings: Estimates, gradient: Gradients) -> Float[np.ndarray, " functions"]:
+    """Give the standard errors `sqrt(g' cov g)`, with a gradient `g` for each function.
+
+    They are NaN where there is none, as for a function of parameters that are all held.
+    """
     if findings.cov is None:
         return np.full(len(gradient), np.nan)
     variances = ((gradient @ findings.cov) * gradient).sum(axis=1)
-    return np.sqrt(np.where(determined(findings, gradient) & (variances > 0), variances, np.nan))
+    usable = determined(findings, gradient) & (variances > 0)
+    return np.sqrt(np.where(usable, variances, np.nan))

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from jaxcov.errors import Notice, listing
 from jaxcov.inference.admissibility import admissible_remedy
@@ -15,7 +16,7 @@ from jaxcov.models.invertible import not_invertible
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.solve.marquardt import Status
 
-_NEAR = 2
+_NEAR = 2  # standard errors, within which the usual interval reaches a bound
 _FAILURES = {
     Status.TOO_MANY_ITERATIONS: "too many iterations",
     Status.STALLED: "no step lowers the objective",
@@ -25,20 +26,24 @@ _FAILURES = {
 SINGULAR_WEIGHTS = "singular weights"
 
 
-def status_words(codes: np.ndarray, not_finite: str = SINGULAR_WEIGHTS) -> np.ndarray:
-    """For each replicate: "converged", or how it failed."""
+def status_words(
+    codes: Int[np.ndarray, " replicates"], not_finite: str = SINGULAR_WEIGHTS
+) -> Shaped[np.ndarray, " replicates"]:
+    """Put each replicate's status in words: "converged", or how it failed."""
     words = {Status.CONVERGED: "converged", **_FAILURES, Status.NOT_FINITE: not_finite}
-    return np.array([words.get(code, "") for code in Status])[codes]
+    by_code = np.array([words.get(code, "") for code in Status])
+    return by_code[codes]
 
 
-def furthest(bound: BoundModel, x: AnyArray, variance: float) -> str:
-    """The parameter that is largest for its scale: the likeliest to be running off."""
+def furthest(bound: BoundModel, x: Float[AnyArray, " k"], variance: float) -> str:
+    """Name the parameter that is largest for its scale: the likeliest to be running off."""
     return bound.names[np.abs(x / bound.scales(variance)).argmax()]
 
 
 def failure_words(
-    status: Status, iterations: int, bound: BoundModel, x: np.ndarray, variance: float
+    status: Status, iterations: int, bound: BoundModel, x: Float[np.ndarray, " k"], variance: float
 ) -> str:
+    """Say why a fit did not converge, and what to try."""
     return (
         f"{_FAILURES[status]} ({iterations} taken). The fit may keep improving as a parameter runs "
         f"off; {furthest(bound, x, variance)} has gone furthest. Try bounds, other starts or a "
@@ -47,46 +52,54 @@ def failure_words(
 
 
 def data_notices(bound: BoundModel, moments: MomentSet) -> list[Notice]:
-    """The data's own, less the doubt about entry dates where nothing depends on them."""
-    dated = moments.dates.scheme.by != "time" or any(
-        declaration.reads_entry for declaration in bound.declarations
-    )
-    notices = [n for n in moments.notices if dated or n.code != "irregular_experience"]
+    """Give the data's notices, less the doubt about entry dates if nothing depends on them."""
+    reads_entry = any(declaration.reads_entry for declaration in bound.declarations)
+    entry_matters = moments.dates.scheme.by != "time" or reads_entry
+    notices = list(moments.notices)
+    if not entry_matters:
+        notices = [notice for notice in notices if notice.code != "irregular_experience"]
     return notices + entry_notices(bound, moments.dates) + bound.notices
 
 
 def diagnose(
     bound: BoundModel,
-    x: np.ndarray,
+    x: Float[np.ndarray, " k"],
     variance: float,
     here: Identification,
     anywhere: Identification,
     remedy: str | None,
 ) -> list[Notice]:
-    """`here` is the geometry at the estimate, and `anywhere` that at a generic point.
+    """Warn of an estimate that is on a bound, unidentified, inadmissible or explosive.
 
-    `remedy` says how to get intervals that hold on a bound. It is None if these do.
+    `here` is the geometry at the estimate, and `anywhere` that at a generic point. `remedy` says
+    how to get intervals that hold on a bound. It is None if these do.
     """
-    names = np.array(bound.names, object)
-    notices = [
-        *_bound_notices(bound, x, variance, remedy),
-        *identification_notices(bound, anywhere),
-    ]
-    if (local := here.in_flat & ~anywhere.in_flat).any():
+    notices = _bound_notices(bound, x, variance, remedy)
+    notices += identification_notices(bound, anywhere)
+
+    flat_only_here = here.in_flat & ~anywhere.in_flat
+    if flat_only_here.any():
+        names = np.array(bound.names, object)[flat_only_here]
         message = (
-            f"At this estimate the moments cannot determine {listing(names[local], 20)}, so there "
+            f"At this estimate the moments cannot determine {listing(names, 20)}, so there "
             "is no standard error for that. A variance of 0, or rho at 0 or 1, often causes it."
         )
         notices.append(Notice("not_identified", message))
-    if reasons := bound.inadmissible(x):
+
+    reasons = bound.inadmissible(x)
+    if reasons:
         message = f"No random process has these values: {'; '.join(reasons)}. {admissible_remedy()}"
         notices.append(Notice("inadmissible", message))
+
     values = bound.values(x)
-    for name in (name for declaration in bound.declarations for name in declaration.roots):
-        if abs(values[name]) > 1:
-            message = f"{name} is {float(values[name]):.4g}, so shocks grow instead of fading."
-            notices.append(Notice("explosive", message))
-    if terms := not_invertible(bound, x):
+    for declaration in bound.declarations:
+        for name in declaration.roots:
+            if abs(values[name]) > 1:
+                message = f"{name} is {float(values[name]):.4g}, so shocks grow instead of fading."
+                notices.append(Notice("explosive", message))
+
+    terms = not_invertible(bound, x)
+    if terms:
         message = (
             f"The moving average in {listing(terms)} is not invertible, and this model has no "
             "invertible twin. Bound it to -1:1 if you need one."
@@ -98,27 +111,31 @@ def diagnose(
 def far_from_normal(
     bound: BoundModel, found: Estimates, remedy: str, bent: Collection[str] = ()
 ) -> list[Notice]:
-    """For variances whose interval crosses 0, or else parameters along which the model is `bent`.
+    """Warn of variances whose interval crosses 0, or else of parameters in which the model bends.
 
-    An estimate on a bound has its own warning.
+    `bent` names the latter. An estimate on a bound has its own warning.
     """
     floors = dict(zip(bound.names, bound.lower, strict=True))
     variances = {slot.name for slot in bound.free if slot.kind == "variance"}
-    close = [
-        name
-        for (name, value), error in zip(found.params.items(), found.std_errors, strict=True)
-        if name in variances and value - floors[name] < _NEAR * error
-    ]
-    if not (close or bent) or (found.constraints and found.constraints.binding.any()):
+    close = []
+    for (name, value), std_error in zip(found.params.items(), found.std_errors, strict=True):
+        if name in variances and value - floors[name] < _NEAR * std_error:
+            close.append(name)
+
+    if found.constraints is not None and found.constraints.binding.any():
         return []
-    cause = f"The model is far from linear within the intervals of {listing(bent, 4)}"
     if close:
         cause = f"Within {_NEAR} standard errors of a bound: {listing(close, 4)}"
+    elif bent:
+        cause = f"The model is far from linear within the intervals of {listing(bent, 4)}"
+    else:
+        return []
     message = f"{cause}. The usual intervals may then cover too rarely. {remedy}"
     return [Notice("far_from_normal", message)]
 
 
 def identification_notices(bound: BoundModel, anywhere: Identification) -> list[Notice]:
+    """Warn of parameters that the moments cannot separate at any values."""
     if not anywhere.in_flat.any():
         return []
     names = listing(np.array(bound.names)[anywhere.in_flat], 20)
@@ -130,21 +147,27 @@ def identification_notices(bound: BoundModel, anywhere: Identification) -> list[
 
 
 def _bound_notices(
-    bound: BoundModel, x: np.ndarray, variance: float, remedy: str | None
+    bound: BoundModel, x: Float[np.ndarray, " k"], variance: float, remedy: str | None
 ) -> list[Notice]:
-    values, held = bound.to_parameters(x), {}
+    """Give a notice for each kind of constraint that binds: bounds, inequalities and cones."""
+    held = {}
+    values = bound.to_parameters(x)
     on_bound = np.flatnonzero((x == bound.lower) | (x == bound.upper))
     if len(on_bound):
         held["On a bound"] = listing(f"{bound.names[i]} = {values[i]:g}" for i in on_bound)
-    if (binding := binding_inequalities(bound, x, variance)).any():
+    binding = binding_inequalities(bound, x, variance)
+    if binding.any():
         held["Held at 0"] = listing(np.array(bound.inequalities.labels)[binding], 4)
-    if bound.cones and (binding := bound.cones.binding(x)).any():
-        held["Held to stay admissible"] = listing(np.array(bound.cones.labels)[binding], 4)
-    errors = "The standard errors treat that as fixed"
+    if bound.cones:
+        binding = bound.cones.binding(x)
+        if binding.any():
+            held["Held to stay admissible"] = listing(np.array(bound.cones.labels)[binding], 4)
+
+    treatment = "The standard errors treat that as fixed"
     if remedy is None:
-        consequence = f"{errors}, and the intervals don't."
+        consequence = f"{treatment}, and the intervals don't."
     else:
-        consequence = f"{errors}, so their intervals are too short. {remedy}".rstrip()
+        consequence = f"{treatment}, so their intervals are too short. {remedy}".rstrip()
     return [
         Notice("at_bound", f"{how}: {which}. {consequence}", warning=remedy is not None)
         for how, which in held.items()

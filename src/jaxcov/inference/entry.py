@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxcov.doubts import Doubt, vetted
 from jaxcov.errors import Notice, option
@@ -20,6 +21,7 @@ from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import in_float64
 
 _EARLIER = 3  # periods by which entry is moved, to see whether anything follows
+_ROUNDING = 1e-9  # moments that differ by no more than this share of the largest are the same
 
 
 def _reads_entry(bound: BoundModel) -> bool:
@@ -27,8 +29,11 @@ def _reads_entry(bound: BoundModel) -> bool:
 
 
 def entry_notices(bound: BoundModel, dates: DatePairs) -> list[Notice]:
+    """Say that entry in the first wave was assumed, if the model or the moments use that date."""
     scheme = dates.scheme
-    if scheme.has_experience or not (_reads_entry(bound) or scheme.by != "time"):
+    if scheme.has_experience:
+        return []
+    if scheme.by == "time" and not _reads_entry(bound):
         return []
     message = (
         "There is no experience column, so everyone is taken to enter the labour market in "
@@ -38,7 +43,10 @@ def entry_notices(bound: BoundModel, dates: DatePairs) -> list[Notice]:
 
 
 def require_entry_known(model: Model, moments: CovarianceSet, accepted: Collection[str]) -> None:
-    """People who first appear later may be younger, and the model would take them for older."""
+    """Refuse a model that depends on entry dates, if they are unknown and people start late.
+
+    People who first appear later may be younger, and the model would take them for older.
+    """
     if LATE_STARTS not in moments.notices or "entry_assumed" in accepted:
         return
     if depends_on_entry(model, moments):
@@ -57,29 +65,36 @@ def require_entry_known(model: Model, moments: CovarianceSet, accepted: Collecti
 def depends_on_entry(
     model: Model, moments: CovarianceSet | OneCohort, in_levels: bool = False
 ) -> bool:
-    """Whether the model's moments would be others if everyone had entered earlier.
+    """Say whether the model's moments would differ if everyone had entered earlier.
 
     `in_levels` keeps the parameters that a fit to moments of changes would leave out.
     """
 
-    def bound_to(own: DatePairs) -> BoundModel:
-        grid = replace(own.grid, differenced=False) if in_levels else own.grid
-        return bind(model, own.cell_map.cells, grid)
+    def bound_to(dates: DatePairs) -> BoundModel:
+        grid = replace(dates.grid, differenced=False) if in_levels else dates.grid
+        return bind(model, dates.cell_map.cells, grid)
 
     bound = bound_to(moments)
-    if not _reads_entry(bound) or bound.has_simulators:
-        return _reads_entry(bound)
-    older = replace(moments, pools=replace(moments.pools, entry=moments.pools.entry - _EARLIER))
-    moved = bound_to(older)
-    if moved.names != bound.names:
+    if not _reads_entry(bound):
+        return False
+    if bound.has_simulators:  # it has no exact moments to compare
+        return True
+
+    earlier_pools = replace(moments.pools, entry=moments.pools.entry - _EARLIER)
+    older = replace(moments, pools=earlier_pools)
+    older_bound = bound_to(older)
+    if older_bound.names != bound.names:
         return True
     x = generic_point(bound, 1.0)
     with compiling.quickly():
-        now = np.asarray(_moments(bound.kernel, x, moments.cell_map))
-        then = np.asarray(_moments(moved.kernel, x, older.cell_map))
-    return not np.abs(now - then).max() <= 1e-9 * np.abs(now).max()
+        as_assumed = np.asarray(_moments(bound.kernel, x, moments.cell_map))
+        if_older = np.asarray(_moments(older_bound.kernel, x, older.cell_map))
+    are_same = np.abs(as_assumed - if_older).max() <= _ROUNDING * np.abs(as_assumed).max()
+    return not are_same
 
 
 @compiling.kernel
-def _moments(kernel: Kernel, x: AnyArray, cell_map: CellMap) -> Array:
+def _moments(
+    kernel: Kernel, x: Float[AnyArray, " k"], cell_map: CellMap
+) -> Float[Array, " moments"]:
     return kernel.moments(x, cell_map)

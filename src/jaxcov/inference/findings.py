@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.inference.refitting import Refitter
@@ -24,7 +25,7 @@ class HypothesisTest:
     Attributes:
         name: What was tested.
         statistic, df: The test's statistic, and any degrees of freedom, which may be fractional.
-        p_value: The chance under the null of a statistic at least as large.
+        p_value: The probability under the null of a statistic at least as large.
         note: Why it was not computed, or what to bear in mind.
     """
 
@@ -39,6 +40,7 @@ class HypothesisTest:
 
 
 def outcome_words(test: HypothesisTest) -> str:
+    """Put a test's statistic, p-value and note in one line."""
     if test.statistic is None or test.p_value is None:
         return f"not computed. {test.note}"
     statistic = "statistic" if test.df is None else f"chi2({round(test.df, 1):g})"
@@ -47,6 +49,7 @@ def outcome_words(test: HypothesisTest) -> str:
 
 
 def chi_squared_test(name: str, statistic: float, df: float, note: str = "") -> HypothesisTest:
+    """Give the outcome of a test whose statistic is chi-squared under the null."""
     from scipy.special import chdtrc
 
     df = float(df) if isinstance(df, float) else int(df)
@@ -55,6 +58,8 @@ def chi_squared_test(name: str, statistic: float, df: float, note: str = "") -> 
 
 @dataclass(frozen=True)
 class Convergence:
+    """Whether the solver found a minimum, and the evidence for that."""
+
     converged: bool
     message: str  # how we know, or what went wrong
     iterations: int
@@ -66,8 +71,10 @@ class Convergence:
 
     @property
     def notices(self) -> list[Notice]:
-        failure = Notice("not_converged", f"The fit did not converge: {self.message}")
-        return [] if self.converged else [failure]
+        """The warning of a fit that did not converge."""
+        if self.converged:
+            return []
+        return [Notice("not_converged", f"The fit did not converge: {self.message}")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,27 +82,28 @@ class Draws:
     """Bootstrap replicates, with a column for each listed parameter. Failed rows are kept."""
 
     seed: int
-    values: np.ndarray
-    status: np.ndarray  # words: "converged", or how it failed
-    on_bound: np.ndarray  # the share of the converged, for each parameter
-    on_any_constraint: float
+    values: Float[np.ndarray, "replicates parameters"]
+    status: Shaped[np.ndarray, " replicates"]  # words: "converged", or how it failed
+    on_bound: Float[np.ndarray, " parameters"]  # as a share of the converged replicates
+    on_any_constraint: float  # likewise
     # Where a replicate wants a normalised loading at 0, the other loadings are infinite and their
     # variance is 0. These values are then finite, and have the same products.
-    stand_ins: np.ndarray | None = None
+    stand_ins: Float[np.ndarray, "replicates parameters"] | None = None
     blocks: int | None = None  # if random blocks of people were drawn
 
     @property
-    def finite(self) -> np.ndarray:
-        return (self.values if self.stand_ins is None else self.stand_ins)[
-            self.status == "converged"
-        ]
+    def finite(self) -> Float[np.ndarray, "converged parameters"]:
+        """The converged replicates, with stand-ins for those that have infinite loadings."""
+        values = self.values if self.stand_ins is None else self.stand_ins
+        return values[self.status == "converged"]
 
     @property
-    def converged(self) -> np.ndarray:
+    def converged(self) -> Float[np.ndarray, "converged parameters"]:
+        """The estimates of the replicates that converged."""
         return self.values[self.status == "converged"]
 
     def unnumbered(self) -> "Draws":
-        """In the order of their values.
+        """Sort the replicates by their values, which hides their numbers.
 
         A replicate's number and the seed say who was drawn. A regression of many replicates on that
         would give each person's influence.
@@ -108,40 +116,50 @@ class Draws:
 
     @property
     def failed(self) -> int:
+        """The number of replicates that did not converge."""
         return int(np.sum(self.status != "converged"))
 
 
 class Constraints(NamedTuple):
-    """By parameter, in a constrained fit."""
+    """How the constraints of a constrained fit bear on each listed parameter."""
 
-    binding: np.ndarray  # marks the parameters of the constraints that bind
-    floor: np.ndarray  # the value at or below which each counts as on its lower bound
+    # Marks the parameters of the constraints that bind.
+    binding: Bool[np.ndarray, " parameters"]
+    # The value at or below which each counts as on its lower bound.
+    floor: Float[np.ndarray, " parameters"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimates:
+    """The listed parameters' estimates, and their asymptotic covariance."""
+
     params: Mapping[str, float]
     # Why a parameter has no standard error: "fixed", "at bound", "not identified", and so on.
     flags: Mapping[str, str]
-    # Over `params`: 0 for what is held, and meaningful only across the `flat` directions.
-    cov: np.ndarray | None
-    flat: np.ndarray
+    # It is 0 for what is held, and meaningful only across the `flat` directions.
+    cov: Float[np.ndarray, "parameters parameters"] | None
+    # Rows are directions in which the moments do not move.
+    flat: Float[np.ndarray, "directions parameters"]
     constraints: Constraints | None = None
-    df: np.ndarray | None = None  # of each error, if they rest on few groups
+    # The degrees of freedom of each standard error, if they rest on few groups.
+    df: Float[np.ndarray, " parameters"] | None = None
     condition: float = 1.0  # of the column-scaled Jacobian
 
     @property
-    def std_errors(self) -> np.ndarray:
-        """Asymptotic; NaN where there is none."""
+    def std_errors(self) -> Float[np.ndarray, " parameters"]:
+        """The asymptotic standard errors, with NaN where there is none."""
         if self.cov is None:
             return np.full(len(self.params), np.nan)
         variances = np.diag(self.cov)
-        usable = np.array([name not in self.flags for name in self.params]) & (variances >= 0)
+        is_unflagged = np.array([name not in self.flags for name in self.params])
+        usable = is_unflagged & (variances >= 0)
         return np.sqrt(np.where(usable, variances, np.nan))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Findings(Estimates):
+    """All that one fit found. Every estimator returns one, and a `Result` wraps it."""
+
     model: Model | None  # None if loaded from a file that names a user's own component
     model_name: str
     description: tuple[str, ...]  # of each component
@@ -149,23 +167,24 @@ class Findings(Estimates):
     estimator: str  # in words
     weights: str | None
     constrained: bool
-    errors: str  # in words: how they were computed, or why they were not
+    errors: str  # in words: how the standard errors were computed, or why they were not
     objective: float | None
     unconstrained_objective: float | None = None
     log_likelihood: float | None = None
     convergence: Convergence
     overidentification: HypothesisTest | None = None
     newey: HypothesisTest | None = None
-    # The kind of intervals and tests that was chosen: "score", or else those from errors or draws.
+    # The kind of intervals and tests: "score", or else those from standard errors or draws.
     intervals: str = "wald"
     scores: ScoreIntervals | None = None  # None if there can be none
     notices: tuple[Notice, ...]
     moments: MomentSet
-    fitted: np.ndarray
-    simulation_error: np.ndarray | None = None  # of each fitted moment, if they were simulated
+    fitted: Float[np.ndarray, " moments"]
+    # The standard error of each fitted moment, if they were simulated.
+    simulation_error: Float[np.ndarray, " moments"] | None = None
     draws: Draws | None = None
-    # From a sampler: chain x draw, for every parameter and for whatever else it recorded.
-    posterior: Mapping[str, np.ndarray] | None = None
+    # From a sampler: the draws of every parameter, and of whatever else it recorded.
+    posterior: Mapping[str, Float[np.ndarray, "chains draws"]] | None = None
     # An estimator's own output: keys for the JSON (but not `_keys`), and lines for the summary.
     details: Mapping[str, Any] = field(default_factory=dict)
     remarks: Mapping[str, str] = field(default_factory=dict)
@@ -182,7 +201,7 @@ class Findings(Estimates):
         return "" if self.model is None else code_of(self.model, self.dates)
 
     def fitted_model(self) -> Model:
-        """For work that evaluates the model again."""
+        """Give the model for work that evaluates it again, unless it is lost or has changed."""
         if self.model is None:
             raise JaxcovError(
                 "A component that you wrote is code, and was not saved. Fit it again."
@@ -198,18 +217,18 @@ class Findings(Estimates):
 
     @property
     def period(self) -> str:
-        """The model's: that which its shocks' variances and its persistence are per."""
+        """The unit of time in which the shocks' variances and their persistence are measured."""
         scheme = self.dates.scheme
         return Calendar(scheme.calendar.per_year * scheme.subperiods).unit
 
     @property
     def dates(self) -> DatePairs:
-        """Those that the model is laid on."""
+        """The pairs of dates that the model is laid on."""
         return self.moments.dates
 
     @property
     def covariances(self) -> CovarianceSet:
-        """The moments, for work that can use no others."""
+        """The moments, for work that needs them to be covariances."""
         if not isinstance(self.moments, CovarianceSet):
             raise JaxcovError(
                 "This fit matched facts, not covariances. They are in fitted_moments() and "

@@ -9,27 +9,36 @@ from jaxcov.inference.findings import Estimates
 from jaxcov.inference.refitting import Refitter
 from jaxcov.moments.strata import unit_labels
 
-_LARGELY = 1 / 3  # of a sampling variance
-# Among fewer units, one always has a large share. With more, a search would not be worth a pass.
-_FEWEST, _MOST = 30, 20_000
-Effects = Float[np.ndarray, "units parameters"]  # about each one's effect on each estimate
+# A unit with more than this share of a sampling variance is worth a notice.
+_LARGE_SHARE = 1 / 3
+# Among fewer units, one always has a large share.
+_FEWEST_UNITS = 30
+# With more, a search would not be worth a pass over the data.
+_MOST_UNITS = 20_000
+
+Effects = Float[np.ndarray, "units parameters"]
 
 
 def effects_on_parameters(refitter: Refitter) -> Effects:
+    """Give about how far each person or cluster moves each listed parameter."""
     return refitter.effects() @ refitter.bound.listed_derivative(refitter.x).T
 
 
 def influence_notices(found: Estimates, refitter: Refitter) -> list[Notice]:
-    """It names nobody, and in a suppressed fit gives no one's share, since notices are saved."""
+    """Say so if one person or cluster carries much of an estimate's sampling variance.
+
+    The notice names nobody, and in a suppressed fit gives no one's share, since notices are saved.
+    """
     moments = refitter.moments
     if found.cov is None or moments.people is None:
         return []
-    if not _FEWEST <= moments.people.outline.n_units <= _MOST:
+    if not _FEWEST_UNITS <= moments.people.outline.n_units <= _MOST_UNITS:
         return []
     largest = _shares(found, effects_on_parameters(refitter)).max(axis=0)
-    order = np.argsort(-largest)[: (largest > _LARGELY).sum()]
-    if len(order) == 0:
+    n_affected = (largest > _LARGE_SHARE).sum()
+    if n_affected == 0:
         return []
+    order = np.argsort(-largest)[:n_affected]
     names = np.array(list(found.params))[order]
     shares = [f"{name} ({share:.0%})" for name, share in zip(names, largest[order], strict=True)]
     unit = "cluster" if moments.people.outline.clustered else "person"
@@ -42,24 +51,28 @@ def influence_notices(found: Estimates, refitter: Refitter) -> list[Notice]:
 
 
 def most_influential(found: Estimates, refitter: Refitter, count: int) -> pd.DataFrame:
-    """For each parameter, the `count` units with the largest shares of its sampling variance."""
+    """List the `count` units with the largest shares of each parameter's sampling variance."""
     people = refitter.moments.known_people("Listing influential people")
     if people.outline.n_units == 1:
         raise JaxcovError("Everyone is in one cluster, so none stands out. Check that column.")
     effects = effects_on_parameters(refitter)
     shares = _shares(found, effects)
-    (columns,) = np.nonzero(shares.any(axis=0))
-    units = np.argsort(-shares[:, columns], axis=0, kind="stable")[:count].T
-    columns = np.broadcast_to(columns[:, None], units.shape)
+    varying = np.flatnonzero(shares.any(axis=0))
+    # Both of these have a row for each varying parameter, and a column for each of its units.
+    units = np.argsort(-shares[:, varying], axis=0, kind="stable")[:count].T
+    parameters = np.broadcast_to(varying[:, None], units.shape)
+    unit_column = "cluster" if people.outline.clustered else "id"
     table = {
-        "parameter": np.array(list(found.params))[columns],
-        "cluster" if people.outline.clustered else "id": unit_labels(people)[units],
-        "share": shares[units, columns],
-        "change_without": -effects[units, columns],
+        "parameter": np.array(list(found.params))[parameters],
+        unit_column: unit_labels(people)[units],
+        "share": shares[units, parameters],
+        "change_without": -effects[units, parameters],
     }
     return pd.DataFrame({name: column.ravel() for name, column in table.items()})
 
 
 def _shares(found: Estimates, effects: Effects) -> Effects:
-    squares = np.nan_to_num(effects**2) * [name not in found.flags for name in found.params]
+    """Give each unit's share of each sampling variance, or 0 where there is no standard error."""
+    has_std_error = np.array([name not in found.flags for name in found.params])
+    squares = np.nan_to_num(effects**2) * has_std_error
     return squares / np.maximum(squares.sum(axis=0), 1e-300)

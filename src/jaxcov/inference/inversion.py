@@ -7,13 +7,13 @@ the next steps of all the searches as one batch.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcov.inference.curves import Curve
 from jaxcov.inference.functions import Nulls
@@ -33,137 +33,196 @@ from jaxcov.models.invertible import make_invertible
 from jaxcov.runtime.progress import progress_bar
 from jaxcov.solve.conditions import Condition
 
-# In the search's units, which are about standard errors: the first steps, and where the later ones
-# lengthen. What is accepted at the furthest has no end.
-_FIRST_STEPS, _FAR, _FURTHEST = (1.96, 2.94), 16, 2000
-_GROWTH, _FAR_GROWTH = 1.4, 3
-_CLOSE = 0.02  # an end is found once a statistic is this near its critical value
+# Distances from the estimate are in the search's unit, which is about a standard error.
+# The first steps go to the end of the usual 95% interval, and half as far again.
+_FIRST_STEPS = (1.96, 2.94)
+# Each later step multiplies the distance by this.
+_GROWTH = 1.4
+# From this distance on, the steps lengthen faster.
+_FAR = 16
+_FAR_GROWTH = 3
+# What is accepted at this distance has no end.
+_FURTHEST = 2000
+# An end is found once a statistic is this near its critical value.
+_CLOSE = 0.02
+# A function that goes less than this share of the way to a trial value can go no further.
+_STUCK = 0.1
 _MOST_ROUNDS = 60
-_NEARLY_LINEAR = 0.15  # in a large sample, statistics that are so in the first steps stay so
+# In a large sample, statistics that are within this share of a line in the first steps stay so.
+_NEARLY_LINEAR = 0.15
+# This stands for an infinite gap, or a missing one, so that a curve can be interpolated.
+_LARGEST_GAP = 1e6
+# With more functions times coordinates, the searches are slow enough to show their progress.
+_LONG_WORK = 1000
 
 
 class Trial(NamedTuple):
-    x: np.ndarray
+    """The restricted fit at one value of a function, and the score tests' statistics there."""
+
+    x: Float[np.ndarray, " k"]
     t: Float[np.ndarray, " 2"]  # positive where a test wants a larger value
-    z: float
-    gap: float
+    z: float  # the normal statistic with the p-value of the milder test
+    gap: float  # from the best fit, as in `Scores`
 
 
 @dataclass(eq=False)
 class Search:
-    """For one function."""
+    """The search for one function's confidence set: its trials so far, and which to make next."""
 
-    number: int
+    number: int  # of the function's entry, or of the coordinate
     estimate: float
-    unit: float
-    limits: list[float]  # of the values to try
-    reach: list[float]  # of an interval that accepts a limit
+    unit: float  # about a standard error
+    limits: list[float]  # the lowest and the highest value to try
+    reach: list[float]  # the ends of an interval that accepts those
     gap_limit: float
     is_large_sample: bool
-    errors: Float[np.ndarray, " 2"]  # of the two tests at the estimate
-    trials: dict[float, Trial] = field(default_factory=dict)
-    tried: set[float] = field(default_factory=set)
-    is_regular: bool = False
+    std_errors: Float[np.ndarray, " 2"]  # of the two tests at the estimate
+    trials: dict[float, Trial] = field(default_factory=dict)  # the first is at the estimate
+    tried: set[float] = field(default_factory=set)  # with values that the function could not take
+    is_regular: bool = False  # the statistics are linear, so no more fits are needed
 
     def curve(self) -> Curve:
+        """Put the trials in the order of their values."""
         values = sorted(self.trials)
-        z, gap = np.array([self.trials[value][2:] for value in values]).T
-        beyond = np.fmin(gap - self.gap_limit, 1e6)
+        z = np.array([self.trials[value].z for value in values])
+        gap = np.array([self.trials[value].gap for value in values])
+        beyond = np.fmin(gap - self.gap_limit, _LARGEST_GAP)
         return Curve(np.array(values), z, beyond, (self.reach[0], self.reach[1]))
 
     def p_value(self, value: float) -> float:
-        if (trial := self.trials.get(value)) is None:
+        """Give the p-value of a value, or NaN if there is no trial of it."""
+        trial = self.trials.get(value)
+        if trial is None:
             return np.nan
-        return float(with_gap(2 * scipy.special.ndtr(-trial.z), trial.gap, gap_df(len(trial.x))))
+        of_score = 2 * scipy.special.ndtr(-trial.z)
+        return float(with_gap(of_score, trial.gap, gap_df(len(trial.x))))
 
     def record(self, value: float, held: float, trial: Trial) -> None:
-        """`held` is the nearest to `value` that the function came."""
+        """Keep the trial of `value`. `held` is the nearest to it that the function came."""
         self.tried.add(value)
-        if abs(held - value) < _CLOSE / 10 * self.unit or not trial.gap <= self.gap_limit:
+        was_reached = abs(held - value) < _CLOSE / 10 * self.unit
+        fits_well = trial.gap <= self.gap_limit
+        if was_reached or not fits_well:
             self.trials[value] = trial
             return
-        side = int(value > self.estimate)
-        last = max(self.trials) if side else min(self.trials)
+
+        is_above = value > self.estimate
+        last = self._outermost(is_above)
         self.trials.setdefault(held, trial)
         self.tried.add(held)
-        is_outermost = (value > last) == side
-        if is_outermost and (held - last) / (value - last) < 0.1:  # it can go no further
-            self.limits[side] = self.reach[side] = max(self.trials) if side else min(self.trials)
+        is_outermost = (value > last) == is_above
+        if is_outermost and (held - last) / (value - last) < _STUCK:
+            side = 1 if is_above else 0
+            end = self._outermost(is_above)
+            self.limits[side] = end
+            self.reach[side] = end
 
-    def start(self, value: float) -> np.ndarray:
-        """The last fit on the way from the estimate."""
+    def start(self, value: float) -> Float[np.ndarray, " k"]:
+        """Give the last fit on the way from the estimate to `value`."""
         low, high = sorted((self.estimate, value))
         passed = [each for each in self.trials if low <= each <= high]
-        return self.trials[min(passed, key=lambda each: abs(each - value))].x
+        nearest = min(passed, key=lambda each: abs(each - value))
+        return self.trials[nearest].x
 
     def proposals(self, critical: float, also: tuple[float, ...]) -> list[float]:
-        """The next values to try. Those in `also` come last, when they have good starts."""
+        """Give the next values to try. Those in `also` come last, when they have good starts."""
         if len(self.tried) == 1:
             steps = np.outer([-1, 1], _FIRST_STEPS).ravel()
             return self._untried(self.estimate + self.unit * steps)
-        values = [] if self.is_regular else [*self._outward(), *self._inward(critical)]
-        if self._untried(values):
-            return self._untried(values)
+        if not self.is_regular:
+            values = self._untried([*self._outward(), *self._inward(critical)])
+            if values:
+                return values
+
         values = [value for value in also if self.limits[0] <= value <= self.limits[1]]
-        for value in self._untried(values) if self.is_large_sample else ():
-            self.extrapolate(value)
+        if self.is_large_sample:
+            for value in self._untried(values):
+                self.extrapolate(value)
         return self._untried(values)
 
-    def _untried(self, values: np.ndarray | list[float]) -> list[float]:
-        within = (float(min(max(value, self.limits[0]), self.limits[1])) for value in values)
-        return [value for value in dict.fromkeys(within) if value not in self.tried]
+    def _outermost(self, is_above: bool) -> float:
+        """Give the trial value that is furthest out on one side of the estimate."""
+        return max(self.trials) if is_above else min(self.trials)
+
+    def _untried(self, values: Iterable[float]) -> list[float]:
+        """Clip values to the limits, and drop repeats and those that were tried."""
+        lowest, highest = self.limits
+        clipped = [float(min(max(value, lowest), highest)) for value in values]
+        return [value for value in dict.fromkeys(clipped) if value not in self.tried]
 
     def _outward(self) -> Iterator[float]:
+        """Step further out on each side where the last fit was not far worse than the best."""
         for sign, value in ((-1, min(self.trials)), (1, max(self.trials))):
-            last, distance = self.trials[value], abs(value - self.estimate) / self.unit
-            if last.gap <= self.gap_limit and distance < _FURTHEST:
+            distance = abs(value - self.estimate) / self.unit
+            if self.trials[value].gap <= self.gap_limit and distance < _FURTHEST:
                 growth = _GROWTH if distance < _FAR else _FAR_GROWTH
-                yield self.estimate + sign * self.unit * max(distance * growth, _FIRST_STEPS[0])
+                next_distance = max(distance * growth, _FIRST_STEPS[0])
+                yield self.estimate + sign * self.unit * next_distance
 
     def _inward(self, critical: float) -> Iterator[float]:
+        """Close in on each end of the set, between the last accepted trial and the next."""
         curve = self.curve()
-        excess, values = curve.excess(critical), curve.values
-        (accepted,) = np.nonzero(excess <= 0)
+        values = curve.values
+        excess = curve.excess(critical)
+        accepted = np.flatnonzero(excess <= 0)
         if len(accepted) == 0:
             yield from self._between_rejections(values)
             return
-        for inside, outside in ((accepted[0], accepted[0] - 1), (accepted[-1], accepted[-1] + 1)):
-            if not 0 <= outside < len(values) or np.abs(excess[[inside, outside]]).min() < _CLOSE:
+
+        first = accepted[0]
+        last = accepted[-1]
+        narrow_enough = _CLOSE / 4 * max(values[last] - values[first], self.unit)
+        for inside, outside in ((first, first - 1), (last, last + 1)):
+            if not 0 <= outside < len(values):
                 continue
-            near, width = values[inside], values[outside] - values[inside]
-            if abs(width) > _CLOSE / 4 * max(values[accepted[-1]] - values[accepted[0]], self.unit):
+            excesses = excess[[inside, outside]]
+            if np.abs(excesses).min() < _CLOSE:
+                continue
+            near = values[inside]
+            width = values[outside] - near
+            if abs(width) > narrow_enough:
                 share = (curve.crossing(inside, outside, critical) - near) / width
                 # Where the statistic bends sharply, regula falsi alone would crawl.
-                least = 0.3 if np.ptp(excess[[inside, outside]]) > 4 else 0.05
+                least = 0.3 if np.ptp(excesses) > 4 else 0.05
                 yield near + np.clip(share, least, 1 - least) * width
 
-    def _between_rejections(self, values: np.ndarray) -> Iterator[float]:
-        """A biased estimate may be rejected, and a step may pass over all that is accepted."""
+    def _between_rejections(self, values: Float[np.ndarray, " trials"]) -> Iterator[float]:
+        """Bisect between rejected neighbours whose statistics point at each other.
+
+        A biased estimate may be rejected, and a step may pass over all that is accepted.
+        """
         t = np.array([self.trials[value].t for value in values])
-        for i in np.flatnonzero(((t[:-1] > 0) & (t[1:] < 0)).any(axis=1)):
+        changes_sign = (t[:-1] > 0) & (t[1:] < 0)
+        for i in np.flatnonzero(changes_sign.any(axis=1)):
             if values[i + 1] - values[i] > self.unit / 10:
                 yield (values[i] + values[i + 1]) / 2
 
     def finish_if_regular(self, critical: float) -> None:
-        """If both statistics are nearly linear in the first steps, lines give all other trials."""
-        offsets = self.estimate - np.array([*self.trials])[:, None]
+        """Let lines give all other trials, if both statistics are nearly linear in the first."""
+        offsets = self.estimate - np.array(list(self.trials))[:, None]
         t = np.array([trial.t for trial in self.trials.values()])
         with np.errstate(divide="ignore", invalid="ignore"):
-            expected = offsets / self.errors
+            expected = offsets / self.std_errors
         is_linear = np.abs(t - t[0] - expected) <= _NEARLY_LINEAR * np.abs(expected)
         if not (self.is_large_sample and is_linear.all()):
             return
-        ends = (min(self.trials), max(self.trials))
-        for sign, value in zip((-1, 1), ends, strict=True):
-            if not ((sign * self.trials[value].t < 0).all() and self.trials[value].z > critical):
+
+        for sign, value in ((-1, min(self.trials)), (1, max(self.trials))):
+            trial = self.trials[value]
+            points_inward = (sign * trial.t < 0).all()
+            if not (points_inward and trial.z > critical):
                 return
         self.is_regular = True
         for value in self._untried(self.estimate + _FAR * self.unit * np.array([-1, 1])):
             self.extrapolate(value)
 
     def extrapolate(self, value: float) -> None:
-        """In proportion to the outermost trial on that side, if it is beyond and that rejects."""
-        end = max(self.trials) if value > self.estimate else min(self.trials)
+        """Record a trial with no fit, in proportion to the outermost one on its side.
+
+        It does so only if `value` is beyond that trial, and the search is regular or the gap there
+        already rejects.
+        """
+        end = self._outermost(value > self.estimate)
         x, t, z, gap = self.trials[end]
         is_beyond = abs(value - self.estimate) > abs(end - self.estimate) > 0
         if is_beyond and (self.is_regular or gap > self.gap_limit):
@@ -172,78 +231,112 @@ class Search:
 
 
 class Range(NamedTuple):
-    """For each function: the values to try, and the ends of an interval that accepts the last."""
+    """Where to search for each function's confidence set."""
 
-    limits: Float[np.ndarray, "functions 2"]
-    reach: Float[np.ndarray, "functions 2"]
+    limits: Float[np.ndarray, "functions 2"]  # the lowest and the highest value to try
+    reach: Float[np.ndarray, "functions 2"]  # the ends of an interval that accepts those
 
 
 def invert(
-    test: Refitter,
+    refitter: Refitter,
     functions: Condition | None,
-    numbers: np.ndarray,
+    numbers: Int[np.ndarray, " functions"],
     within: Range,
     critical: float,
     also: tuple[float, ...] = (),
 ) -> list[Search]:
-    """For these entries of `functions`. `critical` is that of a normal statistic."""
+    """Search for the confidence sets of the entries of `functions` that have these `numbers`.
+
+    With no `functions`, they number the coordinates. `critical` is the critical value of a normal
+    statistic, and `also` has values whose p-values are wanted.
+    """
     if len(numbers) == 0:
         return []
-    searches = _begin(test, functions, numbers, within)
-    shown = None if len(numbers) * len(test.x) > 1000 else False
+    searches = _begin(refitter, functions, numbers, within)
+    shown = None if len(numbers) * len(refitter.x) > _LONG_WORK else False
     with progress_bar("Confidence intervals", len(searches), shown) as advance:
         going = searches
-        for round_ in range(_MOST_ROUNDS):
-            wanted = [(each, value) for each in going for value in each.proposals(critical, also)]
-            still = list(dict.fromkeys(each for each, _ in wanted))
-            advance(len(going) - len(still))
-            if not (going := still):
+        for round_number in range(_MOST_ROUNDS):
+            wanted = []
+            still_going = []
+            for search in going:
+                values = search.proposals(critical, also)
+                if values:
+                    wanted += [(search, value) for value in values]
+                    still_going.append(search)
+            advance(len(going) - len(still_going))
+            going = still_going
+            if not going:
                 break
-            _try(test, functions, wanted)
-            for each in going if round_ == 0 else ():
-                each.finish_if_regular(critical)
+
+            _try(refitter, functions, wanted)
+            if round_number == 0:
+                for search in going:
+                    search.finish_if_regular(critical)
     return searches
 
 
 def _begin(
-    test: Refitter, functions: Condition | None, numbers: np.ndarray, within: Range
+    refitter: Refitter,
+    functions: Condition | None,
+    numbers: Int[np.ndarray, " functions"],
+    within: Range,
 ) -> list[Search]:
-    nulls, x = Nulls(functions, numbers[:, None], None), np.tile(test.x, (len(numbers), 1))
+    """Start each search with the trial at its estimate, and choose its unit."""
+    nulls = Nulls(functions, numbers[:, None], None)
+    x = np.tile(refitter.x, (len(numbers), 1))
     values, gradients = nulls.linearized(x, np)
     nulls = nulls._replace(values=values)
-    found = test.at_estimate(nulls)
-    errors = np.sqrt(found.scores.cov[..., 0, 0])
-    # Near a loss of rank the errors are huge, and a step that long would pass over everything.
-    sizes = np.abs(gradients[:, 0]) @ test.bound.scales(test.variance)
-    longest = np.maximum(np.abs(values[:, 0]), sizes) / 4
-    units = np.fmin(np.where(errors > 0, errors, np.nan), longest[:, None]).max(axis=1)
+    found = refitter.at_estimate(nulls)
+    std_errors = np.sqrt(found.scores.cov[..., 0, 0])
+
+    # Near a loss of rank standard errors are huge, and a step that long would pass over everything.
+    typical_sizes = np.abs(gradients[:, 0]) @ refitter.bound.scales(refitter.variance)
+    longest = np.maximum(np.abs(values[:, 0]), typical_sizes) / 4
+    positive = np.where(std_errors > 0, std_errors, np.nan)
+    units = np.fmin(positive, longest[:, None]).max(axis=1)
+
     searches = []
-    for i, trial in enumerate(_as_trials(test, nulls, found)):
-        estimate, limits, reach = float(values[i, 0]), [*within.limits[i]], [*within.reach[i]]
-        own = (
-            gap_limit(gap_df(len(test.x))),
-            test.most_df >= LARGE_SAMPLE,
-            errors[i],
-            {estimate: trial},
-            {estimate},
+    for i, trial in enumerate(_as_trials(refitter, nulls, found)):
+        estimate = float(values[i, 0])
+        search = Search(
+            number=numbers[i],
+            estimate=estimate,
+            unit=units[i],
+            limits=list(within.limits[i]),
+            reach=list(within.reach[i]),
+            gap_limit=gap_limit(gap_df(len(refitter.x))),
+            is_large_sample=refitter.most_df >= LARGE_SAMPLE,
+            std_errors=std_errors[i],
+            trials={estimate: trial},
+            tried={estimate},
         )
-        searches.append(Search(numbers[i], estimate, units[i], limits, reach, *own))
+        searches.append(search)
     return searches
 
 
-def _try(test: Refitter, functions: Condition | None, wanted: list[tuple[Search, float]]) -> None:
-    which = np.array([[each.number] for each, _ in wanted])
-    nulls = Nulls(functions, which, np.array([[value] for _, value in wanted]))
-    found = test.at(nulls, np.array([each.start(value) for each, value in wanted]))
-    trials = _as_trials(test, nulls, found)
-    for (each, value), (held,), trial in zip(wanted, found.values, trials, strict=True):
-        each.record(value, float(held), trial)
+def _try(
+    refitter: Refitter, functions: Condition | None, wanted: list[tuple[Search, float]]
+) -> None:
+    """Fit at all the wanted values as one batch, and hand each trial to its search."""
+    which = np.array([[search.number] for search, _ in wanted])
+    values = np.array([[value] for _, value in wanted])
+    starts = np.array([search.start(value) for search, value in wanted])
+    nulls = Nulls(functions, which, values)
+    found = refitter.at(nulls, starts)
+    trials = _as_trials(refitter, nulls, found)
+    for (search, value), held, trial in zip(wanted, found.values[:, 0], trials, strict=True):
+        search.record(value, float(held), trial)
 
 
-def _as_trials(test: Refitter, nulls: Nulls, found: Trials) -> list[Trial]:
-    scores, bound = found.scores, test.bound
-    z = normal_equivalent(either_accepts(p_values_of_each(scores, nulls, bound, test.most_df)))
+def _as_trials(refitter: Refitter, nulls: Nulls, found: Trials) -> list[Trial]:
+    """Split a batch of restricted fits into single trials, with their statistics."""
+    scores = found.scores
+    bound = refitter.bound
+    p_values = either_accepts(p_values_of_each(scores, nulls, bound, refitter.most_df))
+    z = normal_equivalent(p_values)
+    t = t_statistics(scores, nulls, bound)
     # A moving average that is not invertible only repeats one that is.
     repeats = (make_invertible(bound, found.x) != found.x).any(axis=1)
     gap = np.where(repeats, np.inf, scores.gap)
-    return [*map(Trial, found.x, t_statistics(scores, nulls, bound), z, gap)]
+    return list(map(Trial, found.x, t, z, gap))

@@ -3,7 +3,7 @@
 Each starts at a restricted fit, with the restriction lifted. The first lifts every constraint too
 and takes the model to be true, so it holds near a bound or a loss of rank. The second keeps the
 constraints that bind at the estimate, and uses the Hessian of a model that may be wrong, as Hall
-and Inoue (2003) do.
+and Inoue (2003) do. `k` counts the solver's coordinates, and `q` the tested functions.
 """
 
 from __future__ import annotations
@@ -21,6 +21,11 @@ from jaxcov.runtime.blocks import linear_algebra
 # Added to a Hessian with a unit diagonal, so that a flat direction gives a step that is finite.
 _RIDGE = 1e-12
 _FLAT = 1e-8  # a curvature that is no further below 0 may be rounding error
+# A function is pinned if no more than this share of its gradient lies in open directions.
+_PINNED = 1e-6
+# Normals of length 1 close a direction if their Gram matrix has an eigenvalue above this there.
+_CLOSED = 1e-12
+
 Matrices = Float[AnyArray, "trials k k"]
 Vectors = Float[AnyArray, "trials rows k"]
 
@@ -35,9 +40,9 @@ class Quadratics(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """For each trial and each of the two tests."""
+    """The Newton step of each of the two tests, from each trial's restricted fit."""
 
-    whole: Float[AnyArray, "trials 2 k"]
+    whole: Float[AnyArray, "trials 2 k"]  # in the coordinates
     tested: Float[AnyArray, "trials 2 q"]  # in the tested functions
     responses: Float[AnyArray, "trials 2 q k"]  # of those to the score
     is_convex: Bool[AnyArray, " trials"]  # if not, the second would lead to no optimum
@@ -55,29 +60,50 @@ class Optimum(NamedTuple):
 
     @classmethod
     def of(
-        cls, boundary: Boundary, x: AnyArray, score: AnyArray, information: AnyArray, xp: ModuleType
+        cls,
+        boundary: Boundary,
+        x: Float[AnyArray, " k"],
+        score: Float[AnyArray, " k"],
+        information: Float[AnyArray, "k k"],
+        xp: ModuleType,
     ) -> Optimum:
-        lengths, binding = _lengths(information[None], xp), boundary.binding(x, xp)
+        """Find what binds, and the multipliers in `score + multipliers @ normals = 0`."""
+        lengths = _lengths(information[None], xp)
+        binding = boundary.binding(x, xp)
         normals = boundary.normals(x[None], xp) * binding[:, None] / lengths
-        inverse = _pseudo_inverse(normals, xp)[0][0] / lengths[0].T
-        return cls(boundary, x, information, binding, inverse, -score @ inverse)
+        scaled_inverse, _ = _pseudo_inverse(normals, xp)
+        inverse_normals = scaled_inverse[0] / lengths[0].T
+        multipliers = -score @ inverse_normals
+        return cls(boundary, x, information, binding, inverse_normals, multipliers)
 
     def steps(self, at: Quadratics, nulls: Nulls, xp: ModuleType) -> Steps:
-        gradients = nulls.linearized(at.x, xp)[1]
-        at_estimate = nulls.linearized(xp.broadcast_to(self.x, at.x.shape), xp)[1]
+        """Take both tests' steps, `H^-1 score`, each with its own Hessian `H`.
+
+        The same solves give `H^-1 gradient` for each tested function, its response to the score.
+        """
+        _, gradients = nulls.linearized(at.x, xp)
+        _, gradients_at_estimate = nulls.linearized(xp.broadcast_to(self.x, at.x.shape), xp)
         right = xp.concatenate([gradients, at.score[:, None]], axis=1)
+
         lengths = _lengths(at.information, xp)
-        free = _solve(at.information / lengths / lengths.mT, right / lengths, xp) / lengths
-        kept = self.binding & ~self._pinning(at_estimate, xp)
+        scaled_information = at.information / lengths / lengths.mT
+        free = _solve(scaled_information, right / lengths, xp) / lengths
+
+        kept = self.binding & ~self._pinning(gradients_at_estimate, xp)
         constrained, is_convex = self._solve_along(kept, at, right, xp)
+
         both = xp.stack([free, constrained], axis=1)
-        return Steps(both[:, :, -1], both[:, :, -1] @ gradients.mT, both[:, :, :-1], is_convex)
+        whole = both[:, :, -1]
+        responses = both[:, :, :-1]
+        return Steps(whole, whole @ gradients.mT, responses, is_convex)
 
     def response(self, hessian: Float[AnyArray, "k k"], xp: ModuleType) -> Float[AnyArray, "k k"]:
-        """Of the estimate to the score."""
+        """Give the derivative of the estimate by the score, along the binding constraints."""
         at = Quadratics(self.x[None], None, self.information[None], hessian[None])
+        # The identity, and a last row of zeros in the place of the score.
         right = xp.eye(len(self.x) + 1, len(self.x))[None]
-        return self._solve_along(self.binding[None], at, right, xp)[0][0, :-1]
+        solved, _ = self._solve_along(self.binding[None], at, right, xp)
+        return solved[0, :-1]
 
     def _solve_along(
         self,
@@ -86,51 +112,71 @@ class Optimum(NamedTuple):
         right: Vectors,
         xp: ModuleType,
     ) -> tuple[Vectors, Bool[AnyArray, " trials"]]:
-        """By the Lagrangian's Hessian along the `kept` constraints, and whether that is positive.
+        """Solve by the Lagrangian's Hessian along the `kept` constraints. Say if it is positive.
 
-        The last row is the score. Its step also goes back to any of them that the fit has left.
+        The last row of `right` is the score. Its step also goes `back` to any of the constraints
+        that the fit has left. With `P` the projection on the open directions, each row solves
+        `(P H P + I - P) (step - back) = P (right - H back)`.
         """
         lengths = _lengths(at.information, xp)
         normals = self.boundary.normals(at.x, xp) * kept[..., None] / lengths
-        inverse, along = _pseudo_inverse(normals, xp)
+        inverse_normals, projection = _pseudo_inverse(normals, xp)
         is_score = xp.arange(right.shape[1]) == right.shape[1] - 1
-        back = -(inverse @ self.boundary.slack(at.x, xp)[..., None]).mT * is_score[:, None]
+        slack = self.boundary.slack(at.x, xp)
+        back = -(inverse_normals @ slack[..., None]).mT * is_score[:, None]
+
         hessian = at.hessian + self.boundary.curvature(at.x, self.multipliers, xp)
         hessian = hessian / lengths / lengths.mT
-        reduced = along @ hessian @ along + xp.eye(len(self.x)) - along
-        solved = back + _solve(reduced, (right / lengths - back @ hessian) @ along, xp)
-        least = linear_algebra("eigvalsh", xp)(xp.nan_to_num(reduced, posinf=0, neginf=0))[:, 0]
-        return solved / lengths, least > -_FLAT
+        reduced = projection @ hessian @ projection + xp.eye(len(self.x)) - projection
+        remainder = (right / lengths - back @ hessian) @ projection
+        solved = back + _solve(reduced, remainder, xp)
+
+        finite = xp.nan_to_num(reduced, posinf=0, neginf=0)
+        least_eigenvalue = linear_algebra("eigvalsh", xp)(finite)[:, 0]
+        return solved / lengths, least_eigenvalue > -_FLAT
 
     def _pinning(self, gradients: Vectors, xp: ModuleType) -> Bool[AnyArray, "trials constraints"]:
-        """The constraints that alone decide a tested function, such as a parameter's own bound."""
+        """Mark the constraints that alone decide a tested function, such as its own bound.
+
+        They do if the function's gradient is a combination of their normals.
+        """
         lengths = _lengths(self.information[None], xp)[0]
         normals = self.boundary.normals(self.x, xp) / lengths
-        shares = gradients @ self.inverse_normals
+        coefficients = gradients @ self.inverse_normals
         scaled = gradients / lengths
-        least = 1e-6 * xp.linalg.norm(scaled, axis=2, keepdims=True)
-        pinned = xp.linalg.norm(scaled - shares @ normals, axis=2, keepdims=True) < least
-        return (pinned & (xp.abs(shares) * xp.linalg.norm(normals, axis=1) > least)).any(axis=1)
+        negligible = _PINNED * xp.linalg.norm(scaled, axis=2, keepdims=True)
+        unexplained = xp.linalg.norm(scaled - coefficients @ normals, axis=2, keepdims=True)
+        is_pinned = unexplained < negligible
+        contributes = xp.abs(coefficients) * xp.linalg.norm(normals, axis=1) > negligible
+        return (is_pinned & contributes).any(axis=1)
 
 
 def _lengths(information: Matrices, xp: ModuleType) -> Float[AnyArray, "trials 1 k"]:
+    """Give the scales that bring the information's diagonal to 1, with 1 for a diagonal of 0."""
     squares = xp.diagonal(information, axis1=1, axis2=2)[:, None]
     return xp.sqrt(xp.where(squares > 0, squares, 1))
 
 
 def _solve(matrices: Matrices, rows: Vectors, xp: ModuleType) -> Vectors:
-    firm = matrices + _RIDGE * xp.eye(matrices.shape[-1])
-    return linear_algebra("solve", xp)(firm, rows.mT).mT
+    """Solve `(matrix + ridge) solution = row` for each row."""
+    regularised = matrices + _RIDGE * xp.eye(matrices.shape[-1])
+    return linear_algebra("solve", xp)(regularised, rows.mT).mT
 
 
 def _pseudo_inverse(
     normals: Float[AnyArray, "trials constraints k"], xp: ModuleType
 ) -> tuple[Float[AnyArray, "trials k constraints"], Matrices]:
-    """Also the projection on the directions that the normals leave open."""
+    """Give the normals' pseudo-inverse, and the projection on the directions they leave open.
+
+    For normals `N` of length 1, the first is `(N'N)^+ N'`, by the eigenvalues of `N'N`.
+    """
     lengths = xp.linalg.norm(normals, axis=2, keepdims=True)
     lengths = xp.where(lengths > 0, lengths, 1)
     unit = xp.nan_to_num(normals / lengths)
-    sizes, axes = linear_algebra("eigh", xp)(unit.mT @ unit)
-    closed = sizes > 1e-12
-    inverse = axes / xp.where(closed, sizes, xp.inf)[:, None] @ axes.mT @ (unit / lengths).mT
-    return inverse, axes * ~closed[:, None] @ axes.mT
+    eigenvalues, vectors = linear_algebra("eigh", xp)(unit.mT @ unit)
+    is_closed = eigenvalues > _CLOSED
+    divisors = xp.where(is_closed, eigenvalues, xp.inf)
+    gram_inverse = (vectors / divisors[:, None]) @ vectors.mT
+    inverse = gram_inverse @ (unit / lengths).mT
+    projection = (vectors * ~is_closed[:, None]) @ vectors.mT
+    return inverse, projection

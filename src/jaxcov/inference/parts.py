@@ -4,17 +4,16 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcov.errors import JaxcovError, listing, require_choice, require_count
 from jaxcov.inference.findings import Findings
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
+from jaxcov.models.cells import AnyArray, Grid
 from jaxcov.models.expressions import Expression
 from jaxcov.models.free_parameters import holding
 from jaxcov.models.kernel import CellMap, Kernel
@@ -24,12 +23,18 @@ from jaxcov.moments.date_pairs import DatePairs
 from jaxcov.moments.pools import Pools, ends
 from jaxcov.runtime import compiling
 
-_PART = re.compile(r"([^\[]+?)(_share)?(?:\[(.*)\])?")
+# As in `permanent_share[1985, h=10]`, where `_share` and the brackets are optional.
+_PART = re.compile(r"(?P<part>[^\[]+?)(?P<share>_share)?(?:\[(?P<labels>.*)\])?")
+_EXPERIENCE = re.compile(r"h\s*=\s*(\d+)")
 
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """In pools of people at one date: those whose variances were measured, or of one experience."""
+    """The variance that each of a model's terms gives to each pool of people at one date.
+
+    The pools are those whose variances were measured, or else are all of one `experience`. `hold`
+    keeps some parameters at other values, for a counterfactual.
+    """
 
     model: Model
     moments: DatePairs
@@ -37,13 +42,20 @@ class Parts:
     hold: Mapping[str, float | str] | None = None
 
     @classmethod
-    def of(cls, findings: Findings, *choices: Any) -> "Parts":
-        return cls(findings.fitted_model(), findings.dates, *choices)
+    def of(
+        cls,
+        findings: Findings,
+        experience: int | None = None,
+        hold: Mapping[str, float | str] | None = None,
+    ) -> "Parts":
+        return cls(findings.fitted_model(), findings.dates, experience, hold)
 
     @cached_property
     def pools(self) -> Pools:
-        moments, pools = self.moments, self.moments.pools
-        pools = pools.take((pools.s == pools.t) & moments.index.is_variance[pools.moment])
+        """The pools whose variances are split."""
+        pools = self.moments.pools
+        is_variance = (pools.s == pools.t) & self.moments.index.is_variance[pools.moment]
+        pools = pools.take(is_variance)
         if len(pools) == 0:
             raise JaxcovError(
                 "A decomposition needs the variances. Fit moments that include lag 0."
@@ -51,98 +63,138 @@ class Parts:
         return pools if self.experience is None else self._aged(pools, self.experience)
 
     def _aged(self, pools: Pools, experience: int) -> Pools:
-        """For each variable and date, the pool that is nearest in experience, moved there."""
+        """Take the pool nearest in experience for each variable and date, and move it there."""
         require_count("experience", experience, 0)
-        if experience > (oldest := (pools.s - pools.entry).max()):
+        scheme = self.moments.scheme
+        own_experience = pools.s - pools.entry
+        oldest = own_experience.max()
+        if experience > oldest:
             raise JaxcovError(f"Nobody has {experience} periods of experience. Use up to {oldest}.")
-        keys = (
-            pools.s * len(self.moments.scheme.variables)
-            + self.moments.index.variable_s[pools.moment]
+
+        variable = self.moments.index.variable_s[pools.moment]
+        date_and_variable = pools.s * len(scheme.variables) + variable
+        order = np.lexsort((np.abs(own_experience - experience), date_and_variable))
+        _, first_of_each = np.unique(date_and_variable[order], return_index=True)
+        nearest = pools.take(order[first_of_each])
+        moved = replace(
+            nearest, entry=nearest.s - experience, share=np.ones(len(nearest)), averages=None
         )
-        order = np.lexsort((np.abs(pools.s - pools.entry - experience), keys))
-        near = pools.take(order[np.unique(keys[order], return_index=True)[1]])
-        near = replace(near, entry=near.s - experience, share=np.ones(len(near)), averages=None)
-        if not (entered := ends(near.s, self.moments.scheme)[-1] >= near.entry).any():
+
+        has_entered = ends(moved.s, scheme)[-1] >= moved.entry
+        if not has_entered.any():
             raise JaxcovError("A change at that experience would start before entry. Raise it.")
-        return near.take(entered)
+        return moved.take(has_entered)
 
     @cached_property
-    def variable(self) -> np.ndarray:
+    def variable(self) -> Int[np.ndarray, " pools"]:
+        """The position of each pool's variable."""
         return self.moments.index.variable_s[self.pools.moment]
 
     @cached_property
-    def weight(self) -> np.ndarray:
-        return self.pools.share * (
-            1 if self.moments.n is None else self.moments.n[self.pools.moment]
-        )
+    def weight(self) -> Float[np.ndarray, " pools"]:
+        """The number of people in each pool, or its share of its moment if that is unknown."""
+        counts = 1 if self.moments.n is None else self.moments.n[self.pools.moment]
+        return self.pools.share * counts
 
     @cached_property
     def bound(self) -> BoundModel:
+        """The model on dates that include the pools', less the parameters that are held."""
         moments = self.moments
         bound = bind(self.model, moments.cell_map.cells, moments.grid, constrained=False)
         if self.experience is not None:
-            both = moments.pools.followed_by(self.pools)
-            grid = grid_of(moments.scheme, both, moments.cohort_labels)
-            wider = bind(self.model, self._map(grid).cells, grid, constrained=False)
-            if wider.listed != bound.listed or any(
-                each.starts_with_data for each in bound.declarations
-            ):
-                extra = listing(sorted(set(wider.listed) ^ set(bound.listed)), 3) or "a start"
-                raise JaxcovError(
-                    f"People of that experience at every date would need {extra}, which the fit "
-                    "does not have. Decompose by experience instead."
-                )
-            bound = wider
+            bound = self._widened(bound)
         return holding(bound, self.hold) if self.hold else bound
+
+    def _widened(self, bound: BoundModel) -> BoundModel:
+        """Lay the model on the moved pools too, unless they need something that was not fitted."""
+        moments = self.moments
+        both = moments.pools.followed_by(self.pools)
+        grid = grid_of(moments.scheme, both, moments.cohort_labels)
+        wider = bind(self.model, self._map(grid).cells, grid, constrained=False)
+        starts_with_data = any(declaration.starts_with_data for declaration in bound.declarations)
+        if wider.listed != bound.listed or starts_with_data:
+            differing = sorted(set(wider.listed) ^ set(bound.listed))
+            extra = listing(differing, 3) if differing else "a start"
+            raise JaxcovError(
+                f"People of that experience at every date would need {extra}, which the fit "
+                "does not have. Decompose by experience instead."
+            )
+        return wider
 
     @cached_property
     def cell_map(self) -> CellMap:
+        """The map from the model's cells to the variance in each pool."""
         return self._map(self.bound.grid)
 
-    def _map(self, grid: Any) -> CellMap:
+    def _map(self, grid: Grid) -> CellMap:
+        """Make a map in which each pool is a moment of its own."""
         every = np.arange(len(self.pools))[None]
         return make_cell_map(self.moments.scheme, self.pools, grid, every, np.ones(every.shape))
 
-    def __call__(self, params: Mapping[str, Any]) -> Float[jax.Array, "terms pools"]:
+    def __call__(self, params: Mapping[str, AnyArray]) -> Float[jax.Array, "terms pools"]:
         free = jnp.stack([params[name] for name in self.bound.names])
         return _parts(self.bound.kernel, self.bound.to_coordinates(free, jnp), self.cell_map)
 
 
 @compiling.kernel
-def _parts(kernel: Kernel, x: AnyArray, cell_map: CellMap) -> jax.Array:
+def _parts(
+    kernel: Kernel, x: Float[AnyArray, " k"], cell_map: CellMap
+) -> Float[jax.Array, "terms pools"]:
     return kernel.parts(x, cell_map)
 
 
 def part_named(findings: Findings, name: str) -> Expression | None:
-    """`permanent`, `total[1985]` or `permanent_share[1985, h=10, wage]`, over all cohorts.
+    """Give the function of the parameters that `name` stands for, or None if it is no part.
 
-    With no date it is the mean over the dates. None if `name` is no part.
+    Examples are `permanent`, `total[1985]` and `permanent_share[1985, h=10, wage]`. Each is over
+    all cohorts, and with no date it is the mean over the dates.
     """
-    if findings.model is None or not (match := _PART.fullmatch(name)):
+    match = _PART.fullmatch(name)
+    if findings.model is None or match is None:
         return None
-    parts, scheme = Parts.of(findings), findings.dates.scheme
-    if match[1] not in ("total", *parts.bound.parts):
+    parts = Parts.of(findings)
+    if match["part"] not in ("total", *parts.bound.parts):
         return None
-    variable, periods = 0, None
-    for label in filter(None, map(str.strip, (match[3] or "").split(","))):
+
+    scheme = findings.dates.scheme
+    variable = 0
+    periods = None
+    for label in _labels(match["labels"]):
+        experience = _EXPERIENCE.fullmatch(label)
         if label in scheme.variables:
             variable = scheme.variables.index(label)
-        elif age := re.fullmatch(r"h\s*=\s*(\d+)", label):
-            parts = replace(parts, experience=int(age[1]))
+        elif experience is not None:
+            parts = replace(parts, experience=int(experience[1]))
         else:
             periods = scheme.calendar.span(label)
+
     chosen = parts.variable == variable
     if periods is not None:
-        if not (dated := chosen & np.isin(parts.pools.s, periods)).any():
+        in_periods = chosen & np.isin(parts.pools.s, periods)
+        if not in_periods.any():
             known = map(scheme.calendar.label, np.unique(parts.pools.s[chosen]))
             require_choice("variance at", scheme.calendar.label(periods[0]), known)
-        chosen = dated
-    date, weight = parts.pools.s - parts.pools.s.min(), parts.weight * chosen
-    weight = weight / np.where(chosen, np.bincount(date, weight)[date], 1)
-    own = np.array([match[1] in ("total", part) for part in parts.bound.parts], float)
+        chosen = in_periods
 
-    def value(params: Mapping[str, Any]) -> Any:
+    # The weights sum to 1 at each date, so that every date counts alike.
+    date = parts.pools.s - parts.pools.s.min()
+    people = parts.weight * chosen
+    people_at_date = np.bincount(date, people)[date]
+    weight = people / np.where(chosen, people_at_date, 1)
+    in_part = np.array([match["part"] in ("total", part) for part in parts.bound.parts], float)
+    is_share = match["share"] is not None
+
+    def value(params: Mapping[str, AnyArray]) -> Float[AnyArray, ""]:
         by_term = parts(params) @ weight / weight.sum()
-        return own @ by_term / (by_term.sum() if match[2] else 1)
+        variance = in_part @ by_term
+        return variance / by_term.sum() if is_share else variance
 
     return value
+
+
+def _labels(text: str | None) -> list[str]:
+    """Split what stands between a part's brackets, if it has any."""
+    if text is None:
+        return []
+    labels = [label.strip() for label in text.split(",")]
+    return [label for label in labels if label]

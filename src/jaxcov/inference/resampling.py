@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.errors import JaxcovError, option, require_count
 from jaxcov.inference.refitting import Refitter, Resampling
@@ -23,13 +23,18 @@ from jaxcov.runtime.checkpoint import Rows, fingerprint
 from jaxcov.runtime.memory import require_memory
 from jaxcov.solve.marquardt import Status
 
+# Keeping a replicate takes about six copies of its coordinates, at 8 bytes each.
+_BYTES_PER_COORDINATE = 48
+
 # From how often each unit is drawn, to one replicate's `x`, `status` and `iterations`.
 Refit = Callable[[Int[np.ndarray, " units"]], dict[str, AnyArray]]
 
 
 @compiling.kernel
-def draw_counts(seed: AnyArray, number: AnyArray, n_units: int) -> Float[Array, " units"]:
-    """How often replicate `number` draws each unit. It depends on nothing else."""
+def draw_counts(
+    seed: Int[AnyArray, ""], number: Int[AnyArray, ""], n_units: int
+) -> Float[Array, " units"]:
+    """Count how often replicate `number` draws each unit. It depends on nothing else."""
     key = replicate_key(seed, number)
     drawn = (jax.random.uniform(key, (n_units,)) * n_units).astype(jnp.int32)
     return jnp.zeros(n_units).at[drawn].add(1, mode="clip", wrap_negative_indices=False)
@@ -40,7 +45,7 @@ def require_resampling(refitter: Refitter, resampling: Resampling) -> None:
     require_count("The number of bootstrap replicates", resampling.replicates, 2)
     require_count("The seed", resampling.seed, 0)
     require_memory(
-        48 * resampling.replicates * len(refitter.x),
+        _BYTES_PER_COORDINATE * resampling.replicates * len(refitter.x),
         f"Keeping {resampling.replicates:,} replicates",
         "Draw fewer",
     )
@@ -55,7 +60,7 @@ def require_resampling(refitter: Refitter, resampling: Resampling) -> None:
 def bootstrap_fingerprint(
     refitter: Refitter, model: Model, resampling: Resampling, settings: list[object]
 ) -> str:
-    """What tells one bootstrap from another. `settings` are the estimator's own.
+    """Hash what tells one bootstrap from another. `settings` are the estimator's own.
 
     Checkpoints hold it, so nothing here may change. Last digits differ between machines.
     """
@@ -89,13 +94,14 @@ def bootstrap_fingerprint(
     return fingerprint(*parts)
 
 
-def within_limit(limit: int, rows: Rows) -> np.ndarray:
-    """Marks the stored replicates that would end as they did under this limit on iterations."""
+def within_limit(limit: int, rows: Rows) -> Bool[np.ndarray, " replicates"]:
+    """Mark the stored replicates that would end as they did under this limit on iterations."""
     cut_short = rows["status"] == Status.TOO_MANY_ITERATIONS
     return np.where(cut_short, rows["iterations"] == limit, rows["iterations"] <= limit)
 
 
 def refuse_blocks(resampling: Resampling) -> None:
+    """Refuse random blocks, for an estimator that needs the people themselves."""
     if resampling.blocks is not None:
         raise JaxcovError(
             "Random blocks keep only the sums behind covariances, and this fit needs more. Leave "
@@ -110,7 +116,7 @@ def one_at_a_time(
     identity: Callable[[], str],
     max_iterations: int,
 ) -> Rows:
-    """The bootstrap of an estimator that the host steers. `identity` is its fingerprint."""
+    """Run the bootstrap of an estimator that the host steers. `identity` gives its fingerprint."""
     refuse_blocks(resampling)
     outline = refitter.moments.known_people("The bootstrap").outline
     job = Job(
@@ -131,12 +137,17 @@ def one_at_a_time(
 
 @dataclass(frozen=True, eq=False)
 class _Refits:
+    """All that a worker needs to run replicates, given their numbers."""
+
     refit: Refit
     seed: int
     n_units: int
 
 
-def _refit_each(job: _Refits, numbers: AnyArray, count: AnyArray) -> dict[str, AnyArray]:
+def _refit_each(
+    job: _Refits, numbers: Int[AnyArray, " chunk"], count: Int[AnyArray, ""]
+) -> dict[str, AnyArray]:
+    """Run the first `count` replicates of a chunk in turn, and stack what they give."""
     columns: dict[str, list[AnyArray]] = {}
     for number in numbers[:count]:
         counts = draw_counts(np.array(job.seed), np.array(number), job.n_units)

@@ -1,7 +1,7 @@
 """Loadings are 1 in a fit's first period or cohort, so those of two fits may not be comparable."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,65 +11,100 @@ from jaxcov.models.expressions import Expression
 from jaxcov.models.model import bind
 from jaxcov.runtime.precision import in_float64
 
-_Families = dict[str, tuple[tuple[str, ...], dict[str, int]]]
+# Loadings are multiplied by this to see what changes. Any factor but 1 would do.
+_RESCALING = 1.5
+
+
+class _LoadingFamily(NamedTuple):
+    """Loadings that share a stem, and how the parameters depend on their scale.
+
+    Multiplying the loadings by `c` and their variances by `c^-2` leaves the model as it was.
+    """
+
+    held: tuple[str, ...]  # the loadings that are held at 1
+    powers: dict[str, int]  # of `c` in each parameter
+
+
+_Families = dict[str, _LoadingFamily]  # by stem
 
 
 def on_other_scales(fits: list[Findings]) -> set[str]:
-    """The parameters whose meaning differs between these fits."""
-    return {name for own in _differing(fits) for _, powers in own.values() for name in powers}
+    """Name the parameters whose meaning differs between these fits."""
+    names: set[str] = set()
+    for families in _differing(fits):
+        for family in families.values():
+            names.update(family.powers)
+    return names
 
 
 def require_same_scale(
     fits: Mapping[str, Findings], functions_of: Callable[[Findings], list[Expression]], text: str
 ) -> None:
-    """A function may be compared if it does not change when a fit's loadings are rescaled."""
-    each = _differing([*fits.values()])
-    for findings, families in zip(fits.values(), each, strict=True):
-        for stem, (_, powers) in families.items():
-            params = findings.params
-            rescaled = {name: value * 1.5 ** powers.get(name, 0) for name, value in params.items()}
-            before, after = (_values(functions_of(findings), own) for own in (params, rescaled))
-            if np.allclose(before, after, rtol=1e-9, atol=0, equal_nan=True):
-                continue
-            bases = [
-                f"{listing(own[stem][0], 2)} in {label}"
-                for label, own in zip(fits, each, strict=True)
-                if stem in own
-            ]
-            raise JaxcovError(
-                f"The loading that is held at 1 is {', and '.join(bases)}. So {text} is on another "
-                "scale in each. Compare ratios of loadings or parts of the variance, such as "
-                "permanent_share, or keep only the periods and cohorts that all groups have."
-            )
+    """Refuse to compare a function that changes with a scale on which the fits differ."""
+    differing = dict(zip(fits, _differing(list(fits.values())), strict=True))
+    for label, findings in fits.items():
+        for stem, family in differing[label].items():
+            if _changes_with_scale(functions_of(findings), findings.params, family):
+                raise _scales_differ(differing, stem, text)
+
+
+def _scales_differ(differing: Mapping[str, _Families], stem: str, text: str) -> JaxcovError:
+    """Make the refusal, which names the loading that each fit holds at 1."""
+    bases = [
+        f"{listing(families[stem].held, 2)} in {label}"
+        for label, families in differing.items()
+        if stem in families
+    ]
+    return JaxcovError(
+        f"The loading that is held at 1 is {', and '.join(bases)}. So {text} is on another "
+        "scale in each. Compare ratios of loadings or parts of the variance, such as "
+        "permanent_share, or keep only the periods and cohorts that all groups have."
+    )
 
 
 @in_float64
-def _values(functions: list[Expression], params: Mapping[str, Any]) -> list[float]:
-    return [float(function(params)) for function in functions]
+def _changes_with_scale(
+    functions: list[Expression], params: Mapping[str, float], family: _LoadingFamily
+) -> bool:
+    rescaled = {
+        name: value * _RESCALING ** family.powers.get(name, 0) for name, value in params.items()
+    }
+    before = [float(function(params)) for function in functions]
+    after = [float(function(rescaled)) for function in functions]
+    return not np.allclose(before, after, rtol=1e-9, atol=0, equal_nan=True)
 
 
 def _differing(fits: list[Findings]) -> list[_Families]:
-    each = [_families(findings) for findings in fits]
-    bases: dict[str, set] = {}
-    for families in each:
-        for stem, (held, _) in families.items():
-            bases.setdefault(stem, set()).add(held)
-    return [{stem: own for stem, own in some.items() if len(bases[stem]) > 1} for some in each]
+    """Give each fit's families of loadings, if the fits do not all hold the same ones at 1."""
+    of_each_fit = [_families(findings) for findings in fits]
+    bases: dict[str, set[tuple[str, ...]]] = {}
+    for families in of_each_fit:
+        for stem, family in families.items():
+            bases.setdefault(stem, set()).add(family.held)
+
+    differing = []
+    for families in of_each_fit:
+        differing.append({stem: families[stem] for stem in families if len(bases[stem]) > 1})
+    return differing
 
 
 def _families(findings: Findings) -> _Families:
-    """For each kind of loading: those held at 1, and the power of its scale in each parameter."""
+    """Find a fit's families of loadings. Several components may share one."""
     if findings.model is None:
         return {}
     moments = findings.dates
-    found: _Families = {}
     bound = bind(findings.model, moments.cell_map.cells, moments.grid, constrained=False)
+    families: _Families = {}
     for declaration in bound.declarations:
-        for effect in (each for each in declaration.variations if each.is_loading):
+        for effect in declaration.variations:
+            if not effect.is_loading:
+                continue
             slots = [slot for slot in declaration.slots if slot.name not in effect.spares]
             loadings = [slot for slot in slots if slot.name in effect.names]
+            held = tuple(slot.name for slot in loadings if slot.normalized is not None)
             powers = {slot.name: -2 for slot in slots if slot.in_variance_units}
             powers |= {slot.name: 1 for slot in loadings}
-            held = tuple(slot.name for slot in loadings if slot.normalized is not None)
-            found[effect.stem] = (held, found.get(effect.stem, ((), {}))[1] | powers)
-    return found
+            if effect.stem in families:
+                powers = families[effect.stem].powers | powers
+            families[effect.stem] = _LoadingFamily(held, powers)
+    return families

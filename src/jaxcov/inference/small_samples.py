@@ -11,20 +11,31 @@ from jaxcov.errors import Notice, listing, option
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.moment_set import MomentSet
 
+# Standard errors that rest on fewer clusters or cohorts than this are worth a warning.
 FEW_GROUPS = 30
-# Coverage falls to about 93% if errors miss this share of the variance, or at this bias in errors.
-_MISSED, _BIAS = 0.12, 0.45
-_MOST_DENSE = 1500  # moments, for weights that are a full matrix
+# Coverage falls to about 93% if a standard error misses this share of the variance.
+_MISSED = 0.12
+# It falls as far if an estimate is biased by this many standard errors.
+_BIAS = 0.45
+# Weights that are a full matrix are advised for no more moments than this.
+_MOST_DENSE = 1500
+# In a cell of fewer people the standard error is too noisy for the jackknife to mend.
+_FEWEST_FOR_JACKKNIFE = 5
 
 
 class Scaling(NamedTuple):
-    """Factors on each unit's influence on each moment."""
+    """Factors on each unit's influence on each moment. None stands for factors of 1."""
 
     moments: Float[AnyArray, " moments"] = None
     units: Float[AnyArray, " units"] = None
 
-    def covariance_of(self, variance: Any, matrix: AnyArray) -> AnyArray:
-        """As `variance.covariance_of`, on the host or in a kernel."""
+    def covariance_of(
+        self, variance: Any, matrix: Float[AnyArray, "moments k"]
+    ) -> Float[AnyArray, "k k"]:
+        """Give `matrix' Omega matrix` with the influences scaled, on the host or in a kernel.
+
+        `variance` needs a `covariance_of`, or with factors on units, their `scores`.
+        """
         if self.moments is not None:
             matrix = matrix * self.moments[:, None]
         if self.units is None:
@@ -34,7 +45,11 @@ class Scaling(NamedTuple):
 
 
 def jackknife_factors(moments: MomentSet) -> Float[np.ndarray, " moments"]:
-    """They turn influences into the changes from leaving each person out."""
+    """Give the factors that turn influences into the changes from leaving each person out.
+
+    That change is `n / (n - 1)` times the influence for a mean, and `n^2 / ((n - 1) (n - 2))` times
+    for a covariance. The jackknife scales either by `sqrt((n - 1) / n)`.
+    """
     n = moments.counts("The jackknife").astype(float)
     if not moments.are_centred_products:
         return np.sqrt(n / np.maximum(n - 1, 1))
@@ -42,7 +57,7 @@ def jackknife_factors(moments: MomentSet) -> Float[np.ndarray, " moments"]:
 
 
 def seen_share(moments: MomentSet) -> Float[np.ndarray, " moments"]:
-    """The share of its variance that a moment's influences show, on average, with normal shocks."""
+    """Give the expected share of a moment's variance that its influences show, if y is normal."""
     if moments.n is None:
         return np.ones(len(moments))
     n = moments.n.astype(float)
@@ -52,13 +67,18 @@ def seen_share(moments: MomentSet) -> Float[np.ndarray, " moments"]:
 
 
 def cluster_shares(moments: MomentSet) -> Float[np.ndarray, " units"] | None:
+    """Give each cluster's share of the sample, or None if it has no clusters."""
     if moments.sample is None or not moments.sample.outline.clustered:
         return None
     return moments.sample.cluster_shares
 
 
-def few_clusters(shares: np.ndarray | None, remedy: str) -> tuple[Notice, ...]:
-    if shares is None or (effective := 1 / (shares @ shares)) >= FEW_GROUPS:
+def few_clusters(shares: Float[np.ndarray, " units"] | None, remedy: str) -> tuple[Notice, ...]:
+    """Warn if the effective number of clusters, `1 / sum(shares^2)`, is small."""
+    if shares is None:
+        return ()
+    effective = 1 / (shares @ shares)
+    if effective >= FEW_GROUPS:
         return ()
     if len(shares) == 1:
         message = "Everyone is in one cluster, so there are no standard errors. Check that column."
@@ -71,7 +91,11 @@ def few_clusters(shares: np.ndarray | None, remedy: str) -> tuple[Notice, ...]:
 
 
 def may_have_small_cells(moments: MomentSet, weights: str) -> bool:
-    return moments.n is not None and (weights == "diagonal" or moments.n.min() < 4 / _MISSED)
+    """Say, from the counts alone, whether `small_cells` could find anything."""
+    if moments.n is None:
+        return False
+    # The influences in a cell of n people miss about 4 / n of its variance.
+    return weights == "diagonal" or moments.n.min() < 4 / _MISSED
 
 
 def small_cells(
@@ -81,17 +105,28 @@ def small_cells(
     weights: str,
     jackknife: bool,
 ) -> tuple[Notice, ...]:
-    """Whether cells of few people carry enough weight to spoil any parameter's interval."""
-    n, names, sizes = moments.counts(""), np.array(list(errors)), np.array(list(errors.values()))
-    # The jackknife mends all but the smallest cells, whose errors are themselves too noisy.
-    missed = n < 5 if jackknife else 1 - seen_share(moments)
+    """Warn if cells of few people carry enough weight to spoil any parameter's interval.
+
+    `sensitivity` is the derivative of the estimates by the moments, and `errors` has their standard
+    errors.
+    """
+    n = moments.counts("")
+    names = np.array(list(errors))
+    std_errors = np.array(list(errors.values()))
+
+    # The share of each moment's variance that the standard errors miss.
+    missed = n < _FEWEST_FOR_JACKKNIFE if jackknife else 1 - seen_share(moments)
     variance = sensitivity**2 / np.maximum(n - 1, 1)[:, None]
-    short = missed @ variance > _MISSED * variance.sum(axis=0)
-    # A cell that happens to be low also seems precise, which lowers it by 4 / n on average.
-    biased = (np.abs((4 * moments.values / n) @ sensitivity) > _BIAS * sizes) & (
-        weights == "diagonal"
-    )
-    if not (spoilt := (short | biased) & (sizes > 0)).any():
+    too_small = missed @ variance > _MISSED * variance.sum(axis=0)
+
+    biased = np.zeros(len(names), bool)
+    if weights == "diagonal":
+        # A cell that happens to be low also seems precise, which lowers it by 4 / n on average.
+        bias = (4 * moments.values / n) @ sensitivity
+        biased = np.abs(bias) > _BIAS * std_errors
+
+    spoilt = (too_small | biased) & (std_errors > 0)
+    if not spoilt.any():
         return ()
     better = "model-optimal" if moments.sample and len(moments) <= _MOST_DENSE else "model-diagonal"
     harm = "bias the estimates" if biased.any() else "make the standard errors too small"

@@ -15,13 +15,16 @@ _SINGULAR = 1e-11
 
 
 def inverse_root(omega: Float[AnyArray, "k k"], xp: ModuleType = np) -> Float[AnyArray, "k k"]:
-    """`root` with `root' root = omega^-1`; NaN if `omega` is singular."""
-    scale = xp.sqrt(xp.where(xp.diag(omega) > 0, xp.diag(omega), xp.nan))
+    """Find `root` with `root' root = omega^-1`. It is NaN if `omega` is singular."""
+    variances = xp.diag(omega)
+    scale = xp.sqrt(xp.where(variances > 0, variances, xp.nan))
+    correlation = omega / scale / scale[:, None]
     factorise = _by_eigenvalues if xp is np else _by_cholesky
-    return factorise(omega / scale / scale[:, None]) / scale
+    return factorise(correlation) / scale
 
 
-def _by_eigenvalues(correlation: np.ndarray) -> np.ndarray:
+def _by_eigenvalues(correlation: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "k k"]:
+    """Give `D^-1/2 V'`, where `correlation = V D V'`."""
     if np.isfinite(correlation).all():
         eigenvalues, vectors = np.linalg.eigh(correlation)
         if eigenvalues[0] > _SINGULAR:
@@ -30,8 +33,9 @@ def _by_eigenvalues(correlation: np.ndarray) -> np.ndarray:
 
 
 @one_by_one
-def _by_cholesky(correlation: AnyArray) -> AnyArray:
-    """Many times faster, which matters in replicates."""
+def _by_cholesky(correlation: Float[AnyArray, "k k"]) -> Float[AnyArray, "k k"]:
+    """Give `L^-1`, where `correlation = L L'`. This is many times faster, as replicates need."""
     factor = jnp.linalg.cholesky(correlation)
     root = solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    return jnp.where(jnp.diag(factor).min() ** 2 > _SINGULAR, root, jnp.nan)
+    least_pivot = jnp.diag(factor).min() ** 2
+    return jnp.where(least_pivot > _SINGULAR, root, jnp.nan)
