@@ -70,7 +70,7 @@ def test_a_replicate_has_infinite_loadings_just_when_its_first_should_be_0():
     smooth = frame.id.map(y[[2001, 2002]].mean(axis=1)).fillna(frame.y)
     frame["y"] = frame.y.where(frame.time > 2000, 0.25 * frame.y + 0.75 * smooth)
     result = fit(frame)
-    assert result._findings.refitter.estimate.problem.solver.distance.mixing is not None
+    assert result._findings.refitter.estimate.problem.solver.prediction.mixing is not None
     both = result.bootstrap(12, seed=1)
     assert both.failures.empty
     endless = np.isinf(both.draws).any(axis=1)

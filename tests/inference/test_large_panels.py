@@ -11,7 +11,7 @@ from reference import made_up_frame
 import jaxcov
 from jaxcov import JaxcovError
 from jaxcov.cli import main
-from jaxcov.distance import redrawing
+from jaxcov.distance import redrawn_moments
 from jaxcov.inference.refitting import Resampling
 from jaxcov.inference.resampling import draw_counts
 from jaxcov.models import Loadings, Permanent, Persistent, Polynomial, Transitory
@@ -121,10 +121,10 @@ def test_a_replicate_by_blocks_equals_a_fit_of_the_people_in_them(columns):
     draws, clustered = fit(SHORT).bootstrap(3, seed=2, blocks=16).draws, "cluster" in columns
     units, unit = np.unique(SHORT[columns.get("cluster", "id")], return_inverse=True)
     with jax.enable_x64(True):
-        label = np.asarray(redrawing.draw_labels(np.array(2), len(units), 16))[unit]
+        label = np.asarray(redrawn_moments.draw_labels(np.array(2), len(units), 16))[unit]
     stratum = np.unique(SHORT.entry, return_inverse=True)[1] * (not clustered)
     for number in range(3):
-        counts = drawn(redrawing.draw_blocks, 2, number, (1 if clustered else 3, 16))
+        counts = drawn(redrawn_moments.draw_blocks, 2, number, (1 if clustered else 3, 16))
         assert (counts.sum(axis=1) == 15).all()
         plain = fit(repeated(SHORT, counts[stratum, label]))
         np.testing.assert_allclose(draws.loc[number], plain.params, rtol=1e-5)
@@ -137,7 +137,7 @@ def test_blocks_allow_for_the_first_stage_to_first_order():
         panel = jaxcov.Panel(frame.assign(y=frame.y + 1, z=frame.x + 1 + frame.time % 2), **NAMES)
         return panel.residualize("z - 1").moments(raw_products=True)._set
 
-    label, counts = np.arange(600) // 3 % 16, drawn(redrawing.draw_blocks, 2, 0, (3, 16))
+    label, counts = np.arange(600) // 3 % 16, drawn(redrawn_moments.draw_blocks, 2, 0, (3, 16))
     sums = random_blocks.block_sums(moments(SHORT), label, 16, with_reports=False)
     exact = moments(repeated(SHORT, counts[SHORT.id % 3, label[SHORT.id]])).values
     with jax.enable_x64(True):

@@ -47,7 +47,7 @@ def plain_jacobian(model, moments, x):
 def test_matrix_products_give_the_sums_of_plain_lookups(name, taken, rho, mixed):
     moments = panel(20, 2).moments(**taken)
     problem = pose(preset(name), moments._set, "counts")
-    distance, target = problem.solver.distance, problem.target
+    distance, target = problem.solver.prediction, problem.target
     assert (distance.mixing is not None) == mixed
     x = generic_point(problem.bound, problem.variance)
     x[problem.bound.names.index("rho")] = rho
@@ -66,7 +66,7 @@ def test_a_jacobian_in_blocks_is_the_whole_one():
     moments = panel(45, 1).moments(by="entry").select(max_lag=42)
     problem = pose(preset("hip"), moments._set, "counts")
     x, root = generic_point(problem.bound, problem.variance), problem.target.root
-    jacobian = Jacobian(problem.solver.distance, x)
+    jacobian = Jacobian(problem.solver.prediction, x)
     assert jacobian.block_size < len(moments)
     assert len(moments) % jacobian.block_size, "the last block should be short"
     jacobian.is_structured = False
@@ -94,7 +94,7 @@ def test_a_cheap_hessian_leads_to_the_exact_minimum(differences, shortcut):
     moments = panel(45, 1).moments(by="entry", differences=differences)
     estimate = fit_as_papers("hip", moments, weights="counts", se=None)._findings.refitter.estimate
     assert estimate.problem.solver.large
-    assert getattr(estimate.problem.solver.distance, shortcut) is not None
+    assert getattr(estimate.problem.solver.prediction, shortcut) is not None
     fitted, slopes = plain_jacobian(preset("hip"), moments, estimate.x)
     root = estimate.problem.target.root
     open_ = (estimate.x > estimate.problem.bound.lower) & slopes.any(axis=0)
@@ -119,7 +119,7 @@ def test_the_normal_equations_from_the_structure_are_those_of_the_jacobian(model
     problem = pose(model, moments._set, "counts")
     x, root = generic_point(problem.bound, problem.variance), problem.target.root
     x[problem.bound.names.index("rho")] = rho
-    jacobian = Jacobian(problem.solver.distance, x)
+    jacobian = Jacobian(problem.solver.prediction, x)
     assert jacobian.is_structured
     fitted, slopes = plain_jacobian(model, moments, x)
     own, _, gradient = jacobian.normal_equations(problem.target)
@@ -143,7 +143,7 @@ def test_the_normal_equations_from_the_structure_are_those_of_the_jacobian(model
 def test_padding_changes_no_moment_and_no_slope(model, taken):
     moments = panel(20, 2).moments(**taken)
     problem = pose(preset(model), moments._set)
-    distance, x = problem.solver.distance, generic_point(problem.bound, problem.variance)
+    distance, x = problem.solver.prediction, generic_point(problem.bound, problem.variance)
     assert distance.roomy.kernel.n_strata > distance.kernel.n_strata
     assert distance.roomy.kernel.n_periods > distance.kernel.n_periods
     found, expected = Jacobian(distance, x).at(None), plain_jacobian(preset(model), moments, x)

@@ -32,10 +32,10 @@ def test_covariance_and_jacobian_match_a_construction_from_shocks(name):
     problem = pose(preset(name), entry_design()._set)
     bound, table = problem.bound, entry_design().to_frame()
     x = bound.coordinates(draw_truth(bound.names, seed=1))
-    fitted, jacobian = Jacobian(problem.solver.distance, x).at(None)
+    fitted, jacobian = Jacobian(problem.solver.prediction, x).at(None)
     truth = dict(zip(bound.names, bound.to_parameters(x), strict=True))
     np.testing.assert_allclose(fitted, from_shocks(name, truth, table), rtol=1e-12)
-    numeric = finite_differences(lambda at: Jacobian(problem.solver.distance, at).at(None)[0], x)
+    numeric = finite_differences(lambda at: Jacobian(problem.solver.prediction, at).at(None)[0], x)
     scale = np.abs(numeric).max(axis=0)
     np.testing.assert_allclose(jacobian / scale, numeric / scale, atol=1e-6)
 
@@ -49,7 +49,7 @@ def test_covariance_and_jacobian_match_a_construction_from_shocks(name):
 def test_recovers_its_own_parameters_with_no_starts(name, seed):
     problem = pose(preset(name), entry_design()._set)
     truth = draw_truth(problem.bound.names, seed)
-    exact, _ = Jacobian(problem.solver.distance, problem.bound.coordinates(truth)).at(None)
+    exact, _ = Jacobian(problem.solver.prediction, problem.bound.coordinates(truth)).at(None)
     result = jaxcov.fit(preset(name), with_values(entry_design(), exact), se=None)
     assert result.converged
     np.testing.assert_allclose(result.params[list(truth)], list(truth.values()), rtol=1e-5)

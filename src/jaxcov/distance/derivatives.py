@@ -1,14 +1,17 @@
-"""The derivatives that score tests need, at a stack of points, on the host or in a kernel."""
+"""The derivatives that score tests need, at a stack of points, on the host or in a kernel.
+
+Throughout, `f` is the fitted moments, `G` their Jacobian, `W` the weights and `r` the residuals.
+"""
 
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int, PyTree
 
 from jaxcov.distance.prediction import Prediction, Target
 from jaxcov.models.cells import AnyArray
@@ -16,42 +19,57 @@ from jaxcov.runtime import compiling
 from jaxcov.runtime.blocks import map_batches, map_first
 from jaxcov.runtime.memory import how_many
 
+# On the host, one call of a kernel takes as many points as have Jacobians within these bytes,
+_BATCH_BYTES = 2**23
+# and no more than this, so that a long stack is shared among the cores.
+_MOST_IN_BATCH = 16
+
 
 class Expansion(NamedTuple):
-    """With `f` the fitted moments, `G` their Jacobian and `r` the residuals."""
+    """The terms of the objective's quadratic approximation at each of some points."""
 
-    fitted: Float[AnyArray, "points moments"]
+    fitted: Float[AnyArray, "points moments"]  # f
     gram: Float[AnyArray, "points k k"]  # G'WG
     score: Float[AnyArray, "points k"]  # G'Wr
 
 
 class Derivatives(NamedTuple):
-    """Of one sample's distance. `xp` is jax.numpy while a kernel is traced, and otherwise numpy."""
+    """The derivatives of one sample's objective and fitted moments.
 
-    distance: Prediction
-    padded: Target  # to the size of that `distance`
+    In each method, `xp` is jax.numpy while a kernel is traced, and otherwise numpy.
+    """
+
+    prediction: Prediction
+    padded: Target  # to the size of that prediction
     target: Target
 
     @classmethod
-    def of(cls, distance: Prediction, target: Target) -> "Derivatives":
-        exact = distance.for_one_fit().without_guesses()
-        return cls(exact, distance.own_target(target), target)
+    def of(cls, prediction: Prediction, target: Target) -> "Derivatives":
+        """Set them up for a single fit on the host, with no approximation to `G'WG`."""
+        exact = prediction.for_one_fit().without_guesses()
+        return cls(exact, prediction.own_target(target), target)
 
     @property
     def n_moments(self) -> int:
         return len(self.target.values)
 
+    @property
+    def _n_padding(self) -> int:
+        return len(self.padded.values) - self.n_moments
+
     def expansion(self, x: Float[AnyArray, "points k"], xp: ModuleType) -> Expansion:
-        fitted, gram, score = self._each(_expansion, (), x, xp)
+        """Return `f`, `G'WG` and `G'Wr` at each point."""
+        fitted, gram, score = self._map(_expansion, (), x, xp)
         return Expansion(fitted[:, : self.n_moments], gram, score)
 
     def curvature(
         self, x: Float[AnyArray, "points k"], weights: Float[AnyArray, " moments"], xp: ModuleType
     ) -> Float[AnyArray, "points k k"]:
-        """The Hessian of `weights @ f`."""
-        padded = xp.pad(weights, (0, len(self.padded.values) - self.n_moments))
+        """Return the Hessian of `weights @ f` at each point."""
+        padded_weights = xp.pad(weights, (0, self._n_padding))
+        hessians = self._map(_curvature, (padded_weights,), x, xp)
         # A power of rho at 0 has no second derivative that autodiff can find.
-        return xp.nan_to_num(self._each(_curvature, (padded,), x, xp), posinf=0, neginf=0)
+        return xp.nan_to_num(hessians, posinf=0, neginf=0)
 
     def along(
         self,
@@ -59,56 +77,89 @@ class Derivatives(NamedTuple):
         directions: Float[AnyArray, "points directions k"],
         xp: ModuleType,
     ) -> Float[AnyArray, "points directions moments"]:
-        """`G` times each direction."""
-        return self._each(_along, (), (x, directions), xp)[..., : self.n_moments]
+        """Return `G` at each point times each of that point's directions."""
+        products = self._map(_along, (), (x, directions), xp)
+        return products[..., : self.n_moments]
 
     def trace_gradient(
         self, x: Float[AnyArray, " k"], matrix: Float[AnyArray, "k moments"], xp: ModuleType
     ) -> Float[AnyArray, " k"]:
-        """That of `trace(matrix @ G)`."""
-        padded = xp.pad(matrix, ((0, 0), (0, len(self.padded.values) - self.n_moments)))
-        columns = self._each(_bend, (x,), (padded, xp.eye(len(x))), xp)
+        """Return the gradient of `trace(matrix @ G)`.
+
+        It is the sum over `j` of column `j` of the Hessian of `matrix[j] @ f`.
+        """
+        padded_matrix = xp.pad(matrix, ((0, 0), (0, self._n_padding)))
+        columns = self._map(_hessian_times, (x,), (padded_matrix, xp.eye(len(x))), xp)
         return xp.nan_to_num(columns, posinf=0, neginf=0).sum(axis=0)
 
-    def _each(self, function: Callable[..., Any], more: tuple, stack: Any, xp: ModuleType) -> Any:
-        shared = (self.distance, self.padded, *more)
+    def _map(
+        self,
+        function: Callable[..., PyTree],
+        arguments: tuple[AnyArray, ...],
+        stack: PyTree,
+        xp: ModuleType,
+    ) -> PyTree:
+        """Call `function(prediction, target, *arguments, row)` for each row of the stack."""
+        shared = (self.prediction, self.padded, *arguments)
         if xp is jnp:
             return jax.lax.map(partial(function, *shared), stack)
-        size = how_many(8 * self.distance.entries, within=2**23, most=16)
+        size = how_many(8 * self.prediction.entries, within=_BATCH_BYTES, most=_MOST_IN_BATCH)
         return map_batches(partial(_first_points, function.__name__, shared), stack, size)
 
 
-def _expansion(distance: Prediction, target: Target, x: Array) -> tuple[Array, Array, Array]:
-    fitted, found = distance.normal_equations(x, target)
+def _expansion(
+    prediction: Prediction, target: Target, x: Float[Array, " k"]
+) -> tuple[Float[Array, " moments"], Float[Array, "k k"], Float[Array, " k"]]:
+    """Return `f`, `G'WG` and `G'Wr` at one point."""
+    fitted, found = prediction.normal_equations(x, target)
     return fitted, found.hessian, -found.gradient
 
 
-def _curvature(distance: Prediction, target: Target, weights: Array, x: Array) -> Array:
-    gradient = jax.grad(lambda at: weights @ distance.fitted(at, target))
-    if not distance.is_large:
+def _curvature(
+    prediction: Prediction, target: Target, weights: Float[Array, " moments"], x: Float[Array, " k"]
+) -> Float[Array, "k k"]:
+    """Return the Hessian of `weights @ f` at one point."""
+    gradient = jax.grad(lambda at: weights @ prediction.fitted(at, target))
+    if not prediction.is_large:
         return jax.jacfwd(gradient)(x)
     # A column at a time stays in the processor's cache.
-    return jax.lax.map(jax.linearize(gradient, x)[1], jnp.eye(len(x)))
+    _, hessian_times = jax.linearize(gradient, x)
+    return jax.lax.map(hessian_times, jnp.eye(len(x)))
 
 
-def _bend(distance: Prediction, target: Target, x: Array, pair: tuple[Array, Array]) -> Array:
-    """The Hessian of `weights @ fitted`, times a direction."""
+def _hessian_times(
+    prediction: Prediction,
+    target: Target,
+    x: Float[Array, " k"],
+    pair: tuple[Float[Array, " moments"], Float[Array, " k"]],
+) -> Float[Array, " k"]:
+    """Return the Hessian of `weights @ f` times a direction, for one pair of those."""
     weights, direction = pair
-    gradient = jax.grad(lambda at: weights @ distance.fitted(at, target))
-    return jax.jvp(gradient, (x,), (direction,))[1]
+    gradient = jax.grad(lambda at: weights @ prediction.fitted(at, target))
+    _, product = jax.jvp(gradient, (x,), (direction,))
+    return product
 
 
-def _along(distance: Prediction, target: Target, point: tuple[Array, Array]) -> Array:
+def _along(
+    prediction: Prediction,
+    target: Target,
+    point: tuple[Float[Array, " k"], Float[Array, "directions k"]],
+) -> Float[Array, "directions moments"]:
+    """Return `G` at one point times each of its directions."""
     x, directions = point
-    return jax.lax.map(jax.linearize(partial(distance.fitted, data=target), x)[1], directions)
+    _, jacobian_times = jax.linearize(partial(prediction.fitted, data=target), x)
+    return jax.lax.map(jacobian_times, directions)
 
 
 # By name, since a function among a kernel's arguments would keep it out of the cache on disk.
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    function.__name__: function for function in (_expansion, _curvature, _bend, _along)
+_FUNCTIONS: dict[str, Callable[..., PyTree]] = {
+    function.__name__: function for function in (_expansion, _curvature, _hessian_times, _along)
 }
 
 
 @compiling.light_kernel
-def _first_points(name: str, shared: tuple, stack: Any, count: AnyArray) -> Any:
+def _first_points(
+    name: str, shared: tuple[PyTree, ...], stack: PyTree, count: Int[AnyArray, ""]
+) -> PyTree:
+    """Apply the function of this name to the first `count` rows of the stack, one at a time."""
     return map_first(partial(_FUNCTIONS[name], *shared), stack, count, 1)

@@ -1,4 +1,8 @@
-"""The minimum-distance point estimate."""
+"""The minimum-distance point estimate: `pose` sets the problem up, and `minimize` solves it.
+
+The estimate minimises `r'Wr`, where `r` is the sample's moments less the model's, and `W` holds
+the weights. `G` is the Jacobian of the model's moments.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,14 +10,14 @@ from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcov.distance.exact import ExactPrediction, Sketch
 from jaxcov.distance.jacobian import Jacobian
 from jaxcov.distance.model_weights import FirstStep, normal_theory, roots
 from jaxcov.distance.multistart import best_attempt
 from jaxcov.distance.padding import with_room
-from jaxcov.distance.prediction import Target, whiten
+from jaxcov.distance.prediction import Target, WeightRoot, whiten
 from jaxcov.distance.sketch import CLEARLY_FULL_RANK, first_look
 from jaxcov.distance.solver import Solver, make_solver
 from jaxcov.distance.starts import find_starts
@@ -43,6 +47,10 @@ from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.marquardt import Status
 from jaxcov.solve.queue import Solution
 
+# A fit is exact if its objective is below this share of `m'Wm`, where `m` is the sample's moments.
+# The residuals are then a billionth of the moments.
+_EXACT_FIT = 1e-18
+
 
 class SimulationNoise(NamedTuple):
     """What a prediction that was simulated adds to the sampling error of the moments."""
@@ -67,26 +75,28 @@ class Problem:
 
     @property
     def covariances(self) -> CovarianceSet:
-        """For callers that know the moments to be those."""
+        """The moments, for callers that know them to be covariances."""
         assert isinstance(self.moments, CovarianceSet)
         return self.moments
 
     @property
     def variance(self) -> float:
+        """A typical variance of the data, which sets the scale of the parameters."""
         return self.moments.typical_variance
 
     @property
     def structure(self) -> Identification:
         """What these moments can identify, whatever their values."""
-        return self.look()[0]
+        identification, _ = self.look()
+        return identification
 
     def released(self) -> "Problem":
-        """The same without the default constraints."""
-        cell_map, grid = self.covariances.cell_map, self.covariances.grid
-        bound = bind(self.model, cell_map.cells, grid, constrained=False)
-        # Inequalities that never bind, so that the compiled solver serves again.
-        settings = self.solver.settings
-        settings = settings._replace(floor=np.full_like(settings.floor, -np.inf))
+        """Return the same problem without the default constraints."""
+        moments = self.covariances
+        bound = bind(self.model, moments.cell_map.cells, moments.grid, constrained=False)
+        # The inequalities stay but never bind, so that the compiled solver serves again.
+        no_floor = np.full_like(self.solver.settings.floor, -np.inf)
+        settings = self.solver.settings._replace(floor=no_floor)
         solver = replace(
             self.solver, settings=settings, lower=bound.lower, upper=bound.upper, conditions=None
         )
@@ -95,73 +105,88 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """The best minimum that was found for a problem, and the objective's shape there."""
+
     problem: Problem
-    x: np.ndarray
-    starts: np.ndarray
+    x: Float[np.ndarray, " k"]
+    starts: Float[np.ndarray, "starts k"]
     attempts: Solution  # from each start
-    best: int
-    fitted: np.ndarray
-    factor: np.ndarray  # of G'WG
-    gradient: np.ndarray  # G'W times the residuals
+    best: int  # among the attempts
+    fitted: Float[np.ndarray, " moments"]
+    factor: Float[np.ndarray, "k k"]  # `factor' factor` is G'WG
+    gradient: Float[np.ndarray, " k"]  # G'Wr
 
     @property
     def status(self) -> Status:
         return Status(int(self.attempts.status[self.best]))
 
     @property
-    def residuals(self) -> np.ndarray:
+    def residuals(self) -> Float[np.ndarray, " moments"]:
         return self.problem.target.values - self.fitted
 
     @cached_property
     def objective(self) -> float:
-        return float(np.sum(whiten(self.problem.target.root, self.residuals) ** 2))
+        weighted = whiten(self.problem.target.root, self.residuals)
+        return float(np.sum(weighted**2))
 
     @cached_property
     def exact(self) -> bool:
+        """Whether the residuals are only rounding error."""
         return bool(is_exact(self.objective, self.problem.target))
 
     @cached_property
-    def active(self) -> np.ndarray:
+    def active(self) -> Float[np.ndarray, "active k"]:
+        """The normals of the constraints that bind here."""
         return active_constraints(self.problem.bound, self.x, self.problem.variance)
 
     @property
     def evidence(self) -> Evidence:
-        informative = self.status == Status.CONVERGED and not self.exact
-        gradient = self.gradient / self.objective**0.5 if informative else 0 * self.x
-        return Evidence(self.x, self.factor, gradient)
+        """What inference needs of this minimum, as yet with no sampling covariance."""
+        if self.status == Status.CONVERGED and not self.exact:
+            relative_gradient = self.gradient / self.objective**0.5
+        else:
+            relative_gradient = 0 * self.x
+        return Evidence(self.x, self.factor, relative_gradient)
 
     @cached_property
     def geometry(self) -> Identification:
+        """What is identified at this minimum, given the constraints that bind."""
         return geometry_at_minimum(self.factor, self.active, self.evidence.gradient)
 
     @cached_property
     def structure(self) -> Identification:
-        """The problem's. Full rank here shows it, and may save a look."""
-        here = analyse(self.factor, self.factor[:0])
-        settled = not len(here.flat) and here.condition < CLEARLY_FULL_RANK
-        return here if settled else self.problem.structure
+        """What the problem can identify. Full rank here settles that, with no further look."""
+        no_constraints = self.factor[:0]
+        here = analyse(self.factor, no_constraints)
+        if len(here.flat) == 0 and here.condition < CLEARLY_FULL_RANK:
+            return here
+        return self.problem.structure
 
-    def jacobian(self) -> np.ndarray:
-        """Computed anew, because it may be far larger than all else here."""
-        return Jacobian(self.problem.solver.distance, self.x).whole()
+    def jacobian(self) -> Float[np.ndarray, "moments k"]:
+        """Compute `G`. It is not kept, because it may be far larger than all else here."""
+        return Jacobian(self.problem.solver.prediction, self.x).whole()
 
-    def weighted_slopes(self, directions: np.ndarray) -> np.ndarray:
-        """`W G directions`."""
+    def weighted_jacobian(
+        self, directions: Float[np.ndarray, "k directions"]
+    ) -> Float[np.ndarray, "moments directions"]:
+        """Compute `W G directions`."""
         root = self.problem.target.root
-        matrix = Jacobian(self.problem.solver.distance, self.x, directions).whole()
+        matrix = Jacobian(self.problem.solver.prediction, self.x, directions).whole()
         if root.ndim == 2:
             return root.T @ (root @ matrix)
         matrix *= root[:, None] ** 2
         return matrix
 
-    def sensitivity(self) -> np.ndarray:
-        """Moments x coordinates: the derivative of the estimate by each moment."""
-        return self.weighted_slopes(self.geometry.inverse_root) @ self.geometry.inverse_root.T
+    def sensitivity(self) -> Float[np.ndarray, "moments k"]:
+        """Compute the derivative of the estimate by each moment, `W G (G'WG)^-1`."""
+        inverse_root = self.geometry.inverse_root
+        return self.weighted_jacobian(inverse_root) @ inverse_root.T
 
 
-def is_exact(objective: AnyArray, target: Target) -> AnyArray:
-    """Whether the residuals are only rounding error."""
-    return objective <= 1e-18 * (whiten(target.root, target.values) ** 2).sum()
+def is_exact(objective: Float[AnyArray, ""], target: Target) -> Bool[AnyArray, ""]:
+    """Say whether the residuals are only rounding error."""
+    weighted_moments = whiten(target.root, target.values)
+    return objective <= _EXACT_FIT * (weighted_moments**2).sum()
 
 
 @in_float64
@@ -174,20 +199,23 @@ def pose(
     admissible: bool = False,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Problem:
+    """Weight the moments and bind the model to them. Weights from the model take a first fit."""
     moments, root = weigh(moments, weights)
-    with_root = partial(_pose, model, moments, weights, constrained, admissible, max_iterations)
+    pose_with = partial(_pose, model, moments, weights, constrained, admissible, max_iterations)
     if weights not in FROM_MODEL:
-        return with_root(root)
+        return pose_with(root)
+
     theory = normal_theory(moments, root, diagonal=weights == "model-diagonal")
-    first = minimize(with_root(root))
-    kernel, solver = first.problem.bound.kernel, first.problem.solver
-    root = np.asarray(roots(theory, kernel, first.x[None], root[None], np.array(1)))[0]
-    if not np.isfinite(root).all():
+    first = minimize(pose_with(root))
+    stack_of_one = roots(theory, first.problem.bound.kernel, first.x[None], root[None], np.array(1))
+    model_root = np.asarray(stack_of_one)[0]
+    if not np.isfinite(model_root).all():
         raise JaxcovError(
             "A first fit gives the moments a covariance that is singular, or that no process has, "
             f"so it gives no weights. Use {option('admissible', True)}, or other weights."
         )
-    return replace(with_root(root), first=FirstStep(theory, solver, first.x))
+    first_step = FirstStep(theory, first.problem.solver, first.x)
+    return replace(pose_with(model_root), first=first_step)
 
 
 def _pose(
@@ -197,67 +225,80 @@ def _pose(
     constrained: bool,
     admissible: bool,
     max_iterations: int,
-    root: np.ndarray,
+    root: WeightRoot,
 ) -> Problem:
-    cell_map, grid = moments.cell_map, moments.grid
-    bound = bind(model, cell_map.cells, grid, constrained=constrained)
+    """Set the problem up, once the `root` of its weights is known."""
+    cell_map = moments.cell_map
+    bound = bind(model, cell_map.cells, moments.grid, constrained=constrained)
     bound.require_covariances_suffice()
-    bound = admissible_only(bound, moments.typical_variance) if admissible else bound
-    size = len(bound.free)
+    if admissible:
+        bound = admissible_only(bound, moments.typical_variance)
+    _require_fitting_size(len(bound.free), moments)
+
+    target = _own_target(moments, bound, cell_map, root)
+    prediction = ExactPrediction.of(bound.kernel, cell_map, diagonal=root.ndim == 1)
+    prediction = with_room(prediction, cell_map, len(taps(moments.scheme)))
+    generic_jacobian = Jacobian(prediction, generic_point(bound, moments.typical_variance))
+    look = cache(partial(first_look, generic_jacobian, root, moments.index.lag))
+    if not prediction.has_quick_gram:
+        _, sketch = look()
+        prediction = replace(prediction, sketch=sketch)
+
+    solver = make_solver(bound, prediction, target, max_iterations)
+    if bound.cones:
+        structure, _ = look()
+        solver = solver.under(Admissible(bound.cones.rows, bound.cones.offsets), structure.lengths)
+    return Problem(model, moments, weights, bound, target, solver, look)
+
+
+def _require_fitting_size(size: int, moments: CovarianceSet) -> None:
+    """Refuse a fit of `size` parameters if they are too many for the moments, or for memory."""
     if size > len(moments):
         raise JaxcovError(
             f"The model has {size} free parameters, but there are only {len(moments)} moments. "
             "Use a smaller model, fix some parameters, or keep more periods or lags."
         )
-    whole = moments.sample and isinstance(moments.sample.people, Histories)
-    units = moments.n_units if whole and moments.n_units else 0
+    units_in_memory = 0
+    if moments.sample and isinstance(moments.sample.people, Histories) and moments.n_units:
+        units_in_memory = moments.n_units
+    # Each parameter has a column in a few Jacobians, in the units' scores, and in the tables.
+    column_length = 3 * len(moments) + units_in_memory + 2 * moments.grid.experience.size
     require_memory(
-        8 * size * (3 * len(moments) + units + 2 * grid.experience.size),
+        8 * size * column_length,
         f"Fitting {size:,} parameters to {len(moments):,} moments",
         f"Use fewer moments ({option('max_lag')}) or a smaller model",
     )
-    target = _own_target(moments, bound, cell_map, root)
-    distance = ExactPrediction.of(bound.kernel, cell_map, diagonal=root.ndim == 1)
-    distance = with_room(distance, cell_map, len(taps(moments.scheme)))
-    anywhere = Jacobian(distance, generic_point(bound, moments.typical_variance))
-    look = cache(partial(first_look, anywhere, root, moments.index.lag))
-    sketch = None if distance.gram else look()[1]
-    solver = make_solver(bound, replace(distance, sketch=sketch), target, max_iterations)
-    if bound.cones:
-        solver = solver.under(Admissible(bound.cones.rows, bound.cones.offsets), look()[0].lengths)
-    return Problem(model, moments, weights, bound, target, solver, look)
 
 
 def _own_target(
-    moments: CovarianceSet, bound: BoundModel, cell_map: CellMap, root: np.ndarray
+    moments: CovarianceSet, bound: BoundModel, cell_map: CellMap, root: WeightRoot
 ) -> Target:
-    """Shaped like a replicate's, so that the bootstrap compiles no second solver."""
-    pooled = len(moments.pools) > len(moments)
-    reported = moments.sample and moments.sample.outline.has_reports
-    return Target(
-        moments.values,
-        root,
-        cell_map.weights if pooled else None,
-        reported_averages(cell_map.cells) if reported and bound.reads_reports else None,
-    )
+    """Shape the sample's target like a replicate's, so that one compiled solver serves both."""
+    cell_weights = None
+    if len(moments.pools) > len(moments):
+        cell_weights = cell_map.weights
+    cell_averages = None
+    if moments.sample and moments.sample.outline.has_reports and bound.reads_reports:
+        cell_averages = reported_averages(cell_map.cells)
+    return Target(moments.values, root, cell_weights, cell_averages)
 
 
 @in_float64
-def minimize(problem: Problem, starts: np.ndarray | None = None) -> Estimate:
-    """The best solution from `starts`, or from starts that the data suggests."""
-    bound, solver, target = problem.bound, problem.solver, problem.target
+def minimize(problem: Problem, starts: Float[np.ndarray, "starts k"] | None = None) -> Estimate:
+    """Find the best solution from `starts`, or from starts that the data suggests."""
+    bound = problem.bound
+    solver = problem.solver
+    target = problem.target
     if starts is None:
-        starts = find_starts(
-            bound, problem.covariances, solver, target, restrictions_of(problem.model).start
-        )
+        given = restrictions_of(problem.model).start
+        starts = find_starts(bound, problem.covariances, solver, target, given)
     attempts = solver.from_starts(target, starts, solver.lower, solver.upper)
     if not np.isfinite(attempts.objective).any():
         raise JaxcovError(
             "The model's covariance is not finite at any starting value. Give other starts."
         )
     best = int(best_attempt(attempts, target, np))
-    x = snap_to_bounds(
-        bound, make_invertible(bound, np.asarray(attempts.x[best])), problem.variance
-    )
-    fitted, factor, gradient = Jacobian(solver.distance, x).normal_equations(target)
+    x = make_invertible(bound, np.asarray(attempts.x[best]))
+    x = snap_to_bounds(bound, x, problem.variance)
+    fitted, factor, gradient = Jacobian(solver.prediction, x).normal_equations(target)
     return Estimate(problem, x, starts, attempts, best, fitted, factor, gradient)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxcov.distance.estimate import Estimate, Problem
-from jaxcov.distance.prediction import whiten
+from jaxcov.distance.prediction import WeightRoot, whiten
 from jaxcov.distance.projections import Span
 from jaxcov.distance.weights import too_few_rows
 from jaxcov.errors import option
@@ -19,129 +19,192 @@ from jaxcov.inference.small_samples import FEW_GROUPS, cluster_shares, seen_shar
 from jaxcov.inference.whitening import inverse_root
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.tile_influence import Complement, FormedOmega
-from jaxcov.moments.variance import OmegaFactor
+from jaxcov.moments.variance import OmegaFactor, SamplingVariance
 
-NAME, NEWEY = "Over-identification", "Newey's test"
+NAME = "Over-identification"
+NEWEY = "Newey's test"
+SATURATED = "There are as many parameters as moments."
+# With fewer, Newey's test rejects true models.
 PEOPLE_PER_MOMENT = 10
 # In multiplications. A fit leaves out a test that would cost more than the rest of it.
 _AFFORDABLE = 5e9
-# With more moments, traces come from this many random directions, and err by a few percent.
-MOST_EXACT, _PROBES = 600, 128
+# With more moments than this, traces come from random directions.
+MOST_EXACT = 600
+# With this many of those, they err by a few percent.
+_PROBES = 128
 # Each cohort adds its own noise to the statistic, and none adds to a misfit that all share.
 _MANY_COHORTS = 5
-SATURATED = "There are as many parameters as moments."
+
+# `tr A` and `tr A^2`, as `WeightedTest` defines them.
+_Traces = tuple[Float[AnyArray, ""], Float[AnyArray, ""]]
 
 
-class Frame(NamedTuple):
-    """The test's weights at one estimate, and the directions in which the model can move there."""
+class ResidualSpace(NamedTuple):
+    """Where the test's weighted residuals lie: off the directions in which the model can move."""
 
-    root: AnyArray
-    span: Span
+    root: WeightRoot  # of the test's weights
+    span: Span  # of the Jacobian under those weights, at one estimate
     complement: Complement | None  # if the traces can come from a `FormedOmega`
 
 
 class WeightedTest(NamedTuple):
-    """The weighted residuals' squared length is about a multiple of a chi-square (Satterthwaite).
+    """The default test of over-identification, which needs no inverse of Omega.
 
-    With `A` their covariance, it has the mean `tr A` and the variance `2 tr A^2`.
+    With `A` the covariance of the weighted residuals, their squared length has the mean `tr A` and
+    the variance `2 tr A^2`. It is about the multiple of a chi-square that has the same two
+    (Satterthwaite).
     """
 
-    root: AnyArray  # of the weights; None for the fit's own
+    root: Float[AnyArray, " moments"]  # of the weights; None for the fit's own
     informative: Float[AnyArray, " moments"]  # 0 for a moment that shows none of its variance
     gain: Float[AnyArray, " moments"]  # what makes the others' influences show all of it
     probes: Float[AnyArray, "moments probes"]  # None for exact traces
 
     @classmethod
     def of(cls, problem: Problem) -> WeightedTest:
-        moments, root, probes = problem.moments, None, None
+        moments = problem.moments
+        root = None
         if moments.sample and problem.weights in ("diagonal", "optimal"):
             # Weights from the sample's fourth moments would inflate the statistic.
             root = np.sqrt(moments.counts(""))
+        probes = None
         if len(moments) > MOST_EXACT:
             probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(moments), _PROBES))
         share = seen_share(moments)
-        return cls(root, 1.0 * (share > 0), np.where(share > 0, share, np.inf) ** -0.5, probes)
+        informative = share > 0
+        gain = np.where(informative, share, np.inf) ** -0.5
+        return cls(root, informative.astype(float), gain, probes)
 
-    def for_true_variance(self, people: np.ndarray, raw_products: bool) -> WeightedTest:
-        """For an Omega that is the process's own in a large sample, and not an estimate."""
-        gain = np.sqrt(people / np.maximum(people - (not raw_products), 1))
+    def for_true_variance(
+        self, people: Float[np.ndarray, " moments"], raw_products: bool
+    ) -> WeightedTest:
+        """Adapt the test to an Omega that is the process's own in a large sample."""
+        degrees = people if raw_products else people - 1
+        gain = np.sqrt(people / np.maximum(degrees, 1))
         return self._replace(informative=np.ones(len(people)), gain=gain)
 
-    def frame(self, slopes: AnyArray, root: AnyArray, xp: ModuleType) -> Frame:
-        root = (root if self.root is None else self.root) * self.informative
-        span = Span.of(whiten(root, slopes), xp)
-        thin = self.probes is None and root.ndim == 1
-        return Frame(root, span, Complement(self.gain * root, span.basis) if thin else None)
+    def residual_space(
+        self, jacobian: Float[AnyArray, "moments k"], root: WeightRoot, xp: ModuleType
+    ) -> ResidualSpace:
+        """Find the space at an estimate with this `jacobian`, whose fit had the weights `root`."""
+        if self.root is not None:
+            root = self.root
+        root = root * self.informative
+        span = Span.of(whiten(root, jacobian), xp)
+        complement = None
+        if self.probes is None and root.ndim == 1:
+            complement = Complement(self.gain * root, span.basis)
+        return ResidualSpace(root, span, complement)
 
     def sums(
-        self, frame: Frame, residuals: AnyArray, variance: Any, xp: ModuleType
+        self,
+        space: ResidualSpace,
+        residuals: Float[AnyArray, " moments"],
+        variance: SamplingVariance,
+        xp: ModuleType,
     ) -> Float[AnyArray, " 4"]:
-        """The squared length, `tr A`, `tr A^2`, and how many dimensions the residuals have."""
-        root, span, complement = frame
-        left = span.off(whiten(root, residuals))
-        if complement and isinstance(variance, FormedOmega):
-            traces = _traces_from_omega(variance, *complement)
+        """Return the squared length, `tr A`, `tr A^2`, and the residuals' number of dimensions."""
+        root, span, complement = space
+        unexplained = span.off(whiten(root, residuals))
+        if complement is not None and isinstance(variance, FormedOmega):
+            trace, trace_of_square = _traces_from_omega(variance, *complement)
         else:
-            traces = self._traces(variance, root, span, xp)
-        return xp.stack([left @ left, *traces, self.informative.sum() - (span.sizes > 0).sum()])
+            trace, trace_of_square = self._traces(variance, root, span, xp)
+        squared_length = unexplained @ unexplained
+        n_dimensions = self.informative.sum() - (span.sizes > 0).sum()
+        return xp.stack([squared_length, trace, trace_of_square, n_dimensions])
 
-    def _traces(self, variance: Any, root: AnyArray, span: Span, xp: ModuleType) -> tuple:
-        directions = span.off(xp.eye(len(root)) if self.probes is None else self.probes)
-        total, own = variance.squares_of(self.gain[:, None] * whiten(root.T, directions))
+    def _traces(
+        self, variance: SamplingVariance, root: WeightRoot, span: Span, xp: ModuleType
+    ) -> _Traces:
+        """Estimate `tr A` and `tr A^2` from `Z'AZ`, where `Z` is the identity or the probes.
+
+        For two independent probes `y` and `z`, `z'Az` has the mean `tr A`, and `(y'Az)^2` has the
+        mean `tr A^2`.
+        """
+        probes = xp.eye(len(root)) if self.probes is None else self.probes
+        directions = self.gain[:, None] * whiten(root.T, span.off(probes))
+        covariance, own = variance.squares_of(directions)
+        trace = xp.trace(covariance)
         # Each person's own term would inflate `tr A^2`, most of all where moments are many.
-        trace, square = xp.trace(total), (total**2).sum() - own.whole
+        all_squares = (covariance**2).sum() - own.whole
         if self.probes is None:
-            return trace, square
-        apart = square - ((xp.diag(total) ** 2).sum() - own.diagonal)
-        return trace / _PROBES, apart / (_PROBES * (_PROBES - 1))
+            return trace, all_squares
+        diagonal_squares = (xp.diag(covariance) ** 2).sum() - own.diagonal
+        off_diagonal_squares = all_squares - diagonal_squares
+        return trace / _PROBES, off_diagonal_squares / (_PROBES * (_PROBES - 1))
 
 
-def _traces_from_omega(variance: FormedOmega, scale: AnyArray, basis: AnyArray) -> tuple:
-    """The same, by products only as wide as the `basis`."""
-    omega, squared, rows = variance.matrix, scale**2, basis.T * scale
-    side = rows @ omega
-    within = side @ rows.T
-    square = squared @ omega**2 @ squared - 2 * (side**2 @ squared).sum() + (within**2).sum()
-    return squared @ omega.diagonal() - within.trace(), square - variance.own
+def _traces_from_omega(
+    variance: FormedOmega, scale: Float[AnyArray, " moments"], basis: Float[AnyArray, "moments k"]
+) -> _Traces:
+    """Compute `tr A` and `tr A^2` by products that are only as wide as the basis `Q`.
+
+    With `S` for Omega scaled on both sides, `A = (I - QQ') S (I - QQ')`. So, with `|.|^2` for the
+    sum of squared entries,
+
+        tr A = tr S - tr Q'SQ,    tr A^2 = |S|^2 - 2 |Q'S|^2 + |Q'SQ|^2.
+    """
+    omega = variance.matrix
+    weights = scale**2
+    scaled_basis = basis.T * scale
+    one_side = scaled_basis @ omega
+    both_sides = one_side @ scaled_basis.T
+    trace_of_square = (
+        weights @ omega**2 @ weights - 2 * (one_side**2 @ weights).sum() + (both_sides**2).sum()
+    )
+    trace = weights @ omega.diagonal() - both_sides.trace()
+    return trace, trace_of_square - variance.own
 
 
 def weighted_outcome(sums: Float[np.ndarray, " 4"]) -> HypothesisTest:
-    length, trace, square, room = sums
-    if not (room > 0 and trace > 0 and square > 0):
+    """Turn `WeightedTest.sums` into a chi-square on `(tr A)^2 / tr A^2` degrees of freedom."""
+    squared_length, trace, trace_of_square, n_dimensions = sums
+    if not (n_dimensions > 0 and trace > 0 and trace_of_square > 0):
         return HypothesisTest(NAME, note="The moments' sampling error shows in no direction.")
-    return chi_squared_test(NAME, length * trace / square, trace**2 / square)
+    statistic = squared_length * trace / trace_of_square
+    return chi_squared_test(NAME, statistic, trace**2 / trace_of_square)
 
 
 def weighted_cost(problem: Problem) -> float:
+    """Count the multiplications that the weighted test takes."""
     moments = problem.moments
-    width = len(moments) if len(moments) <= MOST_EXACT else _PROBES
-    return width * (float(moments.counts("").sum()) if moments.sample else len(moments) ** 2.0)
+    n_directions = len(moments) if len(moments) <= MOST_EXACT else _PROBES
+    if moments.sample:
+        return n_directions * float(moments.counts("").sum())
+    return n_directions * len(moments) ** 2.0
 
 
 def weighted_obstacle(problem: Problem) -> str | None:
+    """Say why the weighted test cannot be run, if it cannot."""
     moments = problem.moments
     if len(moments) == problem.structure.rank:
         return SATURATED
-    if moments.variance is None:
+    variance = moments.variance
+    if variance is None:
         return "It needs the covariance of the moments, Omega."
-    if (shares := cluster_shares(moments)) is not None and shares @ shares > 1 / FEW_GROUPS:
+    shares = cluster_shares(moments)
+    if shares is not None and shares @ shares > 1 / FEW_GROUPS:
         return f"It needs {FEW_GROUPS} clusters or more, of about equal size."
-    if isinstance(factor := moments.variance, OmegaFactor) and len(factor.steps) < FEW_GROUPS:
+    if isinstance(variance, OmegaFactor) and len(variance.steps) < FEW_GROUPS:
         return f"It needs an Omega that rests on {FEW_GROUPS} groups of people or more."
     return None
 
 
 def weighted_test(estimate: Estimate, *, at_any_cost: bool) -> HypothesisTest:
+    """Run the `WeightedTest` on a fit, or say in its note why it was not run."""
     problem = estimate.problem
-    if note := weighted_obstacle(problem):
-        return HypothesisTest(NAME, note=note)
+    obstacle = weighted_obstacle(problem)
+    if obstacle is not None:
+        return HypothesisTest(NAME, note=obstacle)
     if not at_any_cost and weighted_cost(problem) > _AFFORDABLE:
         return HypothesisTest(
             NAME, note="It is slow at this size; call result.overidentification()."
         )
     test = WeightedTest.of(problem)
-    frame = test.frame(estimate.jacobian(), problem.target.root, np)
-    found = weighted_outcome(test.sums(frame, estimate.residuals, problem.moments.variance, np))
+    space = test.residual_space(estimate.jacobian(), problem.target.root, np)
+    sums = test.sums(space, estimate.residuals, problem.moments.known_variance(), np)
+    found = weighted_outcome(sums)
     n_cohorts = len(np.unique(problem.covariances.index.group))
     if n_cohorts < _MANY_COHORTS or found.p_value is None or found.p_value < 0.05:
         return found
@@ -152,30 +215,46 @@ def weighted_test(estimate: Estimate, *, at_any_cost: bool) -> HypothesisTest:
     return replace(found, note=note)
 
 
-def newey_outcome(misfit: np.ndarray, directions: np.ndarray, n_moments: int) -> HypothesisTest:
-    """What a regression on the slopes leaves of the residuals. Valid under any weights.
+def newey_outcome(
+    misfit: Float[np.ndarray, "rows k+1"], directions: Float[np.ndarray, "k open"], n_moments: int
+) -> HypothesisTest:
+    """Test what a regression on the Jacobian leaves of the residuals. Any weights will do.
 
-    `misfit` is the Jacobian beside the residuals, whitened by Omega, or a factor of that.
+    `misfit` is the Jacobian beside the residuals, whitened by Omega, or a factor of that. The
+    model may move only in the `directions`.
     """
-    if (df := n_moments - directions.shape[1]) == 0:
+    df = n_moments - directions.shape[1]
+    if df == 0:
         return HypothesisTest(NEWEY, note=SATURATED)
     if not np.isfinite(misfit).all():
         return HypothesisTest(NEWEY, note="The covariance of the moments is singular.")
-    basis, residuals = np.linalg.qr(misfit[:, :-1] @ directions).Q, misfit[:, -1]
-    return chi_squared_test(NEWEY, np.sum((residuals - basis @ (basis.T @ residuals)) ** 2), df)
+    jacobian = misfit[:, :-1]
+    residuals = misfit[:, -1]
+    basis = np.linalg.qr(jacobian @ directions).Q
+    unexplained = residuals - basis @ (basis.T @ residuals)
+    return chi_squared_test(NEWEY, np.sum(unexplained**2), df)
 
 
-def newey_test(estimate: Estimate, directions: np.ndarray, *, at_any_cost: bool) -> HypothesisTest:
+def newey_test(
+    estimate: Estimate, directions: Float[np.ndarray, "k open"], *, at_any_cost: bool
+) -> HypothesisTest:
+    """Run Newey's test on a fit, or say in its note why it was not run."""
     moments = estimate.problem.moments
-    size, units = len(moments), moments.n_units
+    n_moments = len(moments)
+    n_units = moments.n_units
     if moments.variance is None:
         return HypothesisTest(NEWEY, note="It needs the covariance of the moments, Omega.")
-    if lack := too_few_rows(moments):
+    lack = too_few_rows(moments)
+    if lack is not None:
         return HypothesisTest(NEWEY, note=lack)
-    if units and units < PEOPLE_PER_MOMENT * size:
+    if n_units and n_units < PEOPLE_PER_MOMENT * n_moments:
         note = f"With under {PEOPLE_PER_MOMENT} people per moment it rejects true models."
         return HypothesisTest(NEWEY, note=f"{note} Use {option('method', 'weighted')}.")
-    if not at_any_cost and size**2 * (size + (units or 0) * bool(moments.sample)) > 4 * _AFFORDABLE:
+    cost = n_moments**3  # to factor Omega
+    if moments.sample and n_units:
+        cost += n_moments**2 * n_units  # to form it
+    if not at_any_cost and cost > 4 * _AFFORDABLE:
         return HypothesisTest(NEWEY, note="It is slow at this size, so it runs only on request.")
     columns = np.column_stack([estimate.jacobian(), estimate.residuals])
-    return newey_outcome(inverse_root(moments.variance.omega()) @ columns, directions, size)
+    misfit = inverse_root(moments.variance.omega()) @ columns
+    return newey_outcome(misfit, directions, n_moments)

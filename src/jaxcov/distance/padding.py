@@ -4,9 +4,11 @@ It serves a single fit, which waits mostly for the compiler. Batches keep the ex
 """
 
 from dataclasses import replace
+from typing import Literal
 
 import jax
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxcov.distance.exact import ExactPrediction
 from jaxcov.models.gram import Gram
@@ -19,48 +21,71 @@ _MOST_ENTRIES = 2 * 10**6
 
 
 def roomy_size(size: int) -> int:
-    """The next of 1, 2, 3, 4, 6, 8, 12, 16, 24, ..."""
-    power = 1 << (size - 1).bit_length()
-    return power * 3 // 4 if 4 * size <= 3 * power else power
+    """Round up to the next of 1, 2, 3, 4, 6, 8, 12, 16, 24, ..."""
+    power_of_two = 1 << (size - 1).bit_length()
+    if 4 * size <= 3 * power_of_two:
+        return power_of_two * 3 // 4
+    return power_of_two
 
 
-def with_room(distance: ExactPrediction, cell_map: CellMap, n_taps: int) -> ExactPrediction:
-    """With its `roomy` twin. Samples from one stratum mostly have the same shapes already."""
-    kernel, mixed = distance.kernel, distance.mixing is not None
-    ours = all(isinstance(term, FactoredTerm) for term in kernel.terms)
-    if kernel.n_strata == 1 or not ours or distance.entries > _MOST_ENTRIES:
-        return distance
+def with_room(prediction: ExactPrediction, cell_map: CellMap, n_taps: int) -> ExactPrediction:
+    """Give a prediction its padded twin, `roomy`, if that pays.
+
+    Samples from one stratum mostly have the same shapes already. A moment reads `n_taps` cells for
+    each of its pools.
+    """
+    kernel = prediction.kernel
+    can_pad = all(isinstance(term, FactoredTerm) for term in kernel.terms)
+    if kernel.n_strata == 1 or not can_pad or prediction.entries > _MOST_ENTRIES:
+        return prediction
     kernel = _padded_kernel(kernel)
-    # Mixed moments are the pairs of waves, which samples share.
-    cell_map = _padded_cells(cell_map, n_taps, more_moments=not mixed)
-    parts = split_mixing(kernel, cell_map) if mixed else (None, cell_map)
-    gram = distance.gram and _padded_gram(distance.gram, distance.n_moments)
-    return replace(distance, roomy=ExactPrediction(kernel, *parts, gram=gram))
+    if prediction.mixing is None:
+        mixing = None
+        cell_map = _padded_cells(cell_map, n_taps, more_moments=True)
+    else:
+        # Mixed moments are the pairs of waves, which samples share.
+        cell_map = _padded_cells(cell_map, n_taps, more_moments=False)
+        mixing, cell_map = split_mixing(kernel, cell_map)
+    gram = None
+    if prediction.gram is not None:
+        gram = _padded_gram(prediction.gram, prediction.n_moments)
+    return replace(prediction, roomy=ExactPrediction(kernel, mixing, cell_map, gram=gram))
 
 
 def _padded_kernel(kernel: Kernel) -> Kernel:
-    shape = (roomy_size(kernel.n_strata), roomy_size(kernel.n_periods))
-    terms = tuple(term.with_room(*shape) for term in kernel.terms)  # type: ignore[attr-defined]
-    return replace(kernel, terms=terms, n_strata=shape[0], n_periods=shape[1])
+    """Give each term's tables room for more strata and periods."""
+    n_strata = roomy_size(kernel.n_strata)
+    n_periods = roomy_size(kernel.n_periods)
+    terms = []
+    for term in kernel.terms:
+        assert isinstance(term, FactoredTerm)
+        terms.append(term.with_room(n_strata, n_periods))
+    return replace(kernel, terms=tuple(terms), n_strata=n_strata, n_periods=n_periods)
 
 
 def _padded_cells(cell_map: CellMap, n_taps: int, more_moments: bool) -> CellMap:
-    """The last pool and the last moment repeat, with no weight."""
-    depth, size = len(cell_map.cells.s) // n_taps, cell_map.cells.s.shape[1]
-    more = ((0, 0), (0, roomy_size(depth) - depth), (0, (roomy_size(size) - size) * more_moments))
+    """Repeat the last pool, and if `more_moments` the last moment, with no weight."""
+    n_pools = len(cell_map.cells.s) // n_taps
+    n_moments = cell_map.cells.s.shape[1]
+    added_pools = roomy_size(n_pools) - n_pools
+    added_moments = roomy_size(n_moments) - n_moments if more_moments else 0
+    padding = ((0, 0), (0, added_pools), (0, added_moments))
 
-    def padded(cells: np.ndarray, mode: str = "edge") -> np.ndarray:
-        if not cells.ndim:
+    def padded(
+        cells: Shaped[np.ndarray, "*cells"], mode: Literal["edge", "constant"] = "edge"
+    ) -> Shaped[np.ndarray, "*padded_cells"]:
+        if cells.ndim == 0:
             return cells
-        return np.concatenate(np.pad(cells.reshape(n_taps, depth, size), more, mode))  # type: ignore[call-overload]
+        by_tap = cells.reshape(n_taps, n_pools, n_moments)
+        return np.concatenate(np.pad(by_tap, padding, mode))
 
     weights = None if cell_map.weights is None else padded(cell_map.weights, "constant")
     return CellMap(jax.tree.map(padded, cell_map.cells), weights)
 
 
 def _padded_gram(gram: Gram, n_moments: int) -> Gram:
-    more = (0, roomy_size(len(gram.date)) - len(gram.date))
-    tables = (
-        np.pad(t, (more, (0, 0)), constant_values=n_moments) for t in (gram.by_lag, gram.by_date)
-    )
-    return Gram(np.pad(gram.stratum, more), np.pad(gram.date, more), *tables)
+    """Add rows that point one past the last moment, and so have no weight."""
+    added_rows = (0, roomy_size(len(gram.date)) - len(gram.date))
+    by_lag = np.pad(gram.by_lag, (added_rows, (0, 0)), constant_values=n_moments)
+    by_date = np.pad(gram.by_date, (added_rows, (0, 0)), constant_values=n_moments)
+    return Gram(np.pad(gram.stratum, added_rows), np.pad(gram.date, added_rows), by_lag, by_date)

@@ -16,20 +16,24 @@ from jaxcov.solve.queue import LeastSquares
 # With more entries in the Jacobian, J'J costs many gradients, and one problem fills a core.
 LARGE = 100_000
 
+# The weights are `W = root' root`. The root is a vector if they are diagonal, or else a matrix.
+WeightRoot = Float[AnyArray, "*moments moments"]
+
 
 class Target(NamedTuple):
     """One set of moments to match."""
 
     values: Float[AnyArray, " moments"]
-    # `W = root' root`, as a vector if it is diagonal. 0 for a moment that does not exist.
-    root: Float[AnyArray, "*moments moments"]
+    root: WeightRoot  # 0 for a moment that does not exist
     # A replicate's own mix of entry periods and reported experience. None keeps the sample's.
     cell_weights: Float[AnyArray, "depth moments"] = None
     cell_averages: AnyArray = None
 
 
-def whiten(root: AnyArray, array: AnyArray) -> AnyArray:
-    """`root @ array`, for NumPy and JAX alike."""
+def whiten(
+    root: WeightRoot, array: Float[AnyArray, "moments ..."]
+) -> Float[AnyArray, "moments ..."]:
+    """Return `root @ array`, for NumPy and JAX alike."""
     if root.ndim == 2:
         return root @ array
     if array.ndim == 1:
@@ -42,7 +46,7 @@ def squared_length(vector: Float[Array, " moments"]) -> Float[Array, ""]:
 
 
 def magnitude(target: Target) -> Float[Array, ""]:
-    """The objective if the model predicted 0. It sets the scale of rounding error."""
+    """Return the objective if the model predicted 0. It sets the scale of rounding error."""
     return squared_length(whiten(target.root, target.values))
 
 
@@ -70,20 +74,22 @@ class Prediction(LeastSquares):
         return self.entries > LARGE
 
     def evaluate(self, x: Float[Array, " k"], data: Target) -> Evaluation:
-        """`r'r`, `J'r` and `J'J`."""
+        """Compute `r'r`, `J'r` and `J'J`."""
         residuals = whiten(data.root, self.fitted(x, data) - data.values)
         jacobian = whiten(data.root, jax.jacfwd(self.fitted)(x, data))
         gram = jacobian.T @ jacobian
         return Evaluation(residuals @ residuals, residuals @ jacobian, gram, magnitude(data))
 
     def evaluate_gradient(self, x: Float[Array, " k"], data: Target) -> Evaluation:
-        return self._with_gradient(x, data)[1]
+        """Compute only `r'r` and `J'r`."""
+        _, found = self._with_gradient(x, data)
+        return found
 
     @compiling.kernel
     def normal_equations(
         self, x: Float[AnyArray, " k"], data: Target
     ) -> tuple[Float[Array, " moments"], Evaluation]:
-        """The fitted moments and an evaluation, whose `J'J` is exact `without_guesses`."""
+        """Return the fitted moments and an evaluation, whose `J'J` is exact `without_guesses`."""
         fitted, found = self._with_gradient(x, data)
         return fitted, found._replace(hessian=self.rough_hessian(x, data))
 
@@ -91,7 +97,7 @@ class Prediction(LeastSquares):
     def linearize(
         self, x: Float[AnyArray, " k"], moments: Int[AnyArray, " some"]
     ) -> tuple[Float[Array, " some"], Float[Array, "k some"]]:
-        """These `moments`, or all if None, as fitted, and their Jacobian, transposed."""
+        """Return these `moments`, or all if None, as fitted, and their Jacobian, transposed."""
         own = Target(None, None)
         fitted = self.fitted(x, own)
         jacobian = jax.jacfwd(self.fitted)(x, own)
@@ -102,7 +108,7 @@ class Prediction(LeastSquares):
     def _with_gradient(
         self, x: Float[Array, " k"], data: Target
     ) -> tuple[Float[Array, " moments"], Evaluation]:
-        def objective(at: Array) -> tuple[Array, Array]:
+        def objective(at: Float[Array, " k"]) -> tuple[Float[Array, ""], Float[Array, " moments"]]:
             fitted = self.fitted(at, data)
             return squared_length(whiten(data.root, fitted - data.values)), fitted
 
@@ -114,7 +120,7 @@ class Prediction(LeastSquares):
 
     @property
     def n_variables(self) -> int:
-        """With several, `J'J` costs many gradients even in a small problem."""
+        """How many variables there are. With several, `J'J` always costs many gradients."""
         return 1
 
     @property
@@ -128,21 +134,21 @@ class Prediction(LeastSquares):
         return self.n_moments
 
     def for_one_fit(self) -> Self:
-        """Perhaps with padding, so that samples of a similar size share compiled code."""
+        """Add any padding that lets samples of a similar size share compiled code."""
         return self
 
     def own_target(self, target: Target) -> Target:
-        """The sample's target, with the padding of `for_one_fit`."""
+        """Give the sample's target the padding of `for_one_fit`."""
         return target
 
     def for_batches(self) -> Self:
-        """With nothing that only `for_one_fit` needs."""
+        """Drop what only `for_one_fit` needs."""
         return self
 
     def without_guesses(self) -> Self:
-        """With no approximation to `J'J`."""
+        """Drop every approximation to `J'J`."""
         return self
 
     def with_guess_near(self, x: Float[AnyArray, " k"]) -> Self:
-        """For refits near `x` that each have diagonal weights of their own."""
+        """Prepare for refits near `x` that each have diagonal weights of their own."""
         return self

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcov.distance.estimate import Problem
+from jaxcov.distance.multistart import RELATIVE_TIE
 from jaxcov.distance.solver import Solver
 from jaxcov.distance.starts import feasible
 from jaxcov.errors import JaxcovError
@@ -16,12 +17,17 @@ from jaxcov.models.bound import BoundModel
 from jaxcov.solve.conditions import Condition, Goal
 from jaxcov.solve.marquardt import Status
 
+_Points = Float[np.ndarray, "trials k"]
+
 
 def holding(problem: Problem, functions: Condition) -> Solver:
+    """Return a solver of the problem that also holds these functions of the parameters."""
     return problem.solver.under(functions, problem.structure.lengths)
 
 
 class RestrictedFits(NamedTuple):
+    """The best fit under each trial's null."""
+
     x: Float[np.ndarray, "trials k"]
     objective: Float[np.ndarray, " trials"]  # infinite where no start could hold the values
     converged: Bool[np.ndarray, " trials"]
@@ -30,43 +36,52 @@ class RestrictedFits(NamedTuple):
 def restricted_fits(
     problem: Problem, nulls: Nulls, starts: Float[np.ndarray, "trials starts k"]
 ) -> RestrictedFits:
-    """The best from each trial's starts."""
-    total, count, size = starts.shape
-    each, x = nulls.take(np.arange(total).repeat(count)), starts.reshape(-1, size)
-    x, lower, upper, possible = held_starts(problem.bound, problem.variance, each, x)
+    """Fit under each trial's null from each of its starts, and keep the best."""
+    n_trials, n_starts, size = starts.shape
+    null_of_start = nulls.take(np.arange(n_trials).repeat(n_starts))
+    x, lower, upper, possible = held_starts(
+        problem.bound, problem.variance, null_of_start, starts.reshape(-1, size)
+    )
     if nulls.functions is None:
         found = problem.solver.from_starts(problem.target, x, lower, upper)
     else:
-        solver, goal = holding(problem, nulls.functions), Goal(each.which, each.values)
+        solver = holding(problem, nulls.functions)
+        goal = Goal(null_of_start.which, null_of_start.values)
         found = solver.from_starts(problem.target, x, lower, upper, goal)
-    objective = np.where(possible & np.isfinite(found.objective), found.objective, np.inf)
-    objective = objective.reshape(total, count)
-    settled = (found.status == Status.CONVERGED).reshape(total, count)
+
+    usable = possible & np.isfinite(found.objective)
+    objective = np.where(usable, found.objective, np.inf).reshape(n_trials, n_starts)
     lowest = objective.min(axis=1)
-    best = objective.argmin(axis=1) + count * np.arange(total)
-    converged = (settled & (objective <= lowest[:, None] * (1 + 1e-7))).any(axis=1)
-    return RestrictedFits(np.asarray(found.x)[best], lowest, converged & np.isfinite(lowest))
+    best = objective.argmin(axis=1) + n_starts * np.arange(n_trials)
+    # A trial has converged if any start that ties for the lowest has.
+    start_converged = (found.status == Status.CONVERGED).reshape(n_trials, n_starts)
+    ties = objective <= lowest[:, None] * (1 + RELATIVE_TIE)
+    converged = (start_converged & ties).any(axis=1) & np.isfinite(lowest)
+    return RestrictedFits(np.asarray(found.x)[best], lowest, converged)
 
 
 def held_starts(
-    bound: BoundModel, variance: float, nulls: Nulls, starts: Float[np.ndarray, "trials k"]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Bool[np.ndarray, " trials"]]:
-    """Starts, their lower and upper bounds, and whether they meet the other constraints.
+    bound: BoundModel, variance: float, nulls: Nulls, starts: _Points
+) -> tuple[_Points, _Points, _Points, Bool[np.ndarray, " trials"]]:
+    """Put the starts on their nulls, where those hold coordinates and not functions.
 
+    Return the starts, their lower and upper bounds, and whether they meet the other constraints.
     Equal bounds hold a coordinate, so that the fit's compiled solver serves again.
     """
-    x, lower, upper = (
-        np.array(np.broadcast_to(each, starts.shape)) for each in (starts, bound.lower, bound.upper)
-    )
+    x = np.array(starts)
+    lower = np.array(np.broadcast_to(bound.lower, starts.shape))
+    upper = np.array(np.broadcast_to(bound.upper, starts.shape))
     possible = np.ones(len(x), bool)
     if nulls.functions is not None:
         return x, lower, upper, possible
     for array in (x, lower, upper):
         np.put_along_axis(array, nulls.which, nulls.values, axis=1)
-    rules = bound.inequalities
-    for row in np.flatnonzero((x @ rules.matrix.T < rules.floor).any(axis=1)):
+    inequalities = bound.inequalities
+    infeasible = (x @ inequalities.matrix.T < inequalities.floor).any(axis=1)
+    for row in np.flatnonzero(infeasible):
+        held = lower[row] == upper[row]
         try:
-            x[row] = feasible(bound, x[row][None], variance, lower[row] == upper[row])[0]
+            x[row] = feasible(bound, x[row][None], variance, held)[0]
         except JaxcovError:
             possible[row] = False
     return x, lower, upper, possible

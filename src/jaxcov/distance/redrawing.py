@@ -1,200 +1,137 @@
 """The bootstrap as a job for the batch runner: draw units, take their moments, and fit again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcov.distance.estimate import Estimate, Problem
 from jaxcov.distance.exact import ExactPrediction
 from jaxcov.distance.model_weights import FirstStep
 from jaxcov.distance.prediction import Target
+from jaxcov.distance.redrawn_moments import InBlocks, InPasses, OnDevice, Redraws, draw_labels
 from jaxcov.distance.rescaling import Rescaling, rescale, scale_back
-from jaxcov.distance.solver import Solver
+from jaxcov.distance.solver import Solver, target_size
 from jaxcov.distance.weights import Weighting
 from jaxcov.errors import JaxcovError, option, require_count
 from jaxcov.inference.refitting import Refitter, Resampling
-from jaxcov.inference.resampling import (
-    bootstrap_fingerprint,
-    draw_counts,
-    refuse_blocks,
-    within_limit,
-)
+from jaxcov.inference.resampling import bootstrap_fingerprint, refuse_blocks, within_limit
 from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariance_set import CovarianceSet
-from jaxcov.moments.moment_set import MomentSet
-from jaxcov.moments.random_blocks import BlockSums, block_sums
-from jaxcov.moments.resampling import Resampler
-from jaxcov.moments.tile_influence import TileInfluence
+from jaxcov.moments.random_blocks import block_sums
 from jaxcov.moments.tiling import Tiling
-from jaxcov.moments.views import redrawn
 from jaxcov.people.histories import Histories
 from jaxcov.runtime import compiling
 from jaxcov.runtime.batch import Execution, Job, replicate_key, run_batch
-from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.hardware import at_a_time, on_cpu, require_device_memory, sized_for
 from jaxcov.runtime.memory import budget
 from jaxcov.runtime.precision import in_float64
 
-# With fewer, the errors are themselves too noisy.
+# With fewer, the standard errors are themselves too noisy.
 _FEWEST_BLOCKS = 16
-# On the host, the replicates of a chunk take turns, each with a few copies of the panel.
+# On the host, this many replicates of a chunk take turns,
 _CHUNK_ON_HOST = 16
+# and the one at work holds a few copies of the panel.
 _BYTES_PER_VALUE = 100.0
+# A CPU draws as many replicates at once as fit in these bytes, from tiles
+_CPU_BYTES_FOR_TILES = 2**26
+# or from blocks.
+_CPU_BYTES_FOR_BLOCKS = 2**27
+# However small the panel is, it draws no more than this from tiles.
+_MOST_AT_ONCE_ON_CPU = 100
 
 
-class OnDevice(NamedTuple):
-    """The whole panel in tiles."""
+class Bootstrap(NamedTuple):
+    """All that is needed to draw any replicate, and to fit it."""
 
-    resampler: Resampler
-    at_once: int
+    panel: Redraws
+    weighting: Weighting
+    solver: Solver
+    seed: Int[AnyArray, ""]
+    start: Float[AnyArray, " k"]
+    rescaling: Rescaling | None
+    recentre: Float[AnyArray, " moments"]  # taken off every replicate's moments
+    first: FirstStep | None
+    noise: Float[AnyArray, "draws moments"] = None  # a root of the simulation's covariance
 
-    @compiling.light_kernel
-    def targets(
-        self, rule: Weighting, seed: Array, recentre: Array, numbers: Array, count: Array
-    ) -> Target:
-        def one(number: Array) -> Target:
-            drawn = TileInfluence(self.resampler, draw_counts(seed, number, self.resampler.n_units))
-            target = rule.target(drawn.replicate, drawn, jnp)
-            return target._replace(values=target.values - recentre)
-
-        return map_first(one, numbers, count, self.at_once)
-
-
-@compiling.kernel
-def draw_labels(seed: AnyArray, n_units: int, n_blocks: int) -> Array:
-    """Each unit's block, from a number that no replicate has."""
-    key = replicate_key(seed, jnp.uint32(2**32 - 1))
-    return (jax.random.uniform(key, (n_units,)) * n_blocks).astype(jnp.int32)
-
-
-@compiling.kernel
-def draw_blocks(seed: AnyArray, number: AnyArray, shape: tuple[int, int]) -> Array:
-    """Drawing one fewer than there are gives the right variance (Rao and Wu)."""
-    drawn = jax.random.uniform(replicate_key(seed, number), (shape[0], shape[1] - 1)) * shape[1]
-    return 1.0 * (drawn.astype(jnp.int32)[..., None] == jnp.arange(shape[1])).sum(axis=1)
-
-
-class InBlocks(NamedTuple):
-    """Only the sums of random blocks of people."""
-
-    sums: BlockSums
-    at_once: int
-
-    @compiling.kernel
-    def targets(
-        self, rule: Weighting, seed: Array, recentre: Array, numbers: Array, count: Array
-    ) -> Target:
-        def one(number: Array) -> Target:
-            replicate = self.sums.replicate(draw_blocks(seed, number, self.sums.shape))
-            target = rule.target(replicate, None, jnp)  # type: ignore[arg-type]
-            return target._replace(values=target.values - recentre)
-
-        return map_first(one, numbers, count, self.at_once)
-
-
-@dataclass(frozen=True, eq=False)
-class InPasses:
-    """Any moments, taken again on the host for each replicate. The panel may be on disk."""
-
-    moments: MomentSet
-    shape: Target  # the fit's own
-
-    def targets(
-        self, rule: Weighting, seed: Array, recentre: Array, numbers: Array, count: Array
-    ) -> Target:
-        each = [self._target(rule, seed, number) for number in numbers[:count]] or [self.shape]
-        each += each[-1:] * (len(numbers) - len(each))
-        targets = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-        return targets._replace(values=targets.values - np.asarray(recentre))
-
-    def _target(self, rule: Weighting, seed: Array, number: Array) -> Target:
-        people = self.moments.known_people("The bootstrap")
-        counts = draw_counts(seed, np.array(number), people.outline.n_units)
-        drawn = self.moments.remeasured(redrawn(people, np.asarray(counts, np.uint8)))
-        root = rule.root(drawn.n, rule.usable(drawn.n, drawn.variance), drawn.variance, np)
-        return Target(
-            drawn.values,
-            root,
-            None if self.shape.cell_weights is None else drawn.cell_weights,
-            None if self.shape.cell_averages is None else drawn.cell_averages,
-        )
+    def targets(self, numbers: Int[Array, " chunk"], count: Int[Array, ""]) -> Target:
+        """Draw the moments and weights of the first `count` of these replicates."""
+        targets = self.panel.targets(self.weighting, self.seed, self.recentre, numbers, count)
+        if self.noise is not None:
+            noisy = targets.values + _draw_noise(self.noise, self.seed, numbers)
+            targets = targets._replace(values=noisy)
+        if self.first is not None:
+            targets = self.first.reweigh(targets, count)
+        return targets
 
 
 @compiling.kernel
 def _draw_noise(
-    root: Float[AnyArray, "draws moments"], seed: AnyArray, numbers: AnyArray
-) -> Float[Array, "replicates moments"]:
-    """Each replicate's own error of simulation, as if it had been fitted with another seed."""
+    root: Float[AnyArray, "draws moments"],
+    seed: Int[AnyArray, ""],
+    numbers: Int[AnyArray, " chunk"],
+) -> Float[Array, "chunk moments"]:
+    """Draw each replicate's own error of simulation, as if it had been fitted with another seed."""
 
-    def one(number: Array) -> Array:
+    def one(number: Int[Array, ""]) -> Float[Array, " moments"]:
         key = jax.random.fold_in(replicate_key(seed, number), 1)  # apart from its people
         return jax.random.normal(key, (len(root),)) @ root
 
     return jax.vmap(one)(numbers)
 
 
-Redraws = OnDevice | InBlocks | InPasses
+def refit(job: Bootstrap, numbers: Int[Array, " chunk"], count: Int[Array, ""]) -> dict[str, Array]:
+    """Draw and fit the first `count` of these replicates. This is the batch runner's task."""
+    targets = job.targets(numbers, count)
+    found = job.solver.run(targets, job.start, count)
+    if job.rescaling is not None:
+        found = scale_back(job.rescaling, found)
+    return found._asdict()
 
 
-class Bootstrap(NamedTuple):
+class _BootstrapLayout(NamedTuple):
+    """The source of each replicate's moments, and the sizes that a `Job` then has."""
+
     panel: Redraws
-    weighting: Weighting
-    solver: Solver
-    seed: AnyArray
-    start: AnyArray
-    rescaling: Rescaling | None
-    recentre: AnyArray  # taken off every replicate's moments
-    first: FirstStep | None
-    noise: Float[AnyArray, "draws moments"] = None  # a root of the simulation's covariance
-
-    def targets(self, numbers: Array, count: Array) -> Target:
-        targets = self.panel.targets(self.weighting, self.seed, self.recentre, numbers, count)
-        if self.noise is not None:
-            noisy = targets.values + _draw_noise(self.noise, self.seed, numbers)
-            targets = targets._replace(values=noisy)
-        return self.first.reweigh(targets, count) if self.first else targets
-
-
-def refit(job: Bootstrap, numbers: Array, count: Array) -> dict[str, Array]:
-    found = job.solver.run(job.targets(numbers, count), job.start, count)
-    return (scale_back(job.rescaling, found) if job.rescaling else found)._asdict()
+    chunk_size: int
+    shared_bytes: float
+    bytes_each: float
+    on_host: bool = False
 
 
 def make_job(
     refitter: Refitter,
     estimate: Estimate,
     resampling: Resampling,
-    recentre: np.ndarray | None = None,
+    recentre: Float[np.ndarray, " moments"] | None = None,
 ) -> Job:
-    """`recentre` is taken off every replicate's moments."""
+    """Set up the bootstrap of an estimate. `recentre` is taken off every replicate's moments."""
     problem = estimate.problem
-    _, seed, how, blocks = resampling
-    solver, start, rescaling = _near(estimate)
-    if blocks is None:
-        with sized_for(_where_it_runs(problem, how).hardware):
-            panel, sizes = _lay_out(problem, solver.capacity)
+    seed = np.array(resampling.seed % 2**63)  # to fit in a signed 64-bit integer
+    solver, start, rescaling = _solver_near(estimate)
+    if resampling.blocks is None:
+        with sized_for(_where_it_runs(problem, resampling.how).hardware):
+            layout = _lay_out_people(problem, solver.capacity)
     else:
         if not isinstance(problem.moments, CovarianceSet):
             refuse_blocks(resampling)
-        with sized_for(how.hardware):
-            panel, sizes = _in_blocks(problem, solver.capacity, seed, blocks)
+        with sized_for(resampling.how.hardware):
+            layout = _lay_out_blocks(problem, solver.capacity, seed, resampling.blocks)
     data = Bootstrap(
-        panel,
-        Weighting.of(problem.moments, problem.weights),
-        solver,
-        np.array(seed % 2**63),
-        start,
-        rescaling,
-        0 * estimate.residuals if recentre is None else recentre,
-        problem.first,
-        None if problem.noise is None else problem.noise.root,
+        panel=layout.panel,
+        weighting=Weighting.of(problem.moments, problem.weights),
+        solver=solver,
+        seed=seed,
+        start=start,
+        rescaling=rescaling,
+        recentre=0 * estimate.residuals if recentre is None else recentre,
+        first=problem.first,
+        noise=None if problem.noise is None else problem.noise.root,
     )
     settings: list[object] = [recentre is not None, problem.weights]
     if problem.noise is not None:
@@ -203,29 +140,38 @@ def make_job(
         title="Bootstrap",
         task=refit,
         data=data,
+        chunk_size=layout.chunk_size,
+        shared_bytes=layout.shared_bytes,
+        bytes_each=layout.bytes_each,
         fingerprint=partial(bootstrap_fingerprint, refitter, problem.model, resampling, settings),
         code=problem.bound.code,
         still_valid=partial(within_limit, int(solver.settings.max_iterations)),
-        **sizes,
+        on_host=layout.on_host,
     )
 
 
-def _near(estimate: Estimate) -> tuple[Solver, np.ndarray, Rescaling | None]:
-    """The solver for refits near an estimate, their start, and any change of coordinates."""
+def _solver_near(estimate: Estimate) -> tuple[Solver, Float[np.ndarray, " k"], Rescaling | None]:
+    """Return the solver for refits near an estimate, their start, and any change of coordinates."""
     problem = estimate.problem
-    prediction = problem.solver.distance.for_batches()
+    prediction = problem.solver.prediction.for_batches()
     rescaling = None
     if isinstance(prediction, ExactPrediction):
         lengths = np.linalg.norm(estimate.factor, axis=0) if problem.solver.large else None
         kernel, rescaling = rescale(problem.bound, estimate.x, lengths)
         prediction = replace(prediction, kernel=kernel)
-    factor = estimate.factor @ rescaling.derivative() if rescaling else estimate.factor
-    start = rescaling.start if rescaling else estimate.x
-    solver = replace(problem.solver, distance=prediction)
-    return solver.warmed(factor, start if problem.weights == "diagonal" else None), start, rescaling
+    if rescaling is None:
+        factor = estimate.factor
+        start = estimate.x
+    else:
+        factor = estimate.factor @ rescaling.derivative()
+        start = rescaling.start
+    reweighted_at = start if problem.weights == "diagonal" else None
+    solver = replace(problem.solver, prediction=prediction).warmed(factor, reweighted_at)
+    return solver, start, rescaling
 
 
 def run_job(estimate: Estimate, job: Job, resampling: Resampling) -> Rows:
+    """Run a job of replicates of this estimate's sample."""
     how = resampling.how
     if job.on_host:
         how = _where_it_runs(estimate.problem, how)
@@ -233,46 +179,64 @@ def run_job(estimate: Estimate, job: Job, resampling: Resampling) -> Rows:
 
 
 def _where_it_runs(problem: Problem, how: Execution) -> Execution:
-    """Passes over a panel on disk already run on the cluster that read it, if any did."""
+    """Keep a panel on disk off the client: its passes already run on any cluster that read it."""
     if isinstance(problem.moments.people, Histories):
         return how
     return replace(how, client=None)
 
 
-def _lay_out(problem: Problem, capacity: int) -> tuple[Redraws, dict[str, Any]]:
-    """The source of each replicate's moments, and the sizes of its job."""
+def _lay_out_people(problem: Problem, capacity: int) -> _BootstrapLayout:
+    """Plan a bootstrap that draws people or clusters one by one, for a solver of this capacity."""
     moments = problem.moments
     people = moments.known_people("The bootstrap")
-    held = sum(leaf.nbytes for leaf in jax.tree.leaves(problem.target))
+    target_bytes = target_size(problem.target)
     if not isinstance(people, Histories):
-        shape = problem.target._replace(
-            root=problem.first.theory.counted if problem.first else problem.target.root
-        )
+        shape = problem.target
+        if problem.first is not None:
+            shape = shape._replace(root=problem.first.theory.counted)
         # A pass fills the cores and its share of the budget, so replicates take turns.
-        sizes = {"chunk_size": 1, "shared_bytes": budget() - 1.5 * held, "bytes_each": held}
-        return InPasses(moments, shape), sizes | {"on_host": True}
+        return _BootstrapLayout(
+            InPasses(moments, shape),
+            chunk_size=1,
+            shared_bytes=budget() - 1.5 * target_bytes,
+            bytes_each=target_bytes,
+            on_host=True,
+        )
     if not isinstance(moments, CovarianceSet):  # only covariances can be summed over tiles
-        each = held + _BYTES_PER_VALUE * people.y.size / _CHUNK_ON_HOST
-        sizes = {"chunk_size": _CHUNK_ON_HOST, "shared_bytes": 0, "bytes_each": each}
-        return InPasses(moments, problem.target), sizes | {"on_host": True}
+        return _BootstrapLayout(
+            InPasses(moments, problem.target),
+            chunk_size=_CHUNK_ON_HOST,
+            shared_bytes=0,
+            bytes_each=target_bytes + _BYTES_PER_VALUE * people.y.size / _CHUNK_ON_HOST,
+            on_host=True,
+        )
+
     tiling = Tiling(moments, redrawn=True)
-    shared, each = tiling.memory(problem.weights)
+    shared_bytes, working_bytes = tiling.memory(problem.weights)
     require_device_memory(
-        shared + each,
+        shared_bytes + working_bytes,
         f"A bootstrap of {moments.n_units:,} units and {len(moments):,} moments",
         "Use identity weights or fewer moments",
     )
-    at_once = at_a_time(each, on_cpu=2**26, most=100 if on_cpu() else capacity)
-    at_once = 1 if tiling.skips_undrawn else at_once
-    sizes = {"chunk_size": capacity, "shared_bytes": shared}
-    sizes["bytes_each"] = held + each * min(1, at_once / capacity)
-    return OnDevice(tiling.resampler(with_reports=problem.bound.reads_reports), at_once), sizes
+    if tiling.skips_undrawn:
+        at_once = 1
+    else:
+        most = _MOST_AT_ONCE_ON_CPU if on_cpu() else capacity
+        at_once = at_a_time(working_bytes, on_cpu=_CPU_BYTES_FOR_TILES, most=most)
+    resampler = tiling.resampler(with_reports=problem.bound.reads_reports)
+    return _BootstrapLayout(
+        OnDevice(resampler, at_once),
+        chunk_size=capacity,
+        shared_bytes=shared_bytes,
+        bytes_each=target_bytes + working_bytes * min(1, at_once / capacity),
+    )
 
 
 @in_float64
-def _in_blocks(
-    problem: Problem, capacity: int, seed: int, n_blocks: int
-) -> tuple[Redraws, dict[str, Any]]:
+def _lay_out_blocks(
+    problem: Problem, capacity: int, seed: Int[np.ndarray, ""], n_blocks: int
+) -> _BootstrapLayout:
+    """Plan a bootstrap that draws random blocks of people, and sum over each block."""
     moments = problem.covariances
     require_count("The number of blocks", n_blocks, _FEWEST_BLOCKS)
     n_units = moments.influence.sample.outline.n_units
@@ -286,9 +250,9 @@ def _in_blocks(
             f"Blocks keep no fourth moments, so they cannot redo {problem.weights} weights. Use "
             f"{option('weights', f'model-{problem.weights}')}, or leave out {option('blocks')}."
         )
-    labels = np.asarray(draw_labels(np.array(seed % 2**63), n_units, n_blocks))
+    labels = np.asarray(draw_labels(seed, n_units, n_blocks))
     sums = block_sums(moments, labels, n_blocks, with_reports=problem.bound.reads_reports)
-    shared = 2 * sum(part.nbytes for part in jax.tree.leaves(sums.sums))
-    each = 2 * shared / n_blocks
-    sizes = {"chunk_size": capacity, "shared_bytes": shared, "bytes_each": each}
-    return InBlocks(sums, at_a_time(each, on_cpu=2**27, most=capacity)), sizes
+    shared_bytes = 2 * sum(part.nbytes for part in jax.tree.leaves(sums.sums))
+    bytes_each = 2 * shared_bytes / n_blocks
+    at_once = at_a_time(bytes_each, on_cpu=_CPU_BYTES_FOR_BLOCKS, most=capacity)
+    return _BootstrapLayout(InBlocks(sums, at_once), capacity, shared_bytes, bytes_each)

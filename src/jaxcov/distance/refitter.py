@@ -30,9 +30,16 @@ from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.memory import how_many
 from jaxcov.runtime.precision import in_float64
 
+# Trials share a pass over the people if their rows of derivatives fit in these bytes,
+_BYTES_FOR_TRIALS = 2**29
+# up to this many at once.
+_MOST_TRIALS = 256
+# There is room for about eight copies of those rows, in double precision.
+_BYTES_PER_ENTRY = 64
+
 
 class DistanceRefitter(Refitter):
-    """For any distance between moments and their prediction, exact or simulated."""
+    """The refits and score tests of a minimum-distance fit, exact or simulated."""
 
     not_finite = SINGULAR_WEIGHTS
 
@@ -43,7 +50,8 @@ class DistanceRefitter(Refitter):
 
     @property
     @abc.abstractmethod
-    def problem(self) -> Problem: ...
+    def problem(self) -> Problem:
+        """The problem that refits solve."""
 
     @property
     def most_df(self) -> float:
@@ -51,12 +59,13 @@ class DistanceRefitter(Refitter):
 
     @property
     def work(self) -> int:
-        return self.problem.solver.distance.entries
+        return self.problem.solver.prediction.entries
 
     @cached_property
     @in_float64
     def sample(self) -> FittedSample:
-        derivatives = Derivatives.of(self.problem.solver.distance, self.problem.target)
+        """The sample at the estimate, from which robust standard errors and tests follow."""
+        derivatives = Derivatives.of(self.problem.solver.prediction, self.problem.target)
         boundary = Boundary.of(self.bound, self.variance)
         robust = RobustVariance.of(self.problem)
         variance = self.moments.known_variance()
@@ -68,20 +77,23 @@ class DistanceRefitter(Refitter):
         return self.sample.for_tests(np)
 
     @in_float64
-    def at(self, nulls: Nulls, starts: np.ndarray) -> Trials:
+    def at(self, nulls: Nulls, starts: Float[np.ndarray, "trials k"]) -> Trials:
+        """Fit under each null, and test it. One that no fit can hold has an infinite gap."""
         problem = replace(self.problem, solver=self.problem.solver.for_trials())
         fits = restricted_fits(problem, nulls, starts[:, None])
-        held, x = np.isfinite(fits.objective), snap_to_bounds(self.bound, fits.x, self.variance)
+        held = np.isfinite(fits.objective)
+        x = snap_to_bounds(self.bound, fits.x, self.variance)
         found = self._scored(nulls, np.where(held[:, None], x, self.x))
         gap = np.where(held, found.scores.gap, np.inf)
         return found._replace(scores=found.scores._replace(gap=gap))
 
     @in_float64
     def at_estimate(self, nulls: Nulls) -> Trials:
-        return self._scored(nulls, np.tile(self.x, (len(nulls.which), 1)))
+        x = np.tile(self.x, (len(nulls.which), 1))
+        return self._scored(nulls, x)
 
     def near(self, x: Float[np.ndarray, " k"]) -> DistanceRefitter:
-        """For refits around another point. An exact prediction holds everywhere."""
+        """Return the refitter for refits around `x`. An exact prediction holds everywhere."""
         return self
 
     def resampled(self, resampling: Resampling) -> Rows:
@@ -90,51 +102,58 @@ class DistanceRefitter(Refitter):
     def bootstrap_job(
         self, resampling: Resampling, recentre: Float[np.ndarray, " moments"] | None = None
     ) -> Job:
-        """`recentre` is taken off every replicate's moments."""
+        """Set up the bootstrap. `recentre` is taken off every replicate's moments."""
         require_resampling(self, resampling)
         return make_job(self, self.estimate, resampling, recentre)
 
     @in_float64
     def covariance(self) -> Float[np.ndarray, "k k"]:
-        """The robust covariance of the estimate, equation (45)."""
+        """Return the robust covariance of the estimate, equation (45)."""
         with np.errstate(all="ignore"):
             return self.sample.covariance(np)
 
     @in_float64
     def effects(self) -> Float[np.ndarray, "units k"]:
+        """Return about how far each unit moves the estimate, whether or not the model is true."""
         with np.errstate(all="ignore"):
             rows = self.sample.response(np)[0] * self.sample.robust.gain
         return self.moments.influence.scores(rows.T)
 
     def sandwich_effects(self) -> Float[np.ndarray, "units k"]:
+        """Return each unit's influence on the estimate, as the plain sandwich has it."""
         return self.moments.influence.scores(self.estimate.sensitivity())
 
     @in_float64
     def unit_scores(
         self, null: Nulls, x: Float[np.ndarray, "1 k"]
     ) -> Float[np.ndarray, "units 2 q"]:
+        """Return each unit's part in the two tests' steps from `x`, the fit under one null."""
         robust = self.sample.robust
-        steps_by_moments = self.sample.rows(null, x, np).rows[0, :-1]
+        linearized = self.sample.linearized_steps(null, x, np)
+        steps_by_moments = linearized.by_moments[0, :-1]  # the last row is the gap's
         found = self.moments.influence.scores((steps_by_moments * robust.gain).T)
         if robust.unit_gain is not None:
             found *= robust.unit_gain[:, None]
         return found.reshape(len(found), 2, -1)
 
-    def _scored(self, nulls: Nulls, x: np.ndarray) -> Trials:
-        """As many trials as memory holds share one pass over the people."""
-        each = 64 * (2 * nulls.which.shape[1] + 1) * len(self.problem.target.values)
-        size, parts = how_many(each, within=2**29, most=256), list[Scores]()
+    def _scored(self, nulls: Nulls, x: Float[np.ndarray, "trials k"]) -> Trials:
+        """Test each null at its fit. As many as memory holds share one pass over the people."""
+        n_rows = 2 * nulls.which.shape[1] + 1
+        bytes_each = _BYTES_PER_ENTRY * n_rows * len(self.problem.target.values)
+        size = how_many(bytes_each, within=_BYTES_FOR_TRIALS, most=_MOST_TRIALS)
+        parts: list[Scores] = []
         for first in range(0, len(x), size):
             some = slice(first, first + size)
             with np.errstate(all="ignore"):  # a trial may overflow, and is then rejected
                 parts.append(self._for_tests.scores(nulls.take(some), x[some], np))
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        return Trials(x, nulls.linearized(x, np)[0], found)
+        values, _ = nulls.linearized(x, np)
+        return Trials(x, values, found)
 
 
 @dataclass(frozen=True, eq=False)
 class ExactRefitter(DistanceRefitter):
-    """For covariances in closed form, where refits solve the very problem that the fit did."""
+    """The refitter of covariances in closed form, which solves the fit's very problem again."""
 
     minimum: Estimate
 

@@ -1,12 +1,13 @@
 """The score tests of a minimum-distance fit, whose steps are linear in the moments.
 
-They serve a fit on the host, and a study's replicates in a kernel.
+They serve a fit on the host, and a study's replicates in a kernel. `G` is the Jacobian of the
+fitted moments, `W` the weights and `r` the residuals.
 """
 
 from __future__ import annotations
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import Float
 
@@ -18,28 +19,36 @@ from jaxcov.inference.functions import Nulls
 from jaxcov.inference.newton_steps import Optimum, Quadratics, Steps
 from jaxcov.inference.trials import Scores
 from jaxcov.models.cells import AnyArray
+from jaxcov.moments.variance import SamplingVariance
 
 Points = Float[AnyArray, "trials k"]
 
 
-class Rows(NamedTuple):
-    """The two steps, and then the gap from the restricted moments to the best ones."""
+class LinearizedSteps(NamedTuple):
+    """What each trial tests, as linear functions of the sample's moments.
+
+    Those are the two tests' steps in each of the `q` tested functions, and then the gap from the
+    restricted fit's moments to the best fit's.
+    """
 
     steps: Steps
     gap: Float[AnyArray, " trials"]  # its weighted square
-    rows: Float[AnyArray, "trials 2q+1 moments"]  # their derivatives by the moments
-    unexplained: AnyArray  # the residuals that each leaves; None unless the weights are estimated
+    by_moments: Float[AnyArray, "trials 2q+1 moments"]  # the derivatives of the steps and the gap
+    # The residuals that each leaves. None unless the weights are estimated.
+    unexplained: Float[AnyArray, "trials 2q+1 moments"]
 
 
 class FittedSample(NamedTuple):
+    """One sample at its estimate, which gives robust standard errors and score tests."""
+
     derivatives: Derivatives
     robust: RobustVariance
-    variance: Any  # a `SamplingVariance`
+    variance: SamplingVariance
     optimum: Optimum
     fitted: Float[AnyArray, " moments"]
     weights: EstimatedWeights | None
     misfit: Float[AnyArray, "1 k k"] = None  # if the estimate's serves every trial
-    score_bias: Float[AnyArray, " k"] = None  # which tests need
+    score_bias: Float[AnyArray, " k"] = None  # which `for_tests` adds
 
     @classmethod
     def of(
@@ -47,19 +56,22 @@ class FittedSample(NamedTuple):
         derivatives: Derivatives,
         boundary: Boundary,
         robust: RobustVariance,
-        variance: Any,
+        variance: SamplingVariance,
         x: Float[AnyArray, " k"],
         xp: ModuleType,
     ) -> FittedSample:
+        """Expand the objective around the estimate `x`."""
+        prediction = derivatives.prediction
         (fitted,), (gram,), (score,) = derivatives.expansion(x[None], xp)
         weights = None
         if robust.estimated_weights:
-            slopes = xp.asarray(derivatives.distance.linearize(x, None)[1])[:, : len(fitted)].T
+            _, transposed = prediction.linearize(x, None)
+            jacobian = xp.asarray(transposed)[:, : len(fitted)].T  # without the padding
             root = derivatives.target.root
-            weights = EstimatedWeights.of(root, slopes, robust.people, robust.gain, xp)
+            weights = EstimatedWeights.of(root, jacobian, robust.people, robust.gain, xp)
         optimum = Optimum.of(boundary, x, score, gram, xp)
         sample = cls(derivatives, robust, variance, optimum, fitted, weights)
-        if robust.is_large_sample and derivatives.distance.is_large:
+        if robust.is_large_sample and prediction.is_large:
             # There it would cost as much as all the rest of a trial, and it hardly changes.
             return sample._replace(misfit=sample._misfit(x[None], xp))
         return sample
@@ -69,62 +81,91 @@ class FittedSample(NamedTuple):
         return self.derivatives.target.values - self.fitted
 
     def covariance(self, xp: ModuleType) -> Float[AnyArray, "k k"]:
-        """The robust one of the estimate: that of the second test's step, from the estimate."""
-        return self._spread(self.optimum.x[None], self.response(xp), self.residuals, xp).cov[0]
+        """Return the estimate's robust covariance: that of the second test's step from there."""
+        spread = self._spread(self.optimum.x[None], self.response(xp), self.residuals, xp)
+        return spread.cov[0]
 
     def response(self, xp: ModuleType) -> Float[AnyArray, "1 k moments"]:
-        """The estimate's derivative by the moments, whether or not the model is true."""
+        """Return the estimate's derivative by the moments, whether or not the model is true.
+
+        It is `H^-1 G'W`, where `H` is the Hessian along the constraints that bind.
+        """
         x = self.optimum.x[None]
-        to_score = self.optimum.response(self.optimum.information - self._misfit(x, xp)[0], xp)
-        return self._weighted(self.derivatives.along(x, to_score[None], xp))
+        hessian = self.optimum.information - self._misfit(x, xp)[0]
+        by_score = self.optimum.response(hessian, xp)
+        return self._weighted(self.derivatives.along(x, by_score[None], xp))
 
     def for_tests(self, xp: ModuleType) -> FittedSample:
-        """With the mean of the score `G'Wr`, which is not 0 unless the weights are efficient.
+        """Add the mean of the score `G'Wr`, which is not 0 unless the weights are efficient.
 
         `G` is taken at an estimate, whose error is correlated with the residuals (Newey and Smith
-        2004). With dozens of loadings, that can move `rho` by most of a standard error.
+        2004). With dozens of loadings, that can move `rho` by most of a standard error. The mean
+        is the gradient of `trace(C W G)`, where `C` is that covariance.
         """
-        x, response, gain = self.optimum.x, self.response(xp)[0], self.robust.gain
+        x = self.optimum.x
+        response = self.response(xp)[0]
+        gain = self.robust.gain
+        # The estimate's covariance with the moments, with itself, and with the fitted moments.
         with_moments = self.variance.times((response * gain).T).T * gain
-        explained = self.derivatives.along(x[None], (with_moments @ response.T)[None], xp)[0]
-        with_residuals = self._weighted(with_moments - explained)
+        with_itself = with_moments @ response.T
+        with_fitted = self.derivatives.along(x[None], with_itself[None], xp)[0]
+        with_residuals = self._weighted(with_moments - with_fitted)
         return self._replace(score_bias=self.derivatives.trace_gradient(x, with_residuals, xp))
 
     def scores(self, nulls: Nulls, x: Points, xp: ModuleType) -> Scores:
-        """`x` holds the restricted fits."""
-        steps, gap, rows, unexplained = self.rows(nulls, x, xp)
-        cov, df, bias = self._spread(x, rows, unexplained, xp)
+        """Compute the score tests of each null, from its restricted fit in `x`."""
+        steps, gap, by_moments, unexplained = self.linearized_steps(nulls, x, xp)
+        cov, df, bias = self._spread(x, by_moments, unexplained, xp)
         # An estimate of the bias errs by about its own size, up to one standard error.
         cov += xp.minimum(bias[..., None] ** 2, cov) * xp.eye(cov.shape[-1])
-        moves = xp.hstack([steps.tested.reshape(len(x), -1), gap[:, None]]) - bias
-        found = Scores.of(moves, cov, df, steps.is_convex, xp)
+        tested = xp.hstack([steps.tested.reshape(len(x), -1), gap[:, None]])
+        found = Scores.of(tested - bias, cov, df, steps.is_convex, xp)
         return found._replace(bias=steps.responses @ self.score_bias)
 
-    def rows(self, nulls: Nulls, x: Points, xp: ModuleType) -> Rows:
+    def linearized_steps(self, nulls: Nulls, x: Points, xp: ModuleType) -> LinearizedSteps:
+        """Take the tests' Newton steps from each restricted fit, and differentiate them."""
         fitted, gram, score = self.derivatives.expansion(x, xp)
-        at = Quadratics(x, score, gram, gram - self._misfit(x, xp))
-        steps = self.optimum.steps(at, nulls, xp)
-        responses = steps.responses.reshape(len(x), -1, x.shape[1])
-        away = (self.fitted - fitted)[:, None]
-        rows = self._weighted(xp.hstack([self.derivatives.along(x, responses, xp), away]))
+        hessian = gram - self._misfit(x, xp)
+        steps = self.optimum.steps(Quadratics(x, score, gram, hessian), nulls, xp)
+        by_score = steps.responses.reshape(len(x), -1, x.shape[1])
+        to_best_fit = (self.fitted - fitted)[:, None]
+        unweighted = xp.hstack([self.derivatives.along(x, by_score, xp), to_best_fit])
+        by_moments = self._weighted(unweighted)
+
         unexplained = None
-        if self.weights:
-            left = self.residuals + away - self.derivatives.along(x, steps.whole, xp)
-            for_each_row = xp.repeat(left, nulls.which.shape[1], axis=1)
-            unexplained = xp.hstack([for_each_row, xp.broadcast_to(self.residuals, away.shape)])
-        return Rows(steps, (rows[:, -1] * away[:, 0]).sum(axis=1), rows, unexplained)
+        if self.weights is not None:
+            restricted_residuals = self.residuals + to_best_fit
+            after_steps = restricted_residuals - self.derivatives.along(x, steps.whole, xp)
+            for_steps = xp.repeat(after_steps, nulls.which.shape[1], axis=1)
+            for_gap = xp.broadcast_to(self.residuals, to_best_fit.shape)
+            unexplained = xp.hstack([for_steps, for_gap])
+        gap = (by_moments[:, -1] * to_best_fit[:, 0]).sum(axis=1)
+        return LinearizedSteps(steps, gap, by_moments, unexplained)
 
     def _misfit(self, x: Points, xp: ModuleType) -> Float[AnyArray, "trials k k"]:
-        """`G'WG` less the Hessian, with the residuals at the estimate, which show the misfit."""
+        """Return `G'WG` less the Hessian. The estimate's residuals serve, as they show misfit."""
         if self.misfit is not None:
             return self.misfit
         return self.derivatives.curvature(x, self._weighted(self.residuals), xp)
 
-    def _weighted(self, stack: AnyArray) -> AnyArray:
-        """`W` times each of a stack of vectors."""
+    def _weighted(
+        self, stack: Float[AnyArray, "*stack moments"]
+    ) -> Float[AnyArray, "*stack moments"]:
+        """Return `W` times each of a stack of vectors."""
         root = self.derivatives.target.root
-        return stack * root**2 if root.ndim == 1 else stack @ root.T @ root
+        if root.ndim == 1:
+            return stack * root**2
+        return stack @ root.T @ root
 
-    def _spread(self, x: Points, rows: AnyArray, unexplained: AnyArray, xp: ModuleType) -> Spread:
-        reweighting = self.weights and self.weights.acting_on(rows, unexplained, xp)
+    def _spread(
+        self,
+        x: Points,
+        rows: Float[AnyArray, "trials rows moments"],
+        unexplained: Float[AnyArray, "... moments"],
+        xp: ModuleType,
+    ) -> Spread:
+        """Estimate the sampling error of `rows @ moments`, with that of any estimated weights."""
+        reweighting = None
+        if self.weights is not None:
+            reweighting = self.weights.acting_on(rows, unexplained, xp)
         return self.robust.spread(self.variance, x, rows, reweighting, xp)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxcov.distance.prediction import LARGE, Target
 from jaxcov.distance.solver import Solver
@@ -13,10 +14,24 @@ from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.pools import taps
 from jaxcov.solve.marquardt import Status
 
+# The grid of shapes has at most this many points,
 _MOST_STARTS = 24
+# and a large problem goes on from only the best few.
 _MOST_STARTS_IF_LARGE = 4
-# Small problems also get scattered starts: this many, if their Jacobians have few enough entries.
-_MOST_SCATTERED, _SCATTERED_ENTRIES, _KEPT_SCATTERED = 200, 800_000, 3
+
+# Small problems also get up to this many scattered starts,
+_MOST_SCATTERED = 200
+# as long as their Jacobians have no more entries than this in all.
+_SCATTERED_ENTRIES = 800_000
+# This many of their best ends join the other starts.
+_KEPT_SCATTERED = 3
+# Where they are drawn, by the kind of parameter and in units of its scale.
+_SCATTERED_RANGES = {"variance": (0.02, 1), "coefficient": (0, 0), "loading": (0.5, 1.6)}
+# Any other kind is drawn up to this far beyond its points on the grid.
+_BEYOND_GRID = 0.1
+
+_Point = Float[np.ndarray, " k"]
+_Starts = Float[np.ndarray, "starts k"]
 
 
 def find_starts(
@@ -25,125 +40,148 @@ def find_starts(
     solver: Solver,
     target: Target,
     given: Mapping[str, float],
-) -> np.ndarray:
-    """Feasible starts: a grid for the shapes (`rho`, MA terms), and least squares for variances.
+) -> _Starts:
+    """Find feasible starts: a grid for shapes (`rho`, MA terms), and least squares for variances.
 
     With `given` values there is one start, the best that has them.
     """
     variance = moments.typical_variance
     pinned = given_coordinates(bound, given)
-    free = np.isnan(pinned)
-    grid = feasible(bound, shape_grid(bound, variance, pinned), variance, ~free)
-    linear = free & np.array([slot.in_variance_units for slot in bound.free])
-    if not linear.any():
-        return grid[:1] if given and not free.any() else grid
-    fitted = solver.from_starts(
-        target, grid, np.where(linear, bound.lower, grid), np.where(linear, bound.upper, grid)
-    )
+    is_given = ~np.isnan(pinned)
+    grid = feasible(bound, shape_grid(bound, variance, pinned), variance, is_given)
+    is_linear = ~is_given & np.array([slot.in_variance_units for slot in bound.free])
+    if not is_linear.any():
+        return grid[:1] if given and is_given.all() else grid
+
+    # Equal bounds hold the shapes at each point of the grid, while the variances are fitted.
+    lower = np.where(is_linear, bound.lower, grid)
+    upper = np.where(is_linear, bound.upper, grid)
+    fitted = solver.from_starts(target, grid, lower, upper)
     # Stay off the bounds: with a variance at 0, the parameters that scale it have no gradient.
-    starts = np.where(linear, 0.9 * np.asarray(fitted.x) + 0.1 * grid, grid)
+    starts = np.where(is_linear, 0.9 * np.asarray(fitted.x) + 0.1 * grid, grid)
     ranking = np.argsort(np.asarray(fitted.objective), kind="stable")
     if given:
         return starts[ranking[:1]]
     effort = _effort(bound, moments, solver)
     if effort > LARGE:
         return starts[np.sort(ranking[:_MOST_STARTS_IF_LARGE])]
-    more = [starts]
+
+    all_starts = [starts]
     if any(slot.kind == "loading" for slot in bound.free):
         # Variances fitted with every loading at 1 may favour the wrong component.
-        more.append(grid)
-        if not len(bound.inequalities.floor):  # with them, each start costs too much
-            more.append(_best_scattered(bound, solver, target, variance, effort))
-    closed = closed_form(moments)
-    if closed and set(closed) == set(bound.names):
-        more.append(feasible(bound, bound.coordinates(closed)[None], variance, ~free))
-    return np.concatenate(more)
+        all_starts.append(grid)
+        if len(bound.inequalities.floor) == 0:  # with them, each start costs too much
+            all_starts.append(_best_scattered(bound, solver, target, variance, effort))
+    solution = closed_form(moments)
+    if solution is not None and set(solution) == set(bound.names):
+        all_starts.append(feasible(bound, bound.coordinates(solution)[None], variance, is_given))
+    return np.concatenate(all_starts)
 
 
 def _effort(bound: BoundModel, moments: CovarianceSet, solver: Solver) -> int:
-    """The work in one iteration, but for entry dates that the model never reads."""
+    """Count the work in one iteration, but for entry dates that the model never reads."""
     if bound.reads_reports or any(declaration.reads_entry for declaration in bound.declarations):
-        return solver.distance.entries
+        return solver.prediction.entries
     return len(moments) * len(taps(moments.scheme)) * len(bound.free)
 
 
 def _best_scattered(
     bound: BoundModel, solver: Solver, target: Target, variance: float, effort: int
-) -> np.ndarray:
-    """Where the best few of many seeded draws end. The lowest minimum may attract one in fifty.
+) -> _Starts:
+    """Fit from many seeded draws, and return where the best few end.
 
-    They keep `rho` within 1, since beyond it lie meaningless minima where it cancels an MA root.
+    The lowest minimum may attract one in fifty. They keep `rho` within 1, since beyond it lie
+    meaningless minima where it cancels an MA root.
     """
     count = min(_MOST_SCATTERED, 1 + _SCATTERED_ENTRIES // effort)
-    ranges = {"variance": (0.02, 1), "coefficient": (0, 0), "loading": (0.5, 1.6)}
-    spans = [ranges.get(s.kind, (min(s.starts) - 0.1, max(s.starts) + 0.1)) for s in bound.free]
-    low, high = np.array(spans).T
-    draws = np.random.default_rng(0).uniform(low, high, (count, len(spans)))
-    is_root = np.isin(
-        bound.names, [name for declaration in bound.declarations for name in declaration.roots]
-    )
+    ranges = []
+    for slot in bound.free:
+        around_grid = (min(slot.starts) - _BEYOND_GRID, max(slot.starts) + _BEYOND_GRID)
+        ranges.append(_SCATTERED_RANGES.get(slot.kind, around_grid))
+    low, high = np.array(ranges).T
+    draws = np.random.default_rng(0).uniform(low, high, (count, len(ranges)))
+
+    roots = [name for declaration in bound.declarations for name in declaration.roots]
+    is_root = np.isin(bound.names, roots)
     limit = np.where(is_root, 1, np.inf)
-    lower, upper = (np.clip(side * limit, bound.lower, bound.upper) for side in (-1, 1))
-    draws = np.clip(draws * bound.scales(variance), lower, upper)
-    found = solver.from_starts(target, feasible(bound, draws, variance, is_root), lower, upper)
+    lower = np.clip(-limit, bound.lower, bound.upper)
+    upper = np.clip(limit, bound.lower, bound.upper)
+    starts = np.clip(draws * bound.scales(variance), lower, upper)
+    starts = feasible(bound, starts, variance, is_root)
+
+    found = solver.from_starts(target, starts, lower, upper)
     converged = np.asarray(found.status == Status.CONVERGED)
     best = np.argsort(found.objective[converged], kind="stable")[:_KEPT_SCATTERED]
     return np.asarray(found.x)[converged][best]
 
 
 def closed_form(moments: CovarianceSet) -> dict[str, float] | None:
-    """Tonetti's solution of `sty` from four moments of new entrants, if they exist."""
-    pools, scheme = moments.pools, moments.scheme
+    """Solve `sty` as Tonetti does, from four moments of new entrants, if they exist.
+
+    The covariance of a first period with one `j` later is `m_j = var_alpha + rho^j var_shock`,
+    and `m_0` has `var_transitory` too.
+    """
+    pools = moments.pools
+    scheme = moments.scheme
     if scheme.differences or scheme.subperiods > 1 or len(scheme.variables) > 1:
         return None
-    entrants = np.bincount(pools.moment, pools.s != pools.entry) == 0
-    at_lag = [moments.values[entrants & (moments.index.lag == lag)] for lag in range(4)]
-    if not all(len(values) for values in at_lag):
+    n_pools_after_entry = np.bincount(pools.moment, pools.s != pools.entry)
+    of_entrants = n_pools_after_entry == 0
+    at_lag = [moments.values[of_entrants & (moments.index.lag == lag)] for lag in range(4)]
+    if any(len(values) == 0 for values in at_lag):
         return None
     m0, m1, m2, m3 = (values.mean() for values in at_lag)
-    if m2 == m1 or (rho := (m3 - m2) / (m2 - m1)) in (0, 1):
+    if m2 == m1:
         return None
-    shock = (m2 - m1) / (rho * (rho - 1))
-    alpha = m1 - rho * shock
+    rho = (m3 - m2) / (m2 - m1)
+    if rho in (0, 1):
+        return None
+    var_shock = (m2 - m1) / (rho * (rho - 1))
+    var_alpha = m1 - rho * var_shock
     return {
-        "var_alpha": alpha,
+        "var_alpha": var_alpha,
         "rho": rho,
-        "var_shock": shock,
-        "var_transitory": m0 - alpha - shock,
+        "var_shock": var_shock,
+        "var_transitory": m0 - var_alpha - var_shock,
     }
 
 
 def feasible(
-    bound: BoundModel, points: np.ndarray, variance: float, held: np.ndarray
-) -> np.ndarray:
+    bound: BoundModel, points: _Starts, variance: float, held: Bool[np.ndarray, " k"]
+) -> _Starts:
     """Move each point as little as possible into the constraints, leaving `held` as it is."""
     points = np.clip(points, bound.lower, bound.upper)
-    rules = bound.inequalities
+    inequalities = bound.inequalities
     for point in points:
-        if (rules.matrix @ point < rules.floor).any():
+        if (inequalities.matrix @ point < inequalities.floor).any():
             point[:] = _nearest_feasible(bound, point, bound.scales(variance), held)
     return points
 
 
 def _nearest_feasible(
-    bound: BoundModel, point: np.ndarray, scales: np.ndarray, held: np.ndarray
-) -> np.ndarray:
+    bound: BoundModel, point: _Point, scales: _Point, held: Bool[np.ndarray, " k"]
+) -> _Point:
+    """Minimise the sum of the absolute moves, in units of `scales`, that meet the inequalities.
+
+    That is a linear program in each coordinate's move up and its move down.
+    """
     from scipy.optimize import linprog
 
-    rules = bound.inequalities
-    rows, slack = rules.matrix * scales, rules.matrix @ point - rules.floor
+    inequalities = bound.inequalities
+    rows = inequalities.matrix * scales
+    slack = inequalities.matrix @ point - inequalities.floor
     lengths = np.where(rows.any(axis=1), np.linalg.norm(rows, axis=1), np.abs(slack))
-    room = np.concatenate([bound.upper - point, point - bound.lower]) / np.tile(scales, 2)
-    solution = linprog(  # over moves up and moves down
-        np.ones(len(room)),
-        np.hstack([-rows, rows]) / lengths[:, None],
-        slack / lengths,
-        bounds=[
-            (0, 0 if fixed else top) for top, fixed in zip(room, np.tile(held, 2), strict=True)
-        ],
+    room_up = np.where(held, 0, (bound.upper - point) / scales)
+    room_down = np.where(held, 0, (point - bound.lower) / scales)
+    room = np.concatenate([room_up, room_down])
+    solution = linprog(
+        c=np.ones(len(room)),
+        A_ub=np.hstack([-rows, rows]) / lengths[:, None],
+        b_ub=slack / lengths,
+        bounds=[(0, most) for most in room],
     )
     if not solution.success:
-        broken = listing(np.array(rules.labels)[slack < 0], 2)
+        broken = listing(np.array(inequalities.labels)[slack < 0], 2)
         raise JaxcovError(
             f"The fixed values, bounds and starts contradict a non-negative variance: {broken}. "
             f"Change them, or fit with {option('unconstrained', True)}."
@@ -152,16 +190,19 @@ def _nearest_feasible(
     return np.clip(point + (up - down) * scales, bound.lower, bound.upper)
 
 
-def given_coordinates(bound: BoundModel, given: Mapping[str, float]) -> np.ndarray:
-    """NaN where no start was given."""
+def given_coordinates(bound: BoundModel, given: Mapping[str, float]) -> _Point:
+    """Check the user's starts, and return them as coordinates, with NaN where none was given."""
     for name in given:
         if name in bound.fixed:
             raise JaxcovError(f"{name} is fixed, so it takes no start. Remove one of the two.")
         if name not in bound.names:
             raise unknown("free parameter", name, bound.names)
     values = np.array([given.get(name, np.nan) for name in bound.names])
-    lower, upper = bound.to_parameters(bound.lower), bound.to_parameters(bound.upper)
-    for i in np.flatnonzero((values < lower) | (values > upper)):
+    lower = bound.to_parameters(bound.lower)
+    upper = bound.to_parameters(bound.upper)
+    outside = np.flatnonzero((values < lower) | (values > upper))
+    if len(outside) > 0:
+        i = outside[0]
         raise JaxcovError(
             f"The start for {bound.names[i]}, {values[i]:g}, is outside its bounds "
             f"{lower[i]:g}:{upper[i]:g}. Move it, or fit with {option('unconstrained', True)}."
@@ -169,13 +210,20 @@ def given_coordinates(bound: BoundModel, given: Mapping[str, float]) -> np.ndarr
     return bound.to_coordinates(values)
 
 
-def shape_grid(bound: BoundModel, variance: float, pinned: np.ndarray) -> np.ndarray:
-    candidates = [
-        np.array(slot.starts) * (variance if slot.in_variance_units else 1) if np.isnan(v) else [v]
-        for slot, v in zip(bound.free, pinned, strict=True)
-    ]
-    if np.prod([len(each) for each in candidates], dtype=float) <= _MOST_STARTS:
+def shape_grid(bound: BoundModel, variance: float, pinned: _Point) -> _Starts:
+    """Combine the parameters' candidate starts. One that is not NaN in `pinned` has only that."""
+    candidates = []
+    for slot, given in zip(bound.free, pinned, strict=True):
+        if not np.isnan(given):
+            candidates.append(np.array([given]))
+        elif slot.in_variance_units:
+            candidates.append(np.array(slot.starts) * variance)
+        else:
+            candidates.append(np.array(slot.starts))
+    n_combinations = np.prod([len(values) for values in candidates], dtype=float)
+    if n_combinations <= _MOST_STARTS:
         return np.array(list(itertools.product(*candidates)))
     # Too many to cross, so each parameter goes through its candidates in its own order.
     random = np.random.default_rng(0)
-    return np.column_stack([random.permutation(np.resize(c, _MOST_STARTS)) for c in candidates])
+    columns = [random.permutation(np.resize(values, _MOST_STARTS)) for values in candidates]
+    return np.column_stack(columns)

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcov.distance.prediction import Target
+from jaxcov.distance.prediction import Target, WeightRoot
 from jaxcov.errors import JaxcovError, option, require_choice
 from jaxcov.inference.whitening import inverse_root
 from jaxcov.models.cells import AnyArray
@@ -27,75 +27,112 @@ _Moments = TypeVar("_Moments", bound=MomentSet)
 
 
 class Weighting(eqx.Module):
-    """`W = root' root`. `xp` is numpy or jax.numpy."""
+    """One kind of weights, as a rule that gives any sample its `W = root' root`.
 
-    least_variance: AnyArray
+    In each method, `people` counts those behind each moment, and `xp` is numpy or jax.numpy. The
+    `variance` may be None unless the rule `needs_variance`.
+    """
+
+    least_variance: Float[AnyArray, ""]
     kind: str = eqx.field(static=True)
     centred: bool = eqx.field(static=True)
     least_people: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, moments: MomentSet, kind: str) -> Weighting:
-        least = np.array(_NO_VARIANCE * moments.typical_variance**2)
-        return cls(least, kind, moments.are_centred_products, min(moments.min_count, 2))
+        return cls(
+            least_variance=np.array(_NO_VARIANCE * moments.typical_variance**2),
+            kind=kind,
+            centred=moments.are_centred_products,
+            least_people=min(moments.min_count, 2),
+        )
 
     @property
     def needs_variance(self) -> bool:
+        """Whether the weights come from the moments' sampling variance."""
         return self.kind in ("diagonal", "optimal")
 
-    def usable(self, people: AnyArray, variance: SamplingVariance) -> Bool[AnyArray, " moments"]:
+    def usable(
+        self, people: Float[AnyArray, " moments"], variance: SamplingVariance | None
+    ) -> Bool[AnyArray, " moments"]:
+        """Mark the moments that can be given a weight."""
         usable = people >= self.least_people
         if self.centred and self.kind not in ("identity", "counts"):
-            usable &= people > 2
+            usable &= people > 2  # the centred products of two people are equal
         if self.needs_variance:
+            assert variance is not None
             usable &= variance.own_variances() > self.least_variance
         return usable
 
     def root(
-        self, people: AnyArray, usable: AnyArray, variance: SamplingVariance, xp: ModuleType
-    ) -> Float[AnyArray, "*moments moments"]:
-        """A vector if it is diagonal. It is 0 where not `usable`, and NaN if Omega is singular."""
+        self,
+        people: Float[AnyArray, " moments"],
+        usable: Bool[AnyArray, " moments"],
+        variance: SamplingVariance | None,
+        xp: ModuleType,
+    ) -> WeightRoot:
+        """Compute the root. It is 0 where not `usable`, and NaN if Omega is singular."""
         if self.kind == "identity":
             return usable.astype(float)
         if not self.needs_variance:
-            return xp.sqrt(people * usable * usable.sum() / (people * usable).sum())
+            # Weights by counts are scaled to a mean of 1.
+            counts = people * usable
+            return xp.sqrt(counts * usable.sum() / counts.sum())
+        assert variance is not None
         if self.kind == "diagonal":
             return usable * xp.where(usable, variance.variances(), 1) ** -0.5
-        omega = xp.where(usable & usable[:, None], variance.omega(), xp.eye(len(usable)))
+        both_usable = usable & usable[:, None]
+        omega = xp.where(both_usable, variance.omega(), xp.eye(len(usable)))
         return inverse_root(omega, xp) * usable
 
-    def target(self, replicate: Replicate, variance: SamplingVariance, xp: ModuleType) -> Target:
-        root = self.root(replicate.people, self.usable(replicate.people, variance), variance, xp)
+    def target(
+        self, replicate: Replicate, variance: SamplingVariance | None, xp: ModuleType
+    ) -> Target:
+        """Weight a replicate's moments."""
+        usable = self.usable(replicate.people, variance)
+        root = self.root(replicate.people, usable, variance, xp)
         return Target(replicate.values, root, replicate.cell_weights, replicate.cell_averages)
 
 
-def weigh(moments: _Moments, kind: str) -> tuple[_Moments, np.ndarray]:
-    """The observed moments that can be weighted this way, and their `root`."""
+def weigh(moments: _Moments, kind: str) -> tuple[_Moments, WeightRoot]:
+    """Return the observed moments that can be weighted this way, and the root of their weights."""
     require_choice("weighting", kind, WEIGHTS)
-    rule, units = Weighting.of(moments, kind), moments.n_units
+    rule = Weighting.of(moments, kind)
+    n_units = moments.n_units
+    # Each of these calls refuses if the moments lack what the weights need.
     if rule.needs_variance:
         moments.known_variance()
-    elif kind != "identity":
-        moments.counts("Weighting by " + ("the model" if kind in FROM_MODEL else "counts"))
-    if not (keep := rule.usable(_n(moments), moments.variance)).all():  # type: ignore[arg-type]
+    elif kind in FROM_MODEL:
+        moments.counts("Weighting by the model")
+    elif kind == "counts":
+        moments.counts("Weighting by counts")
+
+    usable = rule.usable(_people(moments), moments.variance)
+    if not usable.all():
         reason = "for having no sampling variance to weight by, as when they rest on two people"
-        moments = moments.keep(keep, reason)
-    if kind == "optimal" and (lack := too_few_rows(moments)):
-        raise JaxcovError(f"{lack} Use {option('weights', 'diagonal')}, or fewer moments.")
-    root = np.array(np.nan)
-    if not (kind == "optimal" and units and units <= len(moments)):
-        root = rule.root(_n(moments), np.ones(len(moments), bool), moments.variance, np)  # type: ignore[arg-type]
+        moments = moments.keep(usable, reason)
+    if kind == "optimal":
+        lack = too_few_rows(moments)
+        if lack is not None:
+            raise JaxcovError(f"{lack} Use {option('weights', 'diagonal')}, or fewer moments.")
+        if n_units and n_units <= len(moments):
+            raise _singular_omega(len(moments), n_units)
+    root = rule.root(_people(moments), np.ones(len(moments), bool), moments.variance, np)
     if np.isnan(root).any():
-        size = f" ({len(moments):,} moments on {units:,} independent units)" if units else ""
-        raise JaxcovError(
-            f"The covariance of the moments is singular{size}, so optimal weights do not exist. "
-            f"Use {option('weights', 'diagonal')}, or fewer moments."
-        )
+        raise _singular_omega(len(moments), n_units)
     return moments, root
 
 
+def _singular_omega(n_moments: int, n_units: int | None) -> JaxcovError:
+    size = f" ({n_moments:,} moments on {n_units:,} independent units)" if n_units else ""
+    return JaxcovError(
+        f"The covariance of the moments is singular{size}, so optimal weights do not exist. "
+        f"Use {option('weights', 'diagonal')}, or fewer moments."
+    )
+
+
 def too_few_rows(moments: MomentSet) -> str | None:
-    """Why the Omega in a suppressed file can't be inverted, if so."""
+    """Say why the Omega in a suppressed file cannot be inverted, if it cannot."""
     factor = moments.variance
     if not isinstance(factor, OmegaFactor) or len(factor.steps) >= ROWS_PER_MOMENT * len(moments):
         return None
@@ -105,5 +142,6 @@ def too_few_rows(moments: MomentSet) -> str | None:
     )
 
 
-def _n(moments: MomentSet) -> np.ndarray:
+def _people(moments: MomentSet) -> Float[np.ndarray, " moments"]:
+    """Count the people behind each moment. Where that is unknown, there are taken to be enough."""
     return np.full(len(moments), np.inf) if moments.n is None else moments.n

@@ -12,7 +12,7 @@ from jaxcov.distance.derivatives import Derivatives
 from jaxcov.distance.estimate import is_exact
 from jaxcov.distance.model_weights import FirstStep
 from jaxcov.distance.multistart import best_of, with_first
-from jaxcov.distance.overidentification import Frame, WeightedTest
+from jaxcov.distance.overidentification import ResidualSpace, WeightedTest
 from jaxcov.distance.prediction import Prediction, Target, whiten
 from jaxcov.distance.robust_variance import RobustVariance
 from jaxcov.distance.score_tests import FittedSample
@@ -103,7 +103,7 @@ class DistanceBatch(NamedTuple):
 class _Question(NamedTuple):
     """What is to be measured at one model's minimum, which is the same in every replicate."""
 
-    distance: Prediction
+    prediction: Prediction
     wanted: Wanted
     nulls: dict[str, Nulls]  # by the prefix of their rows
 
@@ -133,7 +133,7 @@ class _Linearized(NamedTuple):
 
     fitted: Float[Array, " moments"]
     jacobian: Float[Array, "moments k"]
-    frame: Frame | None  # for the weighted chi-square test
+    space: ResidualSpace | None  # for the weighted chi-square test
 
 
 def run_replicates(
@@ -168,14 +168,14 @@ def _solve(fitter: Fitter, targets: Target, count: Int[Array, ""]) -> dict[str, 
     """Fit a chunk of replicates. Return the minima by the prefix of their rows."""
     if fitter.first is not None:
         targets = fitter.first.reweigh(targets, count)
-    distance = fitter.solver.distance.without_guesses()
+    prediction = fitter.solver.prediction.without_guesses()
     wanted = Wanted() if fitter.wanted is None else fitter.wanted
 
     best = best_of(fitter.solver, targets, fitter.starts[None], count)
     nulls = {own.name: own.nulls for own in fitter.hypotheses}
     held = {own.name: own.restricted_fits(targets, best.x, count) for own in fitter.hypotheses}
     minima = _Minimum(targets, Fitted(best.x, best.status), held)
-    solved = {fitter.name: _Solved(_Question(distance, wanted, nulls), minima)}
+    solved = {fitter.name: _Solved(_Question(prediction, wanted, nulls), minima)}
 
     released = fitter.released
     if released is not None:
@@ -183,7 +183,7 @@ def _solve(fitter: Fitter, targets: Target, count: Int[Array, ""]) -> dict[str, 
         free = best_of(released, targets, starts, count)
         untested = wanted._replace(weighted=None, newey=False, boundary=fitter.released_boundary)
         minima = _Minimum(targets, Fitted(free.x, free.status), {})
-        solved[f"{fitter.name}.released"] = _Solved(_Question(distance, untested, {}), minima)
+        solved[f"{fitter.name}.released"] = _Solved(_Question(prediction, untested, {}), minima)
     return solved
 
 
@@ -204,7 +204,7 @@ def _measure_all(
         sample, own_sums, minima = replicate
         lines = list(map(_linearize, questions, minima))
         variance = measure.variance(sample, own_sums)
-        complements = [None if line.frame is None else line.frame.complement for line in lines]
+        complements = [None if line.space is None else line.space.complement for line in lines]
         if measure.knows_omega or any(complements) or wants_newey:
             variances = variance.formed(complements)
         else:
@@ -215,11 +215,11 @@ def _measure_all(
 
 
 def _linearize(question: _Question, minimum: _Minimum) -> _Linearized:
-    fitted, derivatives = question.distance.linearize(minimum.found.x, None)
+    fitted, derivatives = question.prediction.linearize(minimum.found.x, None)
     jacobian = derivatives.T
     test = question.wanted.weighted
-    frame = None if test is None else test.frame(jacobian, minimum.target.root, jnp)
-    return _Linearized(fitted, jacobian, frame)
+    space = None if test is None else test.residual_space(jacobian, minimum.target.root, jnp)
+    return _Linearized(fitted, jacobian, space)
 
 
 def _measure_one(
@@ -240,7 +240,7 @@ def _measure_one(
         found = found._replace(meat=meat)
     scores: dict[str, Array] = {}
     if wanted.robust is not None and wanted.boundary is not None:
-        derivatives = Derivatives(question.distance.for_batches(), target, target)
+        derivatives = Derivatives(question.prediction.for_batches(), target, target)
         sample = FittedSample.of(
             derivatives, wanted.boundary, wanted.robust, variance, found.x, jnp
         )
@@ -253,8 +253,8 @@ def _measure_one(
     if wanted.edges:
         group_gram, group_score = GroupSums.of(basis, residuals, wanted.edges, jnp)
         found = found._replace(group_gram=group_gram, group_score=group_score)
-    if wanted.weighted is not None and line.frame is not None:
-        found = found._replace(weighted=wanted.weighted.sums(line.frame, gaps, variance, jnp))
+    if wanted.weighted is not None and line.space is not None:
+        found = found._replace(weighted=wanted.weighted.sums(line.space, gaps, variance, jnp))
     if wanted.newey:
         whitened = inverse_root(variance.omega(), jnp) @ jnp.column_stack([line.jacobian, gaps])
         _, misfit = _qr(whitened)
