@@ -16,24 +16,25 @@ _ROUNDING = 1e-9  # in years, so that 2.9999999999 years of experience are 3
 
 
 def losses(selected: SelectedRows) -> pd.DataFrame:
+    """Tabulate the rows and people that each step left, and those that it lost."""
     return pd.DataFrame([asdict(step) for step in selected.steps])
 
 
 def losses_text(selected: SelectedRows) -> str:
     """The table of losses as it is printed: four columns of counts, and then the step."""
-    counts = [["Rows", "lost", "People", "lost"]]
-    words = ["Step"]
+    from tabulate import tabulate
+
+    # The headings go in as a row, since tabulate would widen the columns for headings of its own.
+    rows = [["Rows", "lost", "People", "lost", "Step"]]
     for step in selected.steps:
         rows_lost = f"{step.rows_lost:,}" if step.rows_lost else ""
         people_lost = f"{step.people_lost:,}" if step.people_lost else ""
-        counts.append([f"{step.rows:,}", rows_lost, f"{step.people:,}", people_lost])
-        words.append(f"{step.step}. {step.note}" if step.note else step.step)
-    widths = [max(map(len, column)) for column in zip(*counts, strict=True)]
-    lines = []
-    for cells, text in zip(counts, words, strict=True):
-        aligned = map(str.rjust, cells, widths)
-        lines.append("  ".join([*aligned, text]))
-    return "\n".join(lines)
+        words = f"{step.step}. {step.note}" if step.note else step.step
+        rows.append([f"{step.rows:,}", rows_lost, f"{step.people:,}", people_lost, words])
+    sides = ["right", "right", "right", "right", "left"]
+    return tabulate(
+        rows, tablefmt="plain", colalign=sides, disable_numparse=True, preserve_whitespace=True
+    )
 
 
 def as_notices(selected: SelectedRows) -> list[Notice]:
@@ -61,8 +62,11 @@ def mean_earnings(
 ) -> pd.DataFrame:
     """The mean of `y` by the columns `by` and whole years of `experience`, or else by period."""
     scheme = selected.scheme
-    names = [*by] if experience is None else [*by, experience]
-    for name in names or [scheme.time]:
+    names = list(by)
+    if experience is not None:
+        names.append(experience)
+    headings = names if names else [scheme.time]
+    for name in headings:
         if name in ("mean", "rows"):
             raise JaxcovError(
                 f"The table of means has its own column {name!r}, so no group can have that name. "
@@ -73,7 +77,8 @@ def mean_earnings(
     def in_block(rows: BlockRows) -> _CellSums:
         keys = {name: _as_labels(rows.output(name)) for name in by}
         if experience is not None:
-            keys[experience] = pd.array(np.floor(rows.numbers(experience) + _ROUNDING), "Int64")
+            whole_years = np.floor(rows.numbers(experience) + _ROUNDING)
+            keys[experience] = pd.array(whole_years, "Int64")
         if not keys:
             keys[scheme.time] = rows.wave
         columns = [pd.Series(key, name=name) for name, key in keys.items()]
@@ -84,7 +89,8 @@ def mean_earnings(
     cells = sums.index.to_frame(index=False)
     for name in categories:  # blocks have labels of their own, which are now put in one order
         labels = cells[name].astype(object)
-        cells[name] = pd.Categorical(labels, sorted(labels.dropna().unique(), key=natural))
+        in_order = sorted(labels.dropna().unique(), key=natural)
+        cells[name] = pd.Categorical(labels, in_order)
     if not names:
         waves = cells[scheme.time].to_numpy()
         cells[scheme.time] = period_column(scheme.calendar, scheme.waves, waves)
