@@ -12,7 +12,7 @@ from scipy import stats
 import jaxcov
 from jaxcov.cli import main
 from jaxcov.models import Permanent, Transitory
-from jaxcov.smm.jacobian import settled_slopes
+from jaxcov.smm.jacobian import settled_jacobian
 from jaxcov.smm.search import Scales
 
 pytestmark = pytest.mark.expects("no_standard_errors", "not_converged", "not_identified")
@@ -96,7 +96,7 @@ def test_a_faint_slope_is_told_from_noise(targets, faintest, found):
         slopes = np.linalg.qr(random.normal(size=(targets, 4))).Q * [1, 1, 1, faintest]
         slopes = slopes @ stats.ortho_group.rvs(4, random_state=random)
         noisy = slopes + random.normal(0, 0.08 / targets**0.5, (11, targets, 4))
-        kept = settled_slopes(lambda k, own=noisy: lambda x: x @ own[k].T, scales, 0 * plain)
+        kept = settled_jacobian(lambda k, own=noisy: lambda x: x @ own[k].T, scales, 0 * plain)
         full.append(np.linalg.matrix_rank(kept, 1e-9) == 4)
     assert found[0] <= np.mean(full) <= found[1]
 

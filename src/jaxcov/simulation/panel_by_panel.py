@@ -1,12 +1,13 @@
-"""A study's fits by likelihood, sampler or simulation. They run a panel at a time."""
+"""A study's fits by any method that does not run in a kernel. They run a panel at a time."""
 
 import threading
 from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
+from numpy.typing import ArrayLike
 
 from jaxcov.errors import JaxcovError
 from jaxcov.inference.findings import Findings
@@ -14,6 +15,7 @@ from jaxcov.inference.hypotheses import restriction_test
 from jaxcov.inference.trials import p_values
 from jaxcov.methods import OVERIDENTIFICATION, FitOptions, Method, Request
 from jaxcov.models.bound import BoundModel
+from jaxcov.models.cells import AnyArray
 from jaxcov.models.model import restricted
 from jaxcov.models.specification import model_to_data
 from jaxcov.moments.covariance_set import CovarianceSet
@@ -28,15 +30,21 @@ from jaxcov.simulation.process import Process
 from jaxcov.simulation.scoring import ranks_of_truth, true_nulls
 from jaxcov.simulation.truth import Truth, bind_to_design
 
+# A replicate's row holds its status as a position in this array.
 _STATUS = np.array(["converged", "not converged", "refused by the estimator"])
+_CONVERGED = 0
+_NOT_CONVERGED = 1
+_REFUSED = 2
+# About the working memory of one replicate, for each person and wave.
+_BYTES_PER_OBSERVATION = 200.0
 # A user's component has a dense likelihood, whose batches of factorisations must take turns.
 # `runtime.blocks.one_by_one` says why.
 _DENSE = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
-class LikelihoodArm:
-    """One case of the study."""
+class PanelByPanelArm:
+    """One case of the study: a true model, a model to fit, and a method."""
 
     name: str  # the prefix of its rows
     case: Case
@@ -46,6 +54,7 @@ class LikelihoodArm:
     tests: list[str]
 
     def fit(self, plan: Plan, moments: CovarianceSet, number: int) -> Findings:
+        """Fit the panel of replicate `number`, with a seed that is that replicate's own."""
         model = plan.fits[self.case.fit]
         seed = int(np.random.SeedSequence([plan.seed, number]).generate_state(1)[0])
         if plan.single_start and self.method.simulates:  # its search is most of its cost
@@ -62,27 +71,38 @@ class LikelihoodArm:
         data = moments if self.method.takes_covariances else moments.people
         return plan.estimate(model, data, self.method, request)
 
-    def row(self, plan: Plan, moments: CovarianceSet, number: int) -> dict[str, Any]:
-        # Each parameter's estimate, error, whether it is at a bound, and its true value's rank.
+    def row(self, plan: Plan, moments: CovarianceSet, number: int) -> dict[str, ArrayLike]:
+        """Fit one replicate, and return what a checkpoint keeps of it.
+
+        The table has a line for each parameter: its estimate, its standard error, whether it is at
+        a bound, and the rank of its true value.
+        """
         table = np.full((len(self.true), 4), np.nan)
+        estimates, std_errors, at_bound, ranks = table.T  # views, which fill the table
+        tested = np.full(len(self.tests), np.nan)
+        has_users_component = not model_to_data(plan.fits[self.case.fit])
         try:
-            with nullcontext() if model_to_data(plan.fits[self.case.fit]) else _DENSE:
+            with _DENSE if has_users_component else nullcontext():
                 found = self.fit(plan, moments, number)
-                tests = [_p_value(found, text) for text in self.tests]
+                outcomes = [_p_value(found, text) for text in self.tests]
                 if found.is_scored:
-                    table[:, 3] = _ranks(found, self.true)
+                    ranks[:] = _ranks(found, self.true)
         except JaxcovError:
-            return {"status": 2, "table": table, "p_values": np.full(len(self.tests), np.nan)}
-        errors = dict(zip(found.params, found.std_errors, strict=True))
-        for line, (name, true) in zip(table, self.true.items(), strict=True):
-            line[:3] = found.params[name], errors[name], found.flags.get(name) == "at bound"
+            return {"status": _REFUSED, "table": table, "p_values": tested}
+
+        std_error_of = dict(zip(found.params, found.std_errors, strict=True))
+        for line, (name, true) in enumerate(self.true.items()):
+            estimates[line] = found.params[name]
+            std_errors[line] = std_error_of[name]
+            at_bound[line] = found.flags.get(name) == "at bound"
             if found.posterior is not None and np.isfinite(true):
-                line[3] = np.mean(found.posterior[name] < true)
-        converged = found.convergence.converged
-        tested = np.array([p if converged else None for p in tests], float)
-        return {"status": int(not converged), "table": table, "p_values": tested}
+                ranks[line] = np.mean(found.posterior[name] < true)
+        if not found.convergence.converged:
+            return {"status": _NOT_CONVERGED, "table": table, "p_values": tested}
+        return {"status": _CONVERGED, "table": table, "p_values": np.array(outcomes, float)}
 
     def outcome(self, rows: Rows) -> Outcome:
+        """Read this case's results from the rows of all replicates."""
         estimates, errors, at_bound, ranks = np.moveaxis(rows[f"{self.name}.table"], -1, 0)
         return Outcome(
             case=self.case,
@@ -96,14 +116,17 @@ class LikelihoodArm:
         )
 
 
-def _ranks(found: Findings, true: dict[str, float]) -> np.ndarray:
+def _ranks(found: Findings, true: dict[str, float]) -> Float[np.ndarray, " parameters"]:
+    """Rank each true value by its score test, which tells whether the score interval covers it."""
     assert found.scores and found.scores.test
-    test = found.scores.test
-    nulls = true_nulls(test.bound, true)
+    refitter = found.scores.test
+    bound = refitter.bound
+    nulls = true_nulls(bound, true)
     if len(nulls.which) == 0:
-        return ranks_of_truth(test.bound, true, np.zeros(0))
-    scores = test.at(nulls, np.tile(test.x, (len(nulls.which), 1))).scores
-    return ranks_of_truth(test.bound, true, p_values(scores, nulls, test.bound, test.most_df))
+        return ranks_of_truth(bound, true, np.zeros(0))
+    starts = np.tile(refitter.x, (len(nulls.which), 1))
+    scores = refitter.at(nulls, starts).scores
+    return ranks_of_truth(bound, true, p_values(scores, nulls, bound, refitter.most_df))
 
 
 def _p_value(found: Findings, test: str) -> float | None:
@@ -113,19 +136,28 @@ def _p_value(found: Findings, test: str) -> float | None:
 
 
 @dataclass(frozen=True, eq=False)
-class LikelihoodBatch:
+class PanelByPanelBatch:
+    """All that `run_replicates` needs."""
+
     plan: Plan
     processes: dict[str, Process]
-    arms: list[LikelihoodArm]
+    arms: list[PanelByPanelArm]
 
 
-def run_replicates(batch: LikelihoodBatch, numbers: Any, count: Any) -> dict[str, Any]:
-    plan, rows = batch.plan, dict[str, list]()
-    for number, (truth, process) in product(numbers[:count].tolist(), batch.processes.items()):
-        moments = plan.moments(draw_histories(process, plan.design, plan.seed, number))
-        for arm in (arm for arm in batch.arms if arm.case.truth == truth):
-            for key, value in arm.row(plan, moments, number).items():
-                rows.setdefault(f"{arm.name}.{key}", []).append(value)
+def run_replicates(
+    batch: PanelByPanelBatch, numbers: Int[AnyArray, " chunk"], count: Int[AnyArray, ""]
+) -> dict[str, Shaped[AnyArray, "count ..."]]:
+    """Draw the first `count` of these replicates from each true model, and fit every case."""
+    plan = batch.plan
+    rows: dict[str, list[ArrayLike]] = {}
+    for number in numbers[:count].tolist():
+        for truth, process in batch.processes.items():
+            histories = draw_histories(process, plan.design, plan.seed, number)
+            moments = plan.moments(histories)
+            own_arms = [arm for arm in batch.arms if arm.case.truth == truth]
+            for arm in own_arms:
+                for key, value in arm.row(plan, moments, number).items():
+                    rows.setdefault(f"{arm.name}.{key}", []).append(value)
     return {key: np.array(values) for key, values in rows.items()}
 
 
@@ -155,26 +187,26 @@ def _tests(plan: Plan, method: Method, listed: list[str]) -> list[str]:
     return tests
 
 
-def set_up(experiment: Experiment, method: Method) -> tuple[Job, list[LikelihoodArm]]:
+def set_up(experiment: Experiment, method: Method) -> tuple[Job, list[PanelByPanelArm]]:
+    """Make the job that runs all of this method's fits, and the cases that read its rows."""
     plan = experiment.plan
-    arms: list[LikelihoodArm] = []
+    arms: list[PanelByPanelArm] = []
     for (label, truth), fit in product(experiment.truths.items(), plan.fits):
         case = Case(label, plan.design.n_people, fit, method.name, "")
         bound, true = _true_values(experiment, truth, fit, method)
         tests = _tests(plan, method, bound.listed)
-        arms.append(LikelihoodArm(str(len(arms)), case, method, true, bound.listed, tests))
+        arms.append(PanelByPanelArm(str(len(arms)), case, method, true, bound.listed, tests))
     # A refusal of the model or the options comes now, and the threads find the code compiled.
     for arm in arms[: len(plan.fits)]:
         arm.fit(plan, experiment.moments, 0)
+    processes = dict(zip(experiment.truths, experiment.processes, strict=True))
     job = Job(
         title=f"Monte Carlo by {method.name}, {plan.design.n_people:,} people",
         task=run_replicates,
-        data=LikelihoodBatch(
-            plan, dict(zip(experiment.truths, experiment.processes, strict=True)), arms
-        ),
+        data=PanelByPanelBatch(plan, processes, arms),
         chunk_size=method.fits_in_a_task,
         shared_bytes=0,
-        bytes_each=200.0 * plan.design.n_people * len(plan.design.waves),
+        bytes_each=_BYTES_PER_OBSERVATION * plan.design.n_people * len(plan.design.waves),
         fingerprint=lambda: plan.fingerprint(method.name),
         on_host=True,
     )

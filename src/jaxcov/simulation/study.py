@@ -13,11 +13,11 @@ from jaxcov.runtime import migrations
 from jaxcov.runtime.batch import Execution, Job, run_batch
 from jaxcov.runtime.checkpoint import fingerprint
 from jaxcov.runtime.precision import in_float64
-from jaxcov.simulation import likelihood, minimum_distance
+from jaxcov.simulation import minimum_distance, panel_by_panel
 from jaxcov.simulation.experiment import set_up_experiment
 from jaxcov.simulation.plan import OF_THE_MODEL, Outcome, Plan
 
-Arms = Sequence[minimum_distance.DistanceArm | likelihood.LikelihoodArm]
+Arms = Sequence[minimum_distance.DistanceArm | panel_by_panel.PanelByPanelArm]
 
 
 class _MethodJob(NamedTuple):
@@ -66,7 +66,7 @@ def _set_up(plans: list[Plan], replicates: int, how: Execution) -> list[_MethodJ
             if method.runs_in_kernel:
                 job, arms = minimum_distance.set_up(experiment, replicates, how.hardware)
             else:
-                job, arms = likelihood.set_up(experiment, method)
+                job, arms = panel_by_panel.set_up(experiment, method)
             jobs.append(_MethodJob(experiment.plan, replace(job, code=experiment.code), arms))
     return jobs
 

@@ -339,7 +339,7 @@ def _doubts(
         yield Notice("no_standard_errors", message)
     bound = problem.bound
     # One unit of the search is a fifth of the plausible range, so this interval spans two fifths.
-    search_unit = np.abs(bound.listed_derivative(x)) @ problem.scales.slope(x)
+    search_unit = np.abs(bound.listed_derivative(x)) @ problem.scales.derivative(x)
     weak = np.array(bound.listed)[found.std_errors > 0.5 * search_unit]
     if len(weak):
         message = (

@@ -14,7 +14,7 @@ from jaxcov.inference.assessment import Evidence
 from jaxcov.inference.findings import HypothesisTest, chi_squared_test
 from jaxcov.inference.identification import Identification
 from jaxcov.smm.gaps import WeightedGaps
-from jaxcov.smm.jacobian import settled_slopes
+from jaxcov.smm.jacobian import settled_jacobian
 from jaxcov.smm.search import Scales
 
 _FRESH_SIMULATIONS = 16
@@ -35,8 +35,8 @@ class Verdict:
         fresh = gaps.simulate.afresh(x, 1 + np.arange(_FRESH_SIMULATIONS))
         fitted = fresh.mean(axis=0)
         noise = (fresh - fitted) / np.sqrt(_FRESH_SIMULATIONS - 1)
-        by_u = settled_slopes(gaps.on_stream, scales, x)
-        return cls(gaps, fitted, noise, by_u / scales.slope(x))
+        by_u = settled_jacobian(gaps.on_stream, scales, x)
+        return cls(gaps, fitted, noise, by_u / scales.derivative(x))
 
     @property
     def simulation_error(self) -> Float[np.ndarray, " moments"]:
