@@ -13,17 +13,17 @@ import pandas as pd
 
 from jaxcov.api.result import Result
 from jaxcov.boundary import public
-from jaxcov.doubts import Accept
 from jaxcov.errors import announce
 from jaxcov.files import PathLike
 from jaxcov.inference.findings import HypothesisTest
+from jaxcov.keywords import grouped, takes
 from jaxcov.people.register.opening import input_files
 from jaxcov.report.record import plain
 from jaxcov.stata.conventions import interpret
 from jaxcov.stata.estimation import StataRun, run
 from jaxcov.stata.printout import fit_statistics, printout
 from jaxcov.stata.sample import SampleOptions, read_sample
-from jaxcov.tables.reading.options import ReadOptions
+from jaxcov.tables.reading.options import DoubtOptions, ReadOptions
 from jaxcov.tables.writing import check_output, write_table
 
 if TYPE_CHECKING:
@@ -84,11 +84,13 @@ class GmmcovearnResult:
         if averages is None:
             averages = np.full((len(lag), 3), np.nan)
         mean_experience, _, mean_product = averages.T
+        # For experience x at the earlier date, x (x + lag) less lag times x is its square.
+        mean_square = mean_product - lag * mean_experience
         table = pd.DataFrame(
             {
                 "moment": moments.values,
                 "aveexp": mean_experience,
-                "aveexp2": mean_product - lag * mean_experience,
+                "aveexp2": mean_square,
                 "nobsmoment": moments.n,
             }
         )
@@ -108,10 +110,10 @@ class GmmcovearnResult:
 
     def to_dict(self) -> dict[str, Any]:
         """What the command prints as JSON."""
-        saved = {
-            name: value.to_numpy() if isinstance(value, pd.Series | pd.DataFrame) else value
-            for name, value in self.saved.items()
-        }
+        saved = {}
+        for name, value in self.saved.items():
+            has_labels = isinstance(value, pd.Series | pd.DataFrame)
+            saved[name] = value.to_numpy() if has_labels else value
         more = {
             "sandwich_std_errors": Result(self._run.sandwich).std_errors.to_dict(),
             "least_squares_std_errors": Result(self._run.least_squares).std_errors.to_dict(),
@@ -129,6 +131,7 @@ class GmmcovearnResult:
 
 
 @public
+@takes(ReadOptions, DoubtOptions)
 def gmmcovearn(
     data: pd.DataFrame | PathLike,
     stub: str,
@@ -144,15 +147,7 @@ def gmmcovearn(
     stvalue: str | Sequence[float] | None = None,
     newdataname: PathLike | None = None,
     where: str | None = None,
-    frequency: str | None = None,
-    date_order: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header_row: int | None = None,
-    sheet: str | None = None,
-    columns: str | Sequence[str] | None = None,
-    accept: Accept = (),
+    **options: Any,
 ) -> GmmcovearnResult:
     """Run the Stata command of Doris, O'Neill and Sweetman (2010): equations (8) and (9).
 
@@ -172,9 +167,6 @@ def gmmcovearn(
             the lowest minimum from the original's start and from jaxcov's own is reported.
         newdataname: A file for `moments_table()`. With no suffix, it gets .dta.
         where: Stata's `if`.
-        frequency, date_order, delimiter, decimal, encoding, header_row, sheet, columns: As in
-            `read_panel`.
-        accept: Codes of doubts about the data, such as "survey_codes", to go on in spite of.
 
     Returns:
         An object that prints as gmmcovearn does. Its `saved` is Stata's `e()`, and its `result` is
@@ -198,17 +190,8 @@ def gmmcovearn(
         experience=experience,
         condition=where,
     )
-    reading = ReadOptions(
-        frequency=frequency,
-        date_order=date_order,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        header_row=header_row,
-        sheet=sheet,
-        columns=columns,
-    )
-    moments = read_sample(data, sample, reading, accept)
+    reading = grouped(ReadOptions, options)
+    moments = read_sample(data, sample, reading, options["accept"])
     result = GmmcovearnResult(run(moments, choice, stvalue))
     if newdataname is not None:
         write_table(result.moments_table(), newdataname)

@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxcov.boundary import public
-from jaxcov.doubts import Accept, accepted_codes
+from jaxcov.doubts import accepted_codes
 from jaxcov.errors import JaxcovError, option
 from jaxcov.files import PathLike
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.hypotheses import long_lag_test
+from jaxcov.keywords import grouped, takes
 from jaxcov.models.cells import Grid
 from jaxcov.models.kernel import CellMap
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.importing import import_moments
 from jaxcov.moments.storage import write_moments
 from jaxcov.moments.suppression import releasable, shown_errors, suppress, with_safe_variance
-from jaxcov.tables.reading.options import ReadOptions
+from jaxcov.tables.reading.options import DoubtOptions, ReadOptions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @public
@@ -53,7 +60,7 @@ class Moments:
         return self._set.__cells__()
 
     @property
-    def values(self) -> np.ndarray:
+    def values(self) -> Float[np.ndarray, " moments"]:
         """The covariances as an array, in the order of `to_frame()`."""
         return self._set.values.copy()
 
@@ -67,28 +74,30 @@ class Moments:
         return self._set.to_frame()
 
     @property
-    def std_errors(self) -> np.ndarray:
-        """Of each value, by person or cluster, with any first stage allowed for.
+    def std_errors(self) -> Float[np.ndarray, " moments"]:
+        """The standard error of each value, by person or cluster, with any first stage allowed for.
 
         After `suppress` they are clustered by atom, as in a file.
         """
         return shown_errors(self._set)
 
-    def plot(self, lags: int | Iterable[int] | None = None, *, ax: Any = None) -> Any:
+    def plot(self, lags: int | Iterable[int] | None = None, *, ax: Axes | None = None) -> Figure:
         """A figure of the covariances over time or experience, with any 95% bands.
 
         `lags` defaults to a few short ones, and `ax` to a new figure.
         """
         from jaxcov.report.figures import moments as figures
 
-        errors = np.nan if self._set.variance is None else self.std_errors
-        table = figures.moment_table(self._set, None).assign(std_error=errors)
-        table = figures.with_spans(figures.with_variables(table), self._set.scheme.calendar.unit)
-        return figures.plot_life_cycle(table, lags, ax, figures.of_changes(self._set.scheme))
+        scheme = self._set.scheme
+        std_errors = np.nan if self._set.variance is None else self.std_errors
+        table = figures.moment_table(self._set, None).assign(std_error=std_errors)
+        table = figures.with_variables(table)
+        table = figures.with_spans(table, scheme.calendar.unit)
+        return figures.plot_life_cycle(table, lags, ax, figures.of_changes(scheme))
 
     def select(
         self,
-        where: Callable[[pd.DataFrame], Any] | Any = None,
+        where: Callable[[pd.DataFrame], ArrayLike] | ArrayLike | None = None,
         *,
         min_lag: int = 0,
         max_lag: int | None = None,
@@ -102,7 +111,9 @@ class Moments:
             min_count: The fewest people that a moment may rest on.
         """
         lag = self._set.index.lag
-        keep = (lag >= min_lag) & (lag <= (np.inf if max_lag is None else max_lag))
+        keep = lag >= min_lag
+        if max_lag is not None:
+            keep &= lag <= max_lag
         if where is not None:
             mask = np.asarray(where(self.to_frame()) if callable(where) else where)
             if mask.dtype != bool or mask.shape != keep.shape:
@@ -128,7 +139,7 @@ class Moments:
         """
         return Moments(self._set.time_aggregated(unit))
 
-    def omega(self) -> np.ndarray:
+    def omega(self) -> Float[np.ndarray, "moments moments"]:
         """The sampling covariance matrix of `values`: equation (14).
 
         After `suppress` it is clustered by atom, as in a file.
@@ -155,25 +166,19 @@ class Moments:
 
 
 def set_of(moments: Moments) -> CovarianceSet:
+    """Return the record that the public object wraps."""
     return moments._set
 
 
 @public
+@takes(ReadOptions, DoubtOptions)
 def read_moments(
-    path: Any,
+    path: PathLike | pd.DataFrame,
     *,
     by: str | None = None,
     differences: bool | None = None,
-    omega: Any = None,
-    frequency: str | None = None,
-    date_order: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header_row: int | None = None,
-    sheet: str | None = None,
-    columns: str | Sequence[str] | None = None,
-    accept: Accept = (),
+    omega: PathLike | ArrayLike | None = None,
+    **options: Any,
 ) -> Moments:
     """Read `Moments` from a file or a data frame. What `Moments.save` wrote needs no options.
 
@@ -183,21 +188,10 @@ def read_moments(
         by: "time" (the default), "experience", or "entry", where `group` is the entry period.
         differences: The moments are of changes. The wave before the first is one period earlier.
         omega: Their sampling covariance, as an array or a file, in the order of the rows.
-        frequency, date_order, delimiter, decimal, encoding, header_row, sheet, columns: As in
-            `read_panel`.
-        accept: Codes of doubts about the data, such as "survey_codes", to go on in spite of.
     """
-    reading = ReadOptions(
-        frequency=frequency,
-        date_order=date_order,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        header_row=header_row,
-        sheet=sheet,
-        columns=columns,
-    )
-    return Moments(import_moments(path, by, differences, omega, reading, accepted_codes(accept)))
+    reading = grouped(ReadOptions, options)
+    accepted = accepted_codes(options["accept"])
+    return Moments(import_moments(path, by, differences, omega, reading, accepted))
 
 
 @public
@@ -213,7 +207,8 @@ def macurdy_test(moments: Moments, *, min_lag: int = 3) -> HypothesisTest:
         min_lag: The shortest lag in the mean.
 
     Returns:
-        The test's `statistic`, `df` and `p_value`. Its `note` gives the mean and its error.
+        The test's `statistic`, `df` and `p_value`. Its `note` gives the mean and its standard
+            error.
     """
     if not isinstance(moments, Moments) or not set_of(moments).scheme.differences:
         raise JaxcovError("MaCurdy's test is on growth. Use panel.moments(differences=True).")
