@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from jaxcov.api.plots import Plots
 from jaxcov.distance.refitter import ExactRefitter
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, as_bytes, as_path, protect_inputs, replace_together, writing
-from jaxcov.inference.findings import HypothesisTest
+from jaxcov.inference.findings import Findings, HypothesisTest
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.pools import Scheme
@@ -44,6 +43,7 @@ _FIGURES = {
     "draws": ("Distribution of the estimates", "Intervals are percentiles of the draws."),
     "objective": ("Profile of the objective", "A flat or second valley is a warning."),
 }
+# A fit to facts has no covariances to draw, so it has only these.
 _FIGURES_OF_FACTS = ("decomposition", "fit", "draws")
 _TABLES = ("params.csv", "moments.csv", "decomposition.csv", "estimates.dta", TABLE)
 _FILES = (RESULT, *_TABLES, "report.html")
@@ -60,11 +60,14 @@ class Folder:
     inputs: dict[str, str | None]
 
     def write(self, fit: Fit, tests: Sequence[HypothesisTest] = ()) -> None:
+        """Write one fit's files, in place of any earlier fit's."""
         self._check(grouped=False)
         self._replace(self._contents(fit, tests))
 
-    def write_groups(self, fits: Mapping[str, Fit], tests: Mapping[str, Sequence]) -> None:
-        """A folder for each group, and one table of them all."""
+    def write_groups(
+        self, fits: Mapping[str, Fit], tests: Mapping[str, Sequence[HypothesisTest]]
+    ) -> None:
+        """Write a folder for each group, and one table of them all."""
         self._check(grouped=True)
         findings = {group_words(label): fit.for_files().findings for label, fit in fits.items()}
         table = as_bytes(side_by_side(findings).to_latex())
@@ -83,14 +86,18 @@ class Folder:
         group: str = "",
         table: bytes | None = None,
     ) -> dict[Path, bytes]:
-        """`result.json` comes first, since a later fit finds the rest by it."""
+        """Make all the files of one fit, in memory.
+
+        `result.json` comes first, since a later fit finds the rest by it. A group's fit has an
+        `inner` folder, the name of its `group`, and the `table` of all groups.
+        """
         fit = fit.for_files()
         findings = fit.findings
-        draws, sampler = findings.draws, findings.details.get("sampler", {})
-        origin = provenance(self.command, self.inputs, draws.seed if draws else sampler.get("seed"))
-        drawn = [_picture(name, fit) for name in _FIGURES]
-        pictures = [picture for picture, _ in drawn if picture]
-        title = f"Earnings process: {findings.model_name}" + (group and f", {group}")
+        origin = provenance(self.command, self.inputs, _seed(findings))
+        pictures, figure_files = _draw_figures(fit)
+        title = f"Earnings process: {findings.model_name}"
+        if group:
+            title += f", {group}"
         outcomes = [("Test", str(test)) for test in tests]
         texts = {
             "params.csv": csv_text(parameter_table(findings).reset_index()),
@@ -104,10 +111,15 @@ class Folder:
             texts["decomposition.csv"] = csv_text(fit.decomposition(None))
         files = {name: as_bytes(text) for name, text in texts.items()}
         files["estimates.dta"] = stata_bytes(findings)
-        files |= {name: content for _, figures in drawn for name, content in figures.items()}
-        details = {"provenance": origin, "tests": [asdict(test) for test in tests]}
-        details["written"] = inventory(inner, files, table)
-        saved = fit.having(details={**findings.details, **details}).saved_text()
+        files |= figure_files
+
+        details = {
+            **findings.details,
+            "provenance": origin,
+            "tests": [asdict(test) for test in tests],
+            "written": inventory(inner, files, table),
+        }
+        saved = fit.having(details=details).saved_text()
         files = {RESULT: as_bytes(saved)} | files
         return {self.path / inner / name: content for name, content in files.items()}
 
@@ -122,23 +134,29 @@ class Folder:
                 _make(folder)
             replace_together(contents, earlier)
         finally:
-            for folder in sorted(touched - {self.path, *self.path.parents}, reverse=True):
+            inner_folders = touched - {self.path, *self.path.parents}
+            for folder in sorted(inner_folders, reverse=True):
                 with suppress(OSError):  # unless it is empty
                     folder.rmdir()
 
     def _earlier(self) -> dict[Path, bool]:
+        """Find the files that an earlier fit wrote here."""
         with writing(self.path):
             return earlier_files(self.path, _names())
 
     def _check(self, grouped: bool) -> None:
-        nearest = next(p for p in (self.path, *self.path.absolute().parents) if os.path.lexists(p))
+        """Refuse a folder that can't be written, or where another's files would be replaced."""
+        upwards = (self.path, *self.path.absolute().parents)
+        nearest = next(filter(os.path.lexists, upwards))
         if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
             raise JaxcovError(f"{nearest} is not a folder that you can write in. Choose another.")
-        paths, earlier = [self.path / name for name in _names()], self._earlier()
+        paths = [self.path / name for name in _names()]
+        earlier = self._earlier()
         self._protect([*paths, *earlier])
         require_ours([self.path / TABLE] if grouped else paths, earlier)
 
     def _protect(self, paths: Iterable[Path]) -> None:
+        """Refuse to replace or remove a file that the fit read."""
         for path in paths:
             protect_inputs(path, map(locate, self.inputs))
 
@@ -146,6 +164,7 @@ class Folder:
 def open_folder(
     path: PathLike, inputs: Iterable[PathLike], command: str | None, grouped: bool = False
 ) -> Folder:
+    """Check a destination, and take the fingerprints of the inputs."""
     if not os.fspath(path):
         raise JaxcovError("The output folder's name is empty. Use . for the current folder.")
     folder = Folder(as_path(path), command, fingerprints(inputs))
@@ -153,13 +172,21 @@ def open_folder(
     return folder
 
 
+def _seed(findings: Findings) -> int | None:
+    """Return the seed of the bootstrap or of the sampler, if the fit had either."""
+    if findings.draws is not None:
+        return findings.draws.seed
+    return findings.details.get("sampler", {}).get("seed")
+
+
 def _outline(fit: Fit) -> ModelOutline:
+    """Gather the model's equations for the page. A user's own model may not have been saved."""
     if fit.findings.model is None:
         return ModelOutline([], set())
-    lines = [
-        line for declaration in rebind(fit.findings).declarations for line in declaration.equations
-    ]
-    return ModelOutline(lines, loading_names(fit.findings))
+    equations: list[str] = []
+    for declaration in rebind(fit.findings).declarations:
+        equations += declaration.equations
+    return ModelOutline(equations, loading_names(fit.findings))
 
 
 def _make(path: Path) -> None:
@@ -170,58 +197,80 @@ def _make(path: Path) -> None:
 
 
 def _names() -> list[str]:
-    """Of every file that one fit may have."""
-    return [*_FILES, *(file for name in _FIGURES for file in _figure_files(name))]
+    """List every file that one fit may have."""
+    names = list(_FILES)
+    for figure in _FIGURES:
+        names += _figure_files(figure)
+    return names
 
 
 def _figure_files(name: str) -> tuple[str, str]:
     return f"figures/{name}.pdf", f"figures/{name}.png"
 
 
+def _draw_figures(fit: Fit) -> tuple[list[Picture], dict[str, bytes]]:
+    """Draw every figure that this fit has, for the page and as files."""
+    pictures = []
+    files: dict[str, bytes] = {}
+    for name in _FIGURES:
+        picture, own_files = _picture(name, fit)
+        if picture is not None:
+            pictures.append(picture)
+        files |= own_files
+    return pictures, files
+
+
 def _picture(name: str, fit: Fit) -> tuple[Picture | None, dict[str, bytes]]:
-    """For the page, and as files."""
+    """Draw one figure. If it is refused, the page gives the reason in its place."""
     title, caption = _FIGURES[name]
     if name == "life_cycle" and not _follows_experience(fit.findings.dates.scheme):
         title = "Covariances over time"
     try:
-        if (options := _options(name, fit)) is None:
+        options = _options(name, fit)
+        if options is None:
             return None, {}
+        draw = getattr(Plots(fit), name)
         with off_screen():
-            figure = getattr(Plots(fit), name)(**options)
+            figure = draw(**options)
     except JaxcovError as error:
         return Picture(title, str(error)), {}
-    caption += " Cohorts are averaged." * options.get("pooled", False)
+    if options.get("pooled"):
+        caption += " Cohorts are averaged."
     pdf, png = rendered(figure)
-    files = dict(zip(_figure_files(name), (pdf, png), strict=True))
-    return Picture(title, caption, png, figure.get_figwidth()), files
+    pdf_file, png_file = _figure_files(name)
+    return Picture(title, caption, png, figure.get_figwidth()), {pdf_file: pdf, png_file: png}
 
 
 def _follows_experience(scheme: Scheme) -> bool:
     return scheme.has_experience and scheme.by != "time"
 
 
-def _options(name: str, fit: Fit) -> dict[str, Any] | None:
-    """The keywords for a figure, or None if this kind of result has no such figure."""
+def _options(name: str, fit: Fit) -> dict[str, object] | None:
+    """Choose the keywords for a figure, or None if this kind of result has no such figure."""
     findings = fit.findings
     if not isinstance(findings.moments, CovarianceSet) and name not in _FIGURES_OF_FACTS:
         return None
     if name == "decomposition" and findings.simulation_error is not None:
         return {} if fit.decomposes else None
     if name in ("life_cycle", "lag_profiles", "residuals"):
-        cohorts, n = (
-            len(np.unique(findings.dates.index.group)),
-            len(findings.dates.scheme.variables),
-        )
-        return {"pooled": cohorts > 1 and cohorts * n**2 > _MOST_COHORTS}
+        n_cohorts = len(np.unique(findings.dates.index.group))
+        n_panels = n_cohorts * len(findings.dates.scheme.variables) ** 2
+        return {"pooled": n_cohorts > 1 and n_panels > _MOST_COHORTS}
     if name in ("loadings", "variances"):
         return {} if families(findings, name.removesuffix("s"), 0.95) else None
     if name == "draws":
         return None if findings.draws is None and findings.posterior is None else {}
-    if name != "objective":
-        return {}
+    if name == "objective":
+        return _objective_options(findings)
+    return {}
+
+
+def _objective_options(findings: Findings) -> dict[str, object] | None:
+    """Profile the objective over a `rho`, or else over the first parameter."""
     # A large model takes seconds to refit at each value, so that is left to the user.
     refitter = findings.refitter
     if not isinstance(refitter, ExactRefitter) or refitter.problem.solver.large:
         return None
     names = refitter.bound.names
-    return {"param": next((n for n in names if n.rpartition(".")[2] == "rho"), names[0])}
+    rhos = [name for name in names if name.rpartition(".")[2] == "rho"]
+    return {"param": rhos[0] if rhos else names[0]}

@@ -28,7 +28,11 @@ from jaxcov.simulation.study import run_study
 
 TrueModels = ModelLike | Result | Mapping[str, Result | tuple[ModelLike, Any]]
 Methods = str | Method | Iterable[str | Method] | Mapping[str, Mapping[str, Any]]
+_Truths = dict[str, tuple[Model, dict[str, float]]]
+
+# The study settles these options for all its methods.
 _OF_THE_STUDY = ("shocks", "periods", "device", "client", "checkpoint")
+# The options for moments, with their defaults. A checkpoint's fingerprint holds them.
 _MOMENTS = {
     "by": "time",
     "differences": False,
@@ -67,7 +71,7 @@ def montecarlo(
     seed: int = 0,
     chunk_size: int | None = None,
     device: str | None = None,
-    client: Any = None,
+    client: object = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -122,52 +126,76 @@ def montecarlo(
         checkpoint=checkpoint,
         progress=progress,
     )
-    truths, taken = _truths(model, params), moment_options(moments)
-    entries = entries if entries is None else several("entry period", entries)
+    truths = _truths(model, params)
+    taken = moment_options(moments)
+    means_of = taken.pop("means_of")
+    if fit is None:
+        fit = {label: true for label, (true, _) in truths.items()}
+    if entries is not None:
+        entries = several("entry period", entries)
     layout = Layout(periods, first, entry_every, entries, attrition, like, annual)
     settings: dict[str, Any] = {
         "truths": truths,
         "shocks": dict(shocks) if isinstance(shocks, Mapping) else shocks,
         "controls": controls,
-        "means_of": taken.pop("means_of"),
+        "means_of": means_of,
         "taken": taken,
-        "fits": labelled_models(
-            {label: m for label, (m, _) in truths.items()} if fit is None else fit
-        ),
+        "fits": labelled_models(fit),
         "weights": several("weighting", weights, WEIGHTS),
         "methods": _methods(methods),
         "estimate": estimate,
         "constrained": shared.constrained,
         "se": shared.se,
         "max_iterations": int(shared.max_iterations),
-        "tests": None
-        if tests is None
-        else tuple(map(str, several("test", tests) if tests else ())),
+        "tests": _tests(tests),
         "shortcut": bool(shortcut),
         "single_start": bool(single_start),
         "admissible": shared.admissible_only,
         "intervals": shared.intervals,
     }
-    leader = next(iter(model.values())) if isinstance(model, Mapping) else model
-    leader = leader[0] if isinstance(leader, tuple | list) else leader
-    designs = [layout.design(size, seed, leader) for size in several("sample size", people)]
+    first_truth = _first_truth(model)
+    designs = [layout.design(size, seed, first_truth) for size in several("sample size", people)]
     plans = [Plan(design=design, seed=int(seed), **settings) for design in designs]
-    study = Study(tuple(run_study(plans, replicates, how)), int(seed), bool(shortcut))
+    outcomes = run_study(plans, replicates, how)
+    study = Study(tuple(outcomes), int(seed), bool(shortcut))
     announce(study.warnings)
     return study
 
 
 def several(kind: str, given: Any, choices: Iterable[str] | None = None) -> tuple[Any, ...]:
-    many = isinstance(given, Iterable) and not isinstance(given, str)
-    items = list(given) if many else [given]
+    """Take one item or a list of them, and drop repeats. Messages call an item by its `kind`."""
+    is_list = isinstance(given, Iterable) and not isinstance(given, str)
+    items = list(given) if is_list else [given]
     if not items:
         raise JaxcovError(f"Give at least one {kind}, but the list is empty.")
-    for item in items if choices else ():
-        require_choice(kind, item, choices or ())
-    return tuple(item for i, item in enumerate(items) if item not in items[:i])
+    distinct = []
+    for item in items:
+        if choices:
+            require_choice(kind, item, choices)
+        if item not in distinct:
+            distinct.append(item)
+    return tuple(distinct)
 
 
-def _truths(given: TrueModels, params: Values | None) -> dict[str, tuple[Model, dict[str, float]]]:
+def _tests(given: str | Iterable[str] | None) -> tuple[str, ...] | None:
+    """List the tests to run. None asks for the default, and an empty list for no test."""
+    if given is None:
+        return None
+    if not given:
+        return ()
+    return tuple(str(test) for test in several("test", given))
+
+
+def _first_truth(given: TrueModels) -> ModelLike | Result:
+    """Return the first true model as it was given. A result may supply the panel's pattern."""
+    first = next(iter(given.values())) if isinstance(given, Mapping) else given
+    if isinstance(first, tuple | list):
+        return first[0]
+    return first
+
+
+def _truths(given: TrueModels, params: Values | None) -> _Truths:
+    """Find each true model and its values, by label."""
     if not isinstance(given, Mapping):
         model, values = true_model(given, params)
         return {model.name: (model, values)}
@@ -179,7 +207,10 @@ def _truths(given: TrueModels, params: Values | None) -> dict[str, tuple[Model, 
     return {str(label): true_model(*pair) for label, pair in zip(given, pairs, strict=True)}
 
 
-def labelled_models(given: Any) -> dict[str, Model]:
+def labelled_models(
+    given: ModelLike | Iterable[ModelLike] | Mapping[str, ModelLike],
+) -> dict[str, Model]:
+    """Find the models to fit. Those that were given no labels go by their names."""
     if isinstance(given, Mapping):
         return {str(label): find_model(given[label]) for label in several("model to fit", given)}
     models = [find_model(each) for each in several("model to fit", given)]
@@ -211,7 +242,7 @@ def _methods(given: Methods) -> tuple[Method, ...]:
 
 
 def _require_own_options(method: Method) -> None:
-    """Refuse those that the study itself settles."""
+    """Refuse any option of the method that the study itself settles."""
     for name in given_options(method):
         if name in _OF_THE_STUDY or method.runs_in_kernel:
             raise JaxcovError(
@@ -221,11 +252,14 @@ def _require_own_options(method: Method) -> None:
 
 
 def moment_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
-    if not isinstance(given, Mapping | None):
+    """Check the options for moments, and fill in their defaults."""
+    if given is None:
+        given = {}
+    if not isinstance(given, Mapping):
         raise JaxcovError('moments takes options by name, as in moments={"by": "entry"}.')
-    for name in given or {}:
+    for name in given:
         require_choice("option for moments", name, (*_MOMENTS, "span"))
-    options = _MOMENTS | whole(given or {})
+    options = _MOMENTS | whole(given)
     if options.get("span") is None:  # so that a checkpoint without it keeps its fingerprint
         options.pop("span", None)
     require_count("min_count", options["min_count"], 1)

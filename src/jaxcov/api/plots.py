@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxcov.boundary import public
 from jaxcov.errors import require_choice
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Labels = int | str | Iterable[int | str] | None
+_Names = str | Iterable[str] | None
 
 
 @public
@@ -45,7 +47,8 @@ class Plots:
     _fit: Fit
 
     def __repr__(self) -> str:
-        return f"<Figures: {', '.join(name for name in vars(Plots) if name[0] != '_')}>"
+        names = [name for name in vars(Plots) if not name.startswith("_")]
+        return f"<Figures: {', '.join(names)}>"
 
     def decomposition(
         self,
@@ -74,8 +77,13 @@ class Plots:
         method = None if level else "wald"
         table = self._fit.decomposition(by, level or USUAL_LEVEL, method, **choices)
         table = chosen_groups(table, cohorts)
-        remark = self._changes + f" at experience {experience}" * (experience is not None)
-        remark += f", less that in {since}" * (since is not None) + ", counterfactual" * bool(hold)
+        remark = self._changes
+        if experience is not None:
+            remark += f" at experience {experience}"
+        if since is not None:
+            remark += f", less that in {since}"
+        if hold:
+            remark += ", counterfactual"
         with self._on(ax, label):
             return plot_decomposition(
                 self._apart(table), ax, shares=shares, level=level, remark=remark
@@ -139,7 +147,7 @@ class Plots:
 
     def loadings(
         self,
-        names: Any = None,
+        names: _Names = None,
         *,
         level: float = 0.95,
         ax: Axes | None = None,
@@ -156,7 +164,7 @@ class Plots:
 
     def variances(
         self,
-        names: Any = None,
+        names: _Names = None,
         *,
         level: float = 0.95,
         ax: Axes | None = None,
@@ -168,7 +176,9 @@ class Plots:
         """
         return self._families("variance", names, level, ax, label)
 
-    def draws(self, params: Any = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
+    def draws(
+        self, params: _Names = None, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Figure:
         """A figure with histograms of the bootstrap's replicates, or of a posterior's draws.
 
         Args:
@@ -180,13 +190,17 @@ class Plots:
         failed = 0 if findings.posterior else self._fit.replicates().failed
         table = parameter_table(replace(findings, intervals="wald"), level)
         draws = pd.DataFrame(usable_draws(findings), columns=table.index)
-        label = f"{len(draws):,} draws" + (f"; {failed:,} more failed" if failed else "")
+        label = f"{len(draws):,} draws"
+        if failed:
+            label += f"; {failed:,} more failed"
         interval = table[["lower", "upper"]].T
         marks = {"estimate": table[["estimate"]].T, f"{100 * level:g}% interval": interval}
         draws = draws.replace(np.inf, np.nan)
         return plot_distributions({label: draws}, marks, params, ax)
 
-    def objective(self, param: str, values: Any = None, *, ax: Axes | None = None) -> Figure:
+    def objective(
+        self, param: str, values: ArrayLike | None = None, *, ax: Axes | None = None
+    ) -> Figure:
         """A figure of the lowest objective with `param` held at each of `values`, on `ax` if given.
 
         By default they lie around its estimate. Those that the score test of equation (25) accepts
@@ -204,28 +218,35 @@ class Plots:
         return plot_objective(profile, param, table["estimate"][param], pieces, ax)
 
     def _families(
-        self, kind: str, names: Any, level: float, ax: Axes | None, label: str | None
+        self, kind: str, names: _Names, level: float, ax: Axes | None, label: str | None
     ) -> Figure:
+        """Draw the families of parameters of one `kind`, which is "loading" or "variance"."""
         found = families(self._fit.at_level(level), kind, level)
         with self._on(ax, label):
             return plot_families(found, kind, names, level, ax)
 
     @property
     def _table(self) -> pd.DataFrame:
+        """Each moment with its fitted value."""
         return moments.moment_table(self._fit.findings.covariances, self._fit.findings.fitted)
 
     @property
     def _changes(self) -> str:
+        """The words that a title gains if the moments are of changes."""
         return moments.of_changes(self._fit.findings.dates.scheme)
 
     def _on(self, ax: Axes | None, label: str | None) -> AbstractContextManager[None]:
+        """Draw on `ax`, under this `label` or else under the model's name."""
         return drawing_on(ax, label or self._fit.findings.model_name)
 
     def _apart(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Give each variable, and each length of change, a panel of its own."""
         unit = self._fit.findings.dates.scheme.calendar.unit
         return moments.with_spans(moments.with_variables(table), unit)
 
-    def _moments(self, cohorts: Any, pooled: bool, spans: bool = True) -> pd.DataFrame:
+    def _moments(self, cohorts: Labels, pooled: bool, spans: bool = True) -> pd.DataFrame:
+        """Tabulate the moments to draw. Without `spans`, changes of all lengths share a panel."""
         table = chosen_groups(self._table, cohorts)
-        table = moments.pool_cohorts(table) if pooled else table
+        if pooled:
+            table = moments.pool_cohorts(table)
         return self._apart(table) if spans else moments.with_variables(table)

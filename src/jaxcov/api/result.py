@@ -26,6 +26,7 @@ from jaxcov.report.record import plain, to_record
 from jaxcov.report.stata_file import is_stata, stata_bytes
 from jaxcov.report.summary import Summary, summarize
 
+# What `to_dict` can include.
 EXTRAS = ("decomposition", "cov")
 
 
@@ -67,7 +68,7 @@ class Result(ResultInference, ResultLikelihood, Publishing):
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The estimates' covariance, by default from equation (45). NaN where there is no error."""
+        """The estimates' covariance, by default from equation (45). NaN with no standard error."""
         names = self.params.index
         return pd.DataFrame(uncertainty.covariance(self._findings), names, names)
 
@@ -148,7 +149,7 @@ class Result(ResultInference, ResultLikelihood, Publishing):
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each parameter: estimate, std_error, z, p_value, lower, upper and note.
 
-        `level` is that of the interval. The note says why an error is missing.
+        `level` is that of the interval. The note says why a standard error is missing.
         """
         return uncertainty.parameter_table(self._fit.at_level(level), level)
 
@@ -165,10 +166,13 @@ class Result(ResultInference, ResultLikelihood, Publishing):
     def to_dict(self, *, include: str | Iterable[str] = ()) -> dict[str, Any]:
         """What the command prints as JSON. It can `include` "decomposition" and "cov"."""
         record = to_record(self._findings)
-        for name in [include] if isinstance(include, str) else include:
+        names = [include] if isinstance(include, str) else include
+        for name in names:
             require_choice("extra", name, EXTRAS)
-            extra = self.cov.to_dict() if name == "cov" else self.decomposition().to_dict("list")
-            record[name] = plain(extra)
+            if name == "cov":
+                record[name] = plain(self.cov.to_dict())
+            else:
+                record[name] = plain(self.decomposition().to_dict("list"))
         return record
 
     def save(self, path: PathLike) -> None:
@@ -179,7 +183,8 @@ class Result(ResultInference, ResultLikelihood, Publishing):
         moments.
         """
         if not is_stata(path):
-            return write_text(path, self._fit.saved_text())
+            write_text(path, self._fit.saved_text())
+            return
         content = stata_bytes(self._findings)
         with replacing(path) as scratch:
             scratch.write_bytes(content)
@@ -254,18 +259,18 @@ class Result(ResultInference, ResultLikelihood, Publishing):
             period, cohort, accept: As in `markov_chain`.
 
         Returns:
-            A `Result`, with errors by the delta method.
+            A `Result`, with standard errors by the delta method.
         """
         from jaxcov.report.macro.frequency import convert
 
-        result = Result(
-            convert(self._findings, unit, observed, period, cohort, accepted_codes(accept))
-        )
+        converted = convert(self._findings, unit, observed, period, cohort, accepted_codes(accept))
+        result = Result(converted)
         announce(result.warnings)
         return result
 
 
 def fit_of(result: Result) -> Fit:
+    """Return the record that the public object wraps."""
     return result._fit
 
 

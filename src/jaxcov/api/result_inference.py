@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,8 @@ from jaxcov.runtime.batch import Execution
 
 
 class ResultInference:
+    """The part of `Result` that resamples and tests."""
+
     def __init__(self, findings: Findings, tables: dict[str, pd.DataFrame] | None = None) -> None:
         self._fit = Fit(findings, tables or {})
 
@@ -37,7 +39,7 @@ class ResultInference:
         seed: int = 0,
         chunk_size: int | None = None,
         device: str | None = None,
-        client: Any = None,
+        client: object = None,
         checkpoint: PathLike | None = None,
         progress: bool | None = None,
         blocks: int | None = None,
@@ -57,11 +59,11 @@ class ResultInference:
             progress: Show a bar. The default is to do so on a terminal or in a notebook.
             blocks: Draw from this many random blocks of people, such as 64, in place of single
                 people, after Rao and Wu (1988). A replicate then costs the same at any size of
-                panel, and errors are noisier. It is for fits that match covariances.
+                panel, and standard errors are noisier. It is for fits that match covariances.
 
         Returns:
-            A new `Result` with the same estimates, whose errors come from its `draws`. Score
-                intervals stay, as they cover better. Wald's give way to percentiles.
+            A new `Result` with the same estimates, whose standard errors come from its `draws`.
+                Score intervals stay, as they cover better. Wald's give way to percentiles.
 
         Example:
             >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
@@ -78,11 +80,12 @@ class ResultInference:
         )
         refitter = self._fit.refitter("The bootstrap")
         draws = bootstrap(refitter, Resampling(replicates, seed, how, blocks))
-        kept = [n for n in self._fit.findings.notices if not n.code.startswith("bootstrap_")]
-        new = bootstrap_notices(self._fit.findings, draws)
+        findings = self._fit.findings
+        # What an earlier bootstrap warned of does not hold for these draws.
+        kept = [notice for notice in findings.notices if not notice.code.startswith("bootstrap_")]
+        new = bootstrap_notices(findings, draws)
         announce(new)
-        findings = replace(self._fit.findings, draws=draws, notices=(*kept, *new))
-        return type(self)(findings)
+        return type(self)(replace(findings, draws=draws, notices=(*kept, *new)))
 
     def wald_test(self, restrictions: str, *, method: str | None = None) -> HypothesisTest:
         """Test restrictions, by default with the score tests behind the intervals: equation (25).
@@ -112,7 +115,7 @@ class ResultInference:
         bootstrap: int = 999,
         seed: int = 0,
         device: str | None = None,
-        client: Any = None,
+        client: object = None,
         progress: bool | None = None,
     ) -> HypothesisTest:
         """Test restrictions by the rise in the objective, against replicates: equation (27).
@@ -134,7 +137,7 @@ class ResultInference:
     def delta_method(
         self, function: str | Expression, *, level: float = 0.95, method: str | None = None
     ) -> pd.DataFrame:
-        """Estimate a function of the parameters, with its error from equation (22) or the draws.
+        """Estimate a function of the parameters, with a standard error by equation (22) or draws.
 
         Args:
             function: Text such as `"var_shock / (1 - rho^2)"`, or any JAX function of a dict of the
@@ -171,11 +174,10 @@ class ResultInference:
         if bootstrap is not None:
             refitter = self._fit.distance_refitter("This test")
             return recentred_test(refitter, Resampling(bootstrap, seed, Execution()))
-        stored = (
-            self._fit.findings.newey if method == "newey" else self._fit.findings.overidentification
-        )
+        findings = self._fit.findings
+        stored = findings.newey if method == "newey" else findings.overidentification
         # A fit leaves out a test that is slow, but it can be had now.
-        can_compute = isinstance(self._fit.findings.refitter, ExactRefitter)
+        can_compute = isinstance(findings.refitter, ExactRefitter)
         if stored and (stored.statistic is not None or not can_compute):
             return stored
         estimate = self._fit.exact_refitter("This test").estimate
@@ -201,7 +203,8 @@ class ResultInference:
         estimate = self._fit.distance_refitter("Sensitivity").estimate
         findings = self._fit.findings
         moments = findings.moments
-        matrix = estimate.sensitivity() @ estimate.problem.bound.listed_derivative(estimate.x).T
+        jacobian = estimate.problem.bound.listed_derivative(estimate.x)
+        matrix = estimate.sensitivity() @ jacobian.T
         if standardized:
             matrix *= np.sqrt(moments.known_variance().variances())[:, None]
         unidentified = [findings.flags.get(name) == "not identified" for name in findings.params]
@@ -237,7 +240,7 @@ class ResultInference:
 
 
 def findings_of(other: object, taker: str) -> Findings:
-    """Those of a result that the function called `taker` was given."""
+    """Return the findings of `other`, or refuse it in the name of the function `taker`."""
     if not isinstance(other, ResultInference):
         raise JaxcovError(f"{taker} takes another fit's result, not {type(other).__name__}.")
     return other._fit.findings

@@ -6,10 +6,11 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int, Shaped
 
 from jaxcov.api.estimators import estimate
 from jaxcov.api.fit import ModelLike
@@ -26,66 +27,118 @@ from jaxcov.inference.parts import part_named
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.keywords import grouped, takes
 from jaxcov.methods import FitOptions, MinimumDistance, Request
+from jaxcov.models.cells import AnyArray
 from jaxcov.models.model import Model
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.people.groups import group_words
 from jaxcov.people.histories import People
 from jaxcov.runtime.batch import Execution, Job, run_batch
 from jaxcov.tables.writing import write_table
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The table's columns: those that name a fit, those of a parameter, and those of text.
 _CHOICES = ["sample", "moments", "weights", "model"]
 _NUMBERS = ["estimate", "std_error", "lower", "upper"]
+_WORDS = ["note", "warnings", "failure"]
+# One member of a stem, such as lambda[1985]. There are too many of these to print.
+_MEMBER = r"[\w.]+\[[^,]*\]"
+# About the working memory of one fit, for each person.
+_BYTES_PER_PERSON = 100.0
+
+
+class _Specification(NamedTuple):
+    """One combination of choices, in the order of `_CHOICES`."""
+
+    people: People
+    moment_options: Mapping[str, Any]
+    weights: str
+    model: Model
+
+    def moments(self) -> CovarianceSet:
+        taken = dict(self.moment_options)
+        unit = taken.pop("means_of")
+        moments = compute_moments(self.people, **taken)
+        return moments.time_aggregated(unit) if unit else moments
 
 
 @dataclass(frozen=True, eq=False)
-class _Grid:
-    cases: list[tuple[People, Mapping[str, Any], str, Model]]
+class _SpecificationGrid:
+    """All the fits to make, and what they share."""
+
+    cases: list[_Specification]
     functions: tuple[str, ...]
     options: FitOptions
 
     def table(self, number: int) -> pd.DataFrame:
-        people, (options, weights, model) = self.cases[number][0], self.cases[number][1:]
-        taken = {name: value for name, value in options.items() if name != "means_of"}
+        """Fit one case, and return its rows of `Robustness.tidy`."""
+        case = self.cases[number]
         try:
-            moments = compute_moments(people, **taken)
-            moments = moments.time_aggregated(unit) if (unit := options["means_of"]) else moments
-            method = MinimumDistance(weights=weights)
-            findings = estimate(model, moments, method, Request(options=self.options))
+            moments = case.moments()
+            method = MinimumDistance(weights=case.weights)
+            findings = estimate(case.model, moments, method, Request(options=self.options))
         except JaxcovError as error:
             return pd.DataFrame({"parameter": [""], "failure": str(error)})
+
         tables = [parameter_table(findings)]
         for text in self.functions:
-            try:
-                table = function_table(findings, text, 0.95)
-                # A part of the variance of changes is another thing than that part in levels.
-                apart = moments.scheme.differences and _names_a_part(findings, text)
-                tables.append(table.rename(lambda name: f"{name}, in changes") if apart else table)
-            except JaxcovError as error:  # this model may lack a parameter that others have
-                tables.append(
-                    pd.DataFrame({"note": str(error)}, pd.Index([text], name="parameter"))
-                )
+            tables.append(_function_rows(findings, text, moments.scheme.differences))
+        table = pd.concat(tables).reset_index()
+        codes = [notice.code for notice in findings.notices if notice.warning]
         convergence = findings.convergence
-        return (
-            pd.concat(tables)
-            .reset_index()
-            .assign(
-                objective=findings.objective,
-                criterion=findings.details["criterion"] or np.nan,
-                warnings=", ".join(dict.fromkeys(n.code for n in findings.notices if n.warning)),
-                failure="" if convergence.converged else f"No convergence: {convergence.message}",
-            )
+        return table.assign(
+            objective=findings.objective,
+            criterion=findings.details["criterion"] or np.nan,
+            warnings=", ".join(dict.fromkeys(codes)),
+            failure="" if convergence.converged else f"No convergence: {convergence.message}",
         )
 
 
+def _function_rows(findings: Findings, text: str, of_changes: bool) -> pd.DataFrame:
+    """Estimate one function of the parameters, or say in a note why this fit has none."""
+    try:
+        table = function_table(findings, text, 0.95)
+        # A part of the variance of changes is another thing than that part in levels.
+        if of_changes and _names_a_part(findings, text):
+            return table.rename(lambda name: f"{name}, in changes")
+        return table
+    except JaxcovError as error:  # this model may lack a parameter that others have
+        return pd.DataFrame({"note": str(error)}, pd.Index([text], name="parameter"))
+
+
 def _names_a_part(findings: Findings, text: str) -> bool:
-    return any(part_named(findings, word) is not None for word in re.findall(r"[\w.]+", text))
+    """Whether an expression uses a part of the variance decomposition."""
+    words = re.findall(r"[\w.]+", text)
+    return any(part_named(findings, word) is not None for word in words)
 
 
-def _run(grid: _Grid, numbers: Any, count: Any) -> dict[str, Any]:
+def _run(
+    grid: _SpecificationGrid, numbers: Int[AnyArray, " chunk"], count: Int[AnyArray, ""]
+) -> dict[str, Shaped[AnyArray, " count"]]:
+    """Fit the first `count` of these cases. This is the task of the batch."""
     tables = np.empty(int(count), object)
     for i in range(len(tables)):
         tables[i] = grid.table(int(numbers[i]))
     return {"table": tables}
+
+
+def _stacked(labels: Iterable[tuple[str, ...]], tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Join the fits' tables into one, with each fit's labels in the first columns."""
+    table = pd.concat(dict(zip(labels, tables, strict=True)), names=_CHOICES)
+    table = table.reindex(columns=["parameter", *_NUMBERS, "objective", "criterion", *_WORDS])
+    table = table.reset_index(_CHOICES).reset_index(drop=True)
+    for name in _WORDS:
+        table[name] = table[name].fillna("").astype(str)
+    return table
+
+
+def _cell(value: float, std_error: float) -> str:
+    """Print an estimate, with its standard error if it has one."""
+    if std_error >= 0:
+        return f"{value:.4g} ({std_error:.2g})"
+    return f"{value:.4g}"
 
 
 @public
@@ -109,7 +162,7 @@ class Robustness:
         failed = self._table.loc[self._table["failure"] != "", [*_CHOICES, "failure"]]
         return failed.drop_duplicates().reset_index(drop=True)
 
-    def plot(self, params: Any = None) -> Any:
+    def plot(self, params: str | Iterable[str] | None = None) -> Figure:
         """A figure of each fit's estimate and 95% interval, with a panel for each of `params`.
 
         The default is the four parameters that most fits share.
@@ -124,22 +177,23 @@ class Robustness:
 
     def __repr__(self) -> str:
         table = self._table.assign(case=self._cases())
-        shown = table[
-            table["estimate"].notna() & ~table["parameter"].str.fullmatch(r"[\w.]+\[[^,]*\]")
-        ]
-        cells = shown.assign(
-            cell=[
-                f"{e:.4g}" + f" ({s:.2g})" * bool(s >= 0) for e, s in shown[_NUMBERS[:2]].to_numpy()
-            ]
-        )
+        is_member = table["parameter"].str.fullmatch(_MEMBER)
+        shown = table[table["estimate"].notna() & ~is_member]
+        numbers = shown[["estimate", "std_error"]].to_numpy()
+        cells = shown.assign(cell=[_cell(value, std_error) for value, std_error in numbers])
         wide = cells.pivot(index="case", columns="parameter", values="cell")
         wide = wide.reindex(index=table["case"].unique(), columns=shown["parameter"].unique())
+        lines = [wide.rename_axis(index=None, columns=None).to_string(na_rep="")]
         failed = table[table["failure"] != ""].drop_duplicates("case")
-        lines = (f"Failed, {row.case}: {row.failure}" for row in failed.itertuples())
-        return "\n".join([wide.rename_axis(index=None, columns=None).to_string(na_rep=""), *lines])
+        for row in failed.itertuples():
+            lines.append(f"Failed, {row.case}: {row.failure}")
+        return "\n".join(lines)
 
     def _cases(self) -> pd.Series:
-        varying = [name for name in _CHOICES if self._table[name].nunique() > 1] or ["model"]
+        """Label each row by the choices that differ between fits."""
+        varying = [name for name in _CHOICES if self._table[name].nunique() > 1]
+        if not varying:
+            varying = ["model"]
         return self._table[varying].agg(", ".join, axis=1)
 
 
@@ -152,7 +206,7 @@ def robustness(
     moments: Mapping[str, Mapping[str, Any]] | None = None,
     weights: str | Iterable[str] = "identity",
     functions: str | Iterable[str] = (),
-    client: Any = None,
+    client: object = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Robustness:
@@ -184,32 +238,32 @@ def robustness(
     panels = samples if isinstance(samples, Mapping) else {"all": samples}
     if not panels or not all(isinstance(each, Panel) for each in panels.values()):
         raise JaxcovError("robustness takes a Panel, or a mapping from labels to panels.")
-    choices: list[dict[str, Any]] = [
-        {group_words(label): people_of(panel) for label, panel in panels.items()},
-        {str(label): moment_options(own) for label, own in (moments or {"default": {}}).items()},
-        {name: name for name in several("weighting", weights, WEIGHTS)},
-        labelled_models(models),
-    ]
+    if not moments:
+        moments = {"default": {}}
+    people = {group_words(label): people_of(panel) for label, panel in panels.items()}
+    taken = {str(label): moment_options(own) for label, own in moments.items()}
+    weightings = several("weighting", weights, WEIGHTS)
+    fitted = labelled_models(models)
+    labels = product(people, taken, weightings, fitted)
+    combinations = product(people.values(), taken.values(), weightings, fitted.values())
+    cases = [_Specification(*choices) for choices in combinations]
     texts = (functions,) if isinstance(functions, str) else tuple(functions)
-    grid = _Grid(list(product(*(each.values() for each in choices))), texts, shared)
+    most_people = max(each.outline.n_people for each in people.values())
     job = Job(
         title="Robustness",
         task=_run,
-        data=grid,
+        data=_SpecificationGrid(cases, texts, shared),
         chunk_size=1,
         shared_bytes=0,
-        bytes_each=max(100.0 * people.outline.n_people for people in choices[0].values()),
+        bytes_each=_BYTES_PER_PERSON * most_people,
         fingerprint=str,
         on_host=True,
     )
-    tables = run_batch(job, len(grid.cases), Execution(client=client, progress=progress))["table"]
-    whole = pd.concat(dict(zip(product(*choices), tables, strict=True)), names=_CHOICES)
-    words = ["note", "warnings", "failure"]
-    whole = whole.reindex(columns=["parameter", *_NUMBERS, "objective", "criterion", *words])
-    whole = whole.reset_index(_CHOICES).reset_index(drop=True)
-    found = Robustness(whole.assign(**{name: whole[name].fillna("").astype(str) for name in words}))
-    if len(failures := found.failures):
+    rows = run_batch(job, len(cases), Execution(client=client, progress=progress))
+    found = Robustness(_stacked(labels, rows["table"]))
+    failures = found.failures
+    if len(failures):
         reasons = listing(failures["failure"].unique(), 2)
-        message = f"{len(failures)} of {len(grid.cases)} fits failed: {reasons}"
+        message = f"{len(failures)} of {len(cases)} fits failed: {reasons}"
         announce([Notice("fits_failed", message)])
     return found

@@ -42,7 +42,8 @@ _STUDY = Schema.of(
     entries=int | str | list[int | str],
 )
 _TRUTH = Schema({"model": _MODEL, "params": str | dict})
-# Of all methods together. One that is not a method's own is refused with those that have it.
+# The options of all methods. Later, one that is not a method's own is refused, and the message
+# names the methods that have it.
 _METHOD = Schema.of(
     Gibbs, but=["device"], targets=str | list[str], weights=str, simulated_people=int
 )
@@ -65,14 +66,17 @@ def read_truth(model: Model | None, path: PathLike | None) -> tuple[Model | Resu
             f"Name the true model with {option('model')}, or give a saved result as "
             f"{option('params')}."
         )
+    if isinstance(content.get("params"), dict):  # a fit's JSON, of which only the estimates count
+        content = content["params"]
     with within(f"In {path}"):
-        return model, _values(
-            content["params"] if isinstance(content.get("params"), dict) else content
-        )
+        return model, _values(content)
 
 
 def spelling_as_study_file() -> AbstractContextManager[None]:
-    """For reading a study's file, and for running it. What no file can hold is spelt as before."""
+    """Have messages spell options as a study's file does, while it is read and while it runs.
+
+    An option that no file can hold keeps the spelling that it had.
+    """
     outside = current_spelling()
 
     def spell(name: str, value: object) -> str:
@@ -90,69 +94,90 @@ def spelling_as_study_file() -> AbstractContextManager[None]:
 
 @dataclass
 class StudyFile:
-    """Files that it names are found from its own folder."""
+    """The reader of a study in TOML. Files that the study names are found from its own folder."""
 
     path: Path
-    inputs: list[Path]
+    inputs: list[Path]  # every file that has been read so far
 
     @classmethod
     def read(cls, path: PathLike) -> tuple[dict[str, Any], list[Path]]:
         """The arguments of `montecarlo`, and every file that was read for them."""
-        file, content = cls(as_path(path), [as_path(path)]), read_toml(path, FORMAT)
+        file = cls(as_path(path), [as_path(path)])
+        content = read_toml(path, FORMAT)
         with within(f"In {path}"), spelling_as_study_file():
             return file.keywords(content), file.inputs
 
     def keywords(self, content: dict[str, Any]) -> dict[str, Any]:
-        check_settings(content, _STUDY)
-        with within("[moments]"):
-            _MOMENTS.check(content.get("moments", {}))
-        if isinstance(methods := content.get("methods"), dict):
-            for method, options in methods.items():
-                with within(f"[methods.{method}]"):
-                    _METHOD.check(options)
-        if not (truths := content.pop("truth", {})):
+        """Check the file's settings, and open the models and the panel that they name."""
+        _check_sections(content)
+        truths = content.pop("truth", {})
+        if not truths:
             raise JaxcovError("Give one or more true models, each under a heading [truth.LABEL].")
         content["model"] = {}
         for label, each in truths.items():
             with within(f"[truth.{label}]"):
                 content["model"][label] = self._truth(each)
-        if isinstance(fit := content.get("fit"), dict):
-            content["fit"] = {label: self._model(each) for label, each in fit.items()}
-        elif fit is not None:
-            content["fit"] = [
-                self._model(each) for each in ([fit] if isinstance(fit, str) else fit)
-            ]
+        if content.get("fit") is not None:
+            content["fit"] = self._fits(content["fit"])
         if "like" in content:
             with within("[like]"):
                 content["like"] = self._like(content["like"])
-        return content | ({"se": None} if content.get("se") == "none" else {})
+        if content.get("se") == "none":  # TOML has no None
+            content["se"] = None
+        return content
 
-    def _truth(self, table: dict[str, Any]) -> Any:
+    def _fits(self, given: str | list | dict) -> list[Model] | dict[str, Model]:
+        """Open the models to fit: one, a list of them, or a table of them by label."""
+        if isinstance(given, dict):
+            return {label: self._model(each) for label, each in given.items()}
+        if isinstance(given, str):
+            return [self._model(given)]
+        return [self._model(each) for each in given]
+
+    def _truth(self, table: dict[str, Any]) -> Result | tuple[Model, dict[str, float]]:
+        """Read a section [truth.LABEL], whose `params` are values or the name of a JSON file."""
         _TRUTH.check(table)
-        model, params = table.get("model"), table.get("params", {})
+        model = table.get("model")
+        params = table.get("params", {})
         if isinstance(params, str):
-            truth, values = read_truth(self._model(model) if model else None, self._file(params))
+            opened = self._model(model) if model else None
+            truth, values = read_truth(opened, self._file(params))
             return truth if isinstance(truth, Result) else (truth, values)
         if model is None:
             raise JaxcovError('It needs a model, such as model = "sty".')
         return self._model(model), _values(flattened(params))
 
-    def _model(self, given: Any) -> Model:
-        """A preset's name, a model file, or a table like the content of one."""
+    def _model(self, given: str | dict[str, Any]) -> Model:
+        """Open a preset's name, a model file, or a table like the content of one."""
         require_type("A model", given, _MODEL)
         if isinstance(given, dict):
             return model_from_data(given)
         return find_model(self._file(given) if given.lower().endswith(".toml") else given)
 
     def _like(self, given: str | dict[str, Any]) -> Panel:
+        """Read the panel whose pattern the study copies."""
         options = {"file": given} if isinstance(given, str) else dict(given)
         check_settings(options, _LIKE)
         file = options.pop("file")
         return read_panel(file if example_name(file) else self._file(file), **options)
 
     def _file(self, name: str) -> Path:
-        self.inputs.append(self.path.parent / as_path(name))
-        return self.inputs[-1]
+        """Find a file from the study's folder, and note it among the inputs."""
+        path = self.path.parent / as_path(name)
+        self.inputs.append(path)
+        return path
+
+
+def _check_sections(content: dict[str, Any]) -> None:
+    """Refuse an unknown setting or a wrong type, at the top or under [moments] or a method."""
+    check_settings(content, _STUDY)
+    with within("[moments]"):
+        _MOMENTS.check(content.get("moments", {}))
+    methods = content.get("methods")
+    if isinstance(methods, dict):
+        for method, options in methods.items():
+            with within(f"[methods.{method}]"):
+                _METHOD.check(options)
 
 
 def _values(given: Mapping[str, Any]) -> dict[str, float]:

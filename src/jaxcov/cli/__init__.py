@@ -12,7 +12,7 @@ from jaxcov.cli.spelling import as_flag
 from jaxcov.errors import JaxcovError, JaxcovWarning, spelling_options
 from jaxcov.version import __version__
 
-BAD_INPUT = 2
+BAD_INPUT = 2  # the exit status
 
 _COMMANDS = {
     "fit": "Fit a model to a panel, or to moments from a file.",
@@ -29,6 +29,7 @@ _COMMANDS = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, or with the process's, and return its exit status."""
     typed.set(sys.argv[1:] if arguments is None else arguments)
     app = App(
         name="jaxcov",
@@ -45,7 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             with forgiving_stdout(), warnings.catch_warnings(), spelling_options(as_flag):
                 warnings.simplefilter("always", JaxcovWarning)
                 warnings.showwarning = show_warning
-                return app(arguments, exit_on_error=False, print_error=False) or 0
+                status = app(arguments, exit_on_error=False, print_error=False)
+                return 0 if status is None else status
         except CycloptsError as error:
             print(f"Error: {error} See --help.", file=sys.stderr)
         except JaxcovError as error:

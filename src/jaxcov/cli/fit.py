@@ -3,8 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from itertools import product
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from cyclopts import Group, Parameter
 
@@ -19,7 +18,7 @@ from jaxcov.cli.options import (
     flags,
     load_panel,
 )
-from jaxcov.cli.output import NOT_CONVERGED, print_json
+from jaxcov.cli.output import NOT_CONVERGED, print_json, records
 from jaxcov.errors import (
     JaxcovError,
     JaxcovWarning,
@@ -32,13 +31,26 @@ from jaxcov.errors import (
 from jaxcov.methods import Method, as_method, given_options, option_names
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxcov.api.panel import Panel
     from jaxcov.api.result import Result
+    from jaxcov.inference.findings import HypothesisTest
+    from jaxcov.models.model import Model
+
+# Each is by the label of a group of `--split`. Without that flag, the one label is "".
+_Results = dict[str, "Result"]
+_Tests = dict[str, list["HypothesisTest"]]
+
+# A distance test has this many replicates, unless `--bootstrap` gives another number.
+_DISTANCE_REPLICATES = 999
 
 
 @flags("Inference and output", 4)
 @dataclass(frozen=True, kw_only=True)
 class OutputFlags:
+    """What is done with a fit once it is made."""
+
     bootstrap: int | None = None
     "The number of bootstrap replicates."
     blocks: int | None = None
@@ -57,6 +69,47 @@ class OutputFlags:
     "Add decomposition or cov to the JSON. Repeatable."
     out: str | None = None
     "A folder for the result, tables, figures and report.html."
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FitInputs:
+    """What the flags say to fit: a panel, a moments file or published targets."""
+
+    data: str | None
+    moments: str | None
+    omega: str | None
+    targets: str | None
+    split: str | None
+    scratch: str | None
+    columns: DataFlags
+    taken: MomentFlags
+    reading: ReadingFlags
+
+    def require_consistent(self) -> None:
+        """Refuse anything but one source, and flags that are for another kind of source."""
+        sources = [each for each in (self.data, self.moments, self.targets) if each is not None]
+        if len(sources) != 1:
+            raise JaxcovError(
+                "Give either a panel file, such as example:wagepan, or --moments or --targets FILE."
+            )
+        if self.data is not None and self.omega is not None:
+            raise JaxcovError(
+                "--omega goes with --moments. A panel supplies its own, so remove it."
+            )
+        if self.data is None and (self.split or self.columns != DataFlags()):
+            raise JaxcovError(
+                "Flags that name a panel's columns do not go with --moments. Remove them."
+            )
+        if self.targets is not None and self.taken != MomentFlags():
+            raise JaxcovError("Published targets are facts, so flags for moments do not apply.")
+
+
+class _TestedFits(NamedTuple):
+    """The results after any bootstrap, with their tests and the comparison between them."""
+
+    results: _Results
+    tests: _Tests
+    comparison: "HypothesisTest | None"
 
 
 _SOURCE = Parameter(group=Group("Input", sort_key=-1))
@@ -89,69 +142,54 @@ def command(
         scratch: Where a panel too large for memory keeps its private temporary files.
         split: Fit separately for each value of this column or expression, such as 'educ >= 16'.
     """
-    if [data, moments, matching.targets].count(None) != 2:
-        raise JaxcovError(
-            "Give either a panel file, such as example:wagepan, or --moments or --targets FILE."
-        )
-    if data is not None and omega is not None:
-        raise JaxcovError("--omega goes with --moments. A panel supplies its own, so remove it.")
-    if data is None and (split or columns != DataFlags()):
-        raise JaxcovError(
-            "Flags that name a panel's columns do not go with --moments. Remove them."
-        )
-    if matching.targets is not None and taken != MomentFlags():
-        raise JaxcovError("Published targets are facts, so flags for moments do not apply.")
+    inputs = _FitInputs(
+        data=data,
+        moments=moments,
+        omega=omega,
+        targets=matching.targets,
+        split=split,
+        scratch=scratch,
+        columns=columns,
+        taken=taken,
+        reading=reading,
+    )
+    inputs.require_consistent()
+    method = _chosen_method(estimator, sampler, matching, run)
+    _require_output_applies(output, method, run, has_panel=data is not None, split=split)
+    run.set_up_process()  # before anything imports JAX
+    _require_known_extras(output)
+    chosen = model.load()
+    keywords = estimator.keywords() | {"seed": run.seed}
+    write = report_writer(output.out, (data, moments, omega, matching.targets), model.model, split)
+
+    results, failures = _fit_all(chosen, inputs, method, keywords, run)
+    tested = _test_and_resample(results, output, method, run)
+    if "decomposition" in output.include:
+        for result in tested.results.values():
+            result.decomposition()  # so that the files get its bands too, however long they take
+    try:
+        write(tested.results, tested.tests)
+    finally:  # a full disk must not cost the estimates
+        _print(tested, failures, split, output)
+    if failures or not all(result.converged for result in tested.results.values()):
+        return NOT_CONVERGED
+    return 0
+
+
+def _chosen_method(
+    estimator: EstimatorFlags, sampler: SamplerFlags, matching: MatchingFlags, run: RunFlags
+) -> Method:
+    """Make the method of `--method`, with its own options and those for where it runs."""
     own_options = sampler.options() | matching.options() | {"weights": estimator.weights}
     method = as_method(estimator.method, own_options)
-    method = as_method(method, running_options(type(method), run))
-    _require_output_applies(output, method, run, has_panel=data is not None, split=split)
-    run.set_up_process()
-    from jaxcov.api.fit import fit
-    from jaxcov.api.result import EXTRAS, compare, fit_of
-    from jaxcov.inference.hypotheses import restrictions_in
+    return as_method(method, running_options(type(method), run))
+
+
+def _require_known_extras(output: OutputFlags) -> None:
+    from jaxcov.api.result import EXTRAS
 
     for name in output.include:
         require_choice("extra", name, EXTRAS)
-    chosen = model.load()
-    keywords: dict[str, Any] = estimator.keywords() | {"seed": run.seed, "method": method}
-    write = report_writer(output.out, (data, moments, omega, matching.targets), model.model, split)
-    failures: list[Notice] = []
-
-    def fit_panel(panel: "Panel") -> "Result":
-        wants_covariances = method.takes_covariances or taken != MomentFlags()
-        return fit(chosen, taken.of_panel(panel) if wants_covariances else panel, **keywords)
-
-    if matching.targets is not None:
-        opened = reading.targets(matching.targets)
-        keywords["method"] = replace(method, targets=opened)  # type: ignore[call-arg]
-        results = {"": fit(chosen, **keywords)}
-    elif data is None:
-        results = {"": fit(chosen, taken.of_file(str(moments), omega, reading), **keywords)}
-    else:
-        if split and "checkpoint" in given_options(method):
-            raise JaxcovError("A checkpoint holds one fit. Fit each group with its own.")
-        panel = load_panel(data, columns, reading, scratch=scratch, client=run.scheduler)
-        results, failures = _by_group(panel, split, fit_panel)
-    # A slip must not cost a bootstrap.
-    for result, text in product(results.values(), output.test):
-        restrictions_in(fit_of(result).findings, text)
-    comparison = compare(results, output.compare) if output.compare and len(results) > 1 else None
-    distances = {label: _distance_tests(r, output, run) for label, r in results.items()}
-    if output.bootstrap is not None:
-        if run.checkpoint and "checkpoint" in option_names(method):  # the fit has the folder itself
-            run = replace(run, checkpoint=f"{run.checkpoint}/bootstrap")
-        results = _bootstrap(results, output.bootstrap, output.blocks, run)
-        comparison = comparison and compare(results, str(output.compare))
-    tests = {
-        label: [*map(r.wald_test, output.test), *distances[label]] for label, r in results.items()
-    }
-    for result in results.values() if "decomposition" in output.include else ():
-        result.decomposition()  # so that the files get its bands too, however long they take
-    try:
-        write(results, tests)
-    finally:  # a full disk must not cost the estimates
-        _print(results, tests, split, output, comparison, failures)
-    return 0 if all(r.converged for r in results.values()) and not failures else NOT_CONVERGED
 
 
 def _require_output_applies(
@@ -184,33 +222,99 @@ def _require_output_applies(
             )
 
 
+def _fit_all(
+    model: "Model", inputs: _FitInputs, method: Method, keywords: dict[str, Any], run: RunFlags
+) -> tuple[_Results, list[Notice]]:
+    """Read the inputs and fit them. Return a warning too for each group that was left out."""
+    from jaxcov.api.fit import fit
+
+    if inputs.targets is not None:
+        targets = inputs.reading.targets(inputs.targets)
+        with_targets = replace(method, targets=targets)  # type: ignore[call-arg]
+        return {"": fit(model, method=with_targets, **keywords)}, []
+    if inputs.data is None:
+        moments = inputs.taken.of_file(str(inputs.moments), inputs.omega, inputs.reading)
+        return {"": fit(model, moments, method=method, **keywords)}, []
+
+    def fit_panel(panel: "Panel") -> "Result":
+        wants_covariances = method.takes_covariances or inputs.taken != MomentFlags()
+        data = inputs.taken.of_panel(panel) if wants_covariances else panel
+        return fit(model, data, method=method, **keywords)
+
+    if inputs.split and "checkpoint" in given_options(method):
+        raise JaxcovError("A checkpoint holds one fit. Fit each group with its own.")
+    panel = load_panel(
+        inputs.data, inputs.columns, inputs.reading, scratch=inputs.scratch, client=run.scheduler
+    )
+    if not inputs.split:
+        return {"": fit_panel(panel)}, []
+    return _by_group(panel, inputs.split, fit_panel)
+
+
 def _by_group(
-    panel: "Panel", split: str | None, fit: Callable[["Panel"], "Result"]
-) -> tuple[dict[str, "Result"], list[Notice]]:
-    """Also a warning for each group that was left out."""
+    panel: "Panel", split: str, fit: Callable[["Panel"], "Result"]
+) -> tuple[_Results, list[Notice]]:
+    """Fit each group, and name it in its warnings. Also return those for groups left out."""
     from jaxcov.api.panel import groups_of
     from jaxcov.people.groups import for_each, in_group
 
-    if not split:
-        return {"": fit(panel)}, []
     panels, unread = groups_of(panel, split)
     with warnings.catch_warnings(action="ignore", category=JaxcovWarning):
         results, unfitted = for_each(panels, fit)
-    announce([*unread, *unfitted])
+    failures = [*unread, *unfitted]
+    announce(failures)
     for group, result in results.items():
-        announce(replace(n, message=in_group(group, n.message)) for n in result.warnings)
-    return results, [*unread, *unfitted]
+        announce(replace(each, message=in_group(group, each.message)) for each in result.warnings)
+    return results, failures
 
 
-def _distance_tests(result: "Result", output: OutputFlags, run: RunFlags) -> list:
-    how: dict[str, Any] = {"seed": run.seed, "device": run.device, "client": run.scheduler}
-    how["bootstrap"] = output.bootstrap or 999
-    return [result.distance_test(text, **how) for text in output.distance_test]
+def _test_and_resample(
+    results: _Results, output: OutputFlags, method: Method, run: RunFlags
+) -> _TestedFits:
+    """Run the tests, the comparison and the bootstrap that were asked for."""
+    from jaxcov.api.result import fit_of
+    from jaxcov.inference.hypotheses import restrictions_in
+
+    # A slip must not cost a bootstrap, so all that may be refused is tried before it.
+    for result in results.values():
+        for text in output.test:
+            restrictions_in(fit_of(result).findings, text)
+    comparison = _comparison(results, output)
+    distances = {label: _distance_tests(result, output, run) for label, result in results.items()}
+
+    if output.bootstrap is not None:
+        if run.checkpoint and "checkpoint" in option_names(method):  # the fit has the folder itself
+            run = replace(run, checkpoint=f"{run.checkpoint}/bootstrap")
+        results = _bootstrap(results, output.bootstrap, output.blocks, run)
+        comparison = _comparison(results, output)
+    tests = {}
+    for label, result in results.items():
+        wald_tests = [result.wald_test(text) for text in output.test]
+        tests[label] = [*wald_tests, *distances[label]]
+    return _TestedFits(results, tests, comparison)
 
 
-def _bootstrap(
-    results: dict[str, "Result"], replicates: int, blocks: int | None, run: RunFlags
-) -> dict[str, "Result"]:
+def _comparison(results: _Results, output: OutputFlags) -> "HypothesisTest | None":
+    """Run the test of `--compare`, if there is one and several groups were fitted."""
+    from jaxcov.api.result import compare
+
+    if output.compare and len(results) > 1:
+        return compare(results, output.compare)
+    return None
+
+
+def _distance_tests(result: "Result", output: OutputFlags, run: RunFlags) -> list["HypothesisTest"]:
+    replicates = _DISTANCE_REPLICATES if output.bootstrap is None else output.bootstrap
+    return [
+        result.distance_test(
+            text, bootstrap=replicates, seed=run.seed, device=run.device, client=run.scheduler
+        )
+        for text in output.distance_test
+    ]
+
+
+def _bootstrap(results: _Results, replicates: int, blocks: int | None, run: RunFlags) -> _Results:
+    """Bootstrap each result. Groups get a folder each within the checkpoint."""
     resampled = {}
     for number, (label, result) in enumerate(results.items(), start=1):
         keywords = run.keywords()
@@ -221,38 +325,62 @@ def _bootstrap(
 
 
 def _print(
-    results: dict[str, "Result"],
-    tests: dict[str, list],
+    tested: _TestedFits, failures: list[Notice], split: str | None, output: OutputFlags
+) -> None:
+    influential = {}
+    if output.influential is not None:
+        for label, result in tested.results.items():
+            influential[label] = result.influential(output.influential)
+    if output.json:
+        print_json(_record(tested, influential, failures, split, output))
+    else:
+        _print_summaries(tested, influential, split, output)
+
+
+def _record(
+    tested: _TestedFits,
+    influential: dict[str, "pd.DataFrame"],
+    failures: list[Notice],
     split: str | None,
     output: OutputFlags,
-    comparison: Any,
-    failures: list[Notice],
+) -> dict[str, Any]:
+    """Build the object that `--json` prints."""
+    groups = {}
+    for label, result in tested.results.items():
+        record = result.to_dict(include=output.include)
+        record["tests"] = [asdict(test) for test in tested.tests[label]]
+        if label in influential:
+            record["influential"] = records(influential[label])
+        groups[label] = record
+    if not split:
+        return groups[""]
+    return {
+        "split": split,
+        "groups": groups,
+        "warnings": notice_records(failures),
+        "comparison": None if tested.comparison is None else asdict(tested.comparison),
+    }
+
+
+def _print_summaries(
+    tested: _TestedFits,
+    influential: dict[str, "pd.DataFrame"],
+    split: str | None,
+    output: OutputFlags,
 ) -> None:
     from jaxcov.api.result import fit_of
     from jaxcov.people.groups import group_words
-    from jaxcov.report.record import plain
     from jaxcov.report.summary import summarize
 
-    influential = {}
-    if output.influential is not None:
-        influential = {label: r.influential(output.influential) for label, r in results.items()}
-    if output.json:
-        records = {
-            label: r.to_dict(include=output.include) | {"tests": [*map(asdict, tests[label])]}
-            for label, r in results.items()
-        }
-        for label, table in influential.items():
-            records[label]["influential"] = plain(table.to_dict("records"))
-        whole = {"split": split, "groups": records, "warnings": notice_records(failures)}
-        print_json(
-            whole | {"comparison": comparison and asdict(comparison)} if split else records[""]
-        )
-        return
-    for label, result in results.items():
+    for label, result in tested.results.items():
         if split:
             print(f"\n{group_words(label)}\n")
-        print(summarize(fit_of(result).findings, warn=False), *tests[label], sep="\n")
+        print(summarize(fit_of(result).findings, warn=False))
+        for test in tested.tests[label]:
+            print(test)
         if label in influential:
             print(f"\n{influential[label].to_string(index=False)}")
-    if output.compare:
-        print(f"\n{comparison or 'Only one group was fitted, so there is no comparison.'}")
+    if tested.comparison is not None:
+        print(f"\n{tested.comparison}")
+    elif output.compare:
+        print("\nOnly one group was fitted, so there is no comparison.")

@@ -36,20 +36,34 @@ def command(
     panel = register.load(data, columns, reading)
     moments = releasable(set_of(taken.of_panel(panel)), None, omega)
     write_moments(moments, out, with_omega=omega)
-    below, notes = moments.suppressed_below, [n for n in moments.notices if not n.warning]
+    notes = []
     for notice in moments.notices:
         if notice.warning:
             warn(notice.message)
+        else:
+            notes.append(notice)
+    below = moments.suppressed_below
     for_release = is_for_release(moments, omega)
     if json:
-        record = {"n_moments": len(moments), "n_people": moments.n_people}
-        record |= {"suppressed_below": below, "protected": for_release}
-        print_json(record | {"notes": notice_records(notes)})
+        record = {
+            "n_moments": len(moments),
+            "n_people": moments.n_people,
+            "suppressed_below": below,
+            "protected": for_release,
+            "notes": notice_records(notes),
+        }
+        print_json(record)
         return
-    promise = f"Nothing in it, and no difference within it, rests on fewer than {below} people."
-    if not for_release:
-        promise = "It is not for release, since it may show single people; see --suppress-below."
-    print(f"Wrote {out}: {moments.describe()}. {promise}", *(n.message for n in notes), sep="\n")
+
     if for_release:
-        same = f"--suppress-below {below}" + (f" --min-count {2 * below}" if omega else "")
+        promise = f"Nothing in it, and no difference within it, rests on fewer than {below} people."
+    else:
+        promise = "It is not for release, since it may show single people; see --suppress-below."
+    print(f"Wrote {out}: {moments.describe()}. {promise}")
+    for note in notes:
+        print(note.message)
+    if for_release:
+        same = f"--suppress-below {below}"
+        if omega:
+            same += f" --min-count {2 * below}"
         print(f"To get the same moments from the panel, fit it with {same}.")

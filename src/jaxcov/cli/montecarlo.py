@@ -1,5 +1,6 @@
 """`jaxcov montecarlo`."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -10,11 +11,14 @@ from jaxcov.cli.options import DataFlags, MomentFlags, ReadingFlags, RunFlags, f
 from jaxcov.cli.output import print_json
 from jaxcov.cli.simulate import PanelFlags, TruthFlags
 from jaxcov.errors import JaxcovError
+from jaxcov.files import PathLike
 
 
 @flags("Study", 3)
 @dataclass(frozen=True, kw_only=True)
 class StudyFlags(SharedFlags):
+    """What a study fits to its panels, and how."""
+
     people: list[int] = field(default_factory=list)
     "A sample size. Repeatable."
     fit: list[str] = field(default_factory=list)
@@ -31,15 +35,18 @@ class StudyFlags(SharedFlags):
     "Draw Gaussian moments directly, at a cost that does not grow with people."
 
     def keywords(self) -> dict[str, Any]:
-        return self.shared_keywords() | {
-            "people": self.people or None,
-            "fit": self.fit or None,
-            "weights": self.weights or "identity",
-            "methods": self.method or "md",
-            "tests": self.test or None,
-            "single_start": self.single_start,
-            "shortcut": self.shortcut,
+        """Return these flags as keywords of `montecarlo`. An empty list leaves the default."""
+        keywords = self.shared_keywords()
+        keywords["single_start"] = self.single_start
+        keywords["shortcut"] = self.shortcut
+        lists = {
+            "people": self.people,
+            "fit": self.fit,
+            "weights": self.weights,
+            "methods": self.method,
+            "tests": self.test,
         }
+        return keywords | {name: values for name, values in lists.items() if values}
 
 
 def command(
@@ -76,21 +83,23 @@ def command(
     from jaxcov.api.study_file import StudyFile, spelling_as_study_file
     from jaxcov.tables.writing import check_output, write_table
 
-    inputs: list[Any] = [truth.model, truth.params, panel.like, *study.fit]
+    inputs: Sequence[PathLike | None]
     keywords: dict[str, Any]
     if file is None:
-        keywords = dict(zip(("model", "params"), truth.load(), strict=True)) | study.keywords()
+        inputs = [truth.model, truth.params, panel.like, *study.fit]
+        model, params = truth.load()
+        keywords = {"model": model, "params": params} | study.keywords()
+        # The first stage is run on each simulated panel, and not on that of --like.
         keywords |= panel.keywords(replace(columns, controls=None), reading)
-        keywords |= {"controls": columns.controls, "moments": _moment_options(taken)}
+        keywords["controls"] = columns.controls
+        keywords["moments"] = _moment_options(taken)
     else:
         keywords, inputs = StudyFile.read(file)
     if out is not None:
         check_output(out, inputs)
-    given: dict[str, Any] = run.keywords() | {"replicates": replicates}
-    if not any(word.partition("=")[0] == "--seed" for word in typed.get()):
-        del given["seed"]  # the flag's default must not replace a file's seed
+    keywords |= _running_keywords(run, replicates)
     with nullcontext() if file is None else spelling_as_study_file():
-        found = montecarlo(**keywords | {name: v for name, v in given.items() if v is not None})
+        found = montecarlo(**keywords)
     try:
         if out is not None:
             write_table(found.draws, out)
@@ -99,6 +108,15 @@ def command(
             print_json(found.to_dict())
         else:
             print(found)
+
+
+def _running_keywords(run: RunFlags, replicates: int | None) -> dict[str, Any]:
+    """Return what the flags say of running the study, which overrides what a file says."""
+    given = run.keywords() | {"replicates": replicates}
+    typed_flags = [word.partition("=")[0] for word in typed.get()]
+    if "--seed" not in typed_flags:
+        del given["seed"]  # the flag's default must not replace a file's seed
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _moment_options(taken: MomentFlags) -> dict[str, Any]:

@@ -12,38 +12,42 @@ from jaxcov.errors import JaxcovError
 if TYPE_CHECKING:
     import pandas as pd
 
-NOT_CONVERGED = 3
+NOT_CONVERGED = 3  # the exit status
 
 
 def warn(message: str) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
-def print_json(record: Any) -> None:
+def print_json(record: object) -> None:
     print(json.dumps(record, indent=1, allow_nan=False))
 
 
 def records(table: "pd.DataFrame") -> list[dict[str, Any]]:
-    """Its rows for JSON, with null for any number that is not finite."""
+    """Return a table's rows for JSON, with null for any number that is not finite."""
     from jaxcov.report.record import plain
 
     return plain(table.to_dict("records"))
 
 
 def show_warning(message: object, *_: object, **__: object) -> None:
-    """For `warnings.showwarning`."""
+    """Print a warning with no file or line. It takes the place of `warnings.showwarning`."""
     warn(str(message))
 
 
 @contextmanager
 def forgiving_stderr() -> Iterator[None]:
+    """Let a command go on when its warnings cannot be printed."""
     with redirect_stderr(cast(TextIO, _Forgiving(sys.stderr))):
         yield
 
 
 @contextmanager
 def forgiving_stdout() -> Iterator[None]:
-    """Lost output is an error at the end, unless a reader such as head had seen enough."""
+    """Let a command go on when its output cannot be printed.
+
+    Lost output is an error at the end, unless a reader such as head had seen enough.
+    """
     stream = _Forgiving(sys.stdout)
     try:
         with redirect_stdout(cast(TextIO, stream)):
@@ -79,6 +83,7 @@ class _Forgiving:
         return getattr(self._stream, name)
 
     def _attempt(self, action: Callable[[TextIO], object]) -> None:
+        """Act on the stream. After a first failure, keep that and write no more."""
         if self._stream is None or self.failure is not None:
             return
         try:

@@ -45,7 +45,8 @@ def command(
     tables = {}
     if columns.controls or first_stage:
         tables["first_stage"] = panel.first_stage(suppress_below=suppress_below)
-    if columns.experience or out or net_of or step != 1 or not tables:
+    asks_for_profile = columns.experience or out or net_of or step != 1
+    if asks_for_profile or not tables:
         tables["profile"] = panel.mean_profile(
             net_of=net_of or (), step=step, suppress_below=suppress_below
         )
@@ -58,5 +59,6 @@ def command(
         shown = (table.to_string(index=False) for table in tables.values())
         print(*shown, *(notice.message for notice in notes), sep="\n\n")
     for name, table in tables.items():
-        if target := files[name]:
+        target = files[name]
+        if target:
             write_table(table, target)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,51 +17,57 @@ from jaxcov.tables.reading.formats import open_table
 from jaxcov.tables.reading.options import ReadOptions
 from jaxcov.tables.reading.table import InputTable
 
+# The headers of standard errors, such as se, stderr or Standard Errors, as bare letters.
 _ERROR_HEADER = re.compile(r"s(t(andar)?d?)?e(rr(ors?)?)?|errors?")
 # `describe` gives these too. They are about who is interviewed, and no model predicts them.
 _OF_THE_SURVEY = ("retention", "leaver_rank", "leaver_spread")
 
 
-def open_targets(source: Any, options: ReadOptions) -> InputTable:
+def open_targets(source: object, options: ReadOptions) -> InputTable:
+    """Open a file or a frame of targets, or a mapping from facts to values, as a table."""
     if isinstance(source, Mapping):
         source = pd.DataFrame({"fact": list(source), "value": list(source.values())})
     return open_table(source, options, ["fact", "value"])
 
 
 class PublishedTargets(NamedTuple):
+    """The facts that a fit is to match, with no panel behind them."""
+
     facts: tuple[Fact, ...]
     values: Float[np.ndarray, " facts"]
     std_errors: Float[np.ndarray, " facts"]  # all NaN if there are none
 
 
-def read_targets(source: Any, explains_gaps: bool) -> PublishedTargets:
-    """From a mapping, or a file or frame with the columns fact, value and perhaps std_error."""
+def read_targets(source: object, explains_gaps: bool) -> PublishedTargets:
+    """Read targets from a mapping, or from a table with fact, value and perhaps std_error.
+
+    `explains_gaps` says whether the model predicts periods with no earnings.
+    """
     frame = _rows(open_targets(source, ReadOptions()), explains_gaps)
     facts = parsed(frame["fact"])
     values = numbers(frame["value"])
     for fact, value in zip(facts, values, strict=True):
         _require_in_range(fact, value)
-    errors = numbers(frame["std_error"]) if "std_error" in frame else np.full(len(facts), np.nan)
-    if np.isnan(errors).all():
+    std_errors = np.full(len(facts), np.nan)
+    if "std_error" in frame:
+        std_errors = numbers(frame["std_error"])
+    if np.isnan(std_errors).all():
         usable = np.isfinite(values) & (values != 0)
         need = "other than 0, since its gap is relative"
     else:
-        usable = np.isfinite(values) & (errors > 0)
+        usable = np.isfinite(values) & (std_errors > 0)
         need = "and a positive error"
     if not usable.all():
         raise JaxcovError(f"The target {listing(compress(facts, ~usable))} needs a value {need}.")
-    return PublishedTargets(facts, values, errors)
+    return PublishedTargets(facts, values, std_errors)
 
 
 def _rows(table: InputTable, explains_gaps: bool) -> pd.DataFrame:
+    """Read the rows that are targets, under the names fact, value and perhaps std_error."""
     positions = {name: table.position(name) for name in ("fact", "value")}
-    letters = [re.sub(r"[\W_]", "", fold(column)) for column in table.columns]
-    errors = [i for i, header in enumerate(letters) if _ERROR_HEADER.fullmatch(header)]
-    if len(errors) > 1:
-        headers = listing(repr(table.columns[i]) for i in errors)
-        raise JaxcovError(f"{headers} could each hold the standard errors. Keep one.")
-    if errors:
-        positions["std_error"] = errors[0]
+    of_std_errors = _std_error_position(table)
+    if of_std_errors is not None:
+        positions["std_error"] = of_std_errors
     frame = table.read_at(positions)[0].dropna(how="all")
     if frame["fact"].isna().any():
         raise JaxcovError(
@@ -75,9 +81,21 @@ def _rows(table: InputTable, explains_gaps: bool) -> pd.DataFrame:
                 "variable, or name each target's ages, as in var[h=0-4]."
             )
     if frame["fact"].isin(_OF_THE_SURVEY).any():  # all of `describe`'s table, not a choice from it
-        gaps = frame["fact"].str.startswith("no_earnings") & (not explains_gaps)
-        frame = frame[~frame["fact"].isin(_OF_THE_SURVEY) & ~gaps]
+        is_left_out = frame["fact"].isin(_OF_THE_SURVEY)
+        if not explains_gaps:
+            is_left_out |= frame["fact"].str.startswith("no_earnings")
+        frame = frame[~is_left_out]
     return frame
+
+
+def _std_error_position(table: InputTable) -> int | None:
+    """Find the column of standard errors, if there is one."""
+    letters = [re.sub(r"[\W_]", "", fold(column)) for column in table.columns]
+    candidates = [i for i, header in enumerate(letters) if _ERROR_HEADER.fullmatch(header)]
+    if len(candidates) > 1:
+        headers = listing(repr(table.columns[i]) for i in candidates)
+        raise JaxcovError(f"{headers} could each hold the standard errors. Keep one.")
+    return candidates[0] if candidates else None
 
 
 def _require_in_range(fact: Fact, value: float) -> None:

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from jaxcov.distance.sandwich import errors_words
 from jaxcov.errors import Notice, option
-from jaxcov.inference.assessment import Evidence, assess
+from jaxcov.inference.assessment import Assessment, Evidence, assess
 from jaxcov.inference.diagnosis import data_notices, diagnose, failure_words, far_from_normal
 from jaxcov.inference.findings import Convergence, Findings
 from jaxcov.inference.identification import (
@@ -33,11 +35,11 @@ from jaxcov.models.kernel import Kernel
 from jaxcov.runtime import compiling
 from jaxcov.solve.marquardt import Status
 
-_fitted_moments: Callable[..., Any] = compiling.kernel(Kernel.moments)
+_fitted_moments: Callable[..., Float[Array, " moments"]] = compiling.kernel(Kernel.moments)
 
 
 class Peak(NamedTuple):
-    """The highest point found."""
+    """The highest point found, with how many starts were tried and how many reached it."""
 
     climb: Climb
     starts: int
@@ -45,12 +47,15 @@ class Peak(NamedTuple):
 
 
 def find_peak(surface: Surface, max_iterations: int) -> Peak:
+    """Maximise the likelihood from several starts, and keep the highest maximum."""
     climbs = [maximize(surface, start, max_iterations) for start in choose_starts(surface)]
     highest = max(climb.point.value for climb in climbs)
     tied = [climb for climb in climbs if climb.point.value >= highest - SAME_HEIGHT]
-    best = min(tied, key=lambda climb: climb.status != Status.CONVERGED)
-    bound = surface.bound
-    x = snap_to_bounds(bound, make_invertible(bound, best.point.x), surface.variance)
+    converged = [climb for climb in tied if climb.status == Status.CONVERGED]
+    best = converged[0] if converged else tied[0]
+
+    invertible = make_invertible(surface.bound, best.point.x)
+    x = snap_to_bounds(surface.bound, invertible, surface.variance)
     if not np.array_equal(x, best.point.x):
         moved = surface.at(x, best.point.means)
         if moved.value > -np.inf:  # unless a variance of exactly 0 leaves no likelihood
@@ -59,51 +64,37 @@ def find_peak(surface: Surface, max_iterations: int) -> Peak:
 
 
 def maximum_likelihood(surface: Surface, options: FitOptions, device: jax.Device) -> Findings:
-    se, intervals, max_iterations = options.se, options.intervals, options.max_iterations
-    surface.compile_ahead(with_errors=bool(se))
-    peak, bound = find_peak(surface, max_iterations), surface.bound
-    point, factor = peak.climb.point, information_factor(peak.climb.information)
-    anywhere, errors = structure(surface, point, factor), None
-    test, several = (
-        LikelihoodRefitter(surface, peak.climb, max_iterations, device),
-        surface.moments.n_units != 1,
-    )
+    """Maximise equation (32), and find the standard errors and the warnings that go with it."""
+    surface.compile_ahead(with_errors=bool(options.se))
+    peak = find_peak(surface, options.max_iterations)
+    point = peak.climb.point
+    factor = information_factor(peak.climb.information)
+    anywhere = structure(surface, point, factor)
 
-    def spread(directions: np.ndarray) -> np.ndarray | None:
-        nonlocal errors
-        if se == "robust" and several:
-            errors = sandwich(test.curvature, test.top_scores, directions)
-        elif se:
-            scores = unit_scores_at(surface, point, test.curvature)
-            errors = sandwich(test.curvature, scores, directions)
-        return errors and errors.spread
-
-    evidence = Evidence(point.x, factor, 0 * point.x, spread)
-    if se == "robust" and surface.data.histories.cluster is not None:
-        evidence = evidence._replace(df=lambda _, rows: np.full(len(rows), test.most_df))
-    found = assess(bound, surface.variance, anywhere, evidence)
-    geometry = found.geometry
-    remedy = None if intervals == "score" else f"Use {option('intervals', 'score')}."
-    notices = diagnose(bound, point.x, surface.variance, geometry, anywhere, remedy)
-    convergence = _convergence(surface, peak, geometry, concave=not se or errors is not None)
-    notices = [*convergence.notices, *notices, *_many_means(surface)]
-    notices += [] if remedy is None else far_from_normal(bound, found, remedy)
-    notices += influence_notices(found, test) if se == "robust" else []
+    refitter = LikelihoodRefitter(surface, peak.climb, options.max_iterations, device)
+    found, errors = _assess(refitter, factor, anywhere, options)
+    is_concave = not options.se or errors is not None
+    convergence = _convergence(surface, peak, found.geometry, is_concave)
+    notices = _notices(refitter, found, anywhere, convergence, options)
     details = _details(surface, point, anywhere.rank, errors)
-    no_errors = "none" if se else "none were asked for"
+
+    scores = None
+    if surface.moments.n_units != 1:
+        scores = ScoreIntervals.of(refitter, anywhere.in_flat)
     kind = "restricted " if surface.restricted else ""
+    fields = common_findings(surface, point.x) | found.estimates()
     return Findings(
-        **common_findings(surface, point.x) | found.estimates(),
+        **fields,
         method=MaximumLikelihood.name,
         estimator=f"Gaussian {kind}maximum likelihood, {engine_words(surface)}",
-        errors=errors_words(se, surface.moments.sample) if errors else no_errors,
-        intervals=intervals,
-        scores=ScoreIntervals.of(test, anywhere.in_flat) if several else None,
+        errors=_errors_words(surface, options, errors),
+        intervals=options.intervals,
+        scores=scores,
         log_likelihood=point.value,
         convergence=convergence,
-        notices=(*data_notices(bound, surface.moments), *surface.data.notices, *notices),
+        notices=notices,
         details=details,
-        refitter=test,
+        refitter=refitter,
         remarks={
             "Criteria": f"AIC {details['aic']:.2f}, BIC {details['bic']:.2f}, for "
             f"{anywhere.rank} parameters and {len(details['means'])} means"
@@ -111,28 +102,100 @@ def maximum_likelihood(surface: Surface, options: FitOptions, device: jax.Device
     )
 
 
+def _assess(
+    refitter: LikelihoodRefitter,
+    factor: Float[np.ndarray, "k k"],
+    anywhere: Identification,
+    options: FitOptions,
+) -> tuple[Assessment, Sandwich | None]:
+    """Find what is identified at the maximum, and the sandwich in those directions.
+
+    There is no sandwich if none was asked for, or if the likelihood is not concave there.
+    """
+    surface = refitter.surface
+    point = refitter.top.point
+    is_robust = options.se == "robust"
+    errors: Sandwich | None = None
+
+    def spread(directions: Float[np.ndarray, "k open"]) -> Float[np.ndarray, "open open"] | None:
+        nonlocal errors  # only `assess` knows the directions
+        if not options.se:
+            return None
+        if is_robust and surface.moments.n_units != 1:
+            scores = refitter.top_scores
+        else:
+            scores = unit_scores_at(surface, point, refitter.curvature)
+        errors = sandwich(refitter.curvature, scores, directions)
+        return None if errors is None else errors.spread
+
+    evidence = Evidence(point.x, factor, 0 * point.x, spread)
+    if is_robust and surface.data.histories.cluster is not None:
+        evidence = evidence._replace(df=lambda _, rows: np.full(len(rows), refitter.most_df))
+    found = assess(surface.bound, surface.variance, anywhere, evidence)
+    return found, errors
+
+
+def _notices(
+    refitter: LikelihoodRefitter,
+    found: Assessment,
+    anywhere: Identification,
+    convergence: Convergence,
+    options: FitOptions,
+) -> tuple[Notice, ...]:
+    """Gather what a reader should know: first of the data, then of the search and the estimate."""
+    surface = refitter.surface
+    bound = surface.bound
+    remedy = None if options.intervals == "score" else f"Use {option('intervals', 'score')}."
+    notices = [
+        *data_notices(bound, surface.moments),
+        *surface.data.notices,
+        *convergence.notices,
+        *diagnose(bound, refitter.x, surface.variance, found.geometry, anywhere, remedy),
+        *_many_means(surface),
+    ]
+    if remedy is not None:
+        notices += far_from_normal(bound, found, remedy)
+    if options.se == "robust":
+        notices += influence_notices(found, refitter)
+    return tuple(notices)
+
+
+def _errors_words(surface: Surface, options: FitOptions, errors: Sandwich | None) -> str:
+    """Say what kind of standard errors the fit has."""
+    if errors is not None:
+        return errors_words(options.se, surface.moments.sample)
+    return "none" if options.se else "none were asked for"
+
+
 def _many_means(surface: Surface) -> list[Notice]:
+    """Say so if the means were integrated out."""
+    if not surface.restricted:
+        return []
     message = (
         f"Fitting {surface.data.means.free.sum():,} means would make the variances about "
         f"{surface.data.share_of_means:.0%} too small, so they are integrated out (REML). Compare "
         "this likelihood only with others that have the same means."
     )
-    return [Notice("many_means", message, warning=False)] if surface.restricted else []
+    return [Notice("many_means", message, warning=False)]
 
 
-def structure(surface: Surface, point: Point, factor: np.ndarray) -> Identification:
-    """What the panel can identify at any values. `factor` is of the information at `point`."""
-    here = analyse(factor, factor[:0])
+def structure(surface: Surface, point: Point, factor: Float[np.ndarray, "k k"]) -> Identification:
+    """Find what the panel can identify at any values, and not only at `point`.
+
+    `factor` is that of the information at `point`.
+    """
+    no_constraints = factor[:0]
+    here = analyse(factor, no_constraints)
     if not here.in_flat.any():
         return here
     generic = point._replace(x=generic_point(surface.bound, surface.variance))
     information = surface.information(generic)
     if not np.isfinite(information).all():
         return here
-    return analyse(information_factor(information), factor[:0])
+    return analyse(information_factor(information), no_constraints)
 
 
-def common_findings(surface: Surface, x: np.ndarray) -> dict[str, Any]:
+def common_findings(surface: Surface, x: Float[np.ndarray, " k"]) -> dict[str, Any]:
     """The fields of `Findings` that are the same for every estimator here."""
     bound = surface.bound
     with compiling.quickly():
@@ -151,32 +214,40 @@ def common_findings(surface: Surface, x: np.ndarray) -> dict[str, Any]:
 
 
 def engine_words(surface: Surface) -> str:
-    filtered = isinstance(surface.gaussian.engine, Filter)
-    words = "by the Kalman filter" if filtered else "from dense covariance matrices"
-    return words + ("" if surface.data.means.free.any() else ", with means of 0")
+    """Say how the likelihood was computed."""
+    is_filtered = isinstance(surface.gaussian.engine, Filter)
+    words = "by the Kalman filter" if is_filtered else "from dense covariance matrices"
+    if not surface.data.means.free.any():
+        words += ", with means of 0"
+    return words
 
 
-def mean_records(surface: Surface, means: np.ndarray) -> list[dict[str, Any]]:
-    moments, table = surface.moments, surface.data.means
-    if not table.free.any():
+def mean_records(
+    surface: Surface, means: Float[np.ndarray, "groups dates"]
+) -> list[dict[str, object]]:
+    """List each estimated mean with its group, its date and its number of people."""
+    moments = surface.moments
+    is_free = surface.data.means.free
+    if not is_free.any():
         return []
     own = moments.index.is_variance  # of the same people as each free mean, in the same order
-    dates, by_experience = moments.index.s[own], moments.scheme.by == "experience"
-    columns = {
-        "group": moments.group_labels(moments.index.group[own]),
-        "experience" if by_experience else "time": (
-            dates if by_experience else moments.period_labels(dates)
-        ),
-        **moments.variable_labels(variable=moments.index.variable_s[own]),
-        "n": moments.counts("A mean")[own],
-        "mean": means[table.free],
-    }
+    dates = moments.index.s[own]
+    columns = {"group": moments.group_labels(moments.index.group[own])}
+    if moments.scheme.by == "experience":
+        columns["experience"] = dates
+    else:
+        columns["time"] = moments.period_labels(dates)
+    columns |= moments.variable_labels(variable=moments.index.variable_s[own])
+    columns["n"] = moments.counts("A mean")[own]
+    columns["mean"] = means[is_free]
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 def _details(surface: Surface, point: Point, rank: int, errors: Sandwich | None) -> dict[str, Any]:
-    data, means = surface.data, mean_records(surface, point.means)
+    """Return the information criteria, the means, and what a likelihood-ratio test needs."""
+    data = surface.data
+    means = mean_records(surface, point.means)
     count = rank + len(means)
     return {
         "aic": 2 * count - 2 * point.value,
@@ -184,8 +255,8 @@ def _details(surface: Surface, point: Point, rank: int, errors: Sandwich | None)
         "n_parameters": count,
         "n_observations": int(data.seen.sum()),
         "_simple_sample": data.histories.weight is None and data.histories.cluster is None,
-        "_score_trace": errors and errors.trace,
-        "_score_rank": errors and errors.rank,
+        "_score_trace": None if errors is None else errors.trace,
+        "_score_rank": None if errors is None else errors.rank,
         "means": means,
     }
 
@@ -193,7 +264,11 @@ def _details(surface: Surface, point: Point, rank: int, errors: Sandwich | None)
 def _convergence(
     surface: Surface, peak: Peak, geometry: Identification, concave: bool
 ) -> Convergence:
-    point, status, iterations = peak.climb.point, peak.climb.status, peak.climb.iterations
+    """Judge whether the search converged to a maximum, and put that in words."""
+    point = peak.climb.point
+    status = peak.climb.status
+    iterations = peak.climb.iterations
+    # A Newton step from here would be this long, in standard errors.
     distance = float(np.linalg.norm(point.gradient @ geometry.inverse_root))
     if status != Status.CONVERGED:
         message = failure_words(status, iterations, surface.bound, point.x, surface.variance)

@@ -10,7 +10,10 @@ SAME_HEIGHT = 1e-4
 
 
 def likelihood_ratio_test(one: Findings, other: Findings) -> HypothesisTest:
-    """The fit with fewer parameters is the null. That it is nested in the other is not checked."""
+    """Test the fit with fewer parameters against the other, by twice the gain in log-likelihood.
+
+    That the one is nested in the other is not checked.
+    """
     _require_comparable(one, other)
     null, wider = sorted((one, other), key=lambda fit: fit.details["n_parameters"])
     df = wider.details["n_parameters"] - null.details["n_parameters"]
@@ -30,8 +33,11 @@ def likelihood_ratio_test(one: Findings, other: Findings) -> HypothesisTest:
 
 
 def _test(name: str, statistic: float, df: int, null: Findings, wider: Findings) -> HypothesisTest:
+    """Refer the statistic to a chi-square, after scaling it if there are weights or clusters."""
     scale = _scale(null, wider)
-    caution = " If the null puts a variance at 0, the p-value is too large." * wider.constrained
+    caution = ""
+    if wider.constrained:
+        caution = " If the null puts a variance at 0, the p-value is too large."
     if not wider.details["_simple_sample"]:
         if scale is None:
             note = "With weights or clusters it must be scaled, and these fits give no scale. "
@@ -46,22 +52,27 @@ def _test(name: str, statistic: float, df: int, null: Findings, wider: Findings)
 
 
 def _scale(null: Findings, wider: Findings) -> float | None:
-    """Satorra and Bentler's estimate of the statistic's mean under the null, per restriction."""
-    traces = [fit.details["_score_trace"] for fit in (null, wider)]
-    if None in traces:
+    """Estimate the statistic's mean under the null, per restriction, after Satorra and Bentler.
+
+    It is the difference between the fits' `Sandwich.trace`, over that between their ranks.
+    """
+    null_trace = null.details["_score_trace"]
+    wider_trace = wider.details["_score_trace"]
+    if null_trace is None or wider_trace is None:
         return None
     open_directions = wider.details["_score_rank"] - null.details["_score_rank"]
-    if open_directions <= 0 or traces[1] <= traces[0]:
+    if open_directions <= 0 or wider_trace <= null_trace:
         return None
-    return (traces[1] - traces[0]) / open_directions
+    return (wider_trace - null_trace) / open_directions
 
 
 def _require_comparable(one: Findings, other: Findings) -> None:
     if one.log_likelihood is None or other.log_likelihood is None:
         raise JaxcovError('A likelihood-ratio test needs two fits with method="ml".')
-    first, second = one.covariances, other.covariances
-    same = first.scheme == second.scheme and len(first) == len(second)
-    if not (same and np.allclose(first.values, second.values, rtol=1e-10, atol=0)):
+    first = one.covariances
+    second = other.covariances
+    same_dates = first.scheme == second.scheme and len(first) == len(second)
+    if not (same_dates and np.allclose(first.values, second.values, rtol=1e-10, atol=0)):
         raise JaxcovError(
             "The two likelihoods are of different data, or have different means, so their ratio "
             "tests nothing. Fit both models to the same moments."

@@ -30,12 +30,14 @@ from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Goal
 
-_MOST_ITERATIONS = 60
+_MOST_ITERATIONS = 60  # of a restricted fit, which starts near its maximum
 _WORK_PER_ENTRY = 100  # a fit that is steered from the host, against one in a kernel
 
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodRefitter(Refitter):
+    """A likelihood with its maximum, `top`, to be fitted again under nulls or on resamples."""
+
     surface: Surface
     top: Climb
     max_iterations: int
@@ -46,7 +48,7 @@ class LikelihoodRefitter(Refitter):
         return self.surface.bound
 
     @property
-    def x(self) -> np.ndarray:
+    def x(self) -> Float[np.ndarray, " k"]:
         return self.top.point.x
 
     @property
@@ -55,7 +57,9 @@ class LikelihoodRefitter(Refitter):
 
     @property
     def most_df(self) -> float:
-        if (shares := cluster_shares(self.surface.moments)) is None:
+        """The effective number of people or clusters, less 1."""
+        shares = cluster_shares(self.surface.moments)
+        if shares is None:
             return self.surface.data.n_people - 1
         return max(1 / float(shares @ shares) - 1, 1)
 
@@ -68,22 +72,31 @@ class LikelihoodRefitter(Refitter):
         return curvature_at(self.surface, self.top.point)
 
     @cached_property
-    def top_scores(self) -> np.ndarray:
+    def top_scores(self) -> Float[np.ndarray, "units k"]:
+        """Each person's or cluster's score at the maximum."""
         return self._unit_scores(self.top.point)
 
-    def _unit_scores(self, point: Point) -> np.ndarray:
-        """About their mean, and corrected for each person's or cluster's leverage."""
+    def _unit_scores(self, point: Point) -> Float[np.ndarray, "units k"]:
+        """Centre each person's or cluster's score, and correct it for their leverage.
+
+        For a unit with the share `h` of the sample, that is `(score - h total) / sqrt(1 - h)`.
+        """
         scores = unit_scores_at(self.surface, point, self.curvature)
-        if (shares := cluster_shares(self.surface.moments)) is None:
+        shares = cluster_shares(self.surface.moments)
+        if shares is None:
             shares = np.full(len(scores), 1 / len(scores))
-        return (scores - np.outer(shares, scores.sum(axis=0))) / np.sqrt(1 - shares)[:, None]
+        centred = scores - np.outer(shares, scores.sum(axis=0))
+        return centred / np.sqrt(1 - shares)[:, None]
 
     @in_float64
     def at(self, nulls: Nulls, starts: Float[np.ndarray, "trials k"]) -> Trials:
         with running_on(self.device):
             climbs = [self._climb(nulls.take([i]), start) for i, start in enumerate(starts)]
-            found = self._scored(nulls, [climb or self.top for climb in climbs])
-        gap = np.where([climb is None for climb in climbs], np.inf, found.scores.gap)
+            # The maximum stands in where a null has no likelihood, and an infinite gap rejects it.
+            usable = [self.top if climb is None else climb for climb in climbs]
+            found = self._scored(nulls, usable)
+        is_impossible = [climb is None for climb in climbs]
+        gap = np.where(is_impossible, np.inf, found.scores.gap)
         return found._replace(scores=found.scores._replace(gap=gap))
 
     @in_float64
@@ -101,13 +114,16 @@ class LikelihoodRefitter(Refitter):
         self, null: Nulls, x: Float[np.ndarray, "1 k"]
     ) -> Float[np.ndarray, "units 2 q"]:
         with running_on(self.device):
-            climb = self._climb(null, x[0]) or self.top
+            climb = self._climb(null, x[0])
+            if climb is None:
+                climb = self.top
             responses = self._steps(null, [climb]).responses[0]
             return np.einsum("uk,tqk->utq", self._unit_scores(climb.point), responses)
 
     def resampled(self, resampling: Resampling) -> Rows:
         how = resampling.how
-        how = replace(how, device=how.device or self.device.platform)
+        if not how.device:
+            how = replace(how, device=self.device.platform)
         model = self.surface.model
         identity = partial(bootstrap_fingerprint, self, model, resampling, ["likelihood"])
         refit = RedrawnLikelihood.of(self.surface, self.top.point, self.max_iterations)
@@ -117,15 +133,16 @@ class LikelihoodRefitter(Refitter):
 
     @cached_property
     def _optimum(self) -> Optimum:
-        boundary, top = Boundary.of(self.bound, self.variance), self.top
-        return Optimum.of(boundary, self.x, top.point.gradient, top.information, np)
+        boundary = Boundary.of(self.bound, self.variance)
+        return Optimum.of(boundary, self.x, self.top.point.gradient, self.top.information, np)
 
-    def _climb(self, null: Nulls, start: np.ndarray) -> Climb | None:
-        """None if there is no likelihood under this `null`."""
+    def _climb(self, null: Nulls, start: Float[np.ndarray, " k"]) -> Climb | None:
+        """Maximise the likelihood under this `null`. Return None if there is none under it."""
         (x,), (lower,), (upper,), (possible,) = held_starts(
             self.bound, self.variance, null, start[None]
         )
-        surface = replace(self.surface, bound=replace(self.bound, lower=lower, upper=upper))
+        held = replace(self.bound, lower=lower, upper=upper)
+        surface = replace(self.surface, bound=held)
         point = surface.at(x, self.top.point.means)
         if not possible or point.value == -np.inf:
             return None
@@ -135,7 +152,9 @@ class LikelihoodRefitter(Refitter):
         climb = maximize_nearby(surface, point, equality, _MOST_ITERATIONS)
         x = snap_to_bounds(self.bound, climb.point.x, self.variance)
         exists = climb.point.value > -np.inf and np.isfinite(climb.information).all()
-        return climb._replace(point=climb.point._replace(x=x)) if exists else None
+        if not exists:
+            return None
+        return climb._replace(point=climb.point._replace(x=x))
 
     def _steps(self, nulls: Nulls, climbs: list[Climb]) -> Steps:
         """The two tests' steps from each of these restricted fits."""
@@ -147,21 +166,30 @@ class LikelihoodRefitter(Refitter):
         return self._optimum.steps(Quadratics(x, gradients, information, hessian), nulls, np)
 
     def _scored(self, nulls: Nulls, climbs: list[Climb]) -> Trials:
+        """Compute the score tests of each null, from the fit that is restricted to it."""
         top = self.top
+        n_trials = len(climbs)
         x = np.array([climb.point.x for climb in climbs])
         information = np.array([climb.information for climb in climbs])
         steps = self._steps(nulls, climbs)
-        away = self.x - x
-        directions = np.hstack([steps.responses.reshape(len(x), -1, len(self.x)), away[:, None]])
+
+        # The scores' variance is needed along each tested step, and along the way to the maximum.
+        to_top = self.x - x
+        responses = steps.responses.reshape(n_trials, -1, len(self.x))
+        directions = np.hstack([responses, to_top[:, None]])
         sums = []
         for climb, own in zip(climbs, directions, strict=True):
             units = self.top_scores if climb is top else self._unit_scores(climb.point)
             sums.append(unit_sums(None, None, (1, len(own)), units @ own.T, None))
         total = jax.tree.map(lambda *leaves: np.concatenate(leaves), *sums)
         df = degrees_of_freedom(total, self.surface.moments.n_units, self.most_df, np)
-        # Over the score's error along the way, this is the root of the scaled likelihood ratio.
-        ratios = 2 * np.maximum([top.point.value - climb.point.value for climb in climbs], 0)
-        gap = np.sqrt(ratios * np.einsum("ti,tij,tj->t", away, information, away))
-        moves = np.hstack([steps.tested.reshape(len(x), -1), gap[:, None]])
+
+        # Divided by the score's standard error along that way, the gap is the root of the scaled
+        # likelihood ratio.
+        losses = [top.point.value - climb.point.value for climb in climbs]
+        ratios = 2 * np.maximum(losses, 0)
+        squared_distances = np.einsum("ti,tij,tj->t", to_top, information, to_top)
+        gap = np.sqrt(ratios * squared_distances)
+        moves = np.hstack([steps.tested.reshape(n_trials, -1), gap[:, None]])
         scores = Scores.of(moves, total.products, df, steps.is_convex, np)
         return Trials(x, nulls.linearized(x, np)[0], scores)

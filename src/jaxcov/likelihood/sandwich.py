@@ -12,16 +12,23 @@ from jaxcov.moments.first_stage import FirstStageCorrection, normal_equations, u
 from jaxcov.moments.strata import count_units, design_rows, sampling_units
 from jaxcov.runtime import compiling
 
+# The likelihood counts as concave if minus its Hessian has no eigenvalue as small as this.
+_LEAST_CURVATURE = 1e-9
+# Differences of a gradient are taken over this many standard errors.
+_STEP = 1e-3
+
 
 class Curvature(NamedTuple):
-    """At the maximum."""
+    """The second derivatives of the log-likelihood at its maximum."""
 
-    matrix: np.ndarray  # minus the Hessian, with the means at their best
-    response: np.ndarray  # how those move with each coordinate
+    matrix: Float[np.ndarray, "k k"]  # minus the Hessian, with the means at their best
+    response: Float[np.ndarray, "k groups dates"]  # how those means move with each coordinate
 
 
 class Sandwich(NamedTuple):
-    spread: np.ndarray  # the covariance of the estimate along the open directions
+    """The sampling covariance along the directions that are identified and off their bounds."""
+
+    spread: Float[np.ndarray, "open open"]
     # The trace of the inverse Hessian times the variance of the score. With normal shocks and
     # independent people of equal weight, it is near the number of parameters.
     trace: float
@@ -29,16 +36,23 @@ class Sandwich(NamedTuple):
 
 
 def sandwich(
-    curvature: Curvature, scores: Float[np.ndarray, "units k"], directions: np.ndarray
+    curvature: Curvature,
+    scores: Float[np.ndarray, "units k"],
+    directions: Float[np.ndarray, "k open"],
 ) -> Sandwich | None:
-    """None if the likelihood is not concave in these directions."""
-    values, vectors = np.linalg.eigh(directions.T @ curvature.matrix @ directions)
-    if not (values > 1e-9).all():
+    """Compute `H^-1 S'S H^-1` along these directions, for the curvature `H` and the scores `S`.
+
+    Return None if the likelihood is not concave along them.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(directions.T @ curvature.matrix @ directions)
+    if not (eigenvalues > _LEAST_CURVATURE).all():
         return None
-    root = vectors / np.sqrt(values)
-    whitened = scores @ directions @ root
-    influence = whitened @ root.T
-    return Sandwich(influence.T @ influence, float((whitened**2).sum()), len(values))
+    inverse_root = eigenvectors / np.sqrt(eigenvalues)
+    whitened = scores @ directions @ inverse_root
+    influence = whitened @ inverse_root.T
+    return Sandwich(
+        spread=influence.T @ influence, trace=float((whitened**2).sum()), rank=len(eigenvalues)
+    )
 
 
 def curvature_at(surface: Surface, point: Point) -> Curvature:
@@ -49,12 +63,14 @@ def curvature_at(surface: Surface, point: Point) -> Curvature:
     return Curvature(matrix, response)
 
 
-def _restriction_hessian(surface: Surface, x: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    """By differences of its gradient, over a thousandth of a standard error."""
-    steps = 1e-3 / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1))
-    here = surface.restriction(x)[1]
+def _restriction_hessian(
+    surface: Surface, x: Float[np.ndarray, " k"], curvature: Float[np.ndarray, "k k"]
+) -> Float[np.ndarray, "k k"]:
+    """Find the Hessian of the term that REML adds, by forward differences of its gradient."""
+    steps = _STEP / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1))
+    _, gradient = surface.restriction(x)
     moved = np.array([surface.restriction(x + step)[1] for step in np.diag(steps)])
-    hessian = (moved - here) / steps[:, None]
+    hessian = (moved - gradient) / steps[:, None]
     return (hessian + hessian.T) / 2
 
 
@@ -69,46 +85,68 @@ def unit_scores_at(
     # Residuals about fitted means are too small, and so are the scores' spread and their sum.
     unit = sampling_units(surface.data.histories)
     sizes = np.bincount(unit, surface.data.seen.sum(axis=1) * surface.data.weight)
-    scores += np.outer(sizes / sizes.sum(), point.gradient - scores.sum(axis=0))
+    shortfall = point.gradient - scores.sum(axis=0)
+    scores += np.outer(sizes / sizes.sum(), shortfall)
     return scores / np.sqrt(1 - surface.data.share_of_means)
 
 
-def _concentrated_curvature(surface: Surface, point: Point) -> tuple[np.ndarray, np.ndarray]:
-    """Minus the Hessian with the means at their best, and how they move with each coordinate."""
-    table, size = surface.data.means, len(point.x)
-    hessian, by_stratum = np.zeros((size, size)), np.zeros((size, *table.index.shape))
+def _concentrated_curvature(
+    surface: Surface, point: Point
+) -> tuple[Float[np.ndarray, "k k"], Float[np.ndarray, "k groups dates"]]:
+    """Return minus the Hessian with the means at their best, and how they move with `x`.
+
+    For the Hessian `H` in `x`, the cross derivatives `C`, and the means' information `M`, the means
+    move by `M^-1 C`, and the curvature is `-H - C' M^-1 C`.
+    """
+    table = surface.data.means
+    size = len(point.x)
+    hessian = np.zeros((size, size))
+    by_stratum = np.zeros((size, *table.index.shape))
     for arguments in surface.by_block(point.x, point.means):
-        changes = differentiate_along(*arguments)
-        hessian += np.asarray(changes[0])
-        by_stratum += np.asarray(changes[1])
+        by_x, by_means, _ = differentiate_along(*arguments)
+        hessian += np.asarray(by_x)
+        by_stratum += np.asarray(by_means)
     cross = np.stack([table.collect(each) for each in by_stratum])
     response = solve_means(surface.mean_root(point.x), cross)
     return -hessian - np.einsum("igd,jgd->ij", cross, response), response
 
 
-def _unit_scores(surface: Surface, point: Point, response: np.ndarray) -> np.ndarray:
-    data, engine, shared = surface.data, surface.gaussian.engine, surface.gaussian.blocks
-    width, n_people, size = shared.rows.root.shape[1], len(data.y), len(point.x)
+def _unit_scores(
+    surface: Surface, point: Point, response: Float[np.ndarray, "k groups dates"]
+) -> Float[np.ndarray, "units k"]:
+    """Sum people's scores by sampling unit, and add each unit's effect through the first stage.
+
+    The scores are derivatives along each coordinate, with the means following by their `response`.
+    """
+    data = surface.data
+    histories = data.histories
+    n_people = len(data.y)
+    size = len(point.x)
+    width = surface.gaussian.blocks.rows.root.shape[1]
     people = in_blocks(surface.people, width, n_people)
-    means, directions = data.means.spread(point.means), (np.eye(size), data.means.spread(response))
-    stage, unit = data.histories.first_stage, sampling_units(data.histories)
-    scores = np.zeros((count_units(data.histories), size))
-    if stage:
-        by_coefficient = np.zeros((stage.design.shape[1], size))
-        rows = data.on_periods(design_rows(data.histories))
+    means = data.means.spread(point.means)
+    directions = (np.eye(size), data.means.spread(response))
+    unit = sampling_units(histories)
+    scores = np.zeros((count_units(histories), size))
+
+    first_stage = histories.first_stage
+    if first_stage:
+        # The derivative of the total score by each coefficient of the first stage.
+        by_coefficient = np.zeros((first_stage.design.shape[1], size))
+        rows = data.on_periods(design_rows(histories))
     for number in range(int(people.count)):
         own = slice(number * width, min((number + 1) * width, n_people))
-        count = own.stop - own.start
-        arguments = (engine, point.x, means, people.block(number), directions)
-        np.add.at(scores, unit[own], np.asarray(scores_along(*arguments)[0]).T[:count])
-        if stage:
-            changes = differentiate_along(*arguments)
-            by_y = np.asarray(changes[2]).T[:count] * surface.people.root[own, None, None]
+        count = own.stop - own.start  # the rest of the block is padding
+        arguments = (surface.gaussian.engine, point.x, means, people.block(number), directions)
+        by_person, _ = scores_along(*arguments)
+        np.add.at(scores, unit[own], np.asarray(by_person).T[:count])
+        if first_stage:
+            _, _, by_weighted_y = differentiate_along(*arguments)
+            by_y = np.asarray(by_weighted_y).T[:count] * surface.people.root[own, None, None]
             seen = data.seen[own]
-            by_coefficient -= stage.design[rows[own][seen]].T @ by_y[seen]
-    if stage:
-        gram = normal_equations(data.histories).gram
-        scores += FirstStageCorrection(by_coefficient.T, gram).influence(
-            unit_scores(data.histories)
-        )
+            regressors = first_stage.design[rows[own][seen]]
+            by_coefficient -= regressors.T @ by_y[seen]
+    if first_stage:
+        correction = FirstStageCorrection(by_coefficient.T, normal_equations(histories).gram)
+        scores += correction.influence(unit_scores(histories))
     return scores

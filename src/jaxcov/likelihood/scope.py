@@ -9,7 +9,10 @@ from jaxcov.moments.sample import Sample
 
 
 def whole_sample(moments: CovarianceSet) -> Sample:
-    sample, scheme, instead = moments.sample, moments.scheme, option("method", "md")
+    """Return the people behind these moments, or name the option that rules out a likelihood."""
+    sample = moments.sample
+    scheme = moments.scheme
+    instead = option("method", "md")
     if sample is None:
         raise JaxcovError(
             "A likelihood needs each person's history, which a moments file or a loaded result "
@@ -22,7 +25,9 @@ def whole_sample(moments: CovarianceSet) -> Sample:
         option("suppress_below"): moments.suppressed_below > 2,
         option("min_count"): sample.min_count > 2,
     }
-    if cause := next((name for name, used in refused.items() if used), "") or _selection(moments):
+    in_use = [name for name, is_used in refused.items() if is_used]
+    cause = in_use[0] if in_use else _selection(moments)
+    if cause:
         raise JaxcovError(
             f"A likelihood is of whole histories in levels, as observed, so {cause} does not "
             f"apply. Start from levels without it, or use {instead}."
@@ -32,10 +37,12 @@ def whole_sample(moments: CovarianceSet) -> Sample:
 
 def _selection(moments: CovarianceSet) -> str | None:
     """The option that left some moments out, if any did."""
-    sample, lag = moments.influence.sample, moments.index.lag
+    sample = moments.influence.sample
+    lag = moments.index.lag
     if lag.min() > 0:
         return option("min_lag")
-    if lag.max() == np.ptp(sample.strata.dates) and moments.notices == sample.outline.notices:
+    has_longest_lag = lag.max() == np.ptp(sample.strata.dates)
+    if has_longest_lag and moments.notices == sample.outline.notices:
         return None
     every = compute_moments(
         sample.people,
@@ -45,5 +52,5 @@ def _selection(moments: CovarianceSet) -> str | None:
     )
     if len(every) == len(moments):
         return None
-    shorter = (every.index.lag <= lag.max()).sum() == len(moments)
-    return option("max_lag") if shorter else "a selection of moments"
+    has_all_shorter_lags = (every.index.lag <= lag.max()).sum() == len(moments)
+    return option("max_lag") if has_all_shorter_lags else "a selection of moments"

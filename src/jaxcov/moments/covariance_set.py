@@ -56,45 +56,55 @@ class CovarianceSet(MomentSet, DatePairs):
 
     @property
     def sample(self) -> Sample | None:
+        """The people behind the moments, or None if these came from a file."""
         return self.variance.sample if isinstance(self.variance, Influence) else None
 
     @property
     def influence(self) -> Influence:
-        """For callers that know the people to be at hand."""
+        """Each person's influence on the moments, for callers that know the people are at hand."""
         assert isinstance(self.variance, Influence)
         return self.variance
 
     @cached_property
     def typical_variance(self) -> float:
         """The variance of y, or the nearest that these moments come to it."""
-        lag, variances = self.index.lag, self.index.is_variance
-        return (
-            float(np.abs(self.values[variances if variances.any() else lag == lag.min()]).mean())
-            or 1.0
-        )
+        nearest = self.index.is_variance
+        if not nearest.any():
+            nearest = self.index.lag == self.index.lag.min()
+        size = float(np.abs(self.values[nearest]).mean())
+        return 1.0 if size == 0 else size
 
     def keep(self, keep: Bool[np.ndarray, " moments"], reason: str) -> CovarianceSet:
+        """Keep some moments. The `reason` ends the note on the others, as in "by selection"."""
         if not keep.any():
             raise JaxcovError(
                 f"All {len(self):,} moments would be left out {reason}. Relax that, or pool more "
                 "people in each."
             )
         pools = self.pools.take(keep[self.pools.moment])
+        # The moments and the cohorts that are left are numbered from 0 again.
+        new_number = np.cumsum(keep) - 1
         cohorts, cohort = distinct(pools.cohort)
-        pools = replace(pools, moment=(np.cumsum(keep) - 1)[pools.moment], cohort=cohort)
+        pools = replace(pools, moment=new_number[pools.moment], cohort=cohort)
         index = Index(*(column[keep] for column in self.index))
         if self.scheme.by != "entry":
             index = index._replace(group=np.searchsorted(cohorts, index.group))
-        message = f"Left out {(~keep).sum():,} of {len(self):,} moments {reason}."
+        cohort_labels = self.cohort_labels
+        if cohort_labels:
+            cohort_labels = tuple(cohort_labels[number] for number in cohorts)
+        notices = self.notices
+        if not keep.all():
+            message = f"Left out {(~keep).sum():,} of {len(self):,} moments {reason}."
+            notices += (Notice("dropped", message, warning=False),)
         return replace(
             self,
             index=index,
             values=self.values[keep],
             n=None if self.n is None else self.n[keep],
             pools=pools,
-            cohort_labels=self.cohort_labels and tuple(self.cohort_labels[c] for c in cohorts),
-            notices=self.notices + (() if keep.all() else (Notice("dropped", message, False),)),
-            variance=self.variance and self.variance.subset(keep, pools),
+            cohort_labels=cohort_labels,
+            notices=notices,
+            variance=None if self.variance is None else self.variance.subset(keep, pools),
         )
 
     @property
@@ -105,6 +115,7 @@ class CovarianceSet(MomentSet, DatePairs):
         return Pooling(real, s > t, taps(self.scheme), self.influence.sample.statistic)
 
     def remeasured(self, people: People) -> Remeasured:
+        """Measure the same moments on other people, such as those of a bootstrap's replicate."""
         assert self.pools.source is not None
         sample = replace(self.influence.sample, people=people)
         by_pool = sample.sums(self.pools.source)
@@ -118,6 +129,7 @@ class CovarianceSet(MomentSet, DatePairs):
         )
 
     def time_aggregated(self, unit: str) -> CovarianceSet:
+        """Take each observation as a mean over shorter periods, each of one `unit`."""
         require_choice("period", unit, PER_YEAR)
         subperiods, rest = divmod(PER_YEAR[unit], self.scheme.calendar.per_year)
         if rest:
@@ -125,7 +137,8 @@ class CovarianceSet(MomentSet, DatePairs):
         return replace(self, scheme=replace(self.scheme, subperiods=subperiods))
 
     def to_frame(self) -> pd.DataFrame:
-        index, dated = self.index, self.scheme.by != "experience"
+        index = self.index
+        dated = self.scheme.by != "experience"
         return pd.DataFrame(
             {
                 "group": self.group_labels(index.group),
@@ -146,7 +159,8 @@ class CovarianceSet(MomentSet, DatePairs):
         return table.assign(fitted=fitted, residual=self.values - fitted)
 
     def describe_sample(self) -> str:
-        waves, label = self.scheme.waves, self.scheme.calendar.label
+        waves = self.scheme.waves
+        label = self.scheme.calendar.label
         words = f"{len(waves)} waves, {label(waves[0])} to {label(waves[-1])}"
         if self.n_people:
             words = f"{self.n_people:,} people in {words}"
@@ -158,9 +172,11 @@ class CovarianceSet(MomentSet, DatePairs):
         return words
 
     def describe(self) -> str:
-        scheme, n_groups = self.scheme, len(np.unique(self.index.group))
-        words = f"{len(self):,} {'raw products' if scheme.raw_products else 'covariances'} of "
-        words += f"{'changes' if scheme.differences else 'levels'}"
+        scheme = self.scheme
+        n_groups = len(np.unique(self.index.group))
+        kind = "raw products" if scheme.raw_products else "covariances"
+        subject = "changes" if scheme.differences else "levels"
+        words = f"{len(self):,} {kind} of {subject}"
         if scheme.span is not None and scheme.span > 1:
             words += f" over {scheme.span} {scheme.calendar.unit}s"
         if len(scheme.variables) > 1:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Shaped
 
 from jaxcov.models.cells import Grid, distinct
 from jaxcov.models.kernel import CellMap
@@ -26,7 +26,12 @@ class Index(NamedTuple):
     t: Int[np.ndarray, " moments"]
 
     @classmethod
-    def of_one_variable(cls, group: np.ndarray, s: np.ndarray, t: np.ndarray) -> Index:
+    def of_one_variable(
+        cls,
+        group: Int[np.ndarray, " moments"],
+        s: Int[np.ndarray, " moments"],
+        t: Int[np.ndarray, " moments"],
+    ) -> Index:
         only = np.zeros(len(s), np.int8)
         return cls(group, only, s, only, t)
 
@@ -54,28 +59,35 @@ class DatePairs:
 
     @cached_property
     def grid(self) -> Grid:
+        """The periods and the cohorts that the model's parameters are laid out over."""
         return grid_of(self.scheme, self.pools, self.cohort_labels)
 
     @cached_property
     def cell_map(self) -> CellMap:
-        index, real = self.pools.stacked
-        return make_cell_map(
-            self.scheme, self.pools, self.grid, index, self.pools.share[index] * real
-        )
+        """How each moment is a weighted sum of the model's covariances."""
+        pool_numbers, is_real = self.pools.stacked
+        shares = self.pools.share[pool_numbers] * is_real  # padding has no share
+        return make_cell_map(self.scheme, self.pools, self.grid, pool_numbers, shares)
 
-    def variable_labels(self, **columns: np.ndarray) -> dict[str, np.ndarray]:
-        """Columns for a table, which has none if there is only one variable."""
+    def variable_labels(
+        self, **columns: Int[np.ndarray, " rows"]
+    ) -> dict[str, Shaped[np.ndarray, " rows"]]:
+        """Turn positions of variables into columns of names. One variable needs no columns."""
         names = np.array(self.scheme.variables, object)
-        return {key: names[own] for key, own in columns.items() if len(names) > 1}
+        if len(names) <= 1:
+            return {}
+        return {heading: names[positions] for heading, positions in columns.items()}
 
-    def period_labels(self, periods: np.ndarray) -> np.ndarray:
-        """Years as numbers; quarters and months as text."""
+    def period_labels(self, periods: Int[np.ndarray, " rows"]) -> Shaped[np.ndarray, " rows"]:
+        """Label years as numbers, and quarters and months as text."""
         if self.scheme.calendar.per_year == 1:
             return periods
         kinds, position = distinct(periods)
-        return np.array([self.scheme.calendar.label(kind) for kind in kinds], object)[position]
+        labels = [self.scheme.calendar.label(kind) for kind in kinds]
+        return np.array(labels, object)[position]
 
-    def group_labels(self, group: np.ndarray) -> np.ndarray:
+    def group_labels(self, group: Int[np.ndarray, " rows"]) -> Shaped[np.ndarray, " rows"]:
+        """Label groups by their entry period or their cohort, or as "all" if there is neither."""
         if self.scheme.by == "entry":
             return self.period_labels(group)
         return np.array(self.cohort_labels or ("all",), object)[group]

@@ -30,22 +30,27 @@ _MATCHES_MOMENTS = f"a fit by minimum distance or simulated moments, {_IN_THIS_P
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """The findings of a fit, with the decompositions that have been worked out from them."""
+
     findings: Findings
     # By clock: as they were saved, or as they were first worked out.
     decompositions: dict[str, pd.DataFrame] = field(default_factory=dict)
-    most_work: float = np.inf  # on the bands of one
+    most_work: float = np.inf  # that may go into the bands of one decomposition
 
     def refitter(self, purpose: str) -> Refitter:
+        """Return the estimator, ready to fit again. A refusal names the `purpose`."""
         if self.findings.refitter is None:
             raise self.refusal(purpose, _CAN_REFIT)
         return self.findings.refitter
 
     def distance_refitter(self, purpose: str) -> DistanceRefitter:
+        """Return the estimator, if it matches moments, whether exact or simulated."""
         if not isinstance(self.findings.refitter, DistanceRefitter):
             raise self.refusal(purpose, _MATCHES_MOMENTS)
         return self.findings.refitter
 
     def exact_refitter(self, purpose: str) -> ExactRefitter:
+        """Return the estimator, if it is minimum distance on the model's exact covariances."""
         if not isinstance(self.findings.refitter, ExactRefitter):
             raise self.refusal(purpose, f"a fit by minimum distance, {_IN_THIS_PROCESS}")
         return self.findings.refitter
@@ -61,6 +66,7 @@ class Fit:
         return JaxcovError(f"{purpose} needs {needs}. This result is: {self.findings.estimator}.")
 
     def replicates(self) -> Draws:
+        """Return the bootstrap's draws, or refuse if there are none."""
         if self.findings.draws is None:
             raise JaxcovError(
                 "This result has no replicates. Use the one that bootstrap() returns."
@@ -68,10 +74,14 @@ class Fit:
         return self.findings.draws
 
     def having(self, **findings: object) -> "Fit":
+        """Return the same fit, with these fields of its findings replaced."""
         return replace(self, findings=replace(self.findings, **findings))  # type: ignore[arg-type]
 
     def at_level(self, level: float, method: str | None = None) -> Findings:
-        """With the intervals of this `method`. The default is the kind that the fit has."""
+        """Check the `level`, and return the findings with the confidence intervals of `method`.
+
+        The default is the kind that the fit has.
+        """
         quantile(level)  # refuses a level that is no probability
         if method is None:
             return self.findings
@@ -80,7 +90,8 @@ class Fit:
             return replace(self.findings, intervals="wald", draws=self.replicates())
         if method == "wald":
             return replace(self.findings, intervals="wald", draws=None)
-        if not (scored := replace(self.findings, intervals="score")).is_scored:
+        scored = replace(self.findings, intervals="score")
+        if not scored.is_scored:
             raise JaxcovError(
                 "Score intervals need standard errors, and the moments' sampling covariance, from "
                 f"people in several clusters or from {option('omega')}. A result that was saved "
@@ -91,28 +102,40 @@ class Fit:
     def decomposition(
         self, by: str | None, level: float = 0.95, method: str | None = None, **choices: Any
     ) -> pd.DataFrame:
-        """`choices` are the keywords of `decompose`."""
+        """Split the variance into its parts, or reuse a stored table where that will do.
+
+        `choices` are the keywords of `decompose`.
+        """
         findings = self.at_level(level, method)
-        by = by or (self._clock if choices.get("experience") is None else "time")
+        if not by:
+            by = self._clock if choices.get("experience") is None else "time"
         require_choice("clock", by, CLOCKS)
-        if (method and findings.model) or any(choice is not None for choice in choices.values()):
+        has_choices = any(choice is not None for choice in choices.values())
+        if has_choices or (method and findings.model):
             return decompose(findings, by, level, **choices)
         if level == USUAL_LEVEL:
             return self._usual_decomposition(by).copy()
         if by in self.decompositions and findings.model is None:
-            # Saved bands are at 95%. Without them, figures use the errors.
+            # Saved bands are at 95%. Without them, figures use the standard errors.
             return self.decompositions[by].filter(regex="(?<!_lower)(?<!_upper)$")
         return decompose(findings, by, level)
 
     @property
     def _clock(self) -> str:
+        """What the decomposition runs along, unless the user chooses."""
         return "experience" if self.findings.dates.scheme.by == "experience" else "time"
 
     def _usual_decomposition(self, by: str) -> pd.DataFrame:
-        table = self.decompositions.get(by)
-        can_be_more = self.most_work and self.findings.scores and self.findings.scores.test
-        if table is None or (can_be_more and table["bands"].iloc[0] == NO_BANDS):
-            table = self.decompositions[by] = decompose(self.findings, by, most_work=self.most_work)
+        """Return the table with 95% bands. It is kept, and redone only if it could gain bands."""
+        stored = self.decompositions.get(by)
+        scores = self.findings.scores
+        can_refit = scores is not None and scores.test is not None
+        if stored is not None:
+            could_gain_bands = self.most_work and can_refit and stored["bands"].iloc[0] == NO_BANDS
+            if not could_gain_bands:
+                return stored
+        table = decompose(self.findings, by, most_work=self.most_work)
+        self.decompositions[by] = table
         return table
 
     @property
@@ -130,8 +153,9 @@ class Fit:
         return fitted_table(self.findings)
 
     def for_files(self) -> "Fit":
-        """What is written may leave a data centre, where what is printed does not."""
-        findings, draws = self.findings, self.findings.draws
+        """Return the fit as files may hold it. Unlike a printout, they may leave a data centre."""
+        findings = self.findings
+        draws = findings.draws
         if draws is not None and findings.moments.protected:
             draws = draws.unnumbered()
         notices = findings.notices
@@ -140,9 +164,12 @@ class Fit:
         return replace(self.having(notices=notices, draws=draws), most_work=_WORK_FOR_FILES)
 
     def saved_text(self) -> str:
+        """Return the JSON of a saved result, with its decomposition along each clock."""
         fit = self.for_files()
         tables = {}
-        for by in CLOCKS if self.decomposes else ():
-            own = fit if by == self._clock else replace(fit, most_work=0)
-            tables[by] = own.decomposition(by)
+        if self.decomposes:
+            for by in CLOCKS:
+                # Only the usual clock is worth refitting for its bands.
+                own = fit if by == self._clock else replace(fit, most_work=0)
+                tables[by] = own.decomposition(by)
         return saved_text(fit.findings, tables)

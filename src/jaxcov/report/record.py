@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, Notice, notice_records, option
 from jaxcov.facts.names import parsed
@@ -34,13 +35,30 @@ from jaxcov.version import __version__
 FORMAT = 2
 # Fields of `Findings` that JSON holds as they are.
 _PLAIN = (
-    *("model_name", "method", "estimator", "weights", "constrained", "params", "flags", "errors"),
-    *("objective", "unconstrained_objective", "log_likelihood", "details", "remarks"),
+    "model_name",
+    "method",
+    "estimator",
+    "weights",
+    "constrained",
+    "params",
+    "flags",
+    "errors",
+    "objective",
+    "unconstrained_objective",
+    "log_likelihood",
+    "details",
+    "remarks",
 )
+# Those that it holds as lists.
+_ARRAYS = ("description", "cov", "flat", "fitted", "df")
+# Those that are dataclasses, which it holds as objects.
+_DATACLASSES = ("convergence", "overidentification", "newey", "draws")
 
 
 def to_record(findings: Findings) -> dict[str, Any]:
-    table, test = parameter_table(replace(findings, draws=None)), findings.overidentification
+    """Build the object that the command prints. A bootstrap's numbers are under its own key."""
+    table = parameter_table(replace(findings, draws=None))
+    draws = findings.draws
     record = {
         "model": findings.model_name,
         "method": findings.method,
@@ -58,11 +76,10 @@ def to_record(findings: Findings) -> dict[str, Any]:
         "n_observations": findings.moments.n_observations,
         "period": findings.period,
         "log_likelihood": findings.log_likelihood,
-        "overidentification": _computed(test)
-        and _computed(test) | {"newey": _computed(findings.newey)},  # type: ignore[operator]
+        "overidentification": _overidentification(findings),
         "warnings": notice_records(n for n in findings.notices if n.warning),
         "notes": notice_records(n for n in findings.notices if not n.warning),
-        "bootstrap": findings.draws and _bootstrap(findings, findings.draws),
+        "bootstrap": None if draws is None else _bootstrap(findings, draws),
     }
     if isinstance(findings.moments, FactMoments):
         record["targets"] = fitted_table(findings).to_dict("list")
@@ -71,7 +88,10 @@ def to_record(findings: Findings) -> dict[str, Any]:
     if findings.is_scored and findings.scores:
         sets = findings.scores.at(USUAL_LEVEL)
         record["score_sets"] = {name: own.pieces for name, own in sets.items()}
-    return plain(record | {k: v for k, v in findings.details.items() if not k.startswith("_")})
+    for name, detail in findings.details.items():
+        if not name.startswith("_"):
+            record[name] = detail
+    return plain(record)
 
 
 def fitted_table(findings: Findings) -> pd.DataFrame:
@@ -94,10 +114,22 @@ def plain(item: Any) -> Any:
 
 
 def _computed(test: HypothesisTest | None) -> dict[str, Any] | None:
-    return asdict(test) if test and test.statistic is not None else None
+    """Return a test's fields, or None if it was not computed."""
+    if test is None or test.statistic is None:
+        return None
+    return asdict(test)
 
 
-def _intervals(table: pd.DataFrame) -> dict[str, Any]:
+def _overidentification(findings: Findings) -> dict[str, Any] | None:
+    """Return the over-identification test, with Newey's inside it."""
+    test = _computed(findings.overidentification)
+    if test is None:
+        return None
+    return test | {"newey": _computed(findings.newey)}
+
+
+def _intervals(table: pd.DataFrame) -> dict[str, list[float] | None]:
+    """Return each parameter's confidence interval, or None where it has none."""
     ends = zip(table.index, table["lower"], table["upper"], strict=True)
     return {name: None if math.isnan(lower) else [lower, upper] for name, lower, upper in ends}
 
@@ -117,17 +149,18 @@ def _bootstrap(findings: Findings, draws: Draws) -> dict[str, Any]:
 
 
 def saved_text(findings: Findings, tables: dict[str, pd.DataFrame]) -> str:
-    """`tables` are stored because they rest on entry shares finer than may be saved."""
-    state = {name: getattr(findings, name) for name in _PLAIN}
-    state |= {
-        name: getattr(findings, name) for name in ("description", "cov", "flat", "fitted", "df")
-    }
-    for name in ("convergence", "overidentification", "newey", "draws"):
-        state[name] = (part := getattr(findings, name)) and asdict(part)
+    """Write a saved result: the printed object, and under "state", all that loading it needs.
+
+    The decompositions in `tables` are stored, as they rest on entry shares finer than may be saved.
+    """
+    state = {name: getattr(findings, name) for name in (*_PLAIN, *_ARRAYS)}
+    for name in _DATACLASSES:
+        part = getattr(findings, name)
+        state[name] = None if part is None else asdict(part)
     state["posterior"] = findings.posterior
     state |= _scores_state(findings)
     state["notices"] = [asdict(notice) for notice in findings.notices]
-    state["model"] = findings.model and model_to_data(findings.model)
+    state["model"] = None if findings.model is None else model_to_data(findings.model)
     state |= _moments_state(findings)
     state["tables"] = {name: table.to_dict("list") for name, table in tables.items()}
     needed_format = FORMAT if state["moments"] is None else 1
@@ -162,11 +195,10 @@ def _matched(state: dict[str, Any], source: str) -> dict[str, Any]:
     if state["moments"] is not None:
         covariances = moments_from_text("\n".join(state["moments"]), source)
     if targets is None:
-        noise = state.get("simulation_error")
         return {
             "moments": covariances,
             "fitted": np.array(state["fitted"], float),
-            "simulation_error": None if noise is None else np.array(noise, float),
+            "simulation_error": _floats(state.get("simulation_error")),
             "details": details,
         }
     panel: CovarianceSet | OneCohort
@@ -176,25 +208,23 @@ def _matched(state: dict[str, Any], source: str) -> dict[str, Any]:
         panel = OneCohort.over(len(covariances.scheme.waves))
     else:
         panel = covariances
-    values, errors, fitted, noise = (
-        np.array(targets[name], float)
-        for name in ("target", "std_error", "fitted", "simulation_error")
-    )
-    facts = FactMoments.given(parsed(targets["fact"]), values, errors, panel)
-    return {"moments": facts, "fitted": fitted, "simulation_error": noise, "details": details}
+    values = np.array(targets["target"], float)
+    std_errors = np.array(targets["std_error"], float)
+    return {
+        "moments": FactMoments.given(parsed(targets["fact"]), values, std_errors, panel),
+        "fitted": np.array(targets["fitted"], float),
+        "simulation_error": np.array(targets["simulation_error"], float),
+        "details": details,
+    }
 
 
 def load_findings(path: PathLike) -> tuple[Findings, dict[str, pd.DataFrame]]:
+    """Read a saved result, and return its findings and its decompositions by clock."""
     record = read_json(path)
     try:
         require_format(path, record["format"], FORMAT)
         state = record["state"]
-        tables = {
-            name: pd.DataFrame(
-                {k: [np.nan if v is None else v for v in c] for k, c in table.items()}
-            )
-            for name, table in state["tables"].items()
-        }
+        tables = {name: _table(columns) for name, columns in state["tables"].items()}
         return _findings(state, str(path)), tables
     except JaxcovError:
         raise
@@ -205,46 +235,85 @@ def load_findings(path: PathLike) -> tuple[Findings, dict[str, pd.DataFrame]]:
         ) from error
 
 
+def _table(stored: dict[str, list]) -> pd.DataFrame:
+    """Rebuild a table from its columns, where JSON has null for NaN."""
+    columns = {}
+    for name, cells in stored.items():
+        columns[name] = [np.nan if cell is None else cell for cell in cells]
+    return pd.DataFrame(columns)
+
+
 def _findings(state: dict[str, Any], source: str) -> Findings:
-    draws, test, chains = state["draws"], state["overidentification"], state.get("posterior")
-    if draws:
-        kinds = {"values": float, "status": str, "on_bound": float}
-        draws = Draws(**draws | {name: np.array(draws[name], kind) for name, kind in kinds.items()})
-        if draws.stand_ins is not None:  # JSON has null for an infinite loading
-            finite = np.array(draws.stand_ins, float)
-            values = np.where(np.isnan(draws.values) & np.isfinite(finite), np.inf, draws.values)
-            draws = replace(draws, values=values, stand_ins=finite)
+    """Rebuild the findings from a saved result's "state". Messages name the file as `source`."""
+    overidentification = state["overidentification"]
     # Release 1 had no other test than Newey's.
-    newey, df = state.get("newey", test), state.get("df")
+    newey = state.get("newey", overidentification)
+    df = _floats(state.get("df"))
+    if df is not None:  # JSON has null for infinity
+        df = np.nan_to_num(df, nan=np.inf, posinf=np.inf)
+    posterior = None
+    if state.get("posterior"):
+        posterior = {name: np.array(draws) for name, draws in state["posterior"].items()}
+    is_scored = bool(state.get("score_sets"))
+    fields = {name: state[name] for name in _PLAIN} | _matched(state, source)
     return Findings(
+        **fields,
         constraints=_constraints(state),
-        df=None if df is None else np.nan_to_num(np.array(df, float), nan=np.inf, posinf=np.inf),
+        df=df,
         condition=state["convergence"]["condition_number"] or 1.0,
-        newey=newey and HypothesisTest(**newey),
-        intervals="score" if state.get("score_sets") else "wald",
-        scores=_scores(state) if state.get("score_sets") else None,
-        **{name: state[name] for name in _PLAIN} | _matched(state, source),
-        model=state["model"] and model_from_data(state["model"]),
+        newey=_test(newey),
+        intervals="score" if is_scored else "wald",
+        scores=_scores(state) if is_scored else None,
+        model=model_from_data(state["model"]) if state["model"] else None,
         description=tuple(state["description"]),
-        cov=None if state["cov"] is None else np.array(state["cov"], float),
+        cov=_floats(state["cov"]),
         flat=np.array(state["flat"], float).reshape(-1, len(state["params"])),
         convergence=Convergence(**state["convergence"]),
-        overidentification=test and HypothesisTest(**test),
+        overidentification=_test(overidentification),
         notices=tuple(Notice(**notice) for notice in state["notices"]),
-        draws=draws,
-        posterior=chains and {k: np.array(v) for k, v in chains.items()},
+        draws=_draws(state["draws"]) if state["draws"] else None,
+        posterior=posterior,
     )
 
 
+def _floats(stored: list | None) -> Float[np.ndarray, "..."] | None:
+    return None if stored is None else np.array(stored, float)
+
+
+def _test(stored: dict[str, Any] | None) -> HypothesisTest | None:
+    return HypothesisTest(**stored) if stored else None
+
+
+def _draws(stored: dict[str, Any]) -> Draws:
+    """Rebuild a bootstrap's replicates."""
+    arrays: dict[str, Any] = {
+        "values": np.array(stored["values"], float),
+        "status": np.array(stored["status"], str),
+        "on_bound": np.array(stored["on_bound"], float),
+    }
+    draws = Draws(**stored | arrays)
+    if draws.stand_ins is None:
+        return draws
+    # JSON has null for an infinite loading, which is told from NaN by its finite stand-in.
+    stand_ins = np.array(draws.stand_ins, float)
+    was_infinite = np.isnan(draws.values) & np.isfinite(stand_ins)
+    return replace(draws, values=np.where(was_infinite, np.inf, draws.values), stand_ins=stand_ins)
+
+
 def _constraints(state: dict[str, Any]) -> Constraints | None:
-    """A saved result does not say whether a polynomial's inequality is what binds, so it may."""
-    if not (state["constrained"] and any(n["code"] == "at_bound" for n in state["notices"])):
+    """Say which constraints may bind.
+
+    A saved result does not say whether a polynomial's inequality is what binds, so it may.
+    """
+    is_at_bound = any(notice["code"] == "at_bound" for notice in state["notices"])
+    if not (state["constrained"] and is_at_bound):
         return None
     binding = np.array(["[h^" in name for name in state["params"]])
     return Constraints(binding, np.full(len(binding), -np.inf))
 
 
 def _scores_state(findings: Findings) -> dict[str, Any]:
+    """Store the score intervals at 95%, and the curves from which other levels follow."""
     if not (findings.is_scored and findings.scores):
         return {"score_sets": None}
     sets = findings.scores.at(USUAL_LEVEL)
@@ -252,20 +321,22 @@ def _scores_state(findings: Findings) -> dict[str, Any]:
 
 
 def _scores(state: dict[str, Any]) -> ScoreIntervals:
+    """Rebuild the score intervals that `_scores_state` stored."""
     level, stored = state["score_sets"]
-    sets = {
-        name: ScoreSet(tuple(map(_ends, pieces)), np.nan if p_value is None else p_value)
-        for name, (pieces, p_value) in stored.items()
-    }
-    curves = {
-        name: Curve(
+    sets = {}
+    for name, (pieces, p_value) in stored.items():
+        ends = tuple(_ends(piece) for piece in pieces)
+        sets[name] = ScoreSet(ends, np.nan if p_value is None else p_value)
+    curves = {}
+    for name, (values, z, beyond, reach) in state.get("score_curves", {}).items():
+        curves[name] = Curve(
             np.array(values, float), np.array(z, float), np.array(beyond, float), _ends(reach)
         )
-        for name, (values, z, beyond, reach) in state.get("score_curves", {}).items()
-    }
     return ScoreIntervals(None, by_level={level: sets}, curves=curves)
 
 
 def _ends(pair: list[float | None]) -> tuple[float, float]:
-    """JSON has null for infinity."""
-    return -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
+    """Read the ends of an interval, where JSON has null for infinity."""
+    lower = -np.inf if pair[0] is None else pair[0]
+    upper = np.inf if pair[1] is None else pair[1]
+    return lower, upper

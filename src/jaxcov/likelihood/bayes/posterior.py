@@ -27,12 +27,16 @@ from jaxcov.runtime.memory import require_memory
 
 # Chains take longer to mix over the shapes of shocks that are not normal.
 _DRAWS_WITH_SHAPES = 5000
+# Memory is set aside for ten copies of each number that is drawn.
+_BYTES_PER_NUMBER = 80
 
 StartChains = Callable[[Approximation, int, int], Chains]  # from their number and a seed
 DrawsByName = dict[str, Float[np.ndarray, "chains draws"]]
 
 
 class _Sampled(NamedTuple):
+    """The chains after they have run, with what they were started from."""
+
     lengths: Lengths
     space: NamedSpace
     peak: Climb  # of the likelihood, around which the chains began
@@ -54,7 +58,7 @@ def sample_by_nuts(surface: Surface, method: Sampling, request: Request) -> Find
 
 
 def sample_by_gibbs(surface: Surface, method: Gibbs, request: Request) -> Findings:
-    """It also draws the shapes of any mixtures, and the dispersion of variances by person."""
+    """Sample the posterior, with the shapes of any mixtures and the dispersion of variances."""
     sizes = mixture_sizes(method.mixture)
     order = term_order(surface.model, surface.bound)
     shapes = mixture_extras(sizes)
@@ -83,8 +87,9 @@ def _sample(
     _require_simple_sample(surface)
     lengths = Lengths.of(method, _DRAWS_WITH_SHAPES if extras else method.usual_draws)
     named = build_space(surface.bound, surface.variance, method.priors or {}, extras)
+    draws_held = lengths.chains * max(lengths.draws, lengths.warmup)
     require_memory(
-        80 * lengths.chains * max(lengths.draws, lengths.warmup) * (len(named.priors) + 2),
+        _BYTES_PER_NUMBER * draws_held * (len(named.priors) + 2),
         f"Keeping {lengths.chains * lengths.draws:,} draws",
         "Use fewer draws",
     )
@@ -112,30 +117,38 @@ def _findings(
     seed: int,
     sampled: _Sampled,
     mixtures: DrawsByName,
-    spreads: DrawsByName,
+    dispersions: DrawsByName,
 ) -> Findings:
+    """Summarise the draws, and judge whether the chains converged."""
     lengths, named, peak, run = sampled
     bound = surface.bound
     x = make_invertible(bound, run.x)
     values = bound.listed_values(x)
-    draws = dict(zip(bound.listed, np.moveaxis(values, -1, 0), strict=True)) | mixtures | spreads
+    draws = dict(zip(bound.listed, np.moveaxis(values, -1, 0), strict=True))
+    draws |= mixtures | dispersions
     mixing = measure({name: each for name, each in draws.items() if name not in bound.fixed})
     convergence, notices = judge(mixing, run, lengths, method)
-    centre = bound.to_coordinates(bound.to_parameters(x).mean(axis=(0, 1)))
+
+    posterior_means = bound.to_parameters(x).mean(axis=(0, 1))
     varies = np.array([name not in bound.fixed for name in bound.listed])
-    cov = np.atleast_2d(np.cov(values.reshape(-1, len(varies)), rowvar=False))
+    of_all_chains = values.reshape(-1, len(varies))
+    cov = np.atleast_2d(np.cov(of_all_chains, rowvar=False))
+
     priors = {name: str(prior) for name, prior in named.priors.items()}
-    added = ["mixtures of normals"] * bool(mixtures) + ["variances by person"] * bool(spreads)
-    how = f"with {' and '.join(added)}" if added else engine_words(surface)
     errors = "the posterior's standard deviations, with equal-tailed intervals"
     if surface.moments.controls:
         errors += "; the first stage is taken as known"
-    sampler = {"seed": seed, **vars(lengths), "divergences": int(run.diverged.sum())}
-    sampler["acceptance"] = float(run.acceptance[..., 0].mean())
+    acceptance = run.acceptance[..., 0]
+    sampler = {
+        "seed": seed,
+        **vars(lengths),
+        "divergences": int(run.diverged.sum()),
+        "acceptance": float(acceptance.mean()),
+    }
     return Findings(
-        **common_findings(surface, centre),
+        **common_findings(surface, bound.to_coordinates(posterior_means)),
         method=method.name,
-        estimator=f"posterior means from {method.title}, {how}",
+        estimator=_estimator_words(surface, method, mixtures, dispersions),
         flags=dict.fromkeys(bound.fixed, "fixed"),
         cov=cov * varies * varies[:, None],
         flat=np.zeros((0, len(varies))),
@@ -147,20 +160,33 @@ def _findings(
             *surface.data.notices,
             *_identification(surface, peak),
         ),
-        posterior=draws | {"diverging": run.diverged, "acceptance_rate": run.acceptance[..., 0]},
+        posterior=draws | {"diverging": run.diverged, "acceptance_rate": acceptance},
         details={
             "priors": priors,
             "sampler": sampler,
             **mixing,
             "mixture": {name: float(each.mean()) for name, each in mixtures.items()},
-            "hierarchy": {name: float(each.mean()) for name, each in spreads.items()},
+            "hierarchy": {name: float(each.mean()) for name, each in dispersions.items()},
             "means": mean_records(surface, run.means),
         },
-        remarks=_remarks(seed, lengths, priors, {"Mixtures": mixtures, "By person": spreads}),
+        remarks=_remarks(seed, lengths, priors, mixtures, dispersions),
     )
 
 
+def _estimator_words(
+    surface: Surface, method: Sampling, mixtures: DrawsByName, dispersions: DrawsByName
+) -> str:
+    added = []
+    if mixtures:
+        added.append("mixtures of normals")
+    if dispersions:
+        added.append("variances by person")
+    how = f"with {' and '.join(added)}" if added else engine_words(surface)
+    return f"posterior means from {method.title}, {how}"
+
+
 def _identification(surface: Surface, peak: Climb) -> list[Notice]:
+    """Warn of parameters along which the likelihood is flat."""
     flat = structure(surface, peak.point, information_factor(peak.information)).in_flat
     if not flat.any():
         return []
@@ -170,24 +196,39 @@ def _identification(surface: Surface, peak: Climb) -> list[Notice]:
 
 
 def _remarks(
-    seed: int, lengths: Lengths, priors: dict[str, str], shapes: dict[str, dict[str, np.ndarray]]
+    seed: int,
+    lengths: Lengths,
+    priors: dict[str, str],
+    mixtures: DrawsByName,
+    dispersions: DrawsByName,
 ) -> dict[str, str]:
-    sharing: dict[tuple[str, str], list[str]] = {}
-    for name, prior in priors.items():
-        sharing.setdefault((name.partition("[")[0], prior), []).append(name)
-    stated = [
-        f"{names[0] if len(names) == 1 else f'{len(names)} of {stem}[...]'} ~ {prior}"
-        for (stem, prior), names in sharing.items()
-    ]
+    """Write the lines that a posterior adds to the printed summary."""
     lines = {
         "Chains": f"{lengths.chains} of {lengths.draws:,} draws, each after a warm-up of "
         f"{lengths.warmup:,}; seed {seed}",
-        "Priors": "; ".join(stated),
+        "Priors": _priors_words(priors),
     }
-    return lines | {
-        title: ", ".join(
-            f"{n} {v.mean():.3g} ({v.std():.2g})" for n, v in own.items() if "[" not in n
-        )
-        for title, own in shapes.items()
-        if own
-    }
+    if mixtures:
+        lines["Mixtures"] = _draws_words(mixtures)
+    if dispersions:
+        lines["By person"] = _draws_words(dispersions)
+    return lines
+
+
+def _priors_words(priors: dict[str, str]) -> str:
+    """State each prior, once for all the members of a stem that share it."""
+    sharing: dict[tuple[str, str], list[str]] = {}
+    for name, prior in priors.items():
+        stem = name.partition("[")[0]
+        sharing.setdefault((stem, prior), []).append(name)
+    stated = []
+    for (stem, prior), names in sharing.items():
+        subject = names[0] if len(names) == 1 else f"{len(names)} of {stem}[...]"
+        stated.append(f"{subject} ~ {prior}")
+    return "; ".join(stated)
+
+
+def _draws_words(draws: DrawsByName) -> str:
+    """Give the posterior mean and standard deviation of each quantity that has no index."""
+    shown = {name: each for name, each in draws.items() if "[" not in name}
+    return ", ".join(f"{name} {each.mean():.3g} ({each.std():.2g})" for name, each in shown.items())
