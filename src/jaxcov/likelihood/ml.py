@@ -1,4 +1,4 @@
-"""A whole maximum-likelihood fit: the estimate, its errors, and the evidence about both."""
+"""A whole maximum-likelihood fit: the estimate, its standard errors, and the evidence on both."""
 
 import math
 from collections.abc import Callable
