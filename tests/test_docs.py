@@ -34,6 +34,7 @@ EXPECTED = {
     "gmmcovearn.md": ["This is not the lowest minimum"],
     "inference.md": ["The model is far from linear"],
     "likelihood.md": ["The chains mixed poorly"],
+    "simulated-moments.md": ["The targets say little about transitory.spread[2]"],
 }
 NUMBER = r"(?<![\w.])-?\d+\.\d+(?:e[-+]\d+)?"
 
