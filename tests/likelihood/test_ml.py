@@ -218,9 +218,8 @@ def test_someone_alone_at_a_date_is_left_out_and_counted():
             for flag in ("--min-count 5", "--suppress-below 5", "--se cohort")
         ),
         *((flag, flag.split()[0]) for flag in ("--means-of quarter", "--weights optimal")),
-        ("--bootstrap 10", "--bootstrap"),
         ("--draws 100", "draws"),
-        ("--prior rho=normal(0,1)", "priors"),
+        ("--prior rho=normal(0,1)", "--prior"),
         ("--mixture 2", "mixture"),
     ],
 )

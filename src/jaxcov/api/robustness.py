@@ -27,12 +27,12 @@ from jaxcov.inference.parts import part_named
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.keywords import grouped, takes
 from jaxcov.methods import FitOptions, MinimumDistance, Request
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.model import Model
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.people.groups import group_words
 from jaxcov.people.histories import People
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Execution, Job, run_batch
 from jaxcov.tables.writing import write_table
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 
 # A leverage this near to 1 is 1 but for rounding.
 _LEVERAGE_ROUNDING = 1e-8

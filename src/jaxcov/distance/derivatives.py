@@ -14,8 +14,8 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 
 from jaxcov.distance.prediction import Prediction, Target
-from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import map_batches, map_first
 from jaxcov.runtime.memory import how_many
 

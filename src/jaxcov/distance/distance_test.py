@@ -24,8 +24,8 @@ from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.functions import null_of
 from jaxcov.inference.refitting import Resampling
 from jaxcov.inference.resampling import require_resampling
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.expressions import parse_restrictions
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Job
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.marquardt import Status

@@ -34,7 +34,7 @@ from jaxcov.inference.identification import (
 )
 from jaxcov.methods import MAX_ITERATIONS
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray, reported_averages
+from jaxcov.models.cells import reported_averages
 from jaxcov.models.invertible import make_invertible
 from jaxcov.models.kernel import CellMap
 from jaxcov.models.model import Model, bind, restrictions_of
@@ -42,6 +42,7 @@ from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import taps
 from jaxcov.people.histories import Histories
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.memory import require_memory
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.marquardt import Status

@@ -15,11 +15,11 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxcov.distance.prediction import Prediction, Target, WeightRoot, magnitude
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.gram import Gram
 from jaxcov.models.kernel import CellMap, Kernel, TablesAndDerivatives
 from jaxcov.models.products import Mixing, covariance_by_products, split_mixing
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.solve.marquardt import Evaluation
 
 # Entries of the Jacobian, before pooling, that are worked on at once: about a cache's worth.

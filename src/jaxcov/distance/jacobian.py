@@ -15,8 +15,8 @@ from jaxtyping import Float, Int
 
 from jaxcov.distance.prediction import Prediction, Target, WeightRoot, whiten
 from jaxcov.inference.identification import triangular_factor
-from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.precision import current_device, in_float64
 from jaxcov.runtime.threads import map_on_cores
 

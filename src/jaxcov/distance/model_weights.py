@@ -20,10 +20,10 @@ from jaxcov.distance.solver import Solver
 from jaxcov.distance.strata_covariances import StrataCovariances, strata_covariances
 from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.whitening import inverse_root
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import Kernel
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.memory import require_memory
 

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from jaxcov.distance.prediction import Target, whiten
 from jaxcov.distance.solver import Solver
-from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.solve.marquardt import Status
 from jaxcov.solve.queue import Solution
 

@@ -17,9 +17,9 @@ from jaxcov.errors import option
 from jaxcov.inference.findings import HypothesisTest, chi_squared_test
 from jaxcov.inference.small_samples import FEW_GROUPS, cluster_shares, seen_share
 from jaxcov.inference.whitening import inverse_root
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.tile_influence import Complement, FormedOmega
 from jaxcov.moments.variance import OmegaFactor, SamplingVariance
+from jaxcov.runtime.arrays import AnyArray
 
 NAME = "Over-identification"
 NEWEY = "Newey's test"

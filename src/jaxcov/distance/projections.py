@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov.inference.identification import RANK_TOLERANCE
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import one_by_one
 
 # A function is determined if no more than this share of its gradient is in a flat direction.

@@ -20,12 +20,12 @@ from jaxcov.distance.weights import Weighting
 from jaxcov.errors import JaxcovError, option, require_count
 from jaxcov.inference.refitting import Refitter, Resampling
 from jaxcov.inference.resampling import bootstrap_fingerprint, refuse_blocks, within_limit
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.random_blocks import block_sums
 from jaxcov.moments.tiling import Tiling
 from jaxcov.people.histories import Histories
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Execution, Job, replicate_key, run_batch
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.hardware import at_a_time, on_cpu, require_device_memory, sized_for

@@ -16,13 +16,13 @@ from jaxtyping import Float, Int
 from jaxcov.distance.prediction import Target
 from jaxcov.distance.weights import Weighting
 from jaxcov.inference.resampling import draw_counts
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.random_blocks import BlockSums
 from jaxcov.moments.resampling import Resampler
 from jaxcov.moments.tile_influence import TileInfluence
 from jaxcov.moments.views import redrawn
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.blocks import map_first
 

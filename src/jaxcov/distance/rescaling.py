@@ -17,10 +17,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcov.inference.bootstrap import NEGLIGIBLE_LOADING
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.kernel import Kernel, ParameterMap
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.solve.marquardt import Status
 from jaxcov.solve.queue import Solution
 

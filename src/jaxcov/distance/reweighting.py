@@ -17,8 +17,8 @@ from jaxtyping import Float, Int
 
 from jaxcov.distance.prediction import WeightRoot, whiten
 from jaxcov.distance.projections import Span
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.variance import Further
+from jaxcov.runtime.arrays import AnyArray
 
 # The least share of a sampling variance that one unit's leaving can leave.
 _LEAST_LEFT = 1e-6

@@ -19,8 +19,8 @@ from jaxcov.distance.reweighting import Reweighting
 from jaxcov.distance.small_cells import FEW_PEOPLE, SmallCells
 from jaxcov.inference.small_samples import cluster_shares, jackknife_factors
 from jaxcov.inference.trials import LARGE_SAMPLE
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.variance import Further, GivenOmega, OmegaFactor, SamplingVariance, UnitWork
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import linear_algebra
 
 ENDLESS = 1e9  # degrees of freedom, where the variance is as good as known

@@ -18,8 +18,8 @@ from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.functions import Nulls
 from jaxcov.inference.newton_steps import Optimum, Quadratics, Steps
 from jaxcov.inference.trials import Scores
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.variance import SamplingVariance
+from jaxcov.runtime.arrays import AnyArray
 
 Points = Float[AnyArray, "trials k"]
 

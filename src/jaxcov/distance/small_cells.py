@@ -18,7 +18,6 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcov.distance.padding import roomy_size
 from jaxcov.distance.strata_covariances import PoolPlaces, StrataCovariances, strata_covariances
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import Kernel
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import number_rows
@@ -26,6 +25,7 @@ from jaxcov.moments.pools import Pools
 from jaxcov.moments.strata import Strata
 from jaxcov.people.histories import Histories
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.memory import how_many
 

@@ -17,8 +17,8 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcov.distance.prediction import LARGE, Prediction, Target, magnitude
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import map_batches
 from jaxcov.runtime.devices import place
 from jaxcov.runtime.hardware import at_a_time, on_cpu

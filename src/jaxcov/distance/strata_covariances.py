@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.moments.cell_maps import make_cell_map
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import number_rows
 from jaxcov.moments.pools import Pools
+from jaxcov.runtime.arrays import AnyArray
 
 
 class StrataCovariances(NamedTuple):

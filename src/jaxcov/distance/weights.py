@@ -12,10 +12,10 @@ from jaxtyping import Bool, Float
 from jaxcov.distance.prediction import Target, WeightRoot
 from jaxcov.errors import JaxcovError, option, require_choice
 from jaxcov.inference.whitening import inverse_root
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.resampling import Replicate
 from jaxcov.moments.variance import ROWS_PER_MOMENT, OmegaFactor, SamplingVariance
+from jaxcov.runtime.arrays import AnyArray
 
 # These start as weights by counts, for the first fit that gives the real ones.
 FROM_MODEL = ("model-diagonal", "model-optimal")

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 
 from jaxcov.facts.blocks import EarningsBlock, Terms
 from jaxcov.facts.families import FactsByName, FamilyTotals
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 
 _BUT_THE_LAST = slice(-1)  # of the waves
 

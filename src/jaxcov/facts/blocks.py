@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcov.facts.distributions import Distribution
 from jaxcov.facts.summary import QUINTILES, RANK_GROUPS, RECENT_YEARS, VariableSummary
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.passes import Positions, clusters_of
 from jaxcov.people.histories import Histories
+from jaxcov.runtime.arrays import AnyArray
 
 # The positions of some waves. A slice copies nothing.
 Waves = slice | Int[np.ndarray, " dates"]

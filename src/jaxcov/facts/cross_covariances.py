@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcov.facts.names import Fact
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariances import PeopleBlock
 from jaxcov.moments.smooth import SmoothStatistic, TermSums
+from jaxcov.runtime.arrays import AnyArray
 
 _TERMS = 4  # of each covariance: the weight, the two values, and their product
 

@@ -14,12 +14,12 @@ from jaxtyping import Float, Int
 from jaxcov.facts.blocks import EarningsBlock, ObservedBlock
 from jaxcov.facts.families import Family
 from jaxcov.facts.summary import VariableSummary
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.panel_variance import InfluencePowers, measure
 from jaxcov.moments.passes import Positions
 from jaxcov.moments.smooth import SmoothStatistic, TermSums, complex_step_jacobian
 from jaxcov.moments.statistic import total_sums
 from jaxcov.people.histories import Histories, People
+from jaxcov.runtime.arrays import AnyArray
 
 # Each term has a table of groups by people, and all of those should stay in the processor's cache.
 _CELLS_BY_GROUP = 2**15

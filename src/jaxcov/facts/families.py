@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from jaxcov.facts.blocks import EarningsBlock, Terms
 from jaxcov.facts.distributions import Distribution
 from jaxcov.facts.summary import VariableSummary
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 
 FamilyTotals = Float[AnyArray, "terms groups"]
 FactsByName = dict[str, Float[AnyArray, " groups"]]

@@ -27,11 +27,11 @@ from jaxcov.facts.mobility import RankCorrelation
 from jaxcov.facts.names import CHANGE_STEMS, QUANTILE_STEMS, SIZE_STEMS, WINDOW_STEMS, Fact
 from jaxcov.facts.summarising import change_distributions, summarise, with_scale
 from jaxcov.facts.summary import VariableSummary
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.passes import Positions
 from jaxcov.moments.smooth import TermSums, TotalsJacobian
 from jaxcov.moments.statistic import InfluenceRows, Statistic
 from jaxcov.people.histories import Histories, People
+from jaxcov.runtime.arrays import AnyArray
 
 # The stems that share a family, each under the first of them.
 _FIRST_OF_FAMILY = {

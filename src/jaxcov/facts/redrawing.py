@@ -10,9 +10,9 @@ from jaxtyping import Float, Int
 
 from jaxcov.errors import require_count
 from jaxcov.inference.resampling import draw_counts
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.views import redrawn
 from jaxcov.people.histories import People
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Execution, Job, run_batch
 from jaxcov.runtime.memory import budget, require_memory
 

@@ -17,8 +17,8 @@ from jaxcov.facts.fact_set import FactSet
 from jaxcov.facts.families import SHARES, Changes
 from jaxcov.facts.named_facts import NamedFacts, by_variables, families_of, quantile_lags
 from jaxcov.facts.names import Fact
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariances import PeopleBlock
+from jaxcov.runtime.arrays import AnyArray
 
 # Sorting is slow in a kernel. Quantiles from this many bins err far less than a simulation does.
 _BINS = 2048

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from jaxcov.errors import option
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.cones import Cone, Cones, shortfall
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.solve.conditions import Condition
 
 # Where a fixed covariance leaves nothing to clip, the solver's own margin must suffice.

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float
 
 from jaxcov.inference.identification import ON_BOUND
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.cones import BINDING, shortfall
+from jaxcov.runtime.arrays import AnyArray
 
 Points = Float[AnyArray, "*stack k"]
 ConeGradients = Float[AnyArray, "*stack cones k"]

@@ -17,12 +17,12 @@ from jaxcov.inference.findings import Findings
 from jaxcov.inference.parts import Parts
 from jaxcov.inference.uncertainty import interval_source, parameter_draws
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import number_rows
 from jaxcov.moments.pools import ends
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Condition
 

@@ -22,8 +22,8 @@ from jaxcov.inference.uncertainty import (
     with_score_sets,
 )
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.expressions import Expression, as_vector, parse_expression
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Condition
 

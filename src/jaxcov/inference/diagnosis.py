@@ -11,9 +11,9 @@ from jaxcov.inference.entry import entry_notices
 from jaxcov.inference.findings import Estimates
 from jaxcov.inference.identification import Identification, binding_inequalities
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.invertible import not_invertible
 from jaxcov.moments.moment_set import MomentSet
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.solve.marquardt import Status
 
 _NEAR = 2  # standard errors, within which the usual interval reaches a bound

@@ -11,13 +11,13 @@ from jaxcov.doubts import Doubt, vetted
 from jaxcov.errors import Notice, option
 from jaxcov.inference.identification import generic_point
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.model import Model, bind
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import DatePairs, OneCohort
 from jaxcov.people.continuity import LATE_STARTS
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.precision import in_float64
 
 _EARLIER = 3  # periods by which entry is moved, to see whether anything follows

@@ -21,10 +21,10 @@ from jaxtyping import Float, Int
 from jaxcov.errors import JaxcovError
 from jaxcov.inference.identification import generic_point
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.expressions import Expression, as_vector
 from jaxcov.models.user_code import traced_code
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import map_batches, map_first
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Condition

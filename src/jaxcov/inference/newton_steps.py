@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.functions import Nulls
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import linear_algebra
 
 # Added to a Hessian with a unit diagonal, so that a flat direction gives a step that is finite.

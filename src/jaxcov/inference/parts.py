@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxcov.errors import JaxcovError, listing, require_choice, require_count
 from jaxcov.inference.findings import Findings
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray, Grid
+from jaxcov.models.cells import Grid
 from jaxcov.models.expressions import Expression
 from jaxcov.models.free_parameters import holding
 from jaxcov.models.kernel import CellMap, Kernel
@@ -22,6 +22,7 @@ from jaxcov.moments.cell_maps import grid_of, make_cell_map
 from jaxcov.moments.date_pairs import DatePairs
 from jaxcov.moments.pools import Pools, ends
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 
 # As in `permanent_share[1985, h=10]`, where `_share` and the brackets are optional.
 _PART = re.compile(r"(?P<part>[^\[]+?)(?P<share>_share)?(?:\[(?P<labels>.*)\])?")

@@ -11,13 +11,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcov.errors import JaxcovError, option, require_count
 from jaxcov.inference.refitting import Refitter, Resampling
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.model import Model
 from jaxcov.models.specification import describe_for_checkpoint
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.strata import sampling_units
 from jaxcov.people.histories import Histories
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Job, replicate_key, run_batch
 from jaxcov.runtime.checkpoint import Rows, fingerprint
 from jaxcov.runtime.memory import require_memory

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcov.errors import Notice, listing, option
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.moment_set import MomentSet
+from jaxcov.runtime.arrays import AnyArray
 
 # Standard errors that rest on fewer clusters or cohorts than this are worth a warning.
 FEW_GROUPS = 30

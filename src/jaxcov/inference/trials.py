@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxcov.inference.functions import Nulls
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 
 # The truth's moments lie further from the best ones than the limit on the gap this often.
 _RARELY = 1e-3

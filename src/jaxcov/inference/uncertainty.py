@@ -12,7 +12,7 @@ from jaxcov.errors import JaxcovError
 from jaxcov.inference.curves import ScoreSet
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.score_intervals import USUAL_LEVEL
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 
 # A draw of a parameter with one of these flags says nothing about it.
 _MEANINGLESS = ("fixed", "not identified")

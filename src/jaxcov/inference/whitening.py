@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import one_by_one
 
 # An Omega, scaled to a unit diagonal, with a pivot or an eigenvalue below this is singular.

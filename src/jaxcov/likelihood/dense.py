@@ -13,8 +13,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcov.likelihood.rows import FilterRows
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray, Cells
+from jaxcov.models.cells import Cells
 from jaxcov.models.kernel import Kernel
+from jaxcov.runtime.arrays import AnyArray
 
 
 class Dense(eqx.Module):

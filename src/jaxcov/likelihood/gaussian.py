@@ -22,8 +22,8 @@ from jaxtyping import Float
 from jaxcov.likelihood.dense import Dense
 from jaxcov.likelihood.kalman import Filter, by_row
 from jaxcov.likelihood.rows import FilterRows, RowBlocks
-from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 
 # Second derivatives are taken along this many directions at a time, to bound their memory.
 _MOST_DIRECTIONS = 8

@@ -24,9 +24,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxcov.likelihood.rows import FilterRows
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import Kernel
 from jaxcov.models.terms import StateSpace
+from jaxcov.runtime.arrays import AnyArray
 
 # A symmetric matrix, as its entries on and below the diagonal. One that is missing is 0.
 Symmetric = dict[tuple[int, int], Array]

@@ -15,8 +15,8 @@ from jaxtyping import Float
 from jaxcov.inference.admissibility import Admissible
 from jaxcov.inference.identification import analyse
 from jaxcov.likelihood.surface import Point, Surface, information_factor
-from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.solve.conditions import ROUNDS, Condition, Conditions, Goal, Penalty
 from jaxcov.solve.marquardt import TOLERANCE, Evaluation, Iterate, Limits, Status, advance, begin
 from jaxcov.solve.queue import Solution

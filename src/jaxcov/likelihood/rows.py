@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcov.likelihood.observations import Observations
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 
 
 class FilterRows(NamedTuple):

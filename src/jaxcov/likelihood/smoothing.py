@@ -21,9 +21,9 @@ from jaxcov.likelihood.dense import Dense, cholesky_where
 from jaxcov.likelihood.device import chosen_device, running_on
 from jaxcov.likelihood.rows import FilterRows, in_blocks
 from jaxcov.likelihood.surface import Surface, block_width, build_surface
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.precision import in_float64
 
 

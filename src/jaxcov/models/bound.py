@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcov.errors import JaxcovError, Notice, listing, option, unknown
-from jaxcov.models.cells import AnyArray, Grid
+from jaxcov.models.cells import Grid
 from jaxcov.models.cones import Cones
 from jaxcov.models.declaration import Declaration, PolynomialVariance
 from jaxcov.models.kernel import Kernel
 from jaxcov.models.parameters import Slot
 from jaxcov.models.simulators import SimulatedTerm, no_covariance
+from jaxcov.runtime.arrays import AnyArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from jaxcov.periods import Calendar
-
-# NumPy outside a kernel and a JAX tracer inside one.
-AnyArray = Any
+from jaxcov.runtime.arrays import AnyArray
 
 # The positions of the variables at `s` and at `t`.
 VariablePairs = tuple[Int[AnyArray, "*cells"], Int[AnyArray, "*cells"]]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 
 # A cone binds if its smallest eigenvalue is below this, in the units of y's variance.
 BINDING = 1e-6

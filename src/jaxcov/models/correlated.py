@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxcov.errors import JaxcovError
-from jaxcov.models.cells import AnyArray, Cells, Grid
+from jaxcov.models.cells import Cells, Grid
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import Effects
 from jaxcov.models.model import Component, bind_member, kind_of
@@ -18,6 +18,7 @@ from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import GroupedProfile, Profile
 from jaxcov.models.state_terms import StateSpaceTerm, block_diagonal
 from jaxcov.models.terms import ParameterBlock, StateSpace, Term, Values
+from jaxcov.runtime.arrays import AnyArray
 
 
 @final

@@ -17,7 +17,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, unknown
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 
 # A function of the parameters by name.
 Expression = Callable[[Mapping[str, AnyArray]], AnyArray]

@@ -24,9 +24,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.models.cells import AnyArray, Cells, column_of, distinct, stratum_of, table_cells
+from jaxcov.models.cells import Cells, column_of, distinct, stratum_of, table_cells
 from jaxcov.models.kernel import Kernel, ParameterMap, linearize
 from jaxcov.models.terms import DateTable, FactoredTerm, add_up, take
+from jaxcov.runtime.arrays import AnyArray
 
 # Rows pay while they have no more than this many places for each moment.
 _MOST_WASTE = 6

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxcov.models.cells import AnyArray, Cells
+from jaxcov.models.cells import Cells
 from jaxcov.models.terms import ByCell, StateSpace, Term, Values, add_up, take
+from jaxcov.runtime.arrays import AnyArray
 
 # A term's tables, and their derivatives by each of its own coordinates along a first axis.
 TablesAndDerivatives = tuple[PyTree, PyTree]

@@ -10,8 +10,9 @@ from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray, Grid
+from jaxcov.models.cells import Grid
 from jaxcov.models.kernel import CellMap
+from jaxcov.runtime.arrays import AnyArray
 
 
 class HasCells(Protocol):

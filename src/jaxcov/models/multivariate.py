@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 
 from jaxcov.errors import JaxcovError
-from jaxcov.models.cells import AnyArray, Cells, variables_of
+from jaxcov.models.cells import Cells, variables_of
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import Effect, effect_words
 from jaxcov.models.parameters import Slot
@@ -25,6 +25,7 @@ from jaxcov.models.terms import (
     Values,
     read,
 )
+from jaxcov.runtime.arrays import AnyArray
 
 # A free effect may have either sign, so the search starts from one of each.
 _EFFECT_STARTS = (0.4, -0.3)

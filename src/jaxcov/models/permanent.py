@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcov.errors import JaxcovError, Notice, require_choice
-from jaxcov.models.cells import AnyArray, Cells, Grid
+from jaxcov.models.cells import Cells, Grid
 from jaxcov.models.cones import Cone
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import On
@@ -43,6 +43,7 @@ from jaxcov.models.terms import (
     read,
     symmetric,
 )
+from jaxcov.runtime.arrays import AnyArray
 
 
 @final

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
-from jaxcov.models.cells import AnyArray, Cells, column_of, stratum_of, table_cells, with_strata
+from jaxcov.models.cells import Cells, column_of, stratum_of, table_cells, with_strata
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.state_terms import StateSpaceTerm, entries_of
 from jaxcov.models.terms import ByCell, FactoredTerm, read, take
+from jaxcov.runtime.arrays import AnyArray
 
 # Products pay while they work out no more than this many entries for each cell that is wanted.
 _MOST_WASTE = 8

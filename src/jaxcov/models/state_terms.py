@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov.models.cells import AnyArray, Cells, column_of, stratum_of, variables_of
+from jaxcov.models.cells import Cells, column_of, stratum_of, variables_of
 from jaxcov.models.terms import ByCell, StateSpace, Term, Values, take
+from jaxcov.runtime.arrays import AnyArray
 
 WholeTable = Float[Array, "strata s variable_s t variable_t"]
 

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Inexact
 
 from jaxcov.errors import JaxcovError
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.declaration import Declaration, Variation
 from jaxcov.models.model import Component
 from jaxcov.models.profiles import BY_TIME_OR_COHORT, Constant
+from jaxcov.runtime.arrays import AnyArray
 
 # A parameter's value. A stack of complex ones carries its derivatives along.
 _Value = Inexact[AnyArray, "*stack"]

@@ -22,7 +22,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree, Shaped
 
-from jaxcov.models.cells import AnyArray, Cells, column_of, stratum_of
+from jaxcov.models.cells import Cells, column_of, stratum_of
+from jaxcov.runtime.arrays import AnyArray
 
 Values = Float[Array, " values"]
 PeriodTable = Float[Array, "#strata #periods"]

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 
 # A sum this small, relative to the sizes of its terms, is only rounding.
 _ROUNDING = 1e-12

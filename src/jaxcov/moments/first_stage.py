@@ -12,9 +12,9 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.strata import count_units, sampling_units
 from jaxcov.people.histories import Histories
+from jaxcov.runtime.arrays import AnyArray
 
 # Relative to the diagonal: enough for a Cholesky factor, and small enough to be refined away.
 _RIDGE = 1e-12

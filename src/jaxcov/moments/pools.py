@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxcov.models.cells import AnyArray
 from jaxcov.periods import Calendar
+from jaxcov.runtime.arrays import AnyArray
 
 GROUPINGS = ("time", "experience", "entry")
 

@@ -16,7 +16,6 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxcov.errors import option
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.terms import take
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import PeopleBlock, Sums
@@ -26,6 +25,7 @@ from jaxcov.moments.pooled import at_pairs, no_sums
 from jaxcov.moments.resampling import Pooling, Replicate
 from jaxcov.moments.strata import Strata, sampling_units, unit_numbers
 from jaxcov.people.histories import Histories
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.memory import require_memory
 from jaxcov.tables.blocks import add
 

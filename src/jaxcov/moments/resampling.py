@@ -18,12 +18,12 @@ import jax.scipy.linalg
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.terms import take
 from jaxcov.moments.covariances import Centres, Covariances, PeopleBlock, Sums, cross_products
 from jaxcov.moments.first_stage import NormalEquations, solve_gram
 from jaxcov.moments.pools import CellAverages, Tap, tap_averages, tap_weights
 from jaxcov.moments.windows import Windows
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import one_by_one
 
 _Tables = TypeVar("_Tables")

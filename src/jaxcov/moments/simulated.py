@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import PeopleBlock
 from jaxcov.moments.resampling import Resampler, Tile
 from jaxcov.moments.strata import positions_by_label
 from jaxcov.moments.tiling import pool_places, tile_shape
 from jaxcov.moments.windows import Windows
+from jaxcov.runtime.arrays import AnyArray
 
 
 class CovarianceLayout(eqx.Module):

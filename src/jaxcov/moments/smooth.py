@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariances import PeopleBlock
 from jaxcov.moments.passes import Positions, add_all, add_by_unit, clusters_of, total
 from jaxcov.moments.statistic import InfluenceRows, Statistic
 from jaxcov.moments.strata import design_rows, sampling_units, unit_numbers
 from jaxcov.people.histories import Histories, People
+from jaxcov.runtime.arrays import AnyArray
 
 # The derivative by the first stage's coefficients is a mean, which this many units give closely
 # enough for a standard error.

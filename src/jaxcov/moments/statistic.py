@@ -15,10 +15,10 @@ from typing import ClassVar, Generic, Protocol, TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.first_stage import FirstStageJacobian
 from jaxcov.moments.passes import CELLS_IN_A_BLOCK, Positions, add_all, total, whole_units
 from jaxcov.people.histories import Histories, People
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.threads import map_on_cores
 
 _Block = TypeVar("_Block")  # some people's data, laid out as the statistic likes

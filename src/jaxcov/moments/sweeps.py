@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariances import Centres, Covariances, PeopleBlock, Sums
 from jaxcov.moments.passes import Positions
 from jaxcov.moments.strata import Strata
 from jaxcov.moments.windows import Windows
 from jaxcov.people.histories import Histories
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.devices import place
 from jaxcov.runtime.hardware import at_a_time, on_cpu
 from jaxcov.runtime.precision import current_device, in_float64

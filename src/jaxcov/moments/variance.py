@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.pools import Pools
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.memory import require_memory
 
 # With fewer rows of a factor for each moment, its inverse makes standard errors too small.

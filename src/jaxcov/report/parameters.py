@@ -16,9 +16,9 @@ from jaxcov.inference.findings import Findings
 from jaxcov.inference.functions import OfParameters
 from jaxcov.inference.uncertainty import interval_source, parameter_draws, parameter_table
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.model import bind
+from jaxcov.runtime.arrays import AnyArray
 
 _MEMBER = re.compile(r"([^\[]+)\[(.*)\]", re.DOTALL)
 

@@ -15,10 +15,10 @@ from jaxcov.inference.hypotheses import restriction_test
 from jaxcov.inference.trials import p_values
 from jaxcov.methods import OVERIDENTIFICATION, FitOptions, Method, Request
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.model import restricted
 from jaxcov.models.specification import model_to_data
 from jaxcov.moments.covariance_set import CovarianceSet
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Job
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.simulation.experiment import Experiment

@@ -13,11 +13,11 @@ from jaxtyping import Float, Int
 from jaxcov.distance.estimate import Problem
 from jaxcov.distance.prediction import Target
 from jaxcov.distance.weights import Weighting
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.resampling import Replicate, Resampler
 from jaxcov.moments.tile_influence import TileInfluence
 from jaxcov.moments.tiling import Tiling
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.hardware import on_cpu

@@ -18,12 +18,12 @@ from jaxtyping import Float, Int, Key
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.inference.admissibility import admissible_remedy
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import Kernel
 from jaxcov.models.responses import responses
 from jaxcov.models.simulators import SimulatedTerm
 from jaxcov.models.terms import StateSpace
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.memory import require_memory
 from jaxcov.runtime.precision import in_float64
 from jaxcov.simulation.shocks import Normal, Shocks, parse_shocks, shocks_at

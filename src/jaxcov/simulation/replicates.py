@@ -21,8 +21,8 @@ from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.functions import Nulls
 from jaxcov.inference.small_samples import Scaling
 from jaxcov.inference.whitening import inverse_root
-from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import map_first, one_by_one
 from jaxcov.simulation.scoring import Hypotheses, to_rows
 from jaxcov.simulation.sources import Measure, Sample, SampleSource

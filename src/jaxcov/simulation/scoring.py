@@ -19,8 +19,8 @@ from jaxcov.distance.solver import Solver
 from jaxcov.inference.functions import Nulls, null_of
 from jaxcov.inference.trials import Scores
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.expressions import parse_restrictions
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.checkpoint import Rows
 
 

@@ -15,8 +15,8 @@ from jaxtyping import Float, Key
 
 from jaxcov.errors import JaxcovError
 from jaxcov.likelihood.bayes.mixtures import mixtures_from
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.distributions import BY_PERSON
+from jaxcov.runtime.arrays import AnyArray
 
 _FORMS = "normal, t(DF), mixture(SHARE, MEAN, SD; SHARE, MEAN, SD; ...), arch(A) or garch(A, B)"
 

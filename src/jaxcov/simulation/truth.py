@@ -10,11 +10,12 @@ from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray, Cells, cells_on, grid_around, stratum_of, variables_of
+from jaxcov.models.cells import Cells, cells_on, grid_around, stratum_of, variables_of
 from jaxcov.models.kernel import Kernel
 from jaxcov.models.model import Model, bind, restrictions_of
 from jaxcov.models.restrictions import as_number
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.memory import require_memory
 from jaxcov.runtime.precision import in_float64
 from jaxcov.simulation.design import Design

@@ -22,12 +22,12 @@ from jaxtyping import Float, Int, Key
 from jaxcov.distance.overidentification import MOST_EXACT
 from jaxcov.distance.prediction import Target
 from jaxcov.errors import JaxcovError
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import Covariances, Sums
 from jaxcov.moments.tile_influence import FormedOmega, omega_times
 from jaxcov.moments.variance import OwnTerms
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.hardware import on_cpu

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcov.facts.simulated import FactLayout
 from jaxcov.facts.targets import FactMoments
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.simulated import CovarianceLayout
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.simulation.design import Design
 from jaxcov.simulation.panels import make_panels
 

@@ -21,7 +21,7 @@ from jaxtyping import Bool, Float
 from jaxcov.distance.prediction import Prediction, Target, whiten
 from jaxcov.errors import JaxcovError, option
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.smm.search import Scales
 from jaxcov.smm.simulator import MomentSimulator, Points
 

@@ -16,9 +16,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcov.errors import JaxcovError
 from jaxcov.facts.targets import FactMoments
-from jaxcov.models.cells import AnyArray
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Execution, Job, replicate_key, run_batch
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.hardware import at_a_time, on_cpu, sized_for

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.solve.marquardt import TOLERANCE, Evaluation, Status
-from jaxcov.solve.queue import AnyArray, LeastSquares, Solution
+from jaxcov.solve.queue import LeastSquares, Solution
 
 # The stiffness in each round, against the objective's own curvature.
 ROUNDS = (1e-1, 1e0, 1e1, 1e2, 1e3, 1e5)

@@ -5,7 +5,7 @@ most. So each lane takes the next problem from the queue as soon as it finishes 
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +15,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import each_lane
 from jaxcov.solve.marquardt import TOLERANCE, Evaluation, Iterate, Limits, Status, advance, begin
-
-# A NumPy array outside a kernel, and a JAX tracer inside one.
-AnyArray = Any
 
 
 class LeastSquares(eqx.Module):

@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Int, PyTree
 from jaxcov.likelihood.bayes.lengths import Lengths
 from jaxcov.likelihood.bayes.mixing import effective_size
 from jaxcov.likelihood.bayes.space import Space
-from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.precision import current_device
 from jaxcov.runtime.progress import progress_bar
 

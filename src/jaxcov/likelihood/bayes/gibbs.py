@@ -40,8 +40,8 @@ from jaxcov.likelihood.bayes.process import (
     SufficientStatistics,
     complete_log_density,
 )
-from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.memory import require_memory
 
 # In a sweep: the moves with the paths integrated out, the moves of each mixture's shape, and the

@@ -19,7 +19,7 @@ from jaxcov.likelihood.bayes.chains import Chains, Sampler, Transition, Tuning
 from jaxcov.likelihood.bayes.mode import Approximation
 from jaxcov.likelihood.dense import Dense
 from jaxcov.likelihood.gaussian import Gaussian
-from jaxcov.models.cells import AnyArray
+from jaxcov.runtime.arrays import AnyArray
 
 # A trajectory of NUTS has at most 2 ** this many steps.
 _MOST_DOUBLINGS = 8

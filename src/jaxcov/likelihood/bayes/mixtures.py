@@ -19,8 +19,8 @@ from jaxtyping import Float
 from jaxcov.errors import JaxcovError, require_choice, require_count
 from jaxcov.likelihood.bayes.priors import Prior
 from jaxcov.likelihood.bayes.space import Extra
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.distributions import BY_PERSON, MOST_NORMALS
+from jaxcov.runtime.arrays import AnyArray
 
 SHOCKS = ("shock", "transitory")
 _EXTRAS = {

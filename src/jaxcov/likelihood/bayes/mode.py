@@ -14,8 +14,8 @@ from jaxcov.inference.identification import generic_point
 from jaxcov.likelihood.bayes.space import Space
 from jaxcov.likelihood.maximum import Climb
 from jaxcov.likelihood.surface import Point, Surface
-from jaxcov.models.cells import AnyArray
 from jaxcov.runtime import compiling
+from jaxcov.runtime.arrays import AnyArray
 
 # No proposal is wider than this in `u`, however flat the posterior is at its mode.
 _WIDEST = 2.0

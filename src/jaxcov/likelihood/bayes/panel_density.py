@@ -17,8 +17,8 @@ from jaxcov.likelihood.bayes.process import GibbsProcess, read_process
 from jaxcov.likelihood.bayes.space import Space
 from jaxcov.likelihood.kalman import by_row
 from jaxcov.likelihood.surface import Surface
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.kernel import Kernel
+from jaxcov.runtime.arrays import AnyArray
 
 # The Newton move shifts the means by polynomials in experience, up to this degree.
 _TREND_DEGREE = 3

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float
 from jaxcov.errors import JaxcovError, option
 from jaxcov.likelihood.bayes.priors import Prior, default_prior, log_density, with_choices
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cells import AnyArray
 from jaxcov.models.persistent import InitialCheck
+from jaxcov.runtime.arrays import AnyArray
 
 
 class Extra(NamedTuple):

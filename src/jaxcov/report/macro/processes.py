@@ -9,13 +9,14 @@ from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.inference.admissibility import admissible_remedy
-from jaxcov.models.cells import AnyArray, Cells, cells_on, grid_around
+from jaxcov.models.cells import Cells, cells_on, grid_around
 from jaxcov.models.kernel import Kernel
 from jaxcov.models.model import Model, bind
 from jaxcov.models.responses import covariance_of, responses
 from jaxcov.models.terms import Autoregression, StateSpace
 from jaxcov.report.macro.shock_distributions import ShockDistribution
 from jaxcov.report.macro.steady import SteadyModel
+from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.precision import in_float64
 
 
