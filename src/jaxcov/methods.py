@@ -281,7 +281,8 @@ def _not_its_option(method: Method, name: str) -> JaxcovError:
         option("method", each) for each, kind in METHODS.items() if name in option_names(kind)
     ]
     if not takers:
-        return unknown("option", name, [*option_names(method), *option_names(FitOptions)])
+        every = {each for kind in METHODS.values() for each in option_names(kind)}
+        return unknown("option of a method called", name, sorted(every))
     message = (
         f"{option(name)} does not apply to {option('method', method.name)}. Remove it, or use "
         f"{' or '.join(takers)}."

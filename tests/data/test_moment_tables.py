@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from jaxcov import JaxcovError
-from jaxcov.tables.moment_tables import read_moment_table, read_omega
+from jaxcov.tables.matrices import read_omega
+from jaxcov.tables.moment_tables import read_moment_table
 
 FULL = "year,1980,1981,1983\n1980,0.5,0.25,0.1\n1981,0.25,0.6,0.3\n1983,0.1,0.3,0.7\n"
 MATRIX = np.array([[0.5, 0.25, 0.1], [0.25, 0.6, 0.3], [0.1, 0.3, 0.7]])

@@ -111,5 +111,5 @@ def test_intervals_cover_and_the_test_keeps_its_size(shortcut):
 
 @pytest.mark.slow
 def test_bpp_by_likelihood():
-    found = jaxcov.fit("bpp", panel(households(3000, 7, ma=0.15), "yc"), method="ml")
+    found = jaxcov.fit("bpp", panel(households(3000, 5, ma=0.15), "yc"), method="ml")
     assert_recovers(found, {"phi": 0.6, "psi": 0.2, "ma[1]": 0.15})

@@ -18,7 +18,8 @@ from jaxcov.moments.storage import is_own_file, moments_from_text
 from jaxcov.moments.variance import GivenOmega
 from jaxcov.people.continuity import LATE_STARTS, wrong_kind
 from jaxcov.tables.columns import encode
-from jaxcov.tables.moment_tables import MomentTable, read_moment_table, read_omega
+from jaxcov.tables.matrices import read_omega
+from jaxcov.tables.moment_tables import MomentTable, read_moment_table
 from jaxcov.tables.period_labels import parse_periods
 from jaxcov.tables.reading.options import ReadOptions
 

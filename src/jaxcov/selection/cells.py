@@ -76,7 +76,8 @@ def _cells_in_block(
     table = pd.DataFrame(index=range(1))
     for column, name in enumerate(by):
         if rows.scheme.is_time(name) and name not in rows.scheme.time_aliases:
-            codes, values = rows.wave, rows.waves
+            codes = rows.wave
+            values = rows.waves
         else:
             codes, values = encode(rows[name])
         known = (cell >= 0) & (codes >= 0)

@@ -19,6 +19,7 @@ from jaxcov.errors import JaxcovError
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.diagnosis import identification_notices
 from jaxcov.inference.trials import Scores, p_values
+from jaxcov.methods import MinimumDistance
 from jaxcov.models.expressions import parse_restrictions
 from jaxcov.models.model import restrictions_of
 from jaxcov.moments.covariance_set import CovarianceSet
@@ -130,7 +131,7 @@ def set_up(
         for weights in plan.weights:
             own: list[DistanceArm] = []
             for fit in plan.fits:
-                case = Case(label, plan.design.n_people, fit, "md", weights)
+                case = Case(label, plan.design.n_people, fit, MinimumDistance.name, weights)
                 own.append(_arm(experiment, case, population, name=str(len(arms) + len(own))))
             problem = own[0].limit.problem
             if isinstance(source, Wisharts):
@@ -158,7 +159,7 @@ def set_up(
         chunk_size=chunk_size,
         shared_bytes=needs.shared,
         bytes_each=needs.held + needs.working * min(1, at_once / chunk_size),
-        fingerprint=lambda: plan.fingerprint("md"),
+        fingerprint=lambda: plan.fingerprint(MinimumDistance.name),
     )
     return job, arms
 

@@ -19,14 +19,12 @@ from jaxcov.tables.columns import (
     numbers,
     place,
 )
-from jaxcov.tables.matrices import FilledCells, disagree, read_labelled_matrix, read_omega
+from jaxcov.tables.matrices import FilledCells, disagree, read_labelled_matrix
 from jaxcov.tables.period_labels import encode_periods
 from jaxcov.tables.reading.formats import open_table
 from jaxcov.tables.reading.options import ReadOptions
 from jaxcov.tables.reading.table import InputTable
 from jaxcov.tables.similar import lookalikes
-
-__all__ = ["MomentTable", "read_moment_table", "read_omega"]
 
 _REQUIRED = ("s", "t", "value")
 _NEAR_ONE = 1e-4  # a variance so near to 1 is a rounded correlation

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxcov.errors import JaxcovError, option, require_count
 from jaxcov.facts.description import describe_people
-from jaxcov.moments.sample import total
+from jaxcov.moments.passes import total
 from jaxcov.moments.strata import unit_numbers
 from jaxcov.moments.views import View
 from jaxcov.people.histories import Histories, People
