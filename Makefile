@@ -3,6 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
 # These tests spend their time compiling, which is twice as quick without optimisation.
 QUICKLY := JAX_DISABLE_MOST_OPTIMIZATIONS=1 JAX_TRACEBACK_IN_LOCATIONS_LIMIT=0 $(PYTEST) -m "not slow"
+SLOW ?= slow
 
 .PHONY: demo check test test-slow lint benchmarks coverage check-install check-lowest check-newest
 
@@ -20,7 +21,7 @@ test: .venv/installed-dev
 	$(QUICKLY)
 
 test-slow: .venv/installed-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m "$(SLOW)"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -63,6 +63,7 @@ TESTS = {
 
 @pytest.mark.parametrize("name", TESTS)
 @pytest.mark.slow
+@pytest.mark.longest
 def test_has_about_its_nominal_size_and_rejects_a_false_null(name):
     test, true, false = TESTS[name]
     p_values = np.array([test(simulated(seed, **true)).p_value for seed in range(160)])

@@ -74,6 +74,7 @@ def couples(seed, people=500):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_groups_that_share_clusters_get_a_test_of_the_right_size():
     def p_values(seed):
         options = ({"cluster": "home"}, {})

@@ -29,6 +29,7 @@ def test_it_covers_on_real_people_where_the_model_is_wrong(wagepan_frame):
 
 
 @pytest.mark.parametrize("name", ["small cells", "optimal weights", "few clusters"])
+@pytest.mark.longest
 def test_studies_find_that_it_covers_where_the_papers_intervals_fail(name):
     wagepan = jaxcov.read_panel("example:wagepan", experience="exper")
     design = {
@@ -45,6 +46,7 @@ def test_studies_find_that_it_covers_where_the_papers_intervals_fail(name):
 
 
 @pytest.mark.parametrize("name", ["K2", "S2"])
+@pytest.mark.longest
 def test_likelihoods_and_simulated_moments_cover_near_a_bound(name):
     assert min(measured(name, 12)["covers"].values()) >= 0.8
 

@@ -233,7 +233,7 @@ def test_gkos_gives_the_papers_lifetime_earnings():
     ("shocks", "shape"),
     [
         ("mixture", {"odds[2]": 0.25, "spread[2]": 4, "shift[2]": -0.3}),
-        ("arch", {"arch": 0.35}),
+        pytest.param("arch", {"arch": 0.35}, marks=pytest.mark.longest),
     ],
 )
 def test_intervals_cover(shocks, shape):

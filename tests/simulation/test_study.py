@@ -59,6 +59,7 @@ def test_so_it_is_in_score_tests_of_an_admissible_fit():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_so_it_is_at_a_bound_and_in_wald_tests():
     tests = ["var_beta = cov_alpha_beta = 0", "rho = 0.6"]
     found = study(fit=["sty", "hip"], tests=tests, **AS_PAPERS)

@@ -14,7 +14,7 @@ from jaxcov.report.tables.plain import csv_text
 @pytest.mark.parametrize("header", ["std_error", "Std Error", "Std. Err.", "SE", "standard error"])
 def test_the_errors_are_found_under_any_usual_name(header):
     table = pd.DataFrame({"Fact": ["var", "cov[1]"], "Value": [0.3, 0.2], header: [0.01, 0.02]})
-    np.testing.assert_allclose(read_targets(table, False).errors, [0.01, 0.02])
+    np.testing.assert_allclose(read_targets(table, False).std_errors, [0.01, 0.02])
 
 
 def test_the_decimal_mark_is_the_one_given(tmp_path):
@@ -31,8 +31,8 @@ def test_describes_own_table_serves(wagepan, tmp_path):
     (tmp_path / "facts.csv").write_text(csv_text(table))
     targets = read_targets(tmp_path / "facts.csv", False)
     expected = table.set_index("fact").drop(["retention", "no_earnings"])
-    assert targets.names == list(expected.index)
-    np.testing.assert_allclose(targets.errors, expected["std_error"])
+    assert [str(fact) for fact in targets.facts] == list(expected.index)
+    np.testing.assert_allclose(targets.std_errors, expected["std_error"])
     with pytest.raises(jaxcov.JaxcovError, match="facts by time"):
         read_targets(wagepan.describe(1, by="time").tidy(), False)
 
