@@ -59,3 +59,18 @@ def test_no_imports_go_in_a_circle():
         for module, tree in TREES.items()
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_no_inner_function_works_out_its_shapes_each_time_that_it_is_defined():
+    """A jaxtyping annotation takes about 20 microseconds, which a loop over replicates feels."""
+    eager = {
+        module
+        for module, tree in TREES.items()
+        if "from __future__ import annotations" not in ast.unparse(tree)
+        for outer in ast.walk(tree)
+        if isinstance(outer, ast.FunctionDef)
+        for inner in ast.walk(outer)
+        if isinstance(inner, ast.FunctionDef) and inner is not outer
+        if re.search(r"\b(Float|Int|Bool|Shaped|Key)\[", ast.unparse(inner))
+    }
+    assert eager == set()

@@ -3,6 +3,8 @@
 As in `Prediction`, `r` is the weighted residuals and `J` is their Jacobian.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from functools import partial

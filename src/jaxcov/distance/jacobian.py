@@ -3,6 +3,8 @@
 `G` is the Jacobian of the fitted moments, `W` the weights and `r` the residuals.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import cached_property, partial

@@ -3,6 +3,8 @@
 It serves a single fit, which waits mostly for the compiler. Batches keep the exact shapes.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Literal
 

@@ -1,5 +1,7 @@
 """What a model predicts for a set of moments, and their weighted distance from the data's."""
 
+from __future__ import annotations
+
 import abc
 from typing import NamedTuple, Self
 

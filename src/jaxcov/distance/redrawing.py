@@ -1,5 +1,7 @@
 """The bootstrap as a job for the batch runner: draw units, take their moments, and fit again."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple

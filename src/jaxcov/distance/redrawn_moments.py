@@ -4,6 +4,8 @@ Each has a method `targets`, which gives the first `count` of the replicates wit
 and takes `recentre` off their moments.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -4,6 +4,8 @@ That covariance is the middle of the sandwich. It comes from the panel's people 
 an Omega that came with the moments, or from the residuals of each cohort.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial

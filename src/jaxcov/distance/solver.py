@@ -4,6 +4,8 @@ Multistart, bootstrap and Monte Carlo all call `Solver.run` with a queue of the 
 share one compiled kernel, unless a single fit is padded.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple

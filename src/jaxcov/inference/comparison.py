@@ -4,6 +4,8 @@ Wald's test compares the estimates. The score tests hold the functions at a comm
 fit, and compare the steps from there. `q` counts the functions.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import combinations

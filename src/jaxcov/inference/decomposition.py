@@ -1,5 +1,7 @@
 """The variance of earnings, split into the model's parts, with standard errors and bands."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from functools import partial

@@ -1,5 +1,7 @@
 """Functions of the parameters: their standard errors by the delta method, and their intervals."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """The variance of earnings at each date, as a function of the parameters for each part."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -8,6 +8,8 @@ An engine gives `e` and `v`, by the Kalman filter or from dense matrices. `x` is
 coordinates, and `means` has a column for each period and, within it, each variable.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import partial

@@ -1,5 +1,7 @@
 """A whole maximum-likelihood fit: the estimate, its standard errors, and the evidence on both."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -5,6 +5,8 @@ their scatter about it. So any number of them are replaced by one row for that m
 each row of the scatter's triangular factor, and the filter's work stops growing with people.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

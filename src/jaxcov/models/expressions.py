@@ -5,6 +5,8 @@ Python could not parse a name such as `p[1984Q1]`, so each name is first swapped
 syntax tree.
 """
 
+from __future__ import annotations
+
 import ast
 import operator
 import re

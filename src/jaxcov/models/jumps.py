@@ -1,5 +1,7 @@
 """Jumps with decay, as in Kaplan, Moll and Violante (2018)."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace

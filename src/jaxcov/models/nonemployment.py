@@ -1,5 +1,7 @@
 """Years without earnings, and the process of Guvenen, Karahan, Ozkan and Song (2021)."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import final
 

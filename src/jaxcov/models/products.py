@@ -3,6 +3,8 @@
 A CPU reads and adds up table entries one cell at a time, but multiplies matrices many at a time.
 """
 
+from __future__ import annotations
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """The bridge from a component that can only be simulated to a term."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, NoReturn
 

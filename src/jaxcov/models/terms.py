@@ -11,6 +11,8 @@ Shapes throughout `models` use these axes:
 An axis marked `#` has length 1 where nothing varies along it.
 """
 
+from __future__ import annotations
+
 import abc
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple

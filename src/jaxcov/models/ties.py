@@ -4,6 +4,8 @@ A slot's *leader* is the slot at the end of its chain of equalities. One that is
 slot is its own leader.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """What blocks must agree on: waves, cohorts and the numbers of people. Their sum is the panel."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,5 +1,7 @@
 """A block of histories together with the rows of the table that they came from."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import partial
 

@@ -1,5 +1,7 @@
 """A fit's parameters in families, such as `p[1981]`, `p[1982]`, ..., with their intervals."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass

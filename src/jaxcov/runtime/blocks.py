@@ -1,5 +1,7 @@
 """`vmap` in blocks, over only as much of a padded chunk as is real."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from operator import itemgetter
 from types import ModuleType

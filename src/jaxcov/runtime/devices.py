@@ -1,5 +1,7 @@
 """Runs chunks of replicates on this process's devices, or on those of a cluster's workers."""
 
+from __future__ import annotations
+
 import contextvars
 import functools
 from collections.abc import Callable, Generator, Sequence

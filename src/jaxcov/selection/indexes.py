@@ -1,5 +1,7 @@
 """Numbers that vary by period: price and wage indexes, and ceilings."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Mapping

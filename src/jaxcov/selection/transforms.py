@@ -1,5 +1,7 @@
 """Steps that write a column from other columns of the same person."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int

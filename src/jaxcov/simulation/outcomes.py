@@ -1,5 +1,7 @@
 """From the rows that replicates return to estimates, standard errors and p-values."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import partial
 

@@ -1,5 +1,7 @@
 """Replicates that are whole panels, and go through the same sums as the bootstrap's."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import final
 

@@ -5,6 +5,8 @@ that a block's earnings are one matrix product. Its shocks depend only on the se
 number and the block's first person.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import partial
 

@@ -3,6 +3,8 @@
 With `wide`, the same draws come with no branch and no open-ended loop, for which a GPU would wait.
 """
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -6,6 +6,8 @@ the dates, so the matrix holds their count and their sums too. The moments that 
 distribution of a full panel's.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from functools import partial

@@ -5,6 +5,8 @@ the multiplier, so the gap closes while the penalty is still mild. For an inequa
 positive `gap + shift` counts.
 """
 
+from __future__ import annotations
+
 import abc
 from typing import ClassVar, NamedTuple
 

@@ -5,6 +5,8 @@ equalities. Every pass keeps the step feasible and lowers the quadratic, so the 
 after any pass and resume from the working set.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

@@ -4,6 +4,8 @@ A vmapped loop runs until its slowest lane ends, and some problems take twenty t
 most. So each lane takes the next problem from the queue as soon as it finishes one.
 """
 
+from __future__ import annotations
+
 import abc
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """From a wide file to the moments that gmmcovearn would fit."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np

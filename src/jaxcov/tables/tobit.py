@@ -8,6 +8,8 @@ otherwise y is the ceiling. With z = (x'b - y) / s, the log likelihood is, up to
 In Olsen's parameters, theta = (b / s, 1 / s), z is linear and the log likelihood is concave.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple

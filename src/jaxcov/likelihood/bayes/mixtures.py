@@ -8,6 +8,8 @@ first's, in its own standard deviations. A spread is above 1, so the normals are
 width and their labels cannot switch.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from types import ModuleType
 from typing import NamedTuple

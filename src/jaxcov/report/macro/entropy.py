@@ -5,6 +5,8 @@ entropy, until it has the shock's first four moments. A row that cannot have the
 lower ones.
 """
 
+from __future__ import annotations
+
 from functools import cache
 from typing import NamedTuple
 
