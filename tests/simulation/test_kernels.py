@@ -113,7 +113,11 @@ def test_a_cards_shapes_give_the_same_draws_with_no_loop_over_dates(options, job
         found, expected = wide.source.draw(*where, 6), narrow.source.draw(*where, 1)
         traced = jax.jit(lambda *own: wide.source.draw(*own, 6)).trace(*where)
         program = traced.lower(lowering_platforms=("cuda",)).as_text()
-    np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-13)
+    # The shortcut's normals are in single precision, and each program rounds them its own way.
+    within = (
+        {"rtol": 1e-6, "atol": 1e-7} if "shortcut" in options else {"rtol": 1e-10, "atol": 1e-13}
+    )
+    np.testing.assert_allclose(found, expected, **within)
     # One loop is over groups of replicates, and the shortcut has one over entry cohorts.
     loops = [program.count(f"stablehlo.{name}") for name in ("while", "case")]
     assert loops == [1 + ("shortcut" in options), 0]

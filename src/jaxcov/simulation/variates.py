@@ -42,7 +42,10 @@ def wishart(
     def draw() -> tuple[Float[Array, " below"], Float[Array, " size"]]:
         squares = chi_squared(keys[1:], jnp.maximum(people - column, 1), wide)
         squares = squares.at[0].set(people)
-        return jax.random.normal(keys[0], (n_below,)), jnp.sqrt(squares)
+        # These take most of a large study's time. In single precision they are quicker, and
+        # their rounding is a ten-millionth of the moments' sampling error.
+        below = jax.random.normal(keys[0], (n_below,), jnp.float32)
+        return below.astype(float), jnp.sqrt(squares)
 
     def nobody() -> tuple[Float[Array, " below"], Float[Array, " size"]]:
         return jnp.zeros(n_below), jnp.zeros(size)
