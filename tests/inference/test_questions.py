@@ -127,6 +127,7 @@ def test_robustness_is_each_fit_with_failures_shown(wagepan):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_criterion_chooses_the_true_model():
     sty = {"var_alpha": 0.1, "rho": 0.7, "var_shock": 0.04, "var_transitory": 0.05}
     white = jaxcov.models.permanent_transitory(ma=0)

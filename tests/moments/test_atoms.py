@@ -94,6 +94,7 @@ def test_errors_outside_are_near_those_inside_with_weights_clusters_and_controls
 
 @pytest.mark.slow
 @pytest.mark.expects("far_from_normal", "at_bound")
+@pytest.mark.longest
 def test_intervals_from_a_small_file_cover(tmp_path):
     truth = {"var_alpha": 0.1, "var_walk": 0.02, "var_transitory": 0.05}
     model, covered = jaxcov.models.permanent_transitory(ma=0), []

@@ -209,3 +209,12 @@ def test_a_suppressed_file_of_format_3():
     np.testing.assert_allclose(moments.std_errors, inside.std_errors, rtol=0.4)
     np.testing.assert_array_equal(old.moments.omega(), moments.omega())
     pd.testing.assert_frame_equal(fit_as_papers("sty", moments).tidy(), old.tidy(), rtol=1e-4)
+
+
+def test_a_result_from_published_targets_of_format_2():
+    folder = Path(__file__).parent
+    new = jaxcov.load_result(folder / "targets" / "result.json")
+    old = jaxcov.load_result(folder / "shocks" / "smm.json")
+    pd.testing.assert_frame_equal(new.fitted_moments(), old.fitted_moments())
+    assert new.fitted_moments()["target"].tolist() == [0.3, 0.15, 0.7]
+    assert str(new) == str(old)

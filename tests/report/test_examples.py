@@ -120,6 +120,7 @@ def test_levels_against_differences():
 
 @needs_data
 @pytest.mark.expects("at_bound", "far_from_normal")
+@pytest.mark.longest
 def test_instability_paper(tmp_path):
     tests, checks = run("instability_paper", DATA / "psid_raw.dta.gz", tmp_path)
     assert tests[0].p_value < 0.05

@@ -55,6 +55,7 @@ def test_the_over_identification_test_keeps_its_size():
     assert 0.015 < measured("G", 300)["rejects"] < 0.09
 
 
+@pytest.mark.longest
 def test_a_comparison_of_groups_keeps_its_size():
     found = measured("W", 40)
     assert (found["none"], found["rejects"] < 0.13) == (0, True)

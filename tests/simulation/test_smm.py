@@ -233,9 +233,10 @@ def test_gkos_gives_the_papers_lifetime_earnings():
     ("shocks", "shape"),
     [
         ("mixture", {"odds[2]": 0.25, "spread[2]": 4, "shift[2]": -0.3}),
-        pytest.param("arch", {"arch": 0.35}, marks=pytest.mark.longest),
+        ("arch", {"arch": 0.35}),
     ],
 )
+@pytest.mark.longest
 def test_intervals_cover(shocks, shape):
     truth = {"var_alpha": 0.1, "var_transitory": 0.08}
     truth |= {f"transitory.{name}": value for name, value in shape.items()}

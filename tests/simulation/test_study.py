@@ -96,6 +96,7 @@ def test_so_it_is_with_gaps_clusters_weights_a_first_stage_and_a_reflected_root(
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_so_it_is_by_maximum_likelihood():
     options = {"params": STY | {"var_alpha": 0}, "replicates": 4, "tests": "var_alpha = 0"}
     found = study(methods=["md", "ml"], **options)
@@ -151,6 +152,7 @@ def test_the_shortcut_agrees_with_full_panels(long_study):
         pytest.param({"periods": 35, "entry_every": None}, marks=pytest.mark.slow),  # by probes
     ],
 )
+@pytest.mark.longest
 def test_the_shortcuts_test_has_its_size(options):
     found = study(**LONG | options, shortcut=True, tests="overidentification").rejections()
     assert found["computed"].item() > 1950

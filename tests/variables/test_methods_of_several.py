@@ -95,6 +95,7 @@ def test_a_fit_to_changes_simulates_changes_with_the_same_gaps():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shortcut", [False, True])
+@pytest.mark.longest
 def test_intervals_cover_and_the_test_keeps_its_size(shortcut):
     study = jaxcov.montecarlo(
         WAGES,
@@ -110,6 +111,7 @@ def test_intervals_cover_and_the_test_keeps_its_size(shortcut):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_bpp_by_likelihood():
     found = jaxcov.fit("bpp", panel(households(3000, 5, ma=0.15), "yc"), method="ml")
     assert_recovers(found, {"phi": 0.6, "psi": 0.2, "ma[1]": 0.15})
