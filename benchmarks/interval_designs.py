@@ -181,7 +181,7 @@ def bands():
 def simulated_moments():
     found = {}
     mixture = {"odds[2]": 0.25, "spread[2]": 4, "shift[2]": -0.3}
-    kinds = [("R", "mixture", mixture, 100), ("S", "arch", {"arch": 0.35}, 150)]
+    kinds = [("R", "mixture", mixture, 300), ("S", "arch", {"arch": 0.35}, 150)]
     for letter, shocks, shape, replicates in kinds:
         model = Permanent() + Transitory(shocks=shocks)
         truth = {"var_alpha": 0.1, "var_transitory": 0.08}
