@@ -101,6 +101,7 @@ class _SimulatedProblem:
     scales: Scales
     gaps: WeightedGaps
     rough: WeightedGaps  # on fewer people, for the global search
+    max_iterations: int
 
     @classmethod
     def of(
@@ -144,7 +145,8 @@ class _SimulatedProblem:
         if moments.variance is not None:
             omega = whiten(root, whiten(root, moments.variance.omega()).T)
         gaps = WeightedGaps(simulator, root, omega)
-        return cls(model, weights, bound, scales, gaps, _on_fewer_people(gaps, matching))
+        rough = _on_fewer_people(gaps, matching)
+        return cls(model, weights, bound, scales, gaps, rough, request.options.max_iterations)
 
     def scattered_starts(self) -> Points:
         """The best few of many scattered points, which all have any starts that the user gave."""
@@ -196,7 +198,7 @@ class _SimulatedProblem:
         is_stuck = (is_variance & self.scales.logged & (best.x < self.scales.low)).any()
         if not (is_stuck or self.bound.cones):
             return best, region
-        x = SimulatedRefitter(self.model, self.weights, region, region.x).estimate.x
+        x = SimulatedRefitter(self.model, self.weights, region, self.max_iterations).estimate.x
         x = np.clip(x, self.scales.lower, self.scales.upper)
         (gaps,) = self.gaps.of(region.simulate(x[None]))
         objective = float(gaps @ gaps)
@@ -249,7 +251,7 @@ def _findings(
         found = assess(bound, variance, anywhere, verdict.evidence(x, has_errors))
     convergence = _convergence(best, n_starts, gaps, verdict, found)
     noise = SimulationNoise(verdict.all_noise, simulator.identity)
-    refitter = SimulatedRefitter(problem.model, problem.weights, region, x, noise)
+    refitter = SimulatedRefitter(problem.model, problem.weights, region, problem.max_iterations, noise)
     unidentified = found.geometry.in_flat & ~found.geometry.pinned
     is_scored = has_errors and options.intervals == "score"
 

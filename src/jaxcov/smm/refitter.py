@@ -15,7 +15,6 @@ from jaxcov.distance.refitter import DistanceRefitter
 from jaxcov.distance.solver import make_solver
 from jaxcov.inference.admissibility import Admissible
 from jaxcov.inference.identification import analyse
-from jaxcov.methods import MAX_ITERATIONS
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import Model
 from jaxcov.moments.moment_set import MomentSet
@@ -30,7 +29,7 @@ class SimulatedRefitter(DistanceRefitter):
     model: Model
     weights: str
     region: ConfidenceRegion
-    point: Float[np.ndarray, " k"]
+    max_iterations: int
     noise: SimulationNoise | None = None
 
     @property
@@ -43,10 +42,10 @@ class SimulatedRefitter(DistanceRefitter):
 
     @property
     def x(self) -> Float[np.ndarray, " k"]:
-        return self.point
+        return self.region.x
 
     def near(self, x: Float[np.ndarray, " k"]) -> SimulatedRefitter:
-        return replace(self, region=replace(self.region, x=x), point=x)
+        return replace(self, region=replace(self.region, x=x))
 
     @cached_property
     @in_float64
@@ -56,7 +55,7 @@ class SimulatedRefitter(DistanceRefitter):
         target = Target(self.moments.values, self.region.root)
         jacobian = whiten(target.root, Jacobian(prediction, self.x).whole())
         geometry = analyse(jacobian, jacobian[:0])
-        solver = make_solver(bound, prediction, target, MAX_ITERATIONS)
+        solver = make_solver(bound, prediction, target, self.max_iterations)
         if bound.cones:
             solver = solver.under(
                 Admissible(bound.cones.rows, bound.cones.offsets), geometry.lengths
