@@ -73,7 +73,8 @@ class DistanceRefitter(Refitter):
             return FittedSample.of(derivatives, boundary, robust, variance, self.x, np)
 
     @cached_property
-    def _for_tests(self) -> FittedSample:
+    def tested_sample(self) -> FittedSample:
+        """The same with the bias of its score, which only tests need."""
         return self.sample.for_tests(np)
 
     @in_float64
@@ -145,7 +146,7 @@ class DistanceRefitter(Refitter):
         for first in range(0, len(x), size):
             some = slice(first, first + size)
             with np.errstate(all="ignore"):  # a trial may overflow, and is then rejected
-                parts.append(self._for_tests.scores(nulls.take(some), x[some], np))
+                parts.append(self.tested_sample.scores(nulls.take(some), x[some], np))
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         values, _ = nulls.linearized(x, np)
         return Trials(x, values, found)

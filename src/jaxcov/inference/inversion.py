@@ -252,6 +252,7 @@ def invert(
     """
     if len(numbers) == 0:
         return []
+    refitter = refitter.for_one_search()
     searches = _begin(refitter, functions, numbers, within)
     shown = None if len(numbers) * len(refitter.x) > _LONG_WORK else False
     with progress_bar("Confidence intervals", len(searches), shown) as advance:

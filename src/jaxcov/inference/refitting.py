@@ -69,6 +69,10 @@ class Refitter(abc.ABC):
     def at(self, nulls: Nulls, starts: Float[np.ndarray, "trials k"]) -> Trials:
         """Fit again under each of the `nulls`, and give the score tests' steps from there."""
 
+    def for_one_search(self) -> Refitter:
+        """Itself, or a copy that may carry what it learns from each call of `at` to the next."""
+        return self
+
     @abc.abstractmethod
     def at_estimate(self, nulls: Nulls) -> Trials:
         """The same for `nulls` that the estimate satisfies, which need no fit."""
