@@ -50,8 +50,6 @@ class ExactPrediction(Prediction):
     sketch: Sketch | None = None
     gram: Gram | None = None
     roomy: "ExactPrediction | None" = None  # a padded twin; `distance.padding` says why
-    # The transposed Jacobian at a fit near those to come.
-    nearby: Float[AnyArray, "k moments"] = None
 
     @classmethod
     def of(cls, kernel: Kernel, cell_map: CellMap, diagonal: bool) -> "ExactPrediction":
@@ -70,10 +68,6 @@ class ExactPrediction(Prediction):
         """The size of the Jacobian before pooling, which measures the work in one iteration."""
         cells = self.cell_map.cells.s if self.mixing is None else self.mixing.shares
         return int(cells.size) * self.kernel.size
-
-    @property
-    def n_variables(self) -> int:
-        return self.kernel.n_variables
 
     @property
     def has_quick_gram(self) -> bool:
@@ -98,11 +92,7 @@ class ExactPrediction(Prediction):
         return replace(self, roomy=None)
 
     def without_guesses(self) -> "ExactPrediction":
-        return replace(self, sketch=None, nearby=None)
-
-    def with_guess_near(self, x: Float[AnyArray, " k"]) -> "ExactPrediction":
-        _, jacobian = self.linearize(x, None)
-        return replace(self, nearby=np.asarray(jacobian))
+        return replace(self, sketch=None)
 
     def fitted(self, x: Float[Array, " k"], data: Target) -> Float[Array, " moments"]:
         """Compute each cell's covariance, and average the cells that a moment pools."""
@@ -132,13 +122,6 @@ class ExactPrediction(Prediction):
         derivatives = self._table_derivatives(x, data.cell_weights)
         _, _, hessian = self._products(derivatives, cell_map, values, root * self.sketch.root)
         return hessian
-
-    def first_hessians(self, data: Target) -> Float[Array, "problems k k"] | None:
-        """Guess `J'J` for each of a stack of targets, from its weights and the Jacobian nearby."""
-        if self.nearby is None:
-            return None
-        weighted = self.nearby * data.root[:, None]
-        return weighted @ weighted.swapaxes(1, 2)
 
     @compiling.light_kernel
     def linearize(

@@ -121,11 +121,6 @@ class Prediction(LeastSquares):
     # What follows lets a subclass save work. None of it changes a result.
 
     @property
-    def n_variables(self) -> int:
-        """How many variables there are. With several, `J'J` always costs many gradients."""
-        return 1
-
-    @property
     def has_quick_gram(self) -> bool:
         """Whether `normal_equations` gets `J'J` with no Jacobian."""
         return False
@@ -149,8 +144,4 @@ class Prediction(LeastSquares):
 
     def without_guesses(self) -> Self:
         """Drop every approximation to `J'J`."""
-        return self
-
-    def with_guess_near(self, x: Float[AnyArray, " k"]) -> Self:
-        """Prepare for refits near `x` that each have diagonal weights of their own."""
         return self

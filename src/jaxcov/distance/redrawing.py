@@ -167,8 +167,7 @@ def _solver_near(estimate: Estimate) -> tuple[Solver, Float[np.ndarray, " k"], R
     else:
         factor = estimate.factor @ rescaling.derivative()
         start = rescaling.start
-    reweighted_at = start if problem.weights == "diagonal" else None
-    solver = replace(problem.solver, prediction=prediction).warmed(factor, reweighted_at)
+    solver = replace(problem.solver, prediction=prediction).warmed(factor)
     return solver, start, rescaling
 
 

@@ -6,6 +6,7 @@ share one compiled kernel, unless a single fit is padded.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxcov.distance.prediction import LARGE, Prediction, Target, magnitude
+from jaxcov.distance.prediction import Prediction, Target, magnitude
 from jaxcov.models.bound import BoundModel
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
@@ -25,7 +26,9 @@ from jaxcov.runtime.blocks import map_batches
 from jaxcov.runtime.devices import place
 from jaxcov.runtime.hardware import at_a_time, on_cpu
 from jaxcov.solve.conditions import ROUNDS, Condition, Conditions, Goal, Penalized, Penalty
-from jaxcov.solve.queue import Queue, Settings, Solution, solve
+from jaxcov.solve.marquardt import Status
+from jaxcov.solve.queue import Queue, Settings, Solution, own_data, solve, solve_nearby
+from jaxcov.solve.secants import Metric
 
 # The fits behind score tests stop after this many iterations,
 _TRIAL_ITERATIONS = 100
@@ -39,17 +42,23 @@ _MOST_LANES_ON_GPU = 4096
 # Below this, jaxlib factors a batch on one thread; `runtime.blocks.one_by_one` says why it must.
 _SERIAL_FLOPS = 190_000
 
+# Quasi-Newton steps form no Jacobian, so more problems fit, by the same measure. The most is no
+# power of 2, at which rows of a matrix would compete for the same places in the cache.
+_NEARBY_BYTES_ON_CPU = 2**21
+_MOST_NEARBY_LANES_ON_CPU = 72
+
 # On a GPU, a queue holds this many problems for each lane, so that a lane that ends early goes on.
 _PROBLEMS_PER_LANE = 4
 # On a CPU, it holds as many as have their targets and Jacobians within these bytes,
 _QUEUE_BYTES_ON_CPU = 2**22
 # up to this many,
 _LONGEST_QUEUE_ON_CPU = 500
+_LONGEST_NEARBY_QUEUE_ON_CPU = 2000
 # and this many however large the Jacobian is, if the targets alone fit.
 _SHORT_QUEUE_ON_CPU = 8
 
-# With several variables and more parameters than this, J'J costs many gradients.
-_FEW_PARAMETERS = 16
+# A Jacobian whose scaled columns have a smaller singular value than this gives them no metric.
+_LEAST_SINGULAR_VALUE = 1e-6
 
 # One point for all the problems of a stack, or one for each.
 _Points = Float[AnyArray, "*problems k"]
@@ -65,6 +74,7 @@ class Solver(eqx.Module):
     target_bytes: int = eqx.field(static=True)
     large: bool = eqx.field(static=True)  # if so, J'J is updated by secants
     conditions: Conditions | None = None  # constraints that are not linear
+    metric: Metric | None = None  # at a minimum that all the problems are near
 
     @property
     def lanes(self) -> int:
@@ -79,15 +89,23 @@ class Solver(eqx.Module):
         return min(lanes, most_on_one_thread)
 
     @property
+    def nearby_lanes(self) -> int:
+        """How many problems take quasi-Newton steps at once."""
+        bytes_each = 8 * (len(self.lower) ** 2 + self.prediction.entries)
+        most = _MOST_NEARBY_LANES_ON_CPU if on_cpu() else _MOST_LANES_ON_GPU
+        return at_a_time(bytes_each, on_cpu=_NEARBY_BYTES_ON_CPU, most=most)
+
+    @property
     def capacity(self) -> int:
         """How many problems a queue should hold."""
         if not on_cpu():
             return at_a_time(self.target_bytes, on_cpu=0, most=_PROBLEMS_PER_LANE * self.lanes)
         entries = self.prediction.entries
-        if self.large and entries <= LARGE and self.prediction.n_variables > 1:
-            entries //= len(self.lower)  # an iteration by secants costs only a gradient
+        if self.metric is not None:
+            entries //= len(self.lower)  # a quasi-Newton step costs only a gradient
         bytes_each = self.target_bytes + 8 * entries
-        by_work = at_a_time(bytes_each, on_cpu=_QUEUE_BYTES_ON_CPU, most=_LONGEST_QUEUE_ON_CPU)
+        longest = _LONGEST_QUEUE_ON_CPU if self.metric is None else _LONGEST_NEARBY_QUEUE_ON_CPU
+        by_work = at_a_time(bytes_each, on_cpu=_QUEUE_BYTES_ON_CPU, most=longest)
         fewest = at_a_time(self.target_bytes, on_cpu=_QUEUE_BYTES_ON_CPU, most=_SHORT_QUEUE_ON_CPU)
         return max(by_work, fewest)
 
@@ -106,18 +124,32 @@ class Solver(eqx.Module):
         upper: _Points | None = None,
         goal: Goal | None = None,
     ) -> Solution:
-        """Solve the first `count` of a stack of targets.
+        """Solve the first `count` of a stack of targets, or one target from a stack of starts.
 
         Each problem may have its own `lower` and `upper` bounds, and its own `goal` for the
         conditions.
         """
-        n_problems = len(targets.values)
+        n_problems = len(starts) if starts.ndim == 2 else len(targets.values)
         shape = (n_problems, len(self.lower))
         starts = _for_each_problem(starts, shape)
         lower = _for_each_problem(self.lower if lower is None else lower, shape)
         upper = _for_each_problem(self.upper if upper is None else upper, shape)
         queue = Queue(targets, starts, lower, upper, count)
-        lanes = min(self.lanes, n_problems)
+        if self.metric is None:
+            return self._by_gauss_newton(queue, goal)
+
+        lanes = min(self.nearby_lanes, n_problems)
+        prediction = self.prediction.for_batches()
+        found = solve_nearby(prediction, queue, self.settings, lanes, self.metric)
+        # Any that did not converge start again, so a failure is always one of the surer method.
+        solved = _has_converged(found, count)
+        if _known_to_be_all(solved):
+            return found
+        order, rest = _unsolved(solved, queue)
+        return _merged(found, solved, order, self._by_gauss_newton(rest, goal))
+
+    def _by_gauss_newton(self, queue: Queue, goal: Goal | None) -> Solution:
+        lanes = min(self.lanes, len(queue.start))
         prediction = self.prediction.for_batches()
         if self.conditions is None:
             return solve(prediction, queue, self.settings, lanes, self.large)
@@ -125,12 +157,17 @@ class Solver(eqx.Module):
         # Conditions are penalties, which get firmer in each round until they are met.
         penalized = Penalized(prediction, self.conditions)
         tolerance = self.settings.tolerance
-        state = _first_round(self.conditions, starts, goal, count)
+        state = _first_round(self.conditions, queue.start, goal, queue.n_problems)
         for next_firmness in (*ROUNDS[1:], ROUNDS[-1]):
-            order, pending = _pending(state, queue)
+            this_round = queue._replace(data=(queue.data, state.penalty), start=state.best.x)
+            order, pending = _unsolved(state.final, this_round)
             found = solve(penalized, pending, self.settings, lanes, self.large)
             firmness = np.array(next_firmness)
-            state = _next_round(self.conditions, state, found, order, targets, firmness, tolerance)
+            state = _next_round(
+                self.conditions, state, found, order, queue.data, firmness, tolerance
+            )
+            if _known_to_be_all(state.final):
+                break
         return state.best
 
     def from_starts(
@@ -147,15 +184,21 @@ class Solver(eqx.Module):
             target = self.prediction.own_target(target)
             roomy = replace(self, prediction=padded, target_bytes=target_size(target))
             return roomy.from_starts(target, starts, lower, upper, goal)
-        size = self.capacity
-        copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (size, *leaf.shape)), target)
+        starts, lower, upper = np.broadcast_arrays(starts, lower, upper)
+        if on_cpu():
+            # With a copy for each place in the queue, batches of targets run on the same kernel.
+            size = n_copies = self.capacity
+        else:
+            # Powers of 4 keep the number of kernels small.
+            size = min(self.capacity, 4 ** math.ceil(math.log(len(starts), 4)))
+            n_copies = 1
+        copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (n_copies, *leaf.shape)), target)
         targets = place(copies)
 
         def solve_batch(batch: PyTree, count: Int[np.ndarray, ""]) -> Solution:
             x, own_lower, own_upper, own_goal = batch
             return self.run(targets, x, count, lower=own_lower, upper=own_upper, goal=own_goal)
 
-        starts, lower, upper = np.broadcast_arrays(starts, lower, upper)
         return map_batches(solve_batch, (starts, lower, upper, goal), size)
 
     def for_trials(self) -> "Solver":
@@ -166,24 +209,66 @@ class Solver(eqx.Module):
         )
         return replace(self, settings=settings)
 
-    def warmed(
-        self,
-        factor: Float[np.ndarray, "k k"],
-        reweighted_at: Float[np.ndarray, " k"] | None = None,
-    ) -> "Solver":
+    def warmed(self, factor: Float[np.ndarray, "k k"]) -> "Solver":
         """Prepare for refits near an estimate where `J'J` is `factor' factor`.
 
-        Give that estimate as `reweighted_at` if each refit has diagonal weights of its own.
+        A large problem starts from that `J'J`, and renews it when it must. The others take
+        quasi-Newton steps, if `J'J` is regular and their only constraints are bounds.
         """
         if self.conditions:
             return self
-        prediction = self.prediction
-        settings = self.settings._replace(hessian=factor.T @ factor)
-        has_costly_gram = prediction.n_variables > 1 and len(self.lower) > _FEW_PARAMETERS
-        if has_costly_gram and not self.large and reweighted_at is not None:
-            prediction = prediction.with_guess_near(reweighted_at)
-        large = self.large or has_costly_gram
-        return replace(self, prediction=prediction, settings=settings, large=large)
+        if self.large:
+            return replace(self, settings=self.settings._replace(hessian=factor.T @ factor))
+        if self.settings.rank:
+            return self
+        lengths = np.linalg.norm(factor, axis=0)
+        if not (np.isfinite(lengths).all() and lengths.all()):
+            return self
+        _, singular_values, directions = np.linalg.svd(factor / lengths)
+        if len(singular_values) < len(lengths) or singular_values[-1] < _LEAST_SINGULAR_VALUE:
+            return self
+        root = directions / singular_values[:, None] / lengths
+        return replace(self, metric=Metric(root.T @ root, lengths**2))
+
+
+@compiling.kernel
+def _has_converged(found: Solution, count: Int[AnyArray, ""]) -> Bool[Array, " problems"]:
+    """Mark the solutions that converged, and the padding after the first `count`."""
+    is_padding = jnp.arange(len(found.x)) >= count
+    return is_padding | (found.status == Status.CONVERGED)
+
+
+def _known_to_be_all(marks: Bool[AnyArray, " problems"]) -> bool:
+    """Say whether all are marked. That is not known while a task is traced for several devices."""
+    return not isinstance(marks, jax.core.Tracer) and bool(np.asarray(marks).all())
+
+
+@compiling.kernel
+def _unsolved(
+    solved: Bool[AnyArray, " problems"], queue: Queue
+) -> tuple[Int[Array, " problems"], Queue]:
+    """Move the problems that are not solved to the front, so that only they are worked on."""
+    order = jnp.argsort(solved, stable=True)
+
+    def reordered(leaf: Array) -> Array:
+        is_shared = len(leaf) == 1
+        return leaf if is_shared else leaf[order]
+
+    problems = (queue.data, queue.start, queue.lower, queue.upper)
+    data, start, lower, upper = jax.tree.map(reordered, problems)
+    return order, Queue(data, start, lower, upper, (~solved).sum())
+
+
+@compiling.kernel
+def _merged(
+    earlier: Solution,
+    solved: Bool[AnyArray, " problems"],
+    order: Int[AnyArray, " problems"],
+    new: Solution,
+) -> Solution:
+    """Put in the `new` solutions of a queue from `_unsolved`."""
+    place = jnp.where(solved[order], len(solved), order)  # past the end is dropped
+    return jax.tree.map(lambda old, own: old.at[place].set(own, mode="drop"), earlier, new)
 
 
 class _Round(NamedTuple):
@@ -210,15 +295,6 @@ def _first_round(
 
 
 @compiling.kernel
-def _pending(state: _Round, queue: Queue) -> tuple[Int[Array, " problems"], Queue]:
-    """Move the problems that are not final to the front, so that only they are solved."""
-    order = jnp.argsort(state.final, stable=True)
-    problems = ((queue.data, state.penalty), state.best.x, queue.lower, queue.upper)
-    data, start, lower, upper = jax.tree.map(lambda leaf: leaf[order], problems)
-    return order, Queue(data, start, lower, upper, (~state.final).sum())
-
-
-@compiling.kernel
 def _next_round(
     conditions: Conditions,
     old: _Round,
@@ -228,9 +304,10 @@ def _next_round(
     firmness: Float[AnyArray, ""],
     tolerance: Float[AnyArray, ""],
 ) -> _Round:
-    """Review what a round `found`, in the `order` of `_pending`. What was final stays as it was."""
+    """Review what a round `found`, in the `order` of `_unsolved`. What was final stays so."""
 
-    def review(before: _Round, solution: Solution, target: Target) -> _Round:
+    def review(before: _Round, solution: Solution, number: Int[Array, ""]) -> _Round:
+        target = own_data(targets, number)
         best, ended, penalty = conditions.review(
             solution, before.penalty, firmness, magnitude(target), tolerance
         )
@@ -241,7 +318,7 @@ def _next_round(
         return _Round(best, before.final | ended, penalty)
 
     in_first_order = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], found)
-    return jax.vmap(review)(old, in_first_order, targets)
+    return jax.vmap(review)(old, in_first_order, jnp.arange(len(order)))
 
 
 def _for_each_problem(points: _Points, shape: tuple[int, int]) -> Float[AnyArray, "problems k"]:

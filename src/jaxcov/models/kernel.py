@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcov.models.cells import Cells
-from jaxcov.models.terms import ByCell, StateSpace, Term, Values, add_up, take
+from jaxcov.models.terms import ByCell, StateSpace, Term, Values, add_up, spread
 from jaxcov.runtime.arrays import AnyArray
 
 # A term's tables, and their derivatives by each of its own coordinates along a first axis.
@@ -48,7 +48,7 @@ class ParameterMap(eqx.Module):
         known = [own, self.constants.astype(own.dtype)]
         if self.sums is not None:
             known.append(self.sums.astype(own.dtype) @ jnp.append(own, 1))
-        values = take(jnp.concatenate(known), self.source)
+        values = spread(jnp.concatenate(known), self.source)
         if self.square is None:
             return values
         return jnp.where(self.square, values**2, values)

@@ -15,11 +15,23 @@ from jaxtyping import Float
 _Scalar = Float[Array, ""]
 _Table = Float[Array, "strata periods"]
 
+# Repeated squaring is far quicker than `pow`, but its rounding error grows with the exponent.
+_FEW_POWERS = 16
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def powers(base: _Scalar, count: int) -> Float[Array, " count"]:
     """Give `base ** arange(count)`, with finite derivatives at 0 and below."""
-    return jax.lax.pow(base, jax.lax.iota(base.dtype, count))
+    if count > _FEW_POWERS:
+        return jax.lax.pow(base, jax.lax.iota(base.dtype, count))
+    # Multiply together the repeated squares that each exponent's binary digits call for.
+    result = jnp.ones(count, base.dtype)
+    square = base
+    for digit in range((count - 1).bit_length()):
+        is_wanted = np.arange(count) & 2**digit > 0
+        result = result * jnp.where(is_wanted, square, 1)
+        square = square * square
+    return result
 
 
 @powers.defjvp

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov.models.cells import Cells, column_of, stratum_of, variables_of
-from jaxcov.models.terms import ByCell, StateSpace, Term, Values, take
+from jaxcov.models.terms import ByCell, StateSpace, Term, Values, add_up, take
 from jaxcov.runtime.arrays import AnyArray
 
 WholeTable = Float[Array, "strata s variable_s t variable_t"]
@@ -61,7 +61,9 @@ class StateSpaceTerm(Term):
         with_state = (variance * observation[..., None, :]).sum(axis=-1)
         lags = np.maximum(np.arange(width) - np.arange(width)[:, None], 0)
         with_later = jnp.einsum("stij,zsaj->zsati", powers[lags], with_state, precision="highest")
-        return (with_later[..., None, :] * observation[:, None, None]).sum(axis=-1)
+        # The sum over the state is written out, because XLA is slow to sum over a short axis.
+        rows = observation[:, None, None]
+        return add_up([with_later[..., None, i] * rows[..., i] for i in range(size)])
 
     def lookup(self, tables: WholeTable, cells: Cells) -> ByCell:
         return entries_of(tables, cells)

@@ -218,7 +218,7 @@ class ParameterBlock(eqx.Module):
         if self.basis is not None:
             return self.basis.astype(values.dtype) @ self.own(values)
         if self.index is not None:
-            return self.own(values)[self.index]
+            return spread(jnp.asarray(self.own(values)), self.index)
         return self.own(values).reshape(1, 1)
 
 

@@ -251,7 +251,9 @@ def _findings(
         found = assess(bound, variance, anywhere, verdict.evidence(x, has_errors))
     convergence = _convergence(best, n_starts, gaps, verdict, found)
     noise = SimulationNoise(verdict.all_noise, simulator.identity)
-    refitter = SimulatedRefitter(problem.model, problem.weights, region, problem.max_iterations, noise)
+    refitter = SimulatedRefitter(
+        problem.model, problem.weights, region, problem.max_iterations, noise
+    )
     unidentified = found.geometry.in_flat & ~found.geometry.pinned
     is_scored = has_errors and options.intervals == "score"
 

@@ -145,7 +145,7 @@ def advance(
     # Accept the trial unless the objective rose by more than rounding.
     finite = jnp.isfinite(found.objective + found.gradient.sum() + jnp.trace(found.hessian))
     fall = old.at_x.objective - found.objective
-    rounding = _rounding_error(found)
+    rounding = rounding_error(found)
     accepted = finite & (fall >= -rounding)
     measurable = old.expected > 10 * rounding
     gain = jnp.where(measurable, fall / old.expected, 1.0)
@@ -162,10 +162,10 @@ def advance(
 
     # A small step means convergence, unless it is small only because it is damped. Damping that
     # the last step showed to be needed stands in for curvature that J'J lacks.
-    small = optimal & (new.expected <= tolerance * at_x.objective + _rounding_error(at_x))
+    small = optimal & (new.expected <= tolerance * at_x.objective + rounding_error(at_x))
     needs_damping = ~accepted | (gain < _GOOD_GAIN)
     damped_gradient = jnp.abs(new.trial - x) * scale * damping
-    cosines = damped_gradient / jnp.sqrt(at_x.objective + _rounding_error(at_x))
+    cosines = damped_gradient / jnp.sqrt(at_x.objective + rounding_error(at_x))
     undamped = damping <= _NEGLIGIBLE_DAMPING
     converged = small & (undamped | (needs_damping & (cosines.max() < _MOST_COSINE)))
     too_cautious = small & accepted & ~needs_damping
@@ -194,7 +194,7 @@ def advance(
     )
 
 
-def _rounding_error(at: Evaluation) -> Float[Array, ""]:
+def rounding_error(at: Evaluation) -> Float[Array, ""]:
     """Estimate the rounding error of the objective.
 
     The residuals have an error `e` of a few times `eps` times the data, so `r'r` has an error of

@@ -2,12 +2,16 @@
 
 A vmapped loop runs until its slowest lane ends, and some problems take twenty times as long as
 most. So each lane takes the next problem from the queue as soon as it finishes one.
+
+It has two kinds of step. `solve` takes damped Gauss-Newton steps, from anywhere and under any
+limits. `solve_nearby` takes far cheaper quasi-Newton steps, near a known minimum and under bounds.
 """
 
 from __future__ import annotations
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,7 +23,15 @@ from jaxtyping import Bool, Float, Int, PyTree
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import each_lane
-from jaxcov.solve.marquardt import TOLERANCE, Evaluation, Iterate, Limits, Status, advance, begin
+from jaxcov.solve import marquardt, secants
+from jaxcov.solve.marquardt import TOLERANCE, Evaluation, Iterate, Limits, Status
+from jaxcov.solve.secants import Box, Metric, Secants
+
+# Quasi-Newton steps are so cheap that a lane takes this many between two looks at the queue.
+_STEPS_IN_A_ROW = 4
+
+_Searches = TypeVar("_Searches", Iterate, Secants)  # one for each lane
+_Jobs = Int[Array, " lanes"]  # each lane's problem; past the last one if the lane is idle
 
 
 class LeastSquares(eqx.Module):
@@ -37,13 +49,12 @@ class LeastSquares(eqx.Module):
         """Work out `J'J`, near enough to choose a direction."""
         return self.evaluate(x, data).hessian
 
-    def first_hessians(self, data: PyTree) -> Float[Array, "problems size size"] | None:
-        """Guess `J'J` for each of a stack of problems, if that can beat the shared guess."""
-        return None
-
 
 class Queue(NamedTuple):
-    """Problems along a leading axis. Only the first `n_problems` are solved."""
+    """Problems along a leading axis. Only the first `n_problems` are solved.
+
+    An array of the `data` with a single row is shared by all of them.
+    """
 
     data: PyTree
     start: Float[Array, "problems size"]
@@ -73,13 +84,15 @@ class Solution(NamedTuple):
     iterations: Int[Array, " *problems"]
 
 
-class _QueueState(NamedTuple):
-    """How far the solver is through its queue."""
+def own_data(data: PyTree, number: Int[Array, ""]) -> PyTree:
+    """Take one problem's part of a queue's data."""
 
-    searches: Iterate  # one for each lane
-    jobs: Int[Array, " lanes"]  # each lane's problem; past the last one if the lane is idle
-    n_taken: Int[Array, ""]
-    solutions: Solution
+    def row(leaf: Array) -> Array:
+        if len(leaf) == 1:
+            return leaf[0]
+        return leaf.at[number].get(mode="clip")
+
+    return jax.tree.map(row, data)
 
 
 @compiling.light_kernel
@@ -91,30 +104,32 @@ def solve(
     With `reuse_hessian`, for problems where `J'J` costs far more than the gradient, it is updated
     by secants and computed again only when progress slows. The gradient is always exact.
     """
-    capacity = len(queue.start)
-    guesses = problem.first_hessians(queue.data)
 
     def limits(job: Int[Array, ""]) -> Limits:
         return Limits(queue.lower[job], queue.upper[job], settings.matrix, settings.floor)
 
     def new_search(job: Int[Array, ""]) -> Iterate:
-        guess = settings.hessian if guesses is None else guesses[job]
-        return begin(queue.start[job], limits(job), guess if reuse_hessian else None)
+        guess = settings.hessian if reuse_hessian else None
+        return marquardt.begin(queue.start[job], limits(job), guess)
 
-    def evaluate_trials(searches: Iterate, jobs: Int[Array, " lanes"]) -> Evaluation:
-        data = jax.tree.map(lambda leaf: leaf[jnp.minimum(jobs, capacity - 1)], queue.data)
+    def at_trials(function: Callable[..., PyTree], searches: Iterate, jobs: _Jobs) -> PyTree:
+        return each_lane(
+            lambda x, job: function(x, own_data(queue.data, job)), searches.trial, jobs
+        )
+
+    def evaluate_trials(searches: Iterate, jobs: _Jobs) -> Evaluation:
         if not reuse_hessian:
-            return each_lane(problem.evaluate, searches.trial, data)
-        found = each_lane(problem.evaluate_gradient, searches.trial, data)
+            return at_trials(problem.evaluate, searches, jobs)
+        found = at_trials(problem.evaluate_gradient, searches, jobs)
         hessian = jax.lax.cond(
             (searches.wants_hessian & (jobs < queue.n_problems)).any(),
-            lambda: each_lane(problem.rough_hessian, searches.trial, data),
+            lambda: at_trials(problem.rough_hessian, searches, jobs),
             lambda: found.hessian,
         )
         return found._replace(hessian=hessian)
 
     def step(old: Iterate, found: Evaluation, job: Int[Array, ""]) -> Iterate:
-        return advance(
+        return marquardt.advance(
             old,
             found,
             limits(job),
@@ -124,21 +139,81 @@ def solve(
             settings.tolerance,
         )
 
+    def advance(searches: Iterate, jobs: _Jobs) -> tuple[Iterate, Solution]:
+        new = each_lane(step, searches, evaluate_trials(searches, jobs), jobs)
+        return new, Solution(new.x, new.at_x.objective, new.status, new.iterations)
+
+    return _work_through(queue, lanes, 0, jax.vmap(new_search), advance)
+
+
+@compiling.kernel
+def solve_nearby(
+    problem: LeastSquares, queue: Queue, settings: Settings, lanes: int, metric: Metric
+) -> Solution:
+    """Minimise each problem within its bounds, from a start where `J'J` is about the `metric`'s.
+
+    The inequalities of the `settings` are not imposed.
+    """
+
+    def begin(jobs: _Jobs) -> Secants:
+        return secants.begin(queue.start[jobs].T, metric)
+
+    def advance(searches: Secants, jobs: _Jobs) -> tuple[Secants, Solution]:
+        data = jax.vmap(own_data, (None, 0))(queue.data, jobs)
+        box = Box(queue.lower[jobs].T, queue.upper[jobs].T)
+
+        def step(_: Int[Array, ""], old: Secants) -> Secants:
+            found = each_lane(problem.evaluate_gradient, old.trial.T, data)
+            found = found._replace(gradient=found.gradient.T)
+            most = settings.max_iterations
+            return secants.advance(old, found, box, metric, most, settings.tolerance)
+
+        new = jax.lax.fori_loop(0, _STEPS_IN_A_ROW, step, searches)
+        return new, Solution(new.x.T, new.objective, new.status, new.iterations)
+
+    return _work_through(queue, lanes, -1, begin, advance)
+
+
+class _QueueState(NamedTuple):
+    """How far the solver is through its queue."""
+
+    searches: PyTree
+    jobs: _Jobs
+    n_taken: Int[Array, ""]
+    solutions: Solution
+
+
+def _work_through(
+    queue: Queue,
+    lanes: int,
+    lane_axis: int,
+    begin: Callable[[_Jobs], _Searches],
+    advance: Callable[[_Searches, _Jobs], tuple[_Searches, Solution]],
+) -> Solution:
+    """Advance all the lanes, and begin the next problem in each that has ended, until none is left.
+
+    The arrays of the searches have the lanes on `lane_axis`.
+    """
+    capacity = len(queue.start)
+
     def iterate(state: _QueueState) -> _QueueState:
-        found = evaluate_trials(state.searches, state.jobs)
-        searches = each_lane(step, state.searches, found, state.jobs)
+        searches, latest = advance(state.searches, state.jobs)
 
         # Store the searches that have ended. The others are written past the end, and so dropped.
-        finished = (searches.status != Status.RUNNING) & (state.jobs < queue.n_problems)
-        latest = Solution(searches.x, searches.at_x.objective, searches.status, searches.iterations)
+        finished = (latest.status != Status.RUNNING) & (state.jobs < queue.n_problems)
         place = jnp.where(finished, state.jobs, capacity)
         solutions = jax.tree.map(
             lambda stored, new: stored.at[place].set(new, mode="drop"), state.solutions, latest
         )
 
+        def renewed(new: Array, old: Array) -> Array:
+            shape = [1] * old.ndim
+            shape[lane_axis] = lanes
+            return jnp.where(finished.reshape(shape), new, old)
+
         # Give their lanes the next problems.
         jobs = jnp.where(finished, state.n_taken + jnp.cumsum(finished) - 1, state.jobs)
-        searches = jax.vmap(_choose)(finished, jax.vmap(new_search)(jobs), searches)
+        searches = jax.tree.map(renewed, begin(jobs), searches)
         return _QueueState(searches, jobs, state.n_taken + finished.sum(), solutions)
 
     def any_lane_is_busy(state: _QueueState) -> Bool[Array, ""]:
@@ -151,9 +226,5 @@ def solve(
         status=jnp.zeros(capacity, jnp.int32),
         iterations=jnp.zeros(capacity, jnp.int32),
     )
-    first = _QueueState(jax.vmap(new_search)(first_jobs), first_jobs, jnp.array(lanes), unsolved)
+    first = _QueueState(begin(first_jobs), first_jobs, jnp.array(lanes), unsolved)
     return jax.lax.while_loop(any_lane_is_busy, iterate, first).solutions
-
-
-def _choose(condition: Bool[Array, ""], this: Iterate, that: Iterate) -> Iterate:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
