@@ -14,7 +14,7 @@ from jaxcov.distance.estimate import pose
 from jaxcov.distance.jacobian import Jacobian
 from jaxcov.inference.identification import generic_point
 from jaxcov.models import ByCohort, Permanent, Persistent, Transitory
-from jaxcov.models.gram import Gram
+from jaxcov.models.bands import Bands
 from jaxcov.runtime import compiling
 
 pytestmark = pytest.mark.expects("at_bound", "inadmissible", "small_cells")
@@ -83,13 +83,13 @@ def test_a_sample_of_the_moments_never_decides_that_rank_is_lost(monkeypatch):
     moments = panel(45, 1).moments(by="entry")
     # Each initial variance rests on a few of the moments, which a sample could miss.
     model = Permanent() + Persistent(initial=ByCohort()) + Transitory()
-    monkeypatch.setattr(Gram, "of", lambda *_: None)
+    monkeypatch.setattr(Bands, "of", lambda *_: None)
     assert jaxcov.check_identification(model, moments) == []
     without_variances = jaxcov.check_identification(model, moments.select(min_lag=1))
     assert without_variances == ["var_transitory"]
 
 
-@pytest.mark.parametrize(("differences", "shortcut"), [(True, "sketch"), (False, "gram")])
+@pytest.mark.parametrize(("differences", "shortcut"), [(True, "sketch"), (False, "bands")])
 def test_a_cheap_hessian_leads_to_the_exact_minimum(differences, shortcut):
     moments = panel(45, 1).moments(by="entry", differences=differences)
     estimate = fit_as_papers("hip", moments, weights="counts", se=None)._findings.refitter.estimate

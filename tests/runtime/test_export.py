@@ -76,7 +76,7 @@ def test_the_fit_and_the_bootstrap_lower_for_cuda_in_a_cards_shapes(
     moments = (panel.residualize(controls) if controls else panel).moments(by=by)
     problem = pose(getattr(jaxcov.models, model.replace("-", "_"))(), moments._set, weights)
     size, distance = len(problem.bound.free), problem.solver.prediction
-    assert (distance.gram is not None) == problem.solver.large == (model == "hoffmann")
+    assert (distance.bands is not None) == problem.solver.large == (model == "hoffmann")
     x = np.ones(size)
     monkeypatch.setattr(batch, "find_hardware", lambda *_: CARD)
     estimate = Estimate(problem, x, None, None, 0, problem.target.values, np.eye(size), x)

@@ -17,7 +17,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxcov.distance.prediction import Prediction, Target, WeightRoot, magnitude
-from jaxcov.models.gram import Gram
+from jaxcov.models.bands import Bands
+from jaxcov.models.gram import gram
 from jaxcov.models.kernel import CellMap, Kernel, TablesAndDerivatives
 from jaxcov.models.products import Mixing, covariance_by_products, split_mixing
 from jaxcov.runtime import compiling
@@ -48,7 +49,7 @@ class ExactPrediction(Prediction):
     mixing: Mixing | None
     cell_map: CellMap  # of blends, if there is a mixing
     sketch: Sketch | None = None
-    gram: Gram | None = None
+    bands: Bands | None = None
     roomy: "ExactPrediction | None" = None  # a padded twin; `distance.padding` says why
     # The transposed Jacobian at a fit near those to come.
     nearby: Float[AnyArray, "k moments"] = None
@@ -58,7 +59,7 @@ class ExactPrediction(Prediction):
         """Build one with whichever shortcuts pay. `diagonal` says that the weights are."""
         plain = cls(kernel, *split_mixing(kernel, cell_map))
         if diagonal and plain.is_large and cell_map.weights is None:
-            return replace(plain, gram=Gram.of(kernel, cell_map.cells))
+            return replace(plain, bands=Bands.of(kernel, cell_map.cells))
         return plain
 
     @property
@@ -77,7 +78,7 @@ class ExactPrediction(Prediction):
 
     @property
     def has_quick_gram(self) -> bool:
-        return self.gram is not None
+        return self.bands is not None
 
     @property
     def shared_work(self) -> int:
@@ -106,6 +107,8 @@ class ExactPrediction(Prediction):
 
     def fitted(self, x: Float[Array, " k"], data: Target) -> Float[Array, " moments"]:
         """Compute each cell's covariance, and average the cells that a moment pools."""
+        if self.bands:
+            return self.bands.moments(self.kernel, x)
         cell_map = self._cell_map_for(data)
         tables = self.kernel.tables(x)
         if self.mixing is None:
@@ -123,8 +126,8 @@ class ExactPrediction(Prediction):
 
     def rough_hessian(self, x: Float[Array, " k"], data: Target) -> Float[Array, "k k"]:
         """Compute `J'J` by the quickest way at hand. Only that by a sketch is approximate."""
-        if self.gram:
-            return self.gram(self.kernel, x, data.root**2)
+        if self.bands:
+            return gram(self.bands, self.kernel, x, data.root**2)
         if self.sketch is None:
             return self.evaluate(x, data).hessian
         by_moment = (self._cell_map_for(data), data.values, data.root)
@@ -165,6 +168,15 @@ class ExactPrediction(Prediction):
 
         empty = (jnp.zeros(total), jnp.zeros((len(x), total)))
         return jax.lax.fori_loop(0, math.ceil(total / size), fill, empty)
+
+    def _with_gradient(
+        self, x: Float[Array, " k"], data: Target
+    ) -> tuple[Float[Array, " moments"], Evaluation]:
+        if self.bands is None:
+            return Prediction._with_gradient(self, x, data)
+        fitted, objective, gradient = self.bands.distance(self.kernel, x, data.values, data.root**2)
+        no_hessian = jnp.zeros((len(x), len(x)))
+        return fitted, Evaluation(objective, gradient, no_hessian, magnitude(data))
 
     def _cell_map_for(self, target: Target) -> CellMap:
         """Return the cell map with a replicate's own mix of cells and reported experience."""

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxcov.distance.exact import ExactPrediction
-from jaxcov.models.gram import Gram
+from jaxcov.models.bands import Bands
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.products import split_mixing
 from jaxcov.models.terms import FactoredTerm
@@ -48,10 +48,10 @@ def with_room(prediction: ExactPrediction, cell_map: CellMap, n_taps: int) -> Ex
         # Mixed moments are the pairs of waves, which samples share.
         cell_map = _padded_cells(cell_map, n_taps, more_moments=False)
         mixing, cell_map = split_mixing(kernel, cell_map)
-    gram = None
-    if prediction.gram is not None:
-        gram = _padded_gram(prediction.gram, prediction.n_moments)
-    return replace(prediction, roomy=ExactPrediction(kernel, mixing, cell_map, gram=gram))
+    bands = None
+    if prediction.bands is not None:
+        bands = Bands.whole(kernel, cell_map.cells, prediction.n_moments)
+    return replace(prediction, roomy=ExactPrediction(kernel, mixing, cell_map, bands=bands))
 
 
 def _padded_kernel(kernel: Kernel) -> Kernel:
@@ -83,11 +83,3 @@ def _padded_cells(cell_map: CellMap, n_taps: int, more_moments: bool) -> CellMap
 
     weights = None if cell_map.weights is None else padded(cell_map.weights, "constant")
     return CellMap(jax.tree.map(padded, cell_map.cells), weights)
-
-
-def _padded_gram(gram: Gram, n_moments: int) -> Gram:
-    """Add rows that point one past the last moment, and so have no weight."""
-    added_rows = (0, roomy_size(len(gram.date)) - len(gram.date))
-    by_lag = np.pad(gram.by_lag, (added_rows, (0, 0)), constant_values=n_moments)
-    by_date = np.pad(gram.by_date, (added_rows, (0, 0)), constant_values=n_moments)
-    return Gram(np.pad(gram.stratum, added_rows), np.pad(gram.date, added_rows), by_lag, by_date)

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxcov.models.terms import take
+
 _Scalar = Float[Array, ""]
 _Table = Float[Array, "strata periods"]
 
@@ -41,10 +43,15 @@ def accumulate(new: _Table, retained: _Scalar) -> _Table:
 
     The solution is `total[t] = sum over s <= t of retained^(t - s) new[s]`.
     """
-    periods = jax.lax.iota(np.int32, new.shape[-1])
+    n_periods = new.shape[-1]
+    periods = jax.lax.iota(np.int32, n_periods)
     elapsed = periods - periods[:, None]
-    decay = powers(retained, len(periods)).at[elapsed].get(mode="clip", wrap_negative_indices=False)
-    return jnp.matmul(new, jnp.where(elapsed >= 0, decay, 0), precision="highest")
+    # Nothing is retained over a negative time, which reads a last 0. That is added by a product,
+    # since XLA would see through any other way, and take a power anew in each cell.
+    with_zero = jnp.eye(n_periods + 1, n_periods, dtype=new.dtype)
+    by_elapsed = jnp.matmul(with_zero, powers(retained, n_periods), precision="highest")
+    decay = take(by_elapsed, jnp.where(elapsed >= 0, elapsed, n_periods))
+    return jnp.matmul(new, decay, precision="highest")
 
 
 @accumulate.defjvp
