@@ -160,6 +160,7 @@ def test_a_sample_of_a_similar_size_compiles_nothing():
 
     first, programs = fit(frame), compiling._program.cache_info().misses
     assert fit(frame[frame.entry != 1974]) < first
+    assert fit(frame[frame.time < 1999]) < first
     assert compiling._program.cache_info().misses == programs
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Shaped
 
 from jaxcov.distance.exact import ExactPrediction
 from jaxcov.models.bands import Bands
+from jaxcov.models.cells import with_earlier_dates
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.products import split_mixing
 from jaxcov.models.terms import FactoredTerm
@@ -40,12 +41,14 @@ def with_room(prediction: ExactPrediction, cell_map: CellMap, n_taps: int) -> Ex
     can_pad = all(isinstance(term, FactoredTerm) for term in kernel.terms)
     if kernel.n_strata == 1 or not can_pad or prediction.entries > _MOST_ENTRIES:
         return prediction
-    kernel = _padded_kernel(kernel)
     if prediction.mixing is None:
+        kernel = _padded_kernel(kernel, roomy_size(kernel.width))
+        cells = with_earlier_dates(cell_map.cells, kernel.width - prediction.kernel.width)
+        cell_map = _padded_cells(CellMap(cells, cell_map.weights), n_taps, more_moments=True)
         mixing = None
-        cell_map = _padded_cells(cell_map, n_taps, more_moments=True)
     else:
-        # Mixed moments are the pairs of waves, which samples share.
+        # Mixed moments are the pairs of waves, so only samples with the same waves can share code.
+        kernel = _padded_kernel(kernel, kernel.width)
         cell_map = _padded_cells(cell_map, n_taps, more_moments=False)
         mixing, cell_map = split_mixing(kernel, cell_map)
     bands = None
@@ -54,15 +57,15 @@ def with_room(prediction: ExactPrediction, cell_map: CellMap, n_taps: int) -> Ex
     return replace(prediction, roomy=ExactPrediction(kernel, mixing, cell_map, bands=bands))
 
 
-def _padded_kernel(kernel: Kernel) -> Kernel:
-    """Give each term's tables room for more strata and periods."""
+def _padded_kernel(kernel: Kernel, width: int) -> Kernel:
+    """Give each term's tables room for more strata and periods, and for `width` dates."""
     n_strata = roomy_size(kernel.n_strata)
     n_periods = roomy_size(kernel.n_periods)
     terms = []
     for term in kernel.terms:
         assert isinstance(term, FactoredTerm)
-        terms.append(term.with_room(n_strata, n_periods))
-    return replace(kernel, terms=tuple(terms), n_strata=n_strata, n_periods=n_periods)
+        terms.append(term.with_room(n_strata, n_periods, width))
+    return replace(kernel, terms=tuple(terms), n_strata=n_strata, n_periods=n_periods, width=width)
 
 
 def _padded_cells(cell_map: CellMap, n_taps: int, more_moments: bool) -> CellMap:

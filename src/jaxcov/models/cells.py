@@ -175,6 +175,11 @@ def with_strata(cells: Cells, stratum: Int[AnyArray, "*cells"]) -> Cells:
     return replace(cells, _stratum=stratum)
 
 
+def with_earlier_dates(cells: Cells, count: int) -> Cells:
+    """Point the cells at tables that start `count` dates sooner."""
+    return replace(cells, _first_wave=np.array(cells._first_wave - count, np.int32))
+
+
 def with_grid(cells: Cells, grid: Grid) -> Cells:
     """Attach the grid, whose waves and labels a user's component may ask for."""
     return replace(cells, _grid=grid)

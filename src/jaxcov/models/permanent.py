@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -162,7 +161,9 @@ class Permanent(Component):
                 law += ", u_t = u_(t-1) + zeta_t"
             declaration.equate(law, (level, alpha), ("beta", beta), ("zeta", walk))
         kind = _TermAsReported if reported else _TermFromEntry
-        return kind(alpha, beta, covariance, walk, loadings, squares, grid.experience, grid.width)
+        return kind(
+            alpha, beta, covariance, walk, loadings, squares, grid.experience, width=grid.width
+        )
 
 
 @final
@@ -248,7 +249,6 @@ class _PermanentTerm(FactoredTerm):
     loadings: tuple[ParameterBlock, ...]
     squared_loadings: tuple[ParameterBlock, ...]
     experience: Int[AnyArray, "strata periods"]
-    width: int = eqx.field(static=True)
 
     def _at_entry(self, block: ParameterBlock | None, values: Values) -> Float[Array, "#strata 1"]:
         """Read a parameter at each stratum's entry, times the cohort's squared loading."""

@@ -262,7 +262,6 @@ class _PersistentTerm(FactoredTerm):
     loadings: tuple[ParameterBlock, ...]
     squared_loadings: tuple[ParameterBlock, ...]
     age: Int[AnyArray, "#strata periods"]  # periods since the process started
-    width: int = eqx.field(static=True)
     clock: str = eqx.field(static=True)
     stationary: bool = eqx.field(static=True)
     decays: ClassVar[bool] = True

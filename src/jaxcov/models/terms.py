@@ -14,7 +14,7 @@ An axis marked `#` has length 1 where nothing varies along it.
 from __future__ import annotations
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -151,6 +151,7 @@ class FactoredTerm(Term):
         C(s, t) = later[t] * sum_j table_j[z, s] * weight_j(cell)
     """
 
+    width: int = eqx.field(static=True, kw_only=True)  # the number of dates
     # Whether the factors' weights depend on a parameter, as `rho ** lag` does. On one at most.
     decays: ClassVar[bool] = False
 
@@ -162,8 +163,8 @@ class FactoredTerm(Term):
     def later(self, tables: PyTree) -> Float[Array, "1 dates"] | None:
         """Give the loading at the later date, which multiplies the whole sum, if there is one."""
 
-    def with_room(self, n_strata: int, n_periods: int) -> "FactoredTerm":
-        """Pad the term with more strata at the end and more periods at the start.
+    def with_room(self, n_strata: int, n_periods: int, width: int) -> "FactoredTerm":
+        """Pad the term with more strata at the end, and more periods and dates at the start.
 
         Its covariances stay the same. An array outside a `ParameterBlock` counts the periods since
         some start, so it is padded with -1, which means that nothing has started.
@@ -183,7 +184,8 @@ class FactoredTerm(Term):
                 return jax.tree.map(lambda table: np.pad(table, margins(table), "edge"), field)
             return np.pad(field, margins(field), constant_values=-1)
 
-        return jax.tree.map(padded, self, is_leaf=lambda field: isinstance(field, ParameterBlock))
+        roomy = jax.tree.map(padded, self, is_leaf=lambda field: isinstance(field, ParameterBlock))
+        return replace(roomy, width=width)
 
     def lookup(self, tables: PyTree, cells: Cells) -> ByCell:
         pairs = self.factors(tables, cells)

@@ -173,7 +173,7 @@ def _bind_shocks(
         declaration.shocks[stem] = used
     law = f"{declaration.scaling(loadings + squares)}({' + '.join(symbols)})"
     declaration.equate(law, ("eps", variance))
-    return _TransitoryTerm(variance, ma, loadings, squares, len(grid.periods), grid.width)
+    return _TransitoryTerm(variance, ma, loadings, squares, len(grid.periods), width=grid.width)
 
 
 class _TransitoryTables(NamedTuple):
@@ -195,10 +195,9 @@ class _TransitoryTerm(FactoredTerm):
     loadings: tuple[ParameterBlock, ...]
     squared_loadings: tuple[ParameterBlock, ...]
     n_periods: int = eqx.field(static=True)
-    width: int = eqx.field(static=True)
 
-    def with_room(self, n_strata: int, n_periods: int) -> FactoredTerm:
-        padded = FactoredTerm.with_room(self, n_strata, n_periods)
+    def with_room(self, n_strata: int, n_periods: int, width: int) -> FactoredTerm:
+        padded = FactoredTerm.with_room(self, n_strata, n_periods, width)
         assert isinstance(padded, _TransitoryTerm)
         return replace(padded, n_periods=n_periods)
 
