@@ -174,9 +174,11 @@ class ExactPrediction(Prediction):
     ) -> tuple[Float[Array, " moments"], Evaluation]:
         if self.bands is None:
             return Prediction._with_gradient(self, x, data)
-        fitted, objective, gradient = self.bands.distance(self.kernel, x, data.values, data.root**2)
+        weights = data.root**2
+        fitted, objective, gradient = self.bands.distance(self.kernel, x, data.values, weights)
         no_hessian = jnp.zeros((len(x), len(x)))
-        return fitted, Evaluation(objective, gradient, no_hessian, magnitude(data))
+        size = jnp.vdot(weights * data.values, data.values)  # XLA is slower to sum `magnitude`
+        return fitted, Evaluation(objective, gradient, no_hessian, size)
 
     def _cell_map_for(self, target: Target) -> CellMap:
         """Return the cell map with a replicate's own mix of cells and reported experience."""

@@ -11,6 +11,7 @@ have few strata, and late ones have few later dates. So the earlier dates are cu
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -19,11 +20,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.models.cells import Cells, column_of, distinct, stratum_of, table_cells
 from jaxcov.models.kernel import Kernel
-from jaxcov.models.terms import DateTable, FactoredTerm, add_up, take
+from jaxcov.models.terms import DateTable, FactoredTerm, take
 from jaxcov.runtime.arrays import AnyArray
 
 # Bands pay while they have no more than this many places for each moment.
@@ -42,13 +43,13 @@ class Box(NamedTuple):
     strata: range
     later: range
 
-    @classmethod
-    def around(cls, *positions: Int[np.ndarray, " moments"]) -> Box:
-        return cls(*(range(each.min(), each.max() + 1) for each in positions))
-
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.earlier), len(self.strata), len(self.later)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     def rows(self, table: Float[Array, "*stack waves strata"]) -> Float[Array, "..."]:
         """Cut this band out of a table by earlier wave and stratum."""
@@ -57,6 +58,14 @@ class Box(NamedTuple):
     def pairs(self, table: Float[Array, "*stack waves waves"]) -> Float[Array, "..."]:
         """Cut this band out of a table by earlier and later wave."""
         return table[..., _as_slice(self.earlier), _as_slice(self.later)]
+
+
+class _Positions(NamedTuple):
+    """Each moment's earlier wave, stratum and later wave."""
+
+    earlier: Int[np.ndarray, " moments"]
+    stratum: Int[np.ndarray, " moments"]
+    later: Int[np.ndarray, " moments"]
 
 
 def _as_slice(positions: range) -> slice:
@@ -83,34 +92,44 @@ class Bands(eqx.Module):
         if not kernel.separable:
             return None
         waves, positions = _positions(cells)
-        earlier = positions[0]
-        n_bands = np.clip(len(waves) // _WAVES_PER_BAND, 1, _MOST_BANDS)
-        band = earlier * n_bands // len(waves)
-        members = [np.flatnonzero(band == number) for number in range(n_bands)]
-        members = [own for own in members if len(own)]
-        boxes = [Box.around(*(each[own] for each in positions)) for own in members]
-        if sum(np.prod(box.shape) for box in boxes) > _MOST_WASTE * len(earlier):
+        boxes = _boxes_around(positions, len(waves), kernel.n_strata)
+        n_moments = len(positions.earlier)
+        if sum(box.size for box in boxes) > _MOST_WASTE * n_moments:
             return None
-
-        place = np.empty(len(earlier), np.int32)
-        moment = []
-        for box, own in zip(boxes, members, strict=True):
-            within = [each[own] - edge.start for each, edge in zip(positions, box, strict=True)]
-            flat = np.ravel_multi_index(within, box.shape)
-            place[own] = flat + sum(before.size for before in moment)
-            moment.append(_moments_at(flat, own, box, len(place)))
-            if (moment[-1].flat[flat] != own).any():  # two moments are of the same cell
-                return None
-        return cls(tuple(boxes), waves, place, tuple(moment))
+        bands = cls._in_boxes(boxes, waves, positions, n_moments)
+        n_places_taken = sum(np.count_nonzero(own < n_moments) for own in bands.moment)
+        if n_places_taken < n_moments:  # two moments are of the same cell
+            return None
+        return bands
 
     @classmethod
     def whole(cls, kernel: Kernel, cells: Cells, n_real: int) -> Bands:
         """Lay out the first `n_real` cells in one band, whose shape no sample can change."""
         waves, positions = _positions(cells)
         box = Box(range(len(waves)), range(kernel.n_strata), range(len(waves)))
-        place = np.ravel_multi_index(positions, box.shape).astype(np.int32)
-        moment = _moments_at(place[:n_real], np.arange(n_real), box, len(place))
-        return cls((box,), waves, place, (moment,))
+        return cls._in_boxes([box], waves, positions, n_real)
+
+    @classmethod
+    def _in_boxes(
+        cls, boxes: list[Box], waves: Int[np.ndarray, " waves"], positions: _Positions, n_real: int
+    ) -> Bands:
+        """Give each cell its place in these boxes, and each place its cell if that is real."""
+        edges = np.cumsum([0, *(box.size for box in boxes)])
+        # By earlier wave: the place that stratum 0 would have at wave 0, and a stratum's length.
+        origin = np.zeros(len(waves), np.int32)
+        length = np.zeros(len(waves), np.int32)
+        for box, edge in zip(boxes, edges, strict=False):
+            first_rows = np.arange(len(box.earlier)) * len(box.strata) - box.strata.start
+            origin[box.earlier] = edge + first_rows * len(box.later) - box.later.start
+            length[box.earlier] = len(box.later)
+        earlier, stratum, later = positions
+        place = origin.take(earlier) + length.take(earlier) * stratum + later
+
+        moment = np.full(edges[-1], len(place), np.int32)
+        moment[place[:n_real]] = np.arange(n_real, dtype=np.int32)
+        by_band = zip(np.split(moment, edges[1:-1]), boxes, strict=True)
+        moments = tuple(own.reshape(box.shape) for own, box in by_band)
+        return cls(tuple(boxes), waves, place.astype(np.int32), moments)
 
     def lay_out(self, by_moment: Float[Array, " moments"]) -> InBands:
         """Put each moment's value in its place, and 0 in the others."""
@@ -130,14 +149,14 @@ class Bands(eqx.Module):
     ) -> tuple[Float[Array, " moments"], Float[Array, ""], Float[Array, " k"]]:
         """Give the model's moments `f`, `sum(weights * (f - values)^2)`, and half its gradient.
 
-        The data go to the bands, since the other way round the gradient would need a scatter.
+        The weighted gaps are laid out by a lookup, where autodiff would scatter them.
         """
         covariances, pullback = jax.vjp(partial(self._covariances, kernel), x)
-        gaps = jax.tree.map(jnp.subtract, covariances, self.lay_out(values))
-        weighted = jax.tree.map(jnp.multiply, gaps, self.lay_out(weights))
-        objective = add_up(jax.tree.map(jnp.vdot, gaps, weighted))
-        (gradient,) = pullback(weighted)
-        return self._read(covariances), objective, gradient
+        fitted = self._read(covariances)
+        gaps = fitted - values
+        weighted = weights * gaps
+        (gradient,) = pullback(self.lay_out(weighted))
+        return fitted, jnp.vdot(weighted, gaps), gradient
 
     def by_wave(self, kernel: Kernel, table: DateTable) -> Float[Array, "waves strata"]:
         """Turn a term's table, and give it its full size."""
@@ -181,19 +200,34 @@ class Bands(eqx.Module):
         ]
 
 
-def _positions(
-    cells: Cells,
-) -> tuple[Int[np.ndarray, " waves"], tuple[Int[np.ndarray, " moments"], ...]]:
-    """Find the waves, and each moment's earlier wave, stratum and later wave."""
+def _positions(cells: Cells) -> tuple[Int[np.ndarray, " waves"], _Positions]:
+    """Find the waves, and where each moment is among them and among the strata."""
     dates = column_of(cells, np.concatenate([cells.s[0], cells.t[0]]))
     waves, wave = distinct(dates)
     earlier, later = np.split(wave, 2)
-    return waves.astype(np.int32), (earlier, stratum_of(cells)[0], later)
+    return waves.astype(np.int32), _Positions(earlier, stratum_of(cells)[0], later)
 
 
-def _moments_at(
-    places: Int[np.ndarray, " some"], moments: Int[np.ndarray, " some"], box: Box, n_moments: int
-) -> Int[np.ndarray, "earlier strata later"]:
-    moment = np.full(box.shape, n_moments, np.int32)
-    moment.ravel()[places] = moments
-    return moment
+def _boxes_around(positions: _Positions, n_waves: int, n_strata: int) -> list[Box]:
+    """Cut the earlier waves into bands of one length, and find the box around each's moments."""
+    has_stratum = np.zeros((n_waves, n_strata), bool)
+    has_stratum.ravel()[positions.earlier * n_strata + positions.stratum] = True
+    has_later = np.zeros((n_waves, n_waves), bool)
+    has_later.ravel()[positions.earlier * n_waves + positions.later] = True
+
+    n_bands = np.clip(n_waves // _WAVES_PER_BAND, 1, _MOST_BANDS)
+    band = np.arange(n_waves) * n_bands // n_waves
+    boxes = []
+    for number in range(n_bands):
+        earlier = (band == number) & has_later.any(axis=1)
+        if earlier.any():
+            strata = has_stratum[earlier].any(axis=0)
+            later = has_later[earlier].any(axis=0)
+            boxes.append(Box(_span(earlier), _span(strata), _span(later)))
+    return boxes
+
+
+def _span(marks: Bool[np.ndarray, " positions"]) -> range:
+    """Give the range from the first mark to the last."""
+    marked = np.flatnonzero(marks)
+    return range(marked[0], marked[-1] + 1)

@@ -1,18 +1,20 @@
 """`J'WJ` from the structure of a separable model, without the Jacobian `J`.
 
-A *row* is an earlier wave `s` and a stratum. A term's moment in row `r`, at the later wave `t`, is
+A *row* is an earlier wave `s` and a stratum. With the loading `p`, a term's moment in row `r`, at
+the later wave `t`, is
 
-    f = later[t] * unloaded[r, t]          unloaded[r, t] = sum_j table_j[r] * weight_j[s, t]
+    f = p[s] p[t] bare[r, t]               bare[r, t] = sum_j table_j[r] * weight_j[s, t]
 
-Its derivative has a part through the tables and weights, and a part through the later loading:
+Its derivative has a part through the tables and weights, and a part through the loading:
 
-    df = sum_j by_row_j[r] * by_pair_j[s, t]  +  unloaded[r, t] * d_later[t]
+    df = sum_j by_row_j[r] * by_pair_j[s, t]  +  bare[r, t] * (p[s] dp[t] + p[t] dp[s])
 
-Only `by_row` and `d_later` have an axis of parameters. So in `J'WJ` the sums over later waves can
-come first, which leaves a few rows in place of many moments.
+Only `by_row` and `dp` have an axis of parameters. So in `J'WJ` the sums over later waves can come
+first, which leaves a few rows in place of many moments.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement, product
 from typing import NamedTuple
@@ -23,36 +25,35 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov.models.bands import Bands, InBands
+from jaxcov.models.bands import Bands, Box, InBands
 from jaxcov.models.cells import table_cells
 from jaxcov.models.kernel import Kernel, ParameterMap, linearize
-from jaxcov.models.terms import FactoredTerm, add_up, take
-from jaxcov.runtime.arrays import AnyArray
+from jaxcov.models.terms import FactoredTerm, Values, add_up, take
 
 _Square = Float[Array, "coordinates coordinates"]
 
 
 class _Factors(NamedTuple):
-    """A term's `table_j`, `weight_j` and `later`; or their derivatives, with a first axis more."""
+    """A term's `table_j` and `weight_j`; or their derivatives, with a first axis more."""
 
     tables: list[Float[Array, "*own waves strata"]]
     weights: list[Float[Array, "*own lags"]]
-    later: Float[Array, "*own waves"] | None
 
 
 class _RowPart(NamedTuple):
     """A part `sum_j by_row_j * by_pair_j` of the Jacobian, along a few directions of its own."""
 
-    directions: Float[AnyArray, "own coordinates"]
+    directions: Float[Array, "own coordinates"]
     by_row: list[Float[Array, "own waves strata"]]
     by_pair: list[Float[Array, "waves waves"]]
 
 
 class _LoadingPart(NamedTuple):
-    """The part of a term's Jacobian that goes through its loading at the later wave."""
+    """The part of a term's Jacobian that goes through its loading."""
 
-    unloaded: InBands
-    d_later: Float[Array, "coordinates waves"]
+    bare: InBands
+    loading: Float[Array, " waves"]
+    d_loading: Float[Array, "coordinates waves"]
 
 
 def gram(
@@ -70,12 +71,12 @@ def gram(
 
     half = _rows_with_rows(bands, row_parts, laid_out)
     for number, b in enumerate(loading_parts):
-        weighted = [own * unloaded for own, unloaded in zip(laid_out, b.unloaded, strict=True)]
-        by_wave = [_rows_by_wave(bands, a, weighted) for a in row_parts]
+        weighted = [own * bare for own, bare in zip(laid_out, b.bare, strict=True)]
+        by_wave = _rows_by_wave(bands, row_parts, b.loading, weighted)
         for a in loading_parts[: number + 1]:
             share = 0.5 if a is b else 1.0
-            by_wave.append(share * a.d_later * _total_by_wave(bands, a.unloaded, weighted))
-        half += jnp.inner(add_up(by_wave), b.d_later)
+            by_wave += share * _loading_by_wave(bands, a, b.loading, weighted)
+        half += jnp.inner(by_wave, b.d_loading)
     return half + half.T
 
 
@@ -85,8 +86,7 @@ def _rows_with_rows(bands: Bands, parts: list[_RowPart], weights: InBands) -> _S
     products = jnp.stack([p * q for a, b in pairs for p, q in product(a.by_pair, b.by_pair)])
     sums = []
     for box, own in zip(bands.boxes, weights, strict=True):
-        by_row = jnp.einsum("pst,szt->psz", box.pairs(products), own)
-        sums.append(by_row.reshape(len(products), -1))
+        sums.append(_over_later_waves(box, products, own).reshape(len(products), -1))
     each_sum = iter(jnp.concatenate(sums, axis=1))
 
     blocks = []
@@ -101,39 +101,65 @@ def _rows_with_rows(bands: Bands, parts: list[_RowPart], weights: InBands) -> _S
     return add_up(blocks)
 
 
+def _over_later_waves(
+    box: Box, by_pair: Float[Array, "stack waves waves"], weights: Float[Array, "earlier strata _"]
+) -> Float[Array, "stack earlier strata"]:
+    """Add up each table times one band's weights, within each row."""
+    return jnp.einsum("pst,szt->psz", box.pairs(by_pair), weights)
+
+
 def _in_rows(bands: Bands, table: Float[Array, "own waves strata"]) -> Float[Array, "own rows"]:
     """List the rows of all the bands."""
     return jnp.hstack([box.rows(table).reshape(len(table), -1) for box in bands.boxes])
 
 
 def _rows_by_wave(
-    bands: Bands, part: _RowPart, weights: InBands
+    bands: Bands, parts: list[_RowPart], loading: Float[Array, " waves"], weights: InBands
 ) -> Float[Array, "coordinates waves"]:
-    """Add up the part times the weights, over all that has the same later wave."""
-    total = jnp.zeros((len(part.directions), len(bands.waves)))
+    """For each wave, add up the parts times the weights over the moments with a date there.
+
+    Each moment is also multiplied by the `loading` at its other date.
+    """
+    n_waves = len(bands.waves)
+    loaded_later = jnp.stack([by_pair * loading for part in parts for by_pair in part.by_pair])
+    n_strata = parts[0].by_row[0].shape[-1]
+    row_sums = jnp.zeros((len(loaded_later), n_waves, n_strata))
     for box, own in zip(bands.boxes, weights, strict=True):
-        for by_row, by_pair in zip(part.by_row, part.by_pair, strict=True):
-            weighted = own * box.pairs(by_pair)[:, None]
-            sums = jnp.tensordot(box.rows(by_row), weighted, 2)
-            total += _on_all_waves(bands, box.later, sums)
-    return part.directions.T @ total
+        sums = _over_later_waves(box, loaded_later, own)
+        row_sums += _padded(sums, (box.earlier, box.strata), (n_waves, n_strata))
+    each_sum = iter(row_sums)
 
-
-def _total_by_wave(bands: Bands, values: InBands, weights: InBands) -> Float[Array, " waves"]:
-    """Add up the values times the weights, over all that has the same later wave."""
     totals = []
-    for box, own_values, own_weights in zip(bands.boxes, values, weights, strict=True):
-        # XLA multiplies by a row of ones more quickly than it adds along the first axes.
-        ones = jnp.ones((1, *box.shape[:2]))
-        sums = jnp.tensordot(ones, own_values * own_weights, 2)
-        totals.append(_on_all_waves(bands, box.later, sums))
-    return add_up(totals)[0]
+    for part in parts:
+        total = add_up([by_row * next(each_sum) for by_row in part.by_row]) @ jnp.ones(n_strata)
+        for box, own in zip(bands.boxes, weights, strict=True):
+            for by_row, by_pair in zip(part.by_row, part.by_pair, strict=True):
+                weighted = own * box.pairs(by_pair * loading[:, None])[:, None]
+                at_later_wave = jnp.tensordot(box.rows(by_row), weighted, 2)
+                total += _padded(at_later_wave, (box.later,), (n_waves,))
+        totals.append(part.directions.T @ total)
+    return add_up(totals)
 
 
-def _on_all_waves(
-    bands: Bands, some: range, values: Float[Array, "own some"]
-) -> Float[Array, "own waves"]:
-    return jnp.pad(values, ((0, 0), (some.start, len(bands.waves) - some.stop)))
+def _loading_by_wave(
+    bands: Bands, part: _LoadingPart, loading: Float[Array, " waves"], weights: InBands
+) -> Float[Array, "coordinates waves"]:
+    """Do as `_rows_by_wave` does, for a loading's part. The sum over strata comes first."""
+    square = (len(bands.waves), len(bands.waves))
+    by_pair = jnp.zeros(square)
+    for box, bare, own in zip(bands.boxes, part.bare, weights, strict=True):
+        by_pair += _padded((bare * own).sum(axis=1), (box.earlier, box.later), square)
+    either_way = by_pair + by_pair.T
+    at_same_date = part.d_loading * (either_way @ (part.loading * loading))
+    at_other_date = (part.d_loading * loading) @ either_way * part.loading
+    return at_same_date + at_other_date
+
+
+def _padded(values: Array, ranges: tuple[range, ...], shape: tuple[int, ...]) -> Array:
+    """Pad the last axes, which cover these `ranges`, with zeros to their full `shape`."""
+    margins = [(some.start, size - some.stop) for some, size in zip(ranges, shape, strict=True)]
+    unchanged = [(0, 0) for _ in range(values.ndim - len(shape))]
+    return jnp.pad(values, unchanged + margins)
 
 
 def _jacobian_parts(
@@ -144,50 +170,54 @@ def _jacobian_parts(
     x: Float[Array, " coordinates"],
 ) -> Iterator[_RowPart | _LoadingPart]:
     """Differentiate a term's factors, and gather them as the parts of `df`."""
-    factors, derivatives = linearize(
-        partial(_factors, bands, kernel, term, parameter_map), parameter_map.coordinates(x)
-    )
-    directions = np.eye(len(x))[list(parameter_map.columns)]
+    values, d_values = linearize(lambda at: parameter_map.values(parameter_map.coordinates(at)), x)
+    # The bare factors are differentiated by the values that are no loadings, which are often few.
+    is_bare = np.ones(len(values), bool)
+    for block in term.loadings:
+        block.own(is_bare)[:] = False
+    bare_factors = partial(_factors, bands, kernel, replace(term, loadings=()))
+    factors, derivatives = linearize(bare_factors, values, np.eye(len(values))[is_bare])
+    directions = d_values.T[is_bare]
     lags = bands.every_pair.lag
-    later = 1.0 if factors.later is None else factors.later
     weights = [take(weight, lags) for weight in factors.weights]
-    yield _RowPart(directions, derivatives.tables, [weight * later for weight in weights])
+
+    both_loadings: Array | float = 1.0
+    if term.loadings:
+        loading, d_loading = linearize(partial(_loading, bands, kernel, term), values, d_values)
+        both_loadings = jnp.outer(loading, loading)
+        bare = []
+        for box in bands.boxes:
+            pairs = zip(factors.tables, weights, strict=True)
+            each = [box.rows(table)[..., None] * box.pairs(w)[:, None] for table, w in pairs]
+            bare.append(add_up(each))
+        yield _LoadingPart(bare, loading, d_loading)
+
+    yield _RowPart(directions, derivatives.tables, [weight * both_loadings for weight in weights])
 
     if term.decays:
         # The weights depend on one parameter, so their derivatives are along one direction.
         direction, profiles = _rank_one(jnp.stack(derivatives.weights, axis=1))
         tables = [table[None] for table in factors.tables]
-        by_pair = [take(profile, lags) * later for profile in profiles]
+        by_pair = [take(profile, lags) * both_loadings for profile in profiles]
         yield _RowPart(direction[None] @ directions, tables, by_pair)
 
-    if factors.later is not None:
-        unloaded = []
-        for box in bands.boxes:
-            pairs = zip(factors.tables, weights, strict=True)
-            each = [box.rows(table)[..., None] * box.pairs(w)[:, None] for table, w in pairs]
-            unloaded.append(add_up(each))
-        yield _LoadingPart(unloaded, directions.T @ derivatives.later)
 
-
-def _factors(
-    bands: Bands,
-    kernel: Kernel,
-    term: FactoredTerm,
-    parameter_map: ParameterMap,
-    own: Float[Array, " own"],
-) -> _Factors:
-    """Work out a term's tables, their weights at each lag, and its later loading."""
-    tables = term.tables(parameter_map.values(own))
+def _factors(bands: Bands, kernel: Kernel, term: FactoredTerm, values: Values) -> _Factors:
+    """Work out a term's tables, and their weights at each lag."""
     every_lag = table_cells(0, jax.lax.iota(np.int32, kernel.width))
-    pairs = term.factors(tables, every_lag)
-    later = term.later(tables)
-    if later is not None:
-        later = jnp.broadcast_to(bands.at_waves(kernel, later[0]), bands.waves.shape)
+    pairs = term.factors(term.tables(values), every_lag)
     return _Factors(
         tables=[bands.by_wave(kernel, pair.table) for pair in pairs],
         weights=[jnp.broadcast_to(pair.weight, (kernel.width,)) for pair in pairs],
-        later=later,
     )
+
+
+def _loading(
+    bands: Bands, kernel: Kernel, term: FactoredTerm, values: Values
+) -> Float[Array, " waves"]:
+    by_date = term.later(term.tables(values))
+    assert by_date is not None
+    return jnp.broadcast_to(bands.at_waves(kernel, by_date[0]), bands.waves.shape)
 
 
 def _rank_one(

@@ -162,7 +162,7 @@ class Permanent(Component):
             declaration.equate(law, (level, alpha), ("beta", beta), ("zeta", walk))
         kind = _TermAsReported if reported else _TermFromEntry
         return kind(
-            alpha, beta, covariance, walk, loadings, squares, grid.experience, width=grid.width
+            alpha, beta, covariance, walk, squares, grid.experience, width=grid.width, loadings=loadings
         )
 
 
@@ -246,7 +246,6 @@ class _PermanentTerm(FactoredTerm):
     beta: ParameterBlock | None
     covariance: ParameterBlock | None
     walk: ParameterBlock | None
-    loadings: tuple[ParameterBlock, ...]
     squared_loadings: tuple[ParameterBlock, ...]
     experience: Int[AnyArray, "strata periods"]
 

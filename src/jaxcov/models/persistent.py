@@ -259,7 +259,6 @@ class _PersistentTerm(FactoredTerm):
     initial: ParameterBlock | None
     theta: ParameterBlock | None
     squared_shock_loadings: tuple[ParameterBlock, ...]
-    loadings: tuple[ParameterBlock, ...]
     squared_loadings: tuple[ParameterBlock, ...]
     age: Int[AnyArray, "#strata periods"]  # periods since the process started
     clock: str = eqx.field(static=True)

@@ -152,6 +152,8 @@ class FactoredTerm(Term):
     """
 
     width: int = eqx.field(static=True, kw_only=True)  # the number of dates
+    # Their product is `later`. It is a factor of each table too, at the earlier date.
+    loadings: tuple[ParameterBlock, ...] = eqx.field(kw_only=True)
     # Whether the factors' weights depend on a parameter, as `rho ** lag` does. On one at most.
     decays: ClassVar[bool] = False
 

@@ -173,7 +173,7 @@ def _bind_shocks(
         declaration.shocks[stem] = used
     law = f"{declaration.scaling(loadings + squares)}({' + '.join(symbols)})"
     declaration.equate(law, ("eps", variance))
-    return _TransitoryTerm(variance, ma, loadings, squares, len(grid.periods), width=grid.width)
+    return _TransitoryTerm(variance, ma, squares, len(grid.periods), width=grid.width, loadings=loadings)
 
 
 class _TransitoryTables(NamedTuple):
@@ -192,7 +192,6 @@ class _TransitoryTerm(FactoredTerm):
 
     variance: ParameterBlock
     ma: ParameterBlock
-    loadings: tuple[ParameterBlock, ...]
     squared_loadings: tuple[ParameterBlock, ...]
     n_periods: int = eqx.field(static=True)
 
