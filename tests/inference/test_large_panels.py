@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jax.tree_util import Partial
 from reference import made_up_frame
 
 import jaxcov
@@ -70,7 +71,12 @@ def test_the_device_gives_the_hosts_sums_and_scores(long, columns, taken, wide, 
         moments = panel.moments(**taken)._set
         matrix = np.random.default_rng(0).normal(size=(len(moments), 3))
         both = moments.variance.covariance_of(matrix), moments.variance.scores(matrix)
-        return moments.values, moments.n, moments.pools.dated_averages(moments.scheme), *both
+        by_number = moments.variance.over_units(matrix, Partial(times_numbers), None)
+        averages = moments.pools.dated_averages(moments.scheme)
+        return moments.values, moments.n, averages, by_number, *both
+
+    def times_numbers(scores, numbers):
+        return (1.0 * numbers) @ scores**2
 
     on_host = found()
     for limit in ("_SUMS_WORTH_A_KERNEL", "_SCORES_WORTH_A_KERNEL"):

@@ -6,7 +6,6 @@ were estimated from the same people. Its degrees of freedom fall where a few uni
 
 from __future__ import annotations
 
-from functools import partial
 from types import ModuleType
 from typing import NamedTuple, Protocol, cast
 
@@ -182,7 +181,7 @@ class RobustVariance(NamedTuple):
         if reweighting is not None:
             matrix = reweighting.columns(matrix, xp)
             further = reweighting.further
-        work = partial(unit_sums, self.unit_gain, reweighting, all_cells.shape[:2])
+        work = jax.tree_util.Partial(unit_sums, self.unit_gain, reweighting, all_cells.shape[:2])
         sums = variance.over_units(matrix, work, further)
         df = degrees_of_freedom(sums, self.n_units, self.most_df, xp)
         if reweighting is None:

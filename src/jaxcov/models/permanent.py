@@ -162,7 +162,14 @@ class Permanent(Component):
             declaration.equate(law, (level, alpha), ("beta", beta), ("zeta", walk))
         kind = _TermAsReported if reported else _TermFromEntry
         return kind(
-            alpha, beta, covariance, walk, squares, grid.experience, width=grid.width, loadings=loadings
+            alpha,
+            beta,
+            covariance,
+            walk,
+            squares,
+            grid.experience,
+            width=grid.width,
+            loadings=loadings,
         )
 
 

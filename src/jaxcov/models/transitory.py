@@ -173,7 +173,9 @@ def _bind_shocks(
         declaration.shocks[stem] = used
     law = f"{declaration.scaling(loadings + squares)}({' + '.join(symbols)})"
     declaration.equate(law, ("eps", variance))
-    return _TransitoryTerm(variance, ma, squares, len(grid.periods), width=grid.width, loadings=loadings)
+    return _TransitoryTerm(
+        variance, ma, squares, len(grid.periods), width=grid.width, loadings=loadings
+    )
 
 
 class _TransitoryTables(NamedTuple):

@@ -260,6 +260,8 @@ class _PartScores:
     further: Further | None = None
 
     def add_up(self, work: UnitWork, histories: Histories) -> Any:
+        if self.further is None and (device := self._whole_on_device(histories)):
+            return device.add_up(work, histories)
         numbers = unit_numbers(histories)
         return add_all(work(own, numbers[units]) for units, own in self._by_unit(histories))
 
@@ -285,8 +287,8 @@ class _PartScores:
         return unit_numbers(histories), self.of(histories)
 
     def covariance(self, histories: Histories) -> Float[np.ndarray, "k k"]:
-        if self._on_device and histories.cluster is None and self.influence.correction is None:
-            return self._on_device.cross_product(histories)
+        if device := self._whole_on_device(histories):
+            return device.cross_product(histories)
         scores = self.of(histories)
         return scores.T @ scores
 
@@ -337,6 +339,12 @@ class _PartScores:
             return people, scores
 
         return statistic.map(of_block, statistic.split(histories))
+
+    def _whole_on_device(self, histories: Histories) -> DeviceScores | None:
+        """Return any device's scores if they are the units' own, with nothing to add to them."""
+        if histories.cluster is not None or self.influence.correction is not None:
+            return None
+        return self._on_device
 
     @cached_property
     def _on_device(self) -> DeviceScores | None:

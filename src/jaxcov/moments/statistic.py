@@ -10,13 +10,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcov.moments.first_stage import FirstStageJacobian
 from jaxcov.moments.passes import CELLS_IN_A_BLOCK, Positions, add_all, total, whole_units
+from jaxcov.moments.variance import UnitWork
 from jaxcov.people.histories import Histories, People
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.threads import map_on_cores
@@ -41,6 +42,9 @@ class DeviceScores(Protocol):
 
     def cross_product(self, histories: Histories) -> Float[np.ndarray, "k k"]:
         """Return `scores' scores`, without the scores leaving the device."""
+
+    def add_up(self, work: UnitWork, histories: Histories) -> Any:
+        """Add up `work` on the people's scores, likewise."""
 
 
 class Statistic(ABC, Generic[_Block, _Sums, _Linear]):

@@ -79,15 +79,7 @@ class Strata:
         self, histories: Histories, stratum: int, people: Int[np.ndarray, "*stack people"]
     ) -> PeopleBlock:
         """Take these people's rows as they are stored, for `PeopleBlock.of`."""
-        everyone = PeopleBlock(
-            y=histories.y,
-            seen=None,
-            unit=histories.cluster,
-            stratum=np.array(stratum),
-            weight=histories.weight,
-            reports=histories.experience,
-        )
-        rows = everyone.take(people)
+        rows = stored_rows(histories).take(people)._replace(stratum=np.array(stratum))
         if histories.cluster is None:
             return rows._replace(unit=people)
         return rows
@@ -95,6 +87,18 @@ class Strata:
     def by_stratum(self, source: Int[np.ndarray, "pools 3"]) -> list[Int[np.ndarray, " some"]]:
         """List the pools of each stratum."""
         return positions_by_label(source[:, 0], len(self))
+
+
+def stored_rows(histories: Histories) -> PeopleBlock:
+    """Return everyone's rows as they are stored, with no copy. Only clusters are `unit`s yet."""
+    return PeopleBlock(
+        y=histories.y,
+        seen=None,
+        unit=histories.cluster,
+        stratum=None,
+        weight=histories.weight,
+        reports=histories.experience,
+    )
 
 
 def positions_by_label(

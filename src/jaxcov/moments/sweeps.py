@@ -4,33 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.moments.covariances import Centres, Covariances, PeopleBlock, Sums
-from jaxcov.moments.passes import Positions
-from jaxcov.moments.strata import Strata
+from jaxcov.moments.passes import Positions, add_all
+from jaxcov.moments.strata import Strata, stored_rows, unit_numbers
+from jaxcov.moments.variance import UnitWork
 from jaxcov.moments.windows import Windows
 from jaxcov.people.histories import Histories
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.devices import place
-from jaxcov.runtime.hardware import at_a_time, on_cpu
+from jaxcov.runtime.hardware import at_a_time, on_cpu, working_bytes
 from jaxcov.runtime.precision import current_device, in_float64
 from jaxcov.runtime.threads import map_on_cores
 
 _Value = TypeVar("_Value")
 
 # On a CPU, the products of a window of people with a run of pools fit the processor's cache.
-_PEOPLE_IN_A_TILE = 1024
 _PEOPLE_IN_A_WINDOW = 128
 _POOLS_IN_A_RUN = 384
+# Each tile costs the host a few calls. With more people than this, cores would wait for the last.
+_FEWEST_PEOPLE_IN_A_TILE = 1024
+_MOST_PEOPLE_IN_A_CPU_TILE = 4096
+# A whole panel goes to the device at once. On a CPU that may take a copy, so only up to this size.
+_WHOLE_BYTES_ON_CPU = 2**28
 # A GPU wants more work in each call, and a few threads are enough to keep it fed.
 _POOLS_IN_A_GPU_RUN = 2**11
 _MOST_PEOPLE_IN_A_GPU_TILE = 2**16
@@ -63,7 +69,7 @@ class Sweep:
             count = np.array(len(people))
             first_wave = np.array(strata.first_waves[rows.stratum])
             sums = _sums(strata.statistic, windows, rows, offset, count, first_wave)
-            return int(rows.stratum), jax.device_get(sums)
+            return int(rows.stratum), jax.tree.map(np.asarray, sums)
 
         return self.map(of_tile, histories)
 
@@ -83,41 +89,53 @@ class Sweep:
         pools = np.concatenate(padded).reshape(-1, size)
         moments = moment[pools]
 
-        matrix_by_run = np.empty((len(pools), matrix.shape[1], size))
-        for run, own, is_real in zip(matrix_by_run, moments, pools >= 0, strict=True):
-            np.multiply(matrix[own].T, is_real, out=run)
+        matrix_by_run = _in_runs(matrix.T, moments, pools >= 0)
         first, second = source[:, 1:].T.astype(np.int32)[:, pools]
         edges = np.cumsum([0, *map(len, padded)]) // size
         runs = Runs(first, second, centres.take(moments), matrix_by_run, edges)
         return SweptScores(self, place(runs))
 
-    def tile_size(self) -> int:
-        """On a GPU it is about a stratum's people, if their products with a run of pools fit."""
-        if on_cpu():
-            return _PEOPLE_IN_A_TILE
-        in_two_strata = 2 * self.strata.outline.n_people // len(self.strata)
-        fitting = at_a_time(2**16, on_cpu=0, most=_MOST_PEOPLE_IN_A_GPU_TILE)
-        wanted = max(min(in_two_strata, fitting), _PEOPLE_IN_A_TILE)
+    def tile_size(self, histories: Histories) -> int:
+        """It is about a stratum's people: on a GPU, if their products with a run of pools fit."""
+        in_two_strata = 2 * len(histories.y) // len(self.strata)
+        most = _MOST_PEOPLE_IN_A_CPU_TILE
+        if not on_cpu():
+            most = at_a_time(2**16, on_cpu=0, most=_MOST_PEOPLE_IN_A_GPU_TILE)
+        wanted = max(min(in_two_strata, most), _FEWEST_PEOPLE_IN_A_TILE)
         return 2 ** int(np.log2(wanted))
 
     def map(
         self, work: Callable[[PeopleBlock, Positions], _Value], histories: Histories
     ) -> Iterator[_Value]:
         """Do `work` on each tile's rows, which are padded, and the positions of its people."""
-        size = self.tile_size()
+        size = self.tile_size(histories)
         device = current_device()
+        take = self._reader(histories)
 
         @in_float64
         def on_tile(block: tuple[int, Positions]) -> _Value:
             stratum, people = block
-            rows = self.strata.rows(histories, stratum, np.resize(people, size))
             with jax.default_device(device):
-                return work(rows._replace(unit=None), people)
+                rows = take(np.resize(people, size))
+                return work(rows._replace(stratum=np.array(stratum)), people)
 
         blocks = self.strata.blocks(histories, size)
         # The first call may compile, and other threads would compile the same code beside it.
         yield from map(on_tile, islice(blocks, 1))
         yield from map_on_cores(on_tile, blocks, None if on_cpu() else _GPU_THREADS)
+
+    @in_float64
+    def _reader(self, histories: Histories) -> Callable[[Positions], PeopleBlock]:
+        """Choose who gathers a tile's rows: the device, if it can hold the whole panel.
+
+        The host does so for a panel in parts, since each size of part would be compiled apart.
+        """
+        everyone = stored_rows(histories)._replace(unit=None)
+        is_whole = len(histories.y) == self.strata.outline.n_people
+        n_bytes = sum(table.nbytes for table in jax.tree.leaves(everyone))
+        if is_whole and n_bytes <= working_bytes(on_cpu=_WHOLE_BYTES_ON_CPU):
+            return partial(_take, place(everyone))
+        return everyone.take
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,26 +148,47 @@ class SweptScores:
     def by_person(
         self, histories: Histories
     ) -> Iterator[tuple[Positions, Float[np.ndarray, "people k"]]]:
-        for people, scores in self._by_tile(histories, squared=False):
-            yield people, scores[:, : len(people)].T
-
-    def cross_product(self, histories: Histories) -> Float[np.ndarray, "k k"]:
-        k = self.runs.matrix.shape[1]
-        return sum((own for _, own in self._by_tile(histories, squared=True)), np.zeros((k, k)))
-
-    def _by_tile(
-        self, histories: Histories, *, squared: bool
-    ) -> Iterator[tuple[Positions, np.ndarray]]:
-        strata = self.sweep.strata
-        window = _PEOPLE_IN_A_WINDOW if on_cpu() else self.sweep.tile_size()
-        offset = np.array(strata.offset)
-
         def of_tile(rows: PeopleBlock, people: Positions) -> tuple[Positions, np.ndarray]:
-            count = np.array(len(people))
-            found = _scores(strata.statistic, window, squared, self.runs, rows, offset, count)
-            return people, np.asarray(found)
+            scores = np.asarray(self._of_tile(rows, people, squared=False))
+            return people, scores[:, : len(people)].T
 
         return self.sweep.map(of_tile, histories)
+
+    def cross_product(self, histories: Histories) -> Float[np.ndarray, "k k"]:
+        def of_tile(rows: PeopleBlock, people: Positions) -> np.ndarray:
+            return np.asarray(self._of_tile(rows, people, squared=True))
+
+        k = self.runs.matrix.shape[1]
+        return sum(self.sweep.map(of_tile, histories), np.zeros((k, k)))
+
+    def add_up(self, work: UnitWork, histories: Histories) -> Any:
+        numbers = unit_numbers(histories)
+
+        def of_tile(rows: PeopleBlock, people: Positions) -> Any:
+            scores = self._of_tile(rows, people, squared=False)
+            own_numbers = np.resize(numbers[people], len(rows.y))
+            return jax.tree.map(np.asarray, _work_on(work, scores, own_numbers))
+
+        return add_all(self.sweep.map(of_tile, histories))
+
+    def _of_tile(self, rows: PeopleBlock, people: Positions, *, squared: bool) -> Array:
+        strata = self.sweep.strata
+        window = _PEOPLE_IN_A_WINDOW if on_cpu() else len(rows.y)
+        offset = np.array(strata.offset)
+        count = np.array(len(people))
+        return _scores(strata.statistic, window, squared, self.runs, rows, offset, count)
+
+
+@compiling.kernel
+def _take(everyone: PeopleBlock, people: Int[AnyArray, " people"]) -> PeopleBlock:
+    return everyone.take(people)
+
+
+@compiling.kernel
+def _work_on(
+    work: UnitWork, scores: Float[AnyArray, "k people"], numbers: Int[AnyArray, " people"]
+) -> Any:
+    return work(scores.T, numbers)
 
 
 @compiling.kernel
@@ -164,6 +203,16 @@ def _sums(
     """Take the `distinct` sums of the first `count` people of a tile."""
     is_real = 1.0 * (jnp.arange(len(rows.y)) < count)
     return windows.sums(statistic, PeopleBlock.of(rows, offset, jnp), is_real, first_wave)
+
+
+@compiling.kernel
+def _in_runs(
+    rows: Float[AnyArray, "k moments"],
+    moments: Int[AnyArray, "runs pools"],
+    is_real: Bool[AnyArray, "runs pools"],
+) -> Float[Array, "runs k pools"]:
+    """Read each run's columns, with 0 for its padding."""
+    return jnp.where(is_real, rows[:, moments], 0).swapaxes(0, 1)
 
 
 @compiling.kernel

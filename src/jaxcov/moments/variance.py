@@ -36,7 +36,8 @@ def squares(scores: Float[AnyArray, "units k"]) -> tuple[Square, OwnTerms]:
     return scores.T @ scores, own
 
 
-# From some units' scores, and their numbers in the panel, to arrays that add over units.
+# From some units' scores, and their numbers in the panel, to arrays that add over units. It
+# may go into a kernel, so it is a pytree; and scores of 0, which pad a tile, must add nothing.
 UnitWork = Callable[[Float[AnyArray, "units k"], Int[AnyArray, " units"]], Any]
 # From some units' influence, and the moments that it is on, to a further term in their scores.
 Further = Callable[

@@ -15,7 +15,7 @@ from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice, listing
 from jaxcov.people.census import Census, Samples, census_of, nothing_left, settle
 from jaxcov.people.frames import BlockedTable, TableBlock
-from jaxcov.people.histories import NETTED, FirstStage
+from jaxcov.people.histories import NETTED, FirstStage, blank_table
 from jaxcov.people.joining import with_columns
 from jaxcov.people.sample import TableSample, clear, left_out
 from jaxcov.people.screening import ColumnProfile, screen_numbers
@@ -254,7 +254,7 @@ def _net(
     """One block with residuals for earnings, and the design that later corrections need."""
     observed = block.sample.observed
     fitted = fit.on(_rows(block))
-    y = np.full(observed.shape, np.nan)
+    y = blank_table(observed.shape)
     y[observed] = fitted.residuals
     stage = FirstStage(formula, fitted.design, labels, fit.coefficients, fit.recipes)
     histories = replace(block.sample.histories, y=y, first_stage=stage)

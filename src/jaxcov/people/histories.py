@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,6 +22,17 @@ _Value = TypeVar("_Value")
 
 NETTED = ", net of the others"  # ends the name of such a column of a first stage
 LEVEL_SAMPLE = 1000  # the people of a block whose mean is near enough to that of all
+_ALIGNMENT = 64  # bytes
+
+
+def blank_table(shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
+    """Make a table of NaN, aligned in memory so that JAX can read it on a CPU with no copy."""
+    n_bytes = 8 * math.prod(shape)
+    room = np.empty(n_bytes + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    table = room[first : first + n_bytes].view(np.float64).reshape(shape)
+    table.fill(np.nan)
+    return table
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcov.errors import Notice
-from jaxcov.people.histories import Histories
+from jaxcov.people.histories import Histories, blank_table
 from jaxcov.tables.blocks import Labels, Remark
 from jaxcov.tables.columns import dropped
 
@@ -37,7 +37,10 @@ class TableSample:
         people = slice(None) if has_any.all() else has_any  # a slice copies nothing
 
         def masked(grid: Float[np.ndarray, "people columns"]) -> Float[np.ndarray, "kept columns"]:
-            return np.where(keep[people], grid[people], np.nan)
+            kept = keep[people]
+            table = blank_table(kept.shape)
+            np.copyto(table, grid[people], where=kept)
+            return table
 
         old = self.histories
         new = replace(
