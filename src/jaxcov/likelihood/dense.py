@@ -3,6 +3,9 @@
 This is slower, but serves any model, with or without a state-space form.
 """
 
+import threading
+from contextlib import AbstractContextManager, nullcontext
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,6 +19,16 @@ from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import Cells
 from jaxcov.models.kernel import Kernel
 from jaxcov.runtime.arrays import AnyArray
+
+_TURN = threading.Lock()
+
+
+def taking_turns(is_dense: bool) -> AbstractContextManager[object]:
+    """Keep fits on several threads from factoring dense likelihoods at the same time.
+
+    `runtime.blocks.one_by_one` says why.
+    """
+    return _TURN if is_dense else nullcontext()
 
 
 class Dense(eqx.Module):

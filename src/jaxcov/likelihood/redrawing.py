@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxcov.likelihood.dense import taking_turns
 from jaxcov.likelihood.gaussian import Gaussian
 from jaxcov.likelihood.maximum import maximize
 from jaxcov.likelihood.observations import Observations
@@ -37,7 +38,7 @@ class RedrawnLikelihood:
 
     def __call__(self, counts: Int[np.ndarray, " units"]) -> dict[str, np.ndarray]:
         surface = self._surface(counts)
-        with surface.taking_turns():
+        with taking_turns(surface.is_dense):
             start = surface.with_best_means(surface.at(self.estimate.x, self.estimate.means))
             if start.value == -np.inf:
                 return _row(start.x, Status.NOT_FINITE, 0)

@@ -1,9 +1,7 @@
 """One model's likelihood on one panel, with NumPy in and out."""
 
 import math
-import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -40,7 +38,6 @@ _TYPICAL = 0.5
 _BLOCK_ENTRIES = 2**16
 # Whole vectors of this many rows leave the compiler no loops to write for a remainder.
 _VECTOR = 32
-_DENSE = threading.Lock()
 
 _Coordinates = Float[np.ndarray, " k"]
 _Means = Float[np.ndarray, "groups dates"]
@@ -79,12 +76,9 @@ class Surface:
         work = self.data.y.size * len(self.bound.free)
         return replace(self, little_work=work < _LITTLE_WORK)
 
-    def taking_turns(self) -> AbstractContextManager[object]:
-        """Keep fits on several threads from factoring dense likelihoods at the same time.
-
-        `runtime.blocks.one_by_one` says why.
-        """
-        return _DENSE if isinstance(self.gaussian.engine, Dense) else nullcontext()
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.gaussian.engine, Dense)
 
     @cached_property
     def variance(self) -> float:

@@ -1,7 +1,5 @@
 """A study's fits by any method that does not run in a kernel. They run a panel at a time."""
 
-import threading
-from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import product
 
@@ -13,6 +11,7 @@ from jaxcov.errors import JaxcovError
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.hypotheses import restriction_test
 from jaxcov.inference.trials import p_values
+from jaxcov.likelihood.dense import taking_turns
 from jaxcov.methods import OVERIDENTIFICATION, FitOptions, Method, Request
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import restricted
@@ -37,9 +36,6 @@ _NOT_CONVERGED = 1
 _REFUSED = 2
 # About the working memory of one replicate, for each person and wave.
 _BYTES_PER_OBSERVATION = 200.0
-# A user's component has a dense likelihood, whose batches of factorisations must take turns.
-# `runtime.blocks.one_by_one` says why.
-_DENSE = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +78,7 @@ class PanelByPanelArm:
         tested = np.full(len(self.tests), np.nan)
         has_users_component = not model_to_data(plan.fits[self.case.fit])
         try:
-            with _DENSE if has_users_component else nullcontext():
+            with taking_turns(is_dense=has_users_component):
                 found = self.fit(plan, moments, number)
                 outcomes = [_p_value(found, text) for text in self.tests]
                 if found.is_scored:
