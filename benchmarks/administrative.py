@@ -35,20 +35,26 @@ def rows():
 
     # The baseline has no constraints, so neither has this fit.
     compiling, seconds, result = compiled_and_timed(
-        lambda: jaxcov.fit("hoffmann", moments, start=start, se=None, unconstrained=True), repeats=5
+        lambda: jaxcov.fit("hoffmann", moments, start=start, se=None, unconstrained=True), repeats=9
     )
     first = np.array([*start.values()])
-    times = {
-        m: timed(lambda m=m: baseline.fit(model, moments.values, first, m)) for m in ("lm", "trf")
-    }
-    theirs, found = min(times.values(), key=lambda each: each[0])
-    agrees = result.converged and np.isclose(result.objective, 2 * found.cost, rtol=1e-6)
-    note = f"{len(moments):,} moments, {len(names)} parameters, both rank checks included"
-    fit_row = Row("administrative fit", theirs, seconds, agrees, 30, 60, compiling, note)
+    theirs, found = timed(lambda: baseline.fit(model, moments.values, first), repeats=3)
+
+    def agrees_with(result):
+        return result.converged and np.isclose(result.objective, 2 * found.cost, rtol=1e-6)
+
+    note = f"{len(moments):,} moments, {len(names)} parameters; one start, no constraints or errors"
+    fit_row = Row(
+        "administrative fit", theirs, seconds, agrees_with(result), 30, 60, compiling, note
+    )
+
+    compiling, seconds, default = compiled_and_timed(lambda: jaxcov.fit("hoffmann", moments))
+    note = "jaxcov alone adds its own starts, constraints and standard errors"
+    title = "the same, by the default call"
+    default_row = Row(title, theirs, seconds, agrees_with(default), compiling=compiling, note=note)
 
     noisy = np.array([register_moments(PEOPLE, seed + 1).value for seed in range(NOISY_SETS)])
-    method = baseline.faster_method(model, noisy[0], found.x)
-    theirs, fits = timed(lambda: [baseline.fit(model, values, found.x, method) for values in noisy])
+    theirs, fits = timed(lambda: [baseline.fit(model, values, found.x) for values in noisy])
     estimate = result._findings.refitter.estimate
     solver, target = estimate.problem.solver, estimate.problem.target
     data = (
@@ -72,6 +78,7 @@ def rows():
     )
     return [
         fit_row,
+        default_row,
         Row(
             "administrative refit, in a batch",
             theirs / NOISY_SETS,

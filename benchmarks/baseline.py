@@ -6,13 +6,20 @@ Nothing here imports JAX or jaxcov.
 import time
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import OptimizeResult, least_squares, leastsq
 
 
-def fit(model, values, start, method, lower=-np.inf):
-    return least_squares(
-        lambda x: model(x) - values, start, bounds=(lower, np.inf), method=method, x_scale="jac"
-    )
+def fit(model, values, start, method="lm", lower=-np.inf):
+    """By `leastsq`, which is SciPy's fastest route to "lm", or by "trf", which takes bounds."""
+
+    def residuals(x):
+        return model(x) - values
+
+    if method == "trf":
+        return least_squares(residuals, start, bounds=(lower, np.inf), x_scale="jac")
+    x, _ = leastsq(residuals, start)
+    gaps = residuals(x)
+    return OptimizeResult(x=x, cost=gaps @ gaps / 2)
 
 
 def faster_method(model, values, start):

@@ -1,7 +1,8 @@
 """Maximum likelihood of `sty` on 5,000 people and 20 periods, with 20% missing at random.
 
 Both sides go from a panel in memory to the maximum. They have the same start, a free mean in each
-period and no standard errors. The baseline is a Kalman filter in NumPy, vectorised over people.
+period and no standard errors. The baseline is a Kalman filter in NumPy, vectorised over people,
+and climbed by BHHH, which needs half the passes of L-BFGS-B.
 
 R's lavaan runs too where it is installed, and takes minutes. With JAXCOV_PSID set as for psid.py, a
 first fit of `hip` by the command, with an empty cache, is timed too.
@@ -18,7 +19,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from harness import AS_PAPERS, PAPERS_FLAGS, Row, Time, compiled_and_timed, in_process, main, timed
-from scipy.optimize import minimize
 
 import jaxcov
 
@@ -54,12 +54,30 @@ def kalman(params, seen, residuals):
         yield error, precision
 
 
-def log_likelihood(params, seen, residuals):
-    squares, product = 0.0, 1.0
+def log_likelihoods(params, seen, residuals):
+    """Each person's, less the constant."""
+    squares = 0.0
+    product = 1.0
     for (error, precision), present in zip(kalman(params, seen, residuals), seen, strict=True):
-        squares += (error * precision) @ error
-        product = product * (precision + (1 - present))
-    return (np.log(product).sum() - squares - seen.sum() * np.log(2 * np.pi)) / 2
+        squares += error * error * precision
+        product *= precision + (1 - present)
+    return (np.log(product) - squares) / 2
+
+
+def climb(of_people, params):
+    """Berndt, Hall, Hall and Hausman's steps, until one is a hundredth of a standard error."""
+    here = of_people(params)
+    while True:
+        nudges = 1e-7 * np.eye(len(params))
+        scores = np.array([of_people(params + nudge) - here for nudge in nudges]) / 1e-7
+        gradient = scores.sum(axis=1)
+        step = np.linalg.solve(scores @ scores.T, gradient)
+        if step @ gradient < 1e-4:
+            return params + step
+        while (params + step).min() <= 0 or (there := of_people(params + step)).sum() < here.sum():
+            step /= 2
+        params = params + step
+        here = there
 
 
 def mean_step(params, seen, residuals):
@@ -72,17 +90,12 @@ def mean_step(params, seen, residuals):
 
 def baseline(y):
     """The means hardly interact with the rest, so the optimiser has four parameters, not 24."""
-    seen, scale = np.ascontiguousarray(~np.isnan(y.T), float), np.array([*START.values()])
+    seen = np.ascontiguousarray(~np.isnan(y.T), float)
     residuals = np.ascontiguousarray(np.nan_to_num(y - np.nanmean(y, axis=0)).T)
-    found = minimize(
-        lambda x: -log_likelihood(x * scale, seen, residuals) / len(y),
-        np.ones(len(scale)),
-        method="L-BFGS-B",
-        bounds=[(0, None), (None, None), (0, None), (1e-6, None)],
-        options={"ftol": 1e-10},
-    )
-    params = found.x * scale
-    return params, log_likelihood(params, seen, residuals - mean_step(params, seen, residuals))
+    params = climb(lambda x: log_likelihoods(x, seen, residuals), np.array([*START.values()]))
+    residuals -= mean_step(params, seen, residuals)
+    constant = seen.sum() * np.log(2 * np.pi) / 2
+    return params, log_likelihoods(params, seen, residuals).sum() - constant
 
 
 def as_panel(y):

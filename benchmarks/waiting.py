@@ -7,22 +7,22 @@ import numpy as np
 from harness import AS_PAPERS, PAPERS_FLAGS, Time, in_process, main, timed
 
 
-def subgroups(path):
-    """The seconds for three further groups by schooling, after a first."""
+def subgroups(path, options):
+    """After a fit of all, the seconds for those with and without college, and before 1994."""
     import pandas as pd
 
     import jaxcov
 
     frame = pd.read_csv(path)
-    school = pd.cut(frame.groupby("id")["educ"].transform("max"), [-1, 11, 12, 15, 99])
+    has_college = frame.groupby("id")["educ"].transform("max") >= 16
 
     def fit(rows):
         panel = jaxcov.Panel(rows, id="id", time="year", y="resid", experience="exper")
-        return jaxcov.fit("hip", panel.moments(by="experience"), **AS_PAPERS).objective
+        return jaxcov.fit("hip", panel.moments(by="experience"), **options).summary()
 
-    first, *others = (rows for _, rows in frame.groupby(school, observed=True))
-    fit(first)
-    seconds, _ = timed(lambda: [fit(rows) for rows in others])
+    fit(frame)
+    groups = [frame[has_college], frame[~has_college], frame[frame.year < 1994]]
+    seconds, _ = timed(lambda: [fit(rows) for rows in groups])
     return seconds
 
 
@@ -44,10 +44,13 @@ def demo():
 def rows(repeats=3):
     seconds = np.median([in_process(demo) for _ in range(repeats)])
     measured = [Time("the demo's first run, less imports", seconds)]
-    if "JAXCOV_PSID" in os.environ:
-        seconds = in_process(subgroups, os.environ["JAXCOV_PSID"])
-        return [*measured, Time("three further PSID subgroups, `hip` by experience", seconds)]
-    print("Set JAXCOV_PSID for the row on subgroups.", file=sys.stderr)
+    if "JAXCOV_PSID" not in os.environ:
+        print("Set JAXCOV_PSID for the rows on subgroups.", file=sys.stderr)
+        return measured
+    title = "three further PSID subgroups, `hip` by experience"
+    for note, options in (("the default call", {}), ("as papers", AS_PAPERS)):
+        seconds = in_process(subgroups, os.environ["JAXCOV_PSID"], options)
+        measured.append(Time(title, seconds, note))
     return measured
 
 
