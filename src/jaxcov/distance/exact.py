@@ -96,11 +96,9 @@ class ExactPrediction(Prediction):
         return Target(np.pad(target.values, padding), np.pad(target.root, padding))
 
     def for_batches(self) -> "ExactPrediction":
-        return self if self.roomy is None else replace(self, roomy=None)
+        return replace(self, roomy=None)
 
     def without_guesses(self) -> "ExactPrediction":
-        if self.sketch is None and self.nearby is None:
-            return self
         return replace(self, sketch=None, nearby=None)
 
     def with_guess_near(self, x: Float[AnyArray, " k"]) -> "ExactPrediction":
