@@ -174,10 +174,10 @@ class ExactPrediction(Prediction):
     ) -> tuple[Float[Array, " moments"], Evaluation]:
         if self.bands is None:
             return Prediction._with_gradient(self, x, data)
-        weights = data.root**2
-        fitted, objective, gradient = self.bands.distance(self.kernel, x, data.values, weights)
+        fitted, objective, gradient = self.bands.distance(self.kernel, x, data.values, data.root)
         no_hessian = jnp.zeros((len(x), len(x)))
-        size = jnp.vdot(weights * data.values, data.values)  # XLA is slower to sum `magnitude`
+        weighted = data.root * data.values
+        size = jnp.vdot(weighted, weighted)  # XLA is slower to sum `magnitude`
         return fitted, Evaluation(objective, gradient, no_hessian, size)
 
     def _cell_map_for(self, target: Target) -> CellMap:

@@ -34,6 +34,8 @@ _WAVES_PER_BAND = 20  # since short panels gain nothing
 
 # One array for each band.
 InBands = list[Float[Array, "earlier strata later"]]
+_ByStratum = Float[Array, "factors waves strata"]
+_ByLaterWave = Float[Array, "factors waves waves"]
 
 
 class Box(NamedTuple):
@@ -66,6 +68,13 @@ class _Positions(NamedTuple):
     earlier: Int[np.ndarray, " moments"]
     stratum: Int[np.ndarray, " moments"]
     later: Int[np.ndarray, " moments"]
+
+
+def padded(values: Array, ranges: tuple[range, ...], shape: tuple[int, ...]) -> Array:
+    """Pad the last axes, which cover these `ranges`, with zeros to their full `shape`."""
+    margins = [(some.start, size - some.stop) for some, size in zip(ranges, shape, strict=True)]
+    unchanged = [(0, 0) for _ in range(values.ndim - len(shape))]
+    return jnp.pad(values, unchanged + margins)
 
 
 def _as_slice(positions: range) -> slice:
@@ -133,30 +142,42 @@ class Bands(eqx.Module):
 
     def lay_out(self, by_moment: Float[Array, " moments"]) -> InBands:
         """Put each moment's value in its place, and 0 in the others."""
-        with_zero = jnp.append(by_moment, 0)
-        return [take(with_zero, moment) for moment in self.moment]
+        return [by_moment.at[moment].get(mode="fill", fill_value=0) for moment in self.moment]
 
     def moments(self, kernel: Kernel, x: Float[Array, " k"]) -> Float[Array, " moments"]:
         """Give the model's moments."""
-        return self._read(self._covariances(kernel, x))
+        return self._read(self._covariances(*self._factors(kernel, x)))
 
     def distance(
         self,
         kernel: Kernel,
         x: Float[Array, " k"],
         values: Float[Array, " moments"],
-        weights: Float[Array, " moments"],
+        root: Float[Array, " moments"],
     ) -> tuple[Float[Array, " moments"], Float[Array, ""], Float[Array, " k"]]:
-        """Give the model's moments `f`, `sum(weights * (f - values)^2)`, and half its gradient.
+        """Give the model's moments `f`, `sum((root * (f - values))^2)`, and half its gradient.
 
-        The weighted gaps are laid out by a lookup, where autodiff would scatter them.
+        The data go to the bands, since the other way round the gradient would need a scatter.
         """
-        covariances, pullback = jax.vjp(partial(self._covariances, kernel), x)
-        fitted = self._read(covariances)
-        gaps = fitted - values
-        weighted = weights * gaps
-        (gradient,) = pullback(self.lay_out(weighted))
-        return fitted, jnp.vdot(weighted, gaps), gradient
+        (left, right), pullback = jax.vjp(partial(self._factors, kernel), x)
+        covariances = self._covariances(left, right)
+        objective = jnp.zeros(())
+        by_left = jnp.zeros_like(left)
+        by_right = jnp.zeros_like(right)
+        by_band = zip(
+            self.boxes, covariances, self.lay_out(values), self.lay_out(root), strict=True
+        )
+        for box, fitted, own_values, own_root in by_band:
+            gaps = fitted - own_values
+            weighted = own_root**2 * gaps
+            objective += jnp.vdot(gaps, weighted)
+            # Autodiff would order these products so that the band had to be transposed.
+            of_rows = jnp.einsum("szt,jst->szj", weighted, box.pairs(right), precision="highest")
+            of_pairs = jnp.einsum("jsz,szt->sjt", box.rows(left), weighted, precision="highest")
+            by_left += padded(of_rows.transpose(2, 0, 1), (box.earlier, box.strata), left.shape[1:])
+            by_right += padded(of_pairs.swapaxes(0, 1), (box.earlier, box.later), right.shape[1:])
+        (gradient,) = pullback((by_left, by_right))
+        return self._read(covariances), objective, gradient
 
     def by_wave(self, kernel: Kernel, table: DateTable) -> Float[Array, "waves strata"]:
         """Turn a term's table, and give it its full size."""
@@ -180,7 +201,8 @@ class Bands(eqx.Module):
         joined = jnp.concatenate([band.ravel() for band in covariances])
         return take(joined, self.place)
 
-    def _covariances(self, kernel: Kernel, x: Float[Array, " k"]) -> InBands:
+    def _factors(self, kernel: Kernel, x: Float[Array, " k"]) -> tuple[_ByStratum, _ByLaterWave]:
+        """Stack each `table_j`, and each `weight_j * later_j`."""
         square = (len(self.waves), len(self.waves))
         by_stratum = []
         by_later_wave = []
@@ -192,8 +214,9 @@ class Bands(eqx.Module):
                     weight = weight * self.at_waves(kernel, later[0])
                 by_stratum.append(self.by_wave(kernel, table))
                 by_later_wave.append(jnp.broadcast_to(weight, square))
-        left = jnp.stack(by_stratum)
-        right = jnp.stack(by_later_wave)
+        return jnp.stack(by_stratum), jnp.stack(by_later_wave)
+
+    def _covariances(self, left: _ByStratum, right: _ByLaterWave) -> InBands:
         return [
             jnp.einsum("jsz,jst->szt", box.rows(left), box.pairs(right), precision="highest")
             for box in self.boxes

@@ -25,7 +25,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov.models.bands import Bands, Box, InBands
+from jaxcov.models.bands import Bands, Box, InBands, padded
 from jaxcov.models.cells import table_cells
 from jaxcov.models.kernel import Kernel, ParameterMap, linearize
 from jaxcov.models.terms import FactoredTerm, Values, add_up, take
@@ -82,7 +82,9 @@ def gram(
 
 def _rows_with_rows(bands: Bands, parts: list[_RowPart], weights: InBands) -> _Square:
     """Multiply each pair of parts once, summing over later waves before rows."""
-    pairs = list(combinations_with_replacement(parts, 2))
+    # The second of a pair is the one that is weighted, so it should have the fewer directions.
+    widest_first = sorted(parts, key=lambda part: -len(part.directions))
+    pairs = list(combinations_with_replacement(widest_first, 2))
     products = jnp.stack([p * q for a, b in pairs for p, q in product(a.by_pair, b.by_pair)])
     sums = []
     for box, own in zip(bands.boxes, weights, strict=True):
@@ -126,7 +128,7 @@ def _rows_by_wave(
     row_sums = jnp.zeros((len(loaded_later), n_waves, n_strata))
     for box, own in zip(bands.boxes, weights, strict=True):
         sums = _over_later_waves(box, loaded_later, own)
-        row_sums += _padded(sums, (box.earlier, box.strata), (n_waves, n_strata))
+        row_sums += padded(sums, (box.earlier, box.strata), (n_waves, n_strata))
     each_sum = iter(row_sums)
 
     totals = []
@@ -136,7 +138,7 @@ def _rows_by_wave(
             for by_row, by_pair in zip(part.by_row, part.by_pair, strict=True):
                 weighted = own * box.pairs(by_pair * loading[:, None])[:, None]
                 at_later_wave = jnp.tensordot(box.rows(by_row), weighted, 2)
-                total += _padded(at_later_wave, (box.later,), (n_waves,))
+                total += padded(at_later_wave, (box.later,), (n_waves,))
         totals.append(part.directions.T @ total)
     return add_up(totals)
 
@@ -148,18 +150,14 @@ def _loading_by_wave(
     square = (len(bands.waves), len(bands.waves))
     by_pair = jnp.zeros(square)
     for box, bare, own in zip(bands.boxes, part.bare, weights, strict=True):
-        by_pair += _padded((bare * own).sum(axis=1), (box.earlier, box.later), square)
+        # XLA multiplies by ones more quickly than it adds along a middle axis.
+        ones = jnp.ones(box.shape[:2])
+        over_strata = jnp.einsum("sz,szt->st", ones, bare * own)
+        by_pair += padded(over_strata, (box.earlier, box.later), square)
     either_way = by_pair + by_pair.T
     at_same_date = part.d_loading * (either_way @ (part.loading * loading))
     at_other_date = (part.d_loading * loading) @ either_way * part.loading
     return at_same_date + at_other_date
-
-
-def _padded(values: Array, ranges: tuple[range, ...], shape: tuple[int, ...]) -> Array:
-    """Pad the last axes, which cover these `ranges`, with zeros to their full `shape`."""
-    margins = [(some.start, size - some.stop) for some, size in zip(ranges, shape, strict=True)]
-    unchanged = [(0, 0) for _ in range(values.ndim - len(shape))]
-    return jnp.pad(values, unchanged + margins)
 
 
 def _jacobian_parts(
