@@ -239,8 +239,7 @@ def _pose(
     target = _own_target(moments, bound, cell_map, root)
     prediction = ExactPrediction.of(bound.kernel, cell_map, diagonal=root.ndim == 1)
     prediction = with_room(prediction, cell_map, len(taps(moments.scheme)))
-    generic_jacobian = Jacobian(prediction, generic_point(bound, moments.typical_variance))
-    look = cache(partial(first_look, generic_jacobian, root, moments.index.lag))
+    look = cache(partial(_look, prediction, bound, moments, root))
     if not prediction.has_quick_gram:
         _, sketch = look()
         prediction = replace(prediction, sketch=sketch)
@@ -250,6 +249,13 @@ def _pose(
         structure, _ = look()
         solver = solver.under(Admissible(bound.cones.rows, bound.cones.offsets), structure.lengths)
     return Problem(model, moments, weights, bound, target, solver, look)
+
+
+def _look(
+    prediction: ExactPrediction, bound: BoundModel, moments: CovarianceSet, root: WeightRoot
+) -> tuple[Identification, Sketch | None]:
+    jacobian = Jacobian(prediction, generic_point(bound, moments.typical_variance))
+    return first_look(jacobian, root, moments.index.lag)
 
 
 def _require_fitting_size(size: int, moments: CovarianceSet) -> None:

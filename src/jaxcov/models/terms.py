@@ -14,7 +14,7 @@ An axis marked `#` has length 1 where nothing varies along it.
 from __future__ import annotations
 
 import abc
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -181,12 +181,12 @@ class FactoredTerm(Term):
                 widths[1] = (n_periods - periods, 0)
             return widths
 
-        def padded(field: PyTree) -> PyTree:
-            if isinstance(field, ParameterBlock):
-                return jax.tree.map(lambda table: np.pad(table, margins(table), "edge"), field)
-            return np.pad(field, margins(field), constant_values=-1)
+        def padded(part: PyTree) -> PyTree:
+            if isinstance(part, ParameterBlock):
+                return jax.tree.map(lambda table: np.pad(table, margins(table), "edge"), part)
+            return np.pad(part, margins(part), constant_values=-1)
 
-        roomy = jax.tree.map(padded, self, is_leaf=lambda field: isinstance(field, ParameterBlock))
+        roomy = jax.tree.map(padded, self, is_leaf=lambda part: isinstance(part, ParameterBlock))
         return replace(roomy, width=width)
 
     def lookup(self, tables: PyTree, cells: Cells) -> ByCell:
@@ -202,14 +202,17 @@ class FactoredTerm(Term):
         return True
 
 
-class ParameterBlock(eqx.Module):
+# A model has a dozen of these, and a plain dataclass is far quicker to make and to flatten.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ParameterBlock:
     """A run of a term's values, such as `var_shock` in each year, and where each applies.
 
     A block of one constant has neither an `index` nor a `basis`.
     """
 
-    first: int = eqx.field(static=True)
-    count: int = eqx.field(static=True)
+    first: int = field(metadata={"static": True})
+    count: int = field(metadata={"static": True})
     index: Int[AnyArray, "#strata #periods"] = None  # which value applies
     basis: Float[AnyArray, "strata periods count"] = None  # or the weight of each value
 
