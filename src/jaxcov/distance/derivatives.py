@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxcov.distance.prediction import Prediction, Target
 from jaxcov.runtime import compiling
@@ -42,6 +43,8 @@ class Derivatives(NamedTuple):
     prediction: Prediction
     padded: Target  # to the size of that prediction
     target: Target
+    # Marks the rows of `f`'s Hessians that hold, with their mirror images, all that is not 0.
+    curved: Bool[AnyArray, " k"] = None
 
     @classmethod
     def of(cls, prediction: Prediction, target: Target) -> "Derivatives":
@@ -57,6 +60,12 @@ class Derivatives(NamedTuple):
     def _n_padding(self) -> int:
         return len(self.padded.values) - self.n_moments
 
+    def objective(
+        self, x: Float[AnyArray, "points k"], xp: ModuleType
+    ) -> Float[AnyArray, " points"]:
+        """Return `r'Wr` at each point."""
+        return self._map(_objective, (), x, xp)
+
     def expansion(self, x: Float[AnyArray, "points k"], xp: ModuleType) -> Expansion:
         """Return `f`, `G'WG` and `G'Wr` at each point."""
         fitted, gram, score = self._map(_expansion, (), x, xp)
@@ -67,9 +76,25 @@ class Derivatives(NamedTuple):
     ) -> Float[AnyArray, "points k k"]:
         """Return the Hessian of `weights @ f` at each point."""
         padded_weights = xp.pad(weights, (0, self._n_padding))
-        hessians = self._map(_curvature, (padded_weights,), x, xp)
+        curved = np.ones(x.shape[1], bool) if self.curved is None else self.curved
+        hessians = self._map(_curvature, (padded_weights, curved), x, xp)
         # A power of rho at 0 has no second derivative that autodiff can find.
         return xp.nan_to_num(hessians, posinf=0, neginf=0)
+
+    def with_sparse_hessians(self, generic: Float[np.ndarray, " k"]) -> "Derivatives":
+        """Find which second derivatives are always 0, as they are then at a `generic` point.
+
+        Most parameters are variances, in which moments are linear, so a few rows hold all the rest.
+        """
+        weights = np.random.default_rng(0).random(self.n_moments)
+        remaining = self.curvature(generic[None], weights, np)[0] != 0
+        curved = np.zeros(len(generic), bool)
+        while remaining.any():
+            fullest = remaining.sum(axis=1).argmax()
+            curved[fullest] = True
+            remaining[fullest] = False
+            remaining[:, fullest] = False
+        return self._replace(curved=curved)
 
     def along(
         self,
@@ -107,6 +132,11 @@ class Derivatives(NamedTuple):
         return map_batches(partial(_first_points, function.__name__, shared), stack, size)
 
 
+def _objective(prediction: Prediction, target: Target, x: Float[Array, " k"]) -> Float[Array, ""]:
+    """Return `r'Wr` at one point."""
+    return prediction.evaluate_gradient(x, target).objective
+
+
 def _expansion(
     prediction: Prediction, target: Target, x: Float[Array, " k"]
 ) -> tuple[Float[Array, " moments"], Float[Array, "k k"], Float[Array, " k"]]:
@@ -116,15 +146,22 @@ def _expansion(
 
 
 def _curvature(
-    prediction: Prediction, target: Target, weights: Float[Array, " moments"], x: Float[Array, " k"]
+    prediction: Prediction,
+    target: Target,
+    weights: Float[Array, " moments"],
+    curved: Bool[Array, " k"],
+    x: Float[Array, " k"],
 ) -> Float[Array, "k k"]:
     """Return the Hessian of `weights @ f` at one point."""
     gradient = jax.grad(lambda at: weights @ prediction.fitted(at, target))
     if not prediction.is_large:
         return jax.jacfwd(gradient)(x)
-    # A column at a time stays in the processor's cache.
+    # A row at a time stays in the processor's cache.
     _, hessian_times = jax.linearize(gradient, x)
-    return jax.lax.map(hessian_times, jnp.eye(len(x)))
+    curved_first = jnp.argsort(~curved)
+    rows = map_first(hessian_times, jnp.eye(len(x))[curved_first], curved.sum(), 1)
+    rows = jnp.where(curved[:, None], rows[jnp.argsort(curved_first)], 0)
+    return jnp.where(curved[:, None], rows, rows.T)
 
 
 def _hessian_times(
@@ -153,7 +190,8 @@ def _along(
 
 # By name, since a function among a kernel's arguments would keep it out of the cache on disk.
 _FUNCTIONS: dict[str, Callable[..., PyTree]] = {
-    function.__name__: function for function in (_expansion, _curvature, _hessian_times, _along)
+    function.__name__: function
+    for function in (_objective, _expansion, _curvature, _hessian_times, _along)
 }
 
 

@@ -14,12 +14,12 @@ from jaxcov.distance.derivatives import Derivatives
 from jaxcov.distance.estimate import Estimate, Problem
 from jaxcov.distance.profiles import restricted_fits
 from jaxcov.distance.redrawing import make_job, run_job
-from jaxcov.distance.robust_variance import RobustVariance
+from jaxcov.distance.robust_variance import RobustVariance, Spread
 from jaxcov.distance.score_tests import FittedSample
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.diagnosis import SINGULAR_WEIGHTS
 from jaxcov.inference.functions import Nulls
-from jaxcov.inference.identification import snap_to_bounds
+from jaxcov.inference.identification import generic_point, snap_to_bounds
 from jaxcov.inference.refitting import Refitter, Resampling
 from jaxcov.inference.resampling import require_resampling
 from jaxcov.inference.trials import Scores, Trials
@@ -36,6 +36,10 @@ _BYTES_FOR_TRIALS = 2**29
 _MOST_TRIALS = 256
 # There is room for about eight copies of those rows, in double precision.
 _BYTES_PER_ENTRY = 64
+# Tangents need an information matrix whose correlations are this far from singular,
+_LEAST_EIGENVALUE = 1e-10
+# and so many degrees of freedom that no critical value is 1% above the normal's.
+_FEWEST_DF = 125
 
 
 class DistanceRefitter(Refitter):
@@ -73,9 +77,16 @@ class DistanceRefitter(Refitter):
             return FittedSample.of(derivatives, boundary, robust, variance, self.x, np)
 
     @cached_property
+    @in_float64
     def tested_sample(self) -> FittedSample:
         """The same with the bias of its score, which only tests need."""
-        return self.sample.for_tests(np)
+        sample = self.sample
+        derivatives = sample.derivatives
+        # A user's component may have branches, so that no one point shows all its derivatives.
+        if derivatives.prediction.is_large and sample.misfit is None and not self.bound.code:
+            generic = generic_point(self.bound, self.variance)
+            sample = sample._replace(derivatives=derivatives.with_sparse_hessians(generic))
+        return sample.for_tests(np)
 
     @in_float64
     def at(self, nulls: Nulls, starts: Float[np.ndarray, "trials k"]) -> Trials:
@@ -84,14 +95,13 @@ class DistanceRefitter(Refitter):
         fits = restricted_fits(problem, nulls, starts[:, None])
         held = np.isfinite(fits.objective)
         x = snap_to_bounds(self.bound, fits.x, self.variance)
-        found = self._scored(nulls, np.where(held[:, None], x, self.x))
+        found = self._scored(self.tested_sample, nulls, np.where(held[:, None], x, self.x))
         gap = np.where(held, found.scores.gap, np.inf)
         return found._replace(scores=found.scores._replace(gap=gap))
 
     @in_float64
     def at_estimate(self, nulls: Nulls) -> Trials:
-        x = np.tile(self.x, (len(nulls.which), 1))
-        return self._scored(nulls, x)
+        return self._scored(self.tested_sample, nulls, self.x[None])
 
     def near(self, x: Float[np.ndarray, " k"]) -> DistanceRefitter:
         """Return the refitter for refits around `x`. An exact prediction holds everywhere."""
@@ -110,8 +120,13 @@ class DistanceRefitter(Refitter):
     @in_float64
     def covariance(self) -> Float[np.ndarray, "k k"]:
         """Return the robust covariance of the estimate, equation (45)."""
+        return self._spread_of_estimate.cov[0].copy()
+
+    @cached_property
+    @in_float64
+    def _spread_of_estimate(self) -> Spread:
         with np.errstate(all="ignore"):
-            return self.sample.covariance(np)
+            return self.sample.spread_of_estimate(np)
 
     @in_float64
     def effects(self) -> Float[np.ndarray, "units k"]:
@@ -137,17 +152,22 @@ class DistanceRefitter(Refitter):
             found *= robust.unit_gain[:, None]
         return found.reshape(len(found), 2, -1)
 
-    def _scored(self, nulls: Nulls, x: Float[np.ndarray, "trials k"]) -> Trials:
+    def _scored(
+        self, sample: FittedSample, nulls: Nulls, x: Float[np.ndarray, "#trials k"]
+    ) -> Trials:
         """Test each null at its fit. As many as memory holds share one pass over the people."""
+        n_trials = len(nulls.which)
         n_rows = 2 * nulls.which.shape[1] + 1
         bytes_each = _BYTES_PER_ENTRY * n_rows * len(self.problem.target.values)
         size = how_many(bytes_each, within=_BYTES_FOR_TRIALS, most=_MOST_TRIALS)
         parts: list[Scores] = []
-        for first in range(0, len(x), size):
+        for first in range(0, n_trials, size):
             some = slice(first, first + size)
+            fits = x if len(x) == 1 else x[some]
             with np.errstate(all="ignore"):  # a trial may overflow, and is then rejected
-                parts.append(self.tested_sample.scores(nulls.take(some), x[some], np))
+                parts.append(sample.scores(nulls.take(some), fits, np))
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        x = np.array(np.broadcast_to(x, (n_trials, x.shape[1])))
         values, _ = nulls.linearized(x, np)
         return Trials(x, values, found)
 
@@ -177,3 +197,57 @@ class ExactRefitter(DistanceRefitter):
     @property
     def x(self) -> Float[np.ndarray, " k"]:
         return self.minimum.x
+
+    @in_float64
+    def choose_starts(
+        self, nulls: Nulls, starts: Float[np.ndarray, "trials starts k"]
+    ) -> Float[np.ndarray, "trials k"]:
+        """Take whichever start fits best, where iterations cost enough for that to pay."""
+        if nulls.functions is not None or not self.problem.solver.large:
+            return starts[:, 0]
+        bound = self.bound
+        n_trials, n_starts, size = starts.shape
+        held = np.clip(starts, bound.lower, bound.upper)
+        np.put_along_axis(held, nulls.which[:, None], nulls.values[:, None], axis=2)
+        objective = self.sample.derivatives.objective(held.reshape(-1, size), np)
+        objective = np.nan_to_num(objective, nan=np.inf).reshape(n_trials, n_starts)
+        return held[np.arange(n_trials), objective.argmin(axis=1)]
+
+    @in_float64
+    def on_tangents(self, nulls: Nulls) -> Trials | None:
+        sample = self._tangent_sample
+        if sample is None or nulls.functions is not None:
+            return None
+        # To first order, holding a coordinate moves the fit along that column of the response.
+        which = nulls.which[:, 0]
+        response = sample.response_to_score(np)
+        offsets = nulls.values[:, 0] - self.x[which]
+        if not offsets.any():
+            return self._scored(sample, nulls, self.x[None])
+        with np.errstate(all="ignore"):  # a coordinate on its bound has no tangent
+            x = self.x + response[which] * (offsets / response[which, which])[:, None]
+            boundary = sample.optimum.boundary
+            is_inside = (boundary.slack(x, np) > 0) | sample.optimum.binding
+        feasible = is_inside.all(axis=1) & np.isfinite(x).all(axis=1)
+        found = self._scored(sample, nulls, np.where(feasible[:, None], x, self.x))
+        steps = np.where(feasible[:, None, None], found.scores.steps, np.nan)
+        # A point on the tangent is no fit, so its gap from the best one says nothing.
+        return found._replace(scores=found.scores._replace(steps=steps, gap=np.zeros(len(x))))
+
+    @cached_property
+    def _tangent_sample(self) -> FittedSample | None:
+        """The tested sample in its tangent space, where trials are costly and that is safe."""
+        sample = self.sample
+        is_large = sample.robust.is_large_sample and self.problem.solver.large
+        # The error of estimated weights is not linear in the moments.
+        if not is_large or sample.weights is not None:
+            return None
+        of_estimate = self._spread_of_estimate
+        information = sample.optimum.information
+        lengths = np.sqrt(np.diag(information))
+        with np.errstate(all="ignore"):
+            scaled = np.nan_to_num(information / lengths / lengths[:, None])
+        has_full_rank = np.linalg.eigvalsh(scaled)[0] > _LEAST_EIGENVALUE
+        if not (has_full_rank and of_estimate.df.min() >= _FEWEST_DF):
+            return None
+        return self.tested_sample.in_tangent_space(of_estimate)

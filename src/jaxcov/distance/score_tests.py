@@ -9,11 +9,13 @@ from __future__ import annotations
 from types import ModuleType
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
 from jaxcov.distance.derivatives import Derivatives
 from jaxcov.distance.reweighting import EstimatedWeights
 from jaxcov.distance.robust_variance import RobustVariance, Spread
+from jaxcov.distance.tangent_space import TangentSpace
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.functions import Nulls
 from jaxcov.inference.newton_steps import Optimum, Quadratics, Steps
@@ -48,7 +50,9 @@ class FittedSample(NamedTuple):
     fitted: Float[AnyArray, " moments"]
     weights: EstimatedWeights | None
     misfit: Float[AnyArray, "1 k k"] = None  # if the estimate's serves every trial
-    score_bias: Float[AnyArray, " k"] = None  # which `for_tests` adds
+    score_bias: Float[AnyArray, " k"] = None  # which `for_tests` adds, as it does
+    with_moments: Float[AnyArray, "k moments"] = None  # the estimate's covariance with the moments
+    tangent_space: TangentSpace | None = None  # if it stands in for passes over the people
 
     @classmethod
     def of(
@@ -82,8 +86,10 @@ class FittedSample(NamedTuple):
 
     def covariance(self, xp: ModuleType) -> Float[AnyArray, "k k"]:
         """Return the estimate's robust covariance: that of the second test's step from there."""
-        spread = self._spread(self.optimum.x[None], self.response(xp), self.residuals, xp)
-        return spread.cov[0]
+        return self.spread_of_estimate(xp).cov[0]
+
+    def spread_of_estimate(self, xp: ModuleType) -> Spread:
+        return self._spread(self.optimum.x[None], self.response(xp), self.residuals, xp)
 
     def response(self, xp: ModuleType) -> Float[AnyArray, "1 k moments"]:
         """Return the estimate's derivative by the moments, whether or not the model is true.
@@ -91,9 +97,27 @@ class FittedSample(NamedTuple):
         It is `H^-1 G'W`, where `H` is the Hessian along the constraints that bind.
         """
         x = self.optimum.x[None]
-        hessian = self.optimum.information - self._misfit(x, xp)[0]
-        by_score = self.optimum.response(hessian, xp)
-        return self._weighted(self.derivatives.along(x, by_score[None], xp))
+        return self._weighted(self.derivatives.along(x, self.response_to_score(xp)[None], xp))
+
+    def response_to_score(self, xp: ModuleType) -> Float[AnyArray, "k k"]:
+        """Return that `H^-1`."""
+        hessian = self.optimum.information - self._misfit(self.optimum.x[None], xp)[0]
+        return self.optimum.response(hessian, xp)
+
+    def in_tangent_space(self, of_estimate: Spread) -> FittedSample:
+        """Take all further variances from a `TangentSpace`, given the `spread_of_estimate`."""
+        x = self.optimum.x[None]
+        if self.optimum.binding.any():
+            # The estimate cannot move in all directions, so the score takes its place.
+            rows = self._weighted(self.derivatives.along(x, np.eye(x.size)[None], np))
+            with_moments = self._with_moments(rows[0])
+            robust = self._spread(x, rows, None, np)
+        else:
+            rows = self.response(np)
+            with_moments = self.with_moments
+            robust = of_estimate
+        space = TangentSpace(with_moments, with_moments @ rows[0].T, robust)
+        return self._replace(tangent_space=space)
 
     def for_tests(self, xp: ModuleType) -> FittedSample:
         """Add the mean of the score `G'Wr`, which is not 0 unless the weights are efficient.
@@ -104,17 +128,18 @@ class FittedSample(NamedTuple):
         """
         x = self.optimum.x
         response = self.response(xp)[0]
-        gain = self.robust.gain
         # The estimate's covariance with the moments, with itself, and with the fitted moments.
-        with_moments = self.variance.times((response * gain).T).T * gain
+        with_moments = self._with_moments(response)
         with_itself = with_moments @ response.T
         with_fitted = self.derivatives.along(x[None], with_itself[None], xp)[0]
         with_residuals = self._weighted(with_moments - with_fitted)
-        return self._replace(score_bias=self.derivatives.trace_gradient(x, with_residuals, xp))
+        score_bias = self.derivatives.trace_gradient(x, with_residuals, xp)
+        return self._replace(score_bias=score_bias, with_moments=with_moments)
 
     def scores(self, nulls: Nulls, x: Points, xp: ModuleType) -> Scores:
         """Compute the score tests of each null, from its restricted fit in `x`."""
         steps, gap, by_moments, unexplained = self.linearized_steps(nulls, x, xp)
+        x = _for_each(nulls, x, xp)
         cov, df, bias = self._spread(x, by_moments, unexplained, xp)
         # An estimate of the bias errs by about its own size, up to one standard error.
         cov += xp.minimum(bias[..., None] ** 2, cov) * xp.eye(cov.shape[-1])
@@ -123,9 +148,15 @@ class FittedSample(NamedTuple):
         return found._replace(bias=steps.responses @ self.score_bias)
 
     def linearized_steps(self, nulls: Nulls, x: Points, xp: ModuleType) -> LinearizedSteps:
-        """Take the tests' Newton steps from each restricted fit, and differentiate them."""
+        """Take the tests' Newton steps from each restricted fit, and differentiate them.
+
+        If `x` has a single row, all the nulls share that fit.
+        """
         fitted, gram, score = self.derivatives.expansion(x, xp)
         hessian = gram - self._misfit(x, xp)
+        x, fitted, gram, score, hessian = (
+            _for_each(nulls, part, xp) for part in (x, fitted, gram, score, hessian)
+        )
         steps = self.optimum.steps(Quadratics(x, score, gram, hessian), nulls, xp)
         by_score = steps.responses.reshape(len(x), -1, x.shape[1])
         to_best_fit = (self.fitted - fitted)[:, None]
@@ -141,6 +172,11 @@ class FittedSample(NamedTuple):
             unexplained = xp.hstack([for_steps, for_gap])
         gap = (by_moments[:, -1] * to_best_fit[:, 0]).sum(axis=1)
         return LinearizedSteps(steps, gap, by_moments, unexplained)
+
+    def _with_moments(self, rows: Float[AnyArray, "k moments"]) -> Float[AnyArray, "k moments"]:
+        """Return the covariance of `rows @ moments` with the moments."""
+        gain = self.robust.gain
+        return self.variance.times((rows * gain).T).T * gain
 
     def _misfit(self, x: Points, xp: ModuleType) -> Float[AnyArray, "trials k k"]:
         """Return `G'WG` less the Hessian. The estimate's residuals serve, as they show misfit."""
@@ -165,7 +201,14 @@ class FittedSample(NamedTuple):
         xp: ModuleType,
     ) -> Spread:
         """Estimate the sampling error of `rows @ moments`, with that of any estimated weights."""
+        if self.tangent_space is not None:
+            return self.tangent_space.spread(rows)
         reweighting = None
         if self.weights is not None:
             reweighting = self.weights.acting_on(rows, unexplained, xp)
         return self.robust.spread(self.variance, x, rows, reweighting, xp)
+
+
+def _for_each(nulls: Nulls, stack: AnyArray, xp: ModuleType) -> AnyArray:
+    """Repeat a stack's single row for each null."""
+    return xp.broadcast_to(stack, (len(nulls.which), *stack.shape[1:]))

@@ -9,14 +9,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
 from jaxcov.inference.curves import Curve
 from jaxcov.inference.functions import Nulls
+from jaxcov.inference.paths import along_path, on_parabola
 from jaxcov.inference.refitting import Refitter
 from jaxcov.inference.trials import (
     LARGE_SAMPLE,
@@ -48,8 +51,12 @@ _CLOSE = 0.02
 # A function that goes less than this share of the way to a trial value can go no further.
 _STUCK = 0.1
 _MOST_ROUNDS = 60
-# In a large sample, statistics that are within this share of a line in the first steps stay so.
-_NEARLY_LINEAR = 0.15
+# In a large sample, statistics that are smooth over the first steps go on rising. On a line, they
+# would be opposite at the two outer steps. They may differ from that by this share,
+_MOST_BEND = 0.25
+# and from the standard error's slope by this. A ratio of two normal estimates then has a
+# denominator of about eight standard errors or more. Its interval has no end only below two.
+_MOST_CHANGE_IN_SLOPE = 0.07
 # This stands for an infinite gap, or a missing one, so that a curve can be interpolated.
 _LARGEST_GAP = 1e6
 # With more functions times coordinates, the searches are slow enough to show their progress.
@@ -79,7 +86,7 @@ class Search:
     std_errors: Float[np.ndarray, " 2"]  # of the two tests at the estimate
     trials: dict[float, Trial] = field(default_factory=dict)  # the first is at the estimate
     tried: set[float] = field(default_factory=set)  # with values that the function could not take
-    is_regular: bool = False  # the statistics are linear, so no more fits are needed
+    is_regular: bool = False  # the statistics are smooth, so no more fits are needed
 
     def curve(self) -> Curve:
         """Put the trials in the order of their values."""
@@ -117,12 +124,17 @@ class Search:
             self.limits[side] = end
             self.reach[side] = end
 
-    def start(self, value: float) -> Float[np.ndarray, " k"]:
-        """Give the last fit on the way from the estimate to `value`."""
+    def starts(self, value: float) -> Float[np.ndarray, "2 k"]:
+        """Give the last fit on the way from the estimate to `value`, and a guess at its own."""
         low, high = sorted((self.estimate, value))
-        passed = [each for each in self.trials if low <= each <= high]
-        nearest = min(passed, key=lambda each: abs(each - value))
-        return self.trials[nearest].x
+        nearest_first = sorted(self.trials, key=lambda each: abs(each - value))
+        last = next(each for each in nearest_first if low <= each <= high)
+        x = self.trials[last].x
+        others = [each for each in nearest_first if each != last]
+        if not others:
+            return np.array([x, x])
+        other = others[0]
+        return np.array([x, along_path(value, (last, x), (other, self.trials[other].x))])
 
     def proposals(self, critical: float, also: tuple[float, ...]) -> list[float]:
         """Give the next values to try. Those in `also` come last, when they have good starts."""
@@ -198,13 +210,20 @@ class Search:
                 yield (values[i] + values[i + 1]) / 2
 
     def finish_if_regular(self, critical: float) -> None:
-        """Let lines give all other trials, if both statistics are nearly linear in the first."""
-        offsets = self.estimate - np.array(list(self.trials))[:, None]
-        t = np.array([trial.t for trial in self.trials.values()])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            expected = offsets / self.std_errors
-        is_linear = np.abs(t - t[0] - expected) <= _NEARLY_LINEAR * np.abs(expected)
-        if not (self.is_large_sample and is_linear.all()):
+        """Let lines give all other trials, if both statistics are smooth in the first."""
+        lowest = min(self.trials)
+        highest = max(self.trials)
+        reach = _FIRST_STEPS[-1] * self.unit
+        if not (self.is_large_sample and np.isclose(highest - lowest, 2 * reach, atol=0)):
+            return
+        below = self.trials[lowest].t
+        above = self.trials[highest].t
+        rise = (below - above) / 2
+        bend = (below + above) / 2 - self.trials[self.estimate].t
+        # Only the second test's slope is known whether or not the model is true.
+        change_in_slope = rise[1] * self.std_errors[1] / reach - 1
+        is_smooth = (np.abs(bend) <= _MOST_BEND * rise).all()
+        if not (is_smooth and abs(change_in_slope) <= _MOST_CHANGE_IN_SLOPE):
             return
 
         for sign, value in ((-1, min(self.trials)), (1, max(self.trials))):
@@ -236,6 +255,9 @@ class Range(NamedTuple):
     limits: Float[np.ndarray, "functions 2"]  # the lowest and the highest value to try
     reach: Float[np.ndarray, "functions 2"]  # the ends of an interval that accepts those
 
+    def take(self, functions: Int[np.ndarray, " chosen"]) -> Range:
+        return Range(self.limits[functions], self.reach[functions])
+
 
 def invert(
     refitter: Refitter,
@@ -253,10 +275,16 @@ def invert(
     if len(numbers) == 0:
         return []
     refitter = refitter.for_one_search()
-    searches = _begin(refitter, functions, numbers, within)
+    nulls = _at_estimate(refitter, functions, numbers)
+    searches = _regular_searches(refitter, nulls, within, critical)
+    others = np.flatnonzero([number not in searches for number in numbers])
+    if len(others):
+        own = nulls.take(others)
+        begun = _begin(refitter, own, refitter.at_estimate(own), within.take(others))
+        searches |= {search.number: search for search in begun}
     shown = None if len(numbers) * len(refitter.x) > _LONG_WORK else False
     with progress_bar("Confidence intervals", len(searches), shown) as advance:
-        going = searches
+        going = list(searches.values())
         for round_number in range(_MOST_ROUNDS):
             wanted = []
             still_going = []
@@ -274,21 +302,55 @@ def invert(
             if round_number == 0:
                 for search in going:
                     search.finish_if_regular(critical)
-    return searches
+    return [searches[number] for number in numbers]
 
 
-def _begin(
-    refitter: Refitter,
-    functions: Condition | None,
-    numbers: Int[np.ndarray, " functions"],
-    within: Range,
-) -> list[Search]:
-    """Start each search with the trial at its estimate, and choose its unit."""
+def _at_estimate(
+    refitter: Refitter, functions: Condition | None, numbers: Int[np.ndarray, " functions"]
+) -> Nulls:
+    """State for each function that it has its estimated value."""
     nulls = Nulls(functions, numbers[:, None], None)
-    x = np.tile(refitter.x, (len(numbers), 1))
-    values, gradients = nulls.linearized(x, np)
-    nulls = nulls._replace(values=values)
-    found = refitter.at_estimate(nulls)
+    values, _ = nulls.linearized(np.tile(refitter.x, (len(numbers), 1)), np)
+    return nulls._replace(values=values)
+
+
+def _regular_searches(
+    refitter: Refitter, nulls: Nulls, within: Range, critical: float
+) -> dict[int, Search]:
+    """Finish the searches that need no fit, since their statistics are smooth along the tangent.
+
+    Only the two outer first steps are tried. A parabola through those gives the inner ones.
+    """
+    middle = refitter.on_tangents(nulls)
+    if middle is None:
+        return {}
+    searches = _begin(refitter, nulls, middle, within)
+    inner, outer = _FIRST_STEPS
+    units = np.array([[search.unit] for search in searches])
+
+    def at(distance: float) -> Nulls:
+        return nulls._replace(values=nulls.values + distance * units)
+
+    below = refitter.on_tangents(at(-outer))
+    above = refitter.on_tangents(at(outer))
+    assert below is not None and above is not None
+    # The statistics are smoother than their steps and variances are.
+    known = [each._replace(scores=each.scores.standardised()) for each in (below, middle, above)]
+    for distance in (-outer, -inner, inner, outer):
+        found = jax.tree.map(partial(on_parabola, distance / outer), *known)
+        held = at(distance)
+        trials = _as_trials(refitter, held, found)
+        for search, (value,), trial in zip(searches, held.values, trials, strict=True):
+            if search.limits[0] <= value <= search.limits[1]:
+                search.record(value, value, trial)
+    for search in searches:
+        search.finish_if_regular(critical)
+    return {search.number: search for search in searches if search.is_regular}
+
+
+def _begin(refitter: Refitter, nulls: Nulls, found: Trials, within: Range) -> list[Search]:
+    """Start each search with the trial that was `found` at its estimate, and choose its unit."""
+    values, gradients = nulls.linearized(found.x, np)
     std_errors = np.sqrt(found.scores.cov[..., 0, 0])
 
     # Near a loss of rank standard errors are huge, and a step that long would pass over everything.
@@ -301,7 +363,7 @@ def _begin(
     for i, trial in enumerate(_as_trials(refitter, nulls, found)):
         estimate = float(values[i, 0])
         search = Search(
-            number=numbers[i],
+            number=int(nulls.which[i, 0]),
             estimate=estimate,
             unit=units[i],
             limits=list(within.limits[i]),
@@ -322,9 +384,9 @@ def _try(
     """Fit at all the wanted values as one batch, and hand each trial to its search."""
     which = np.array([[search.number] for search, _ in wanted])
     values = np.array([[value] for _, value in wanted])
-    starts = np.array([search.start(value) for search, value in wanted])
+    starts = np.array([search.starts(value) for search, value in wanted])
     nulls = Nulls(functions, which, values)
-    found = refitter.at(nulls, starts)
+    found = refitter.at(nulls, refitter.choose_starts(nulls, starts))
     trials = _as_trials(refitter, nulls, found)
     for (search, value), held, trial in zip(wanted, found.values[:, 0], trials, strict=True):
         search.record(value, float(held), trial)

@@ -69,6 +69,12 @@ class Refitter(abc.ABC):
     def at(self, nulls: Nulls, starts: Float[np.ndarray, "trials k"]) -> Trials:
         """Fit again under each of the `nulls`, and give the score tests' steps from there."""
 
+    def choose_starts(
+        self, nulls: Nulls, starts: Float[np.ndarray, "trials starts k"]
+    ) -> Float[np.ndarray, "trials k"]:
+        """Choose a start for each null. The first is a fit nearby, and the others are guesses."""
+        return starts[:, 0]
+
     def for_one_search(self) -> Refitter:
         """Itself, or a copy that may carry what it learns from each call of `at` to the next."""
         return self
@@ -76,6 +82,13 @@ class Refitter(abc.ABC):
     @abc.abstractmethod
     def at_estimate(self, nulls: Nulls) -> Trials:
         """The same for `nulls` that the estimate satisfies, which need no fit."""
+
+    def on_tangents(self, nulls: Nulls) -> Trials | None:
+        """Approximate `at` near the estimate, with no fit, or give None if that can't be done.
+
+        Each null holds one function. Steps are NaN where the tangent breaks a constraint.
+        """
+        return None
 
     @abc.abstractmethod
     def resampled(self, resampling: Resampling) -> Rows:
