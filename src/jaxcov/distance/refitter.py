@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxcov.distance.derivatives import Derivatives
 from jaxcov.distance.estimate import Estimate, Problem
+from jaxcov.distance.padded_cells import for_one_fit
 from jaxcov.distance.profiles import restricted_fits
 from jaxcov.distance.redrawing import make_job, run_job
 from jaxcov.distance.robust_variance import RobustVariance
@@ -68,6 +69,7 @@ class DistanceRefitter(Refitter):
         derivatives = Derivatives.of(self.problem.solver.prediction, self.problem.target)
         boundary = Boundary.of(self.bound, self.variance)
         robust = RobustVariance.of(self.problem)
+        robust = robust._replace(small=for_one_fit(robust.small, self.problem.solver.prediction))
         variance = self.moments.known_variance()
         with np.errstate(all="ignore"):  # as where the fit ran off
             return FittedSample.of(derivatives, boundary, robust, variance, self.x, np)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcov.distance.estimate import Problem
+from jaxcov.distance.padded_cells import PaddedCells
 from jaxcov.distance.reweighting import Reweighting
 from jaxcov.distance.small_cells import FEW_PEOPLE, SmallCells
 from jaxcov.inference.small_samples import cluster_shares, jackknife_factors
@@ -63,7 +64,7 @@ class RobustVariance(NamedTuple):
     n_units: Float[AnyArray, ""]  # None if there is only an Omega
     is_large_sample: bool
     unit_gain: Float[AnyArray, " units"] = None  # for the clusters' leverage
-    small: SmallCells | None = None
+    small: SmallCells | PaddedCells | None = None
     estimated_weights: str | None = None
     simulation_noise: Float[AnyArray, "draws moments"] = None  # a root of its covariance
 
