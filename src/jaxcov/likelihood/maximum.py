@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -222,8 +223,9 @@ def _climb_by_scoring(
     if add_penalty is not None:
         # The information lacks the penalty's curvature. NaN makes the solver ask for its own.
         first_hessian = np.full_like(information, np.nan)
-    with compiling.quickly(surface.little_work):
-        state = _begin(start.x, limits, first_hessian)
+    with compiling.quickly():
+        # In NumPy it has the types of all later states, so that `_advance` is compiled once.
+        state = jax.device_get(_begin(start.x, limits, first_hessian))
 
     best = start
     trial = start
@@ -233,7 +235,7 @@ def _climb_by_scoring(
         found = _as_least_squares(trial, information, start.value, n_observations)
         if add_penalty is not None:
             found = add_penalty(found, trial.x)
-        with compiling.quickly(surface.little_work):
+        with compiling.quickly():
             most = np.array(max_iterations)
             state = _advance(state, found, limits, most, reuse_hessian, rank, np.array(tolerance))
         if np.array_equal(state.x, trial.x):  # the solver accepted it

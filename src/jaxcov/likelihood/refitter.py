@@ -74,14 +74,14 @@ class LikelihoodRefitter(Refitter):
     @cached_property
     def top_scores(self) -> Float[np.ndarray, "units k"]:
         """Each person's or cluster's score at the maximum."""
-        return self._unit_scores(self.top.point)
+        return self._unit_scores(self.surface, self.top.point)
 
-    def _unit_scores(self, point: Point) -> Float[np.ndarray, "units k"]:
+    def _unit_scores(self, surface: Surface, point: Point) -> Float[np.ndarray, "units k"]:
         """Centre each person's or cluster's score, and correct it for their leverage.
 
         For a unit with the share `h` of the sample, that is `(score - h total) / sqrt(1 - h)`.
         """
-        scores = unit_scores_at(self.surface, point, self.curvature)
+        scores = unit_scores_at(surface, point, self.curvature)
         shares = cluster_shares(self.surface.moments)
         if shares is None:
             shares = np.full(len(scores), 1 / len(scores))
@@ -118,7 +118,8 @@ class LikelihoodRefitter(Refitter):
             if climb is None:
                 climb = self.top
             responses = self._steps(null, [climb]).responses[0]
-            return np.einsum("uk,tqk->utq", self._unit_scores(climb.point), responses)
+            scores = self._unit_scores(self._for_trials, climb.point)
+            return np.einsum("uk,tqk->utq", scores, responses)
 
     def resampled(self, resampling: Resampling) -> Rows:
         how = resampling.how
@@ -132,6 +133,11 @@ class LikelihoodRefitter(Refitter):
         )
 
     @cached_property
+    def _for_trials(self) -> Surface:
+        """Trial fits call their kernels hundreds of times, so those are worth optimising."""
+        return replace(self.surface, little_work=False)
+
+    @cached_property
     def _optimum(self) -> Optimum:
         boundary = Boundary.of(self.bound, self.variance)
         return Optimum.of(boundary, self.x, self.top.point.gradient, self.top.information, np)
@@ -142,7 +148,7 @@ class LikelihoodRefitter(Refitter):
             self.bound, self.variance, null, start[None]
         )
         held = replace(self.bound, lower=lower, upper=upper)
-        surface = replace(self.surface, bound=held)
+        surface = replace(self._for_trials, bound=held)
         point = surface.at(x, self.top.point.means)
         if not possible or point.value == -np.inf:
             return None
@@ -179,7 +185,9 @@ class LikelihoodRefitter(Refitter):
         directions = np.hstack([responses, to_top[:, None]])
         sums = []
         for climb, own in zip(climbs, directions, strict=True):
-            units = self.top_scores if climb is top else self._unit_scores(climb.point)
+            units = self.top_scores
+            if climb is not top:
+                units = self._unit_scores(self._for_trials, climb.point)
             sums.append(unit_sums(None, None, (1, len(own)), units @ own.T, None))
         total = jax.tree.map(lambda *leaves: np.concatenate(leaves), *sums)
         df = degrees_of_freedom(total, self.surface.moments.n_units, self.most_df, np)
