@@ -12,6 +12,8 @@ from reference import made_up_frame
 import jaxcov
 from jaxcov.distance.estimate import pose
 from jaxcov.distance.jacobian import Jacobian
+from jaxcov.distance.padded_cells import for_one_fit
+from jaxcov.distance.robust_variance import RobustVariance
 from jaxcov.inference.identification import generic_point
 from jaxcov.models import ByCohort, Permanent, Persistent, Transitory
 from jaxcov.models.bands import Bands
@@ -149,6 +151,21 @@ def test_padding_changes_no_moment_and_no_slope(model, taken):
     found, expected = Jacobian(distance, x).at(None), plain_jacobian(preset(model), moments, x)
     for own, plain in zip(found, expected, strict=True):
         np.testing.assert_allclose(own, plain, rtol=1e-10, atol=1e-13)
+
+
+@pytest.mark.parametrize("taken", [{"by": "entry"}, {"by": "experience", "differences": True}])
+def test_padding_changes_no_variance_of_small_cells(taken):
+    frame = made_up_frame(90, range(1989, 2000), tuple(range(1974, 1987)))
+    moments = jaxcov.Panel(frame, id="id", time="time", y="y", experience="h").moments(**taken)
+    problem = pose(preset("sty"), moments._set)
+    plain = RobustVariance.of(problem).small
+    padded = for_one_fit(plain, problem.solver.prediction)
+    assert padded.cells.moment.shape[0] > plain.moment.shape[0]
+    assert padded.cells.moment.shape[1] > plain.moment.shape[1]
+    x = generic_point(problem.bound, problem.variance) * np.array([[1.0], [0.9]])
+    rows = np.random.default_rng(0).normal(size=(2, 3, len(moments)))
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(padded.covariance(x, rows), plain.covariance(x, rows), rtol=1e-9)
 
 
 def test_a_sample_of_a_similar_size_compiles_nothing():
