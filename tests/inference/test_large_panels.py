@@ -13,6 +13,7 @@ import jaxcov
 from jaxcov import JaxcovError
 from jaxcov.cli import main
 from jaxcov.distance import redrawn_moments
+from jaxcov.distance.relaxing import StrictRefit
 from jaxcov.inference.refitting import Resampling
 from jaxcov.inference.resampling import draw_counts
 from jaxcov.models import Loadings, Permanent, Persistent, Polynomial, Transitory
@@ -208,3 +209,25 @@ def test_sizes_come_from_the_device_of_the_run_and_not_of_the_fit(long, monkeypa
     wide = job(result)
     assert wide.data.panel.at_once > 1000 * narrow.data.panel.at_once
     assert 2**31 < wide.chunk_size * wide.bytes_each < CARD.card_bytes
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_relaxing_admissibility_at_first_changes_no_replicate(monkeypatch):
+    """The intercept and the slope correlate by -0.9, so that the condition binds in some."""
+    random = np.random.default_rng(0)
+    h = np.arange(40)
+    alpha, beta = random.multivariate_normal([0, 0], [[4e-3, -1.2e-4], [-1.2e-4, 4e-6]], 1500).T
+    y = alpha[:, None] + beta[:, None] * h + random.normal(0, 0.6, (1500, 40))
+    frame = pd.DataFrame(y).stack().rename_axis(["id", "h"]).reset_index(name="y")
+    frame["time"] = 1950 + frame.id % 40 + frame.h
+    model = Permanent(growth=True) + Transitory()
+    moments = jaxcov.Panel(frame, **NAMES).moments(by="entry")
+    result = jaxcov.fit(model, moments, se=None)
+    assert bootstrap_job(result).data.strict is not None
+    relaxed = result.bootstrap(40).draws
+
+    correlation = relaxed.cov_alpha_beta / np.sqrt(relaxed.var_alpha * relaxed.var_beta)
+    assert 0 < np.isclose(correlation, -1).sum() < 40
+    monkeypatch.setattr(StrictRefit, "of", lambda _: None)
+    np.testing.assert_allclose(relaxed, result.bootstrap(40).draws, rtol=1e-4)

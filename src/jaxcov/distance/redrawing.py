@@ -16,6 +16,7 @@ from jaxcov.distance.exact import ExactPrediction
 from jaxcov.distance.model_weights import FirstStep
 from jaxcov.distance.prediction import Target
 from jaxcov.distance.redrawn_moments import InBlocks, InPasses, OnDevice, Redraws, draw_labels
+from jaxcov.distance.relaxing import StrictRefit
 from jaxcov.distance.rescaling import Rescaling, rescale, scale_back
 from jaxcov.distance.solver import Solver, target_size
 from jaxcov.distance.weights import Weighting
@@ -60,6 +61,7 @@ class Bootstrap(NamedTuple):
     recentre: Float[AnyArray, " moments"]  # taken off every replicate's moments
     first: FirstStep | None
     noise: Float[AnyArray, "draws moments"] = None  # a root of the simulation's covariance
+    strict: StrictRefit | None = None  # if the solver leaves admissibility out
 
     def targets(self, numbers: Int[Array, " chunk"], count: Int[Array, ""]) -> Target:
         """Draw the moments and weights of the first `count` of these replicates."""
@@ -93,6 +95,8 @@ def refit(job: Bootstrap, numbers: Int[Array, " chunk"], count: Int[Array, ""]) 
     found = job.solver.run(targets, job.start, count)
     if job.rescaling is not None:
         found = scale_back(job.rescaling, found)
+    if job.strict is not None:
+        found = job.strict.mended(found, targets, count)
     return found._asdict()
 
 
@@ -115,7 +119,8 @@ def make_job(
     """Set up the bootstrap of an estimate. `recentre` is taken off every replicate's moments."""
     problem = estimate.problem
     seed = np.array(resampling.seed % 2**63)  # to fit in a signed 64-bit integer
-    solver, start, rescaling = _solver_near(estimate)
+    strict = StrictRefit.of(estimate)
+    solver, start, rescaling = _solver_near(estimate, relaxed=strict is not None)
     if resampling.blocks is None:
         with sized_for(_where_it_runs(problem, resampling.how).hardware):
             layout = _lay_out_people(problem, solver.capacity)
@@ -134,6 +139,7 @@ def make_job(
         recentre=0 * estimate.residuals if recentre is None else recentre,
         first=problem.first,
         noise=None if problem.noise is None else problem.noise.root,
+        strict=strict,
     )
     settings: list[object] = [recentre is not None, problem.weights]
     if problem.noise is not None:
@@ -152,9 +158,14 @@ def make_job(
     )
 
 
-def _solver_near(estimate: Estimate) -> tuple[Solver, Float[np.ndarray, " k"], Rescaling | None]:
+def _solver_near(
+    estimate: Estimate, *, relaxed: bool
+) -> tuple[Solver, Float[np.ndarray, " k"], Rescaling | None]:
     """Return the solver for refits near an estimate, their start, and any change of coordinates."""
     problem = estimate.problem
+    if relaxed:
+        bound = replace(problem.bound, cones=None)
+        problem = replace(problem, bound=bound, solver=replace(problem.solver, conditions=None))
     prediction = problem.solver.prediction.for_batches()
     rescaling = None
     if isinstance(prediction, ExactPrediction):

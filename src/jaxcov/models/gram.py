@@ -60,7 +60,7 @@ def gram(
     bands: Bands, kernel: Kernel, x: Float[Array, " coordinates"], weights: Float[Array, " moments"]
 ) -> _Square:
     """Work out `J'WJ` at `x`, as `half + half'`. `weights` is the diagonal of `W`."""
-    parts = []
+    parts: list[_RowPart | _LoadingPart] = []
     for term, parameter_map in zip(kernel.terms, kernel.parameter_maps, strict=True):
         assert isinstance(term, FactoredTerm)
         if parameter_map.columns:
@@ -94,7 +94,7 @@ def _rows_with_rows(bands: Bands, parts: list[_RowPart], weights: InBands) -> _S
     blocks = []
     for a, b in pairs:
         rows_of_b = [_in_rows(bands, table) for table in b.by_row]
-        block = 0
+        block = jnp.zeros(())
         for table in a.by_row:
             weighted_b = add_up([next(each_sum) * other for other in rows_of_b])
             block += jnp.inner(_in_rows(bands, table), weighted_b)
