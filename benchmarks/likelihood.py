@@ -105,7 +105,7 @@ def as_panel(y):
 
 
 def with_jaxcov(panel, **options):
-    result = jaxcov.fit("sty", panel, method="ml", **AS_PAPERS | options)
+    result = jaxcov.fit("sty", panel, method="ml", **options)
     return result.params.to_numpy(), result.log_likelihood if result.converged else np.nan
 
 
@@ -158,18 +158,20 @@ def first_fit_rows():
         print("Skipping the first fit on the PSID: set JAXCOV_PSID.", file=sys.stderr)
         return []
     seconds = in_process(first_fit, os.environ["JAXCOV_PSID"])
-    return [Time("a first `--method ml` fit of `hip` on the PSID", seconds, "empty cache")]
+    note = "empty cache; Wald intervals"
+    return [Time("a first `--method ml` fit of `hip` on the PSID", seconds, note)]
 
 
 def rows():
     y = draw_table()
     panel = as_panel(y)
     slow, expected = timed(lambda: baseline(y), 5)
-    compiling, fast, found = compiled_and_timed(lambda: with_jaxcov(panel, start=START, se=None), 5)
+    plain = AS_PAPERS | {"start": START, "se": None}
+    compiling, fast, found = compiled_and_timed(lambda: with_jaxcov(panel, **plain), 5)
     note = "one start and no errors, on both sides"
     measured = [Row("likelihood", slow, fast, agree(expected, found), 1.5, 3, compiling, note)]
     more, whole, default = compiled_and_timed(lambda: with_jaxcov(panel))
-    note = "no start given: jaxcov alone adds three starts of its own and sandwich errors"
+    note = "the default call: jaxcov alone adds three starts of its own and standard errors"
     same = agree(expected, default)
     measured.append(Row("likelihood", slow, whole, same, compiling=compiling + more, note=note))
     measured += first_fit_rows()
