@@ -8,7 +8,7 @@ simulation's roughness.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
 from typing import NamedTuple
@@ -35,6 +35,10 @@ _MISFIT_STREAMS = range(1, 9)  # of random numbers, which the search never saw
 _POINTS_PER_COEFFICIENT = 3
 _FEWEST_PER_COEFFICIENT = 2  # that must turn out possible
 _CANDIDATES_PER_COEFFICIENT = 200
+# Roughness is measured by a few steps this long, in units of the spread. They are so short that
+# an error in the quadratic's slopes adds almost nothing.
+_TINY_STEP = 0.01
+_TINY_STEPS = 4
 
 
 class Coordinates(NamedTuple):
@@ -69,8 +73,21 @@ class SimulatedPrediction(Prediction):
         return self.coefficients.size * len(self.centre)
 
     def fitted(self, x: Float[Array, " k"], data: Target) -> Float[Array, " moments"]:
-        z = (self.coordinates.to_u(x, jnp) - self.centre) @ self.whitening
-        return _terms(z, jnp) @ self.coefficients
+        return self.at(x, jnp)
+
+    def at(
+        self, x: Float[AnyArray, "*stack k"], xp: ModuleType
+    ) -> Float[AnyArray, "*stack moments"]:
+        return _terms(self.to_z(x, xp), xp) @ self.coefficients
+
+    def flattened(self) -> SimulatedPrediction:
+        """The plane that touches it at its centre."""
+        coefficients = np.array(self.coefficients)
+        coefficients[1 + len(self.centre) :] = 0
+        return replace(self, coefficients=coefficients)
+
+    def to_z(self, x: Float[AnyArray, "*stack k"], xp: ModuleType) -> Float[AnyArray, "*stack k"]:
+        return (self.coordinates.to_u(x, xp) - self.centre) @ self.whitening
 
 
 def _terms(z: Float[AnyArray, "*stack k"], xp: ModuleType) -> Float[AnyArray, "*stack terms"]:
@@ -105,6 +122,61 @@ class ConfidenceRegion:
         coefficients = np.linalg.lstsq(_terms(z, np), simulated)[0]
         return SimulatedPrediction(coordinates, centre, whitening, coefficients)
 
+    def tangent_at(self, x: Float[np.ndarray, " k"]) -> SimulatedPrediction:
+        """The quadratic with the simulation's value and Jacobian at `x`, and the same curvature.
+
+        That takes `2k + 1` simulations, where a new curvature would take about `1.5 k^2`.
+        """
+        prediction = self.prediction
+        value, by_u = self._linearized(x, stream=0)
+        by_z = np.linalg.solve(prediction.whitening, by_u.T)
+        curvature = prediction.coefficients[1 + len(x) :]
+        return replace(
+            prediction,
+            centre=prediction.coordinates.to_u(x, np),
+            coefficients=np.vstack([value, by_z, curvature]),
+        )
+
+    def simulated(self, points: Points) -> Float[np.ndarray, "points moments"]:
+        """The moments at points that may lie on a bound of 0. NaN where there is no process."""
+        return self.simulate(self._within_bounds(points))
+
+    def misses(self, points: Points) -> Float[np.ndarray, " points"]:
+        """How far the simulation is from the quadratic, beyond what roughness explains."""
+        distances = np.linalg.norm(self.prediction.to_z(points, np), axis=1)
+        return self.lengths(self._errors(points)) - self._roughness * np.sqrt(distances)
+
+    def lengths(self, moves: Float[np.ndarray, "points moments"]) -> Float[np.ndarray, " points"]:
+        """Measure moves of the moments as the objective does."""
+        return np.linalg.norm(whiten(self.root, moves.T), axis=0)
+
+    def _errors(self, points: Points) -> Float[np.ndarray, "points moments"]:
+        return self.simulated(points) - self.prediction.at(points, np)
+
+    @cached_property
+    def _roughness(self) -> float:
+        """How far jumps and shares stray from any smooth function, over a distance of 1.
+
+        Each draw that switches adds a step, so they stray as a random walk does, with the root of
+        the distance. No other quadratic would do better.
+        """
+        prediction = self.prediction
+        shape = (_TINY_STEPS, len(self.x))
+        steps = _TINY_STEP * np.random.default_rng(0).normal(size=shape)
+        u = prediction.centre + steps @ np.linalg.inv(prediction.whitening)
+        points = self._within_bounds(np.vstack([self.x, prediction.coordinates.to_x(u)]))
+        errors = self._errors(points)
+        squares = self.lengths(errors[1:] - errors[0]) ** 2
+        z = prediction.to_z(points, np)
+        moved = np.linalg.norm(z[1:] - z[0], axis=1)
+        usable = np.isfinite(squares) & (moved > 0)
+        if not usable.any():
+            return 0.0
+        return float(np.sqrt(squares[usable].sum() / moved[usable].sum()))
+
+    def _within_bounds(self, points: Points) -> Points:
+        return np.clip(points, self.scales.lower, self.scales.upper)
+
     def _coordinates(self) -> Coordinates:
         scales = self.scales
         is_variance = np.array([slot.kind == "variance" for slot in self.bound.free])
@@ -133,18 +205,27 @@ class ConfidenceRegion:
         return (mean @ moves).T / np.sqrt(len(jacobians) - 1)
 
     def _jacobian(self, stream: int) -> Float[np.ndarray, "moments k"]:
-        """By `u`, from central differences. Beside an impossible value, one side serves."""
+        _, jacobian = self._linearized(self.x, stream)
+        return jacobian
+
+    def _linearized(
+        self, x: Float[np.ndarray, " k"], stream: int
+    ) -> tuple[Float[np.ndarray, " moments"], Float[np.ndarray, "moments k"]]:
+        """The value at `x`, and its Jacobian by `u`.
+
+        The differences are central. Beside an impossible value, one side serves.
+        """
         coordinates = self._coordinates()
-        centre = coordinates.to_u(self.x, np)
+        centre = coordinates.to_u(x, np)
         steps = _STEP * np.eye(len(centre))
         ends = coordinates.to_x(np.vstack([centre + steps, centre - steps]))
-        ends = np.clip(ends, self.scales.lower, self.scales.upper)
-        simulated = self.simulate(np.vstack([ends, self.x]), stream)
+        ends = self._within_bounds(ends)
+        simulated = self.simulate(np.vstack([ends, self._within_bounds(x)]), stream)
         at_ends = simulated[:-1]
         possible = np.isfinite(at_ends).all(axis=1, keepdims=True)
         up, down = np.split(np.where(possible, at_ends, simulated[-1]), 2)
         ahead, behind = np.split(np.where(possible, coordinates.to_u(ends, np), centre), 2)
-        return (up - down).T / np.maximum(np.diag(ahead - behind), 1e-9)
+        return simulated[-1], (up - down).T / np.maximum(np.diag(ahead - behind), 1e-9)
 
     def _response(self, jacobian: Float[np.ndarray, "moments k"]) -> Float[np.ndarray, "k moments"]:
         """The derivative of the estimate by each weighted moment."""
@@ -166,7 +247,7 @@ class ConfidenceRegion:
         """Draws from the region, moved onto any bounds. Those that met the fewest come first."""
         shape = (_CANDIDATES_PER_COEFFICIENT * n_terms, len(centre))
         x = coordinates.to_x(centre + np.random.default_rng(0).normal(size=shape) @ spread)
-        inside = np.clip(x, self.scales.lower, self.scales.upper)
+        inside = self._within_bounds(x)
         return inside[np.argsort((inside != x).sum(axis=1), kind="stable")]
 
     def _simulated(
