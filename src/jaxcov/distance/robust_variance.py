@@ -19,6 +19,7 @@ from jaxcov.distance.reweighting import Reweighting
 from jaxcov.distance.small_cells import FEW_PEOPLE, SmallCells
 from jaxcov.inference.small_samples import cluster_shares, jackknife_factors
 from jaxcov.inference.trials import LARGE_SAMPLE
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.variance import Further, GivenOmega, OmegaFactor, SamplingVariance, UnitWork
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import linear_algebra
@@ -71,7 +72,19 @@ class RobustVariance(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> RobustVariance:
         """Choose the corrections that this problem's moments and weights need."""
-        moments = problem.moments
+        robust = cls.of_moments(problem.moments, problem.weights)
+        if problem.noise is not None:
+            return robust._replace(simulation_noise=problem.noise.root)
+        n = problem.moments.n
+        if robust.estimated_weights or n is None or n.min() >= FEW_PEOPLE:
+            return robust
+        # Small cells take their variance from the model's covariances, in closed form.
+        small = SmallCells.of(problem.covariances, problem.bound.kernel, n < FEW_PEOPLE)
+        return robust._replace(small=small)
+
+    @classmethod
+    def of_moments(cls, moments: MomentSet, weights: str) -> RobustVariance:
+        """Choose those corrections that need no model."""
         variance = moments.known_variance()
         if moments.n is None:
             n = np.full(len(moments), ENDLESS)
@@ -93,14 +106,7 @@ class RobustVariance(NamedTuple):
             most_df = effective_clusters - 1
             unit_gain = (1 - shares) ** -0.5
 
-        estimated_weights = None
-        small = None
-        is_small = n < FEW_PEOPLE
-        if problem.weights in ("diagonal", "optimal") and n_units is not None:
-            estimated_weights = problem.weights
-        elif is_small.any() and problem.noise is None:
-            # Small cells take their variance from the model's covariances, in closed form.
-            small = SmallCells.of(problem.covariances, problem.bound.kernel, is_small)
+        are_estimated = weights in ("diagonal", "optimal") and n_units is not None
         return cls(
             gain=gain,
             people=np.maximum(people, 2.0),
@@ -108,9 +114,7 @@ class RobustVariance(NamedTuple):
             n_units=n_units,
             is_large_sample=bool(most_df >= LARGE_SAMPLE),
             unit_gain=unit_gain,
-            small=small,
-            estimated_weights=estimated_weights,
-            simulation_noise=None if problem.noise is None else problem.noise.root,
+            estimated_weights=weights if are_estimated else None,
         )
 
     @classmethod

@@ -20,6 +20,7 @@ from jaxcov.distance.refitter import ExactRefitter
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice
 from jaxcov.inference.assessment import Evidence
 from jaxcov.inference.small_samples import Scaling, cluster_shares, few_clusters, jackknife_factors
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.sample import Sample
 from jaxcov.moments.variance import OmegaFactor
 
@@ -71,7 +72,11 @@ class ErrorRule:
 def error_rule(problem: Problem, kind: str | None) -> ErrorRule:
     """Decide how this problem gets standard errors of this kind, or refuse if it cannot."""
     require_choice("kind of standard error", kind, ERROR_KINDS)
-    moments = problem.moments
+    return rule_by_units(problem.moments, kind) or _rule_by_cohort(problem, str(kind))
+
+
+def rule_by_units(moments: MomentSet, kind: str | None) -> ErrorRule | None:
+    """Give the rule, unless the standard errors must come from a fit's residuals."""
     if kind is None:
         return ErrorRule("none were asked for")
     shares = None if kind == "cohort" else cluster_shares(moments)
@@ -101,7 +106,7 @@ def error_rule(problem: Problem, kind: str | None) -> ErrorRule:
         return ErrorRule(f"{words}, scaled as by the jackknife", scaling, notices=too_small)
     if kind == "sandwich" and moments.variance is not None:
         return ErrorRule(words, Scaling(), notices=too_small)
-    return _rule_by_cohort(problem, kind)
+    return None
 
 
 def errors_words(kind: str | None, sample: Sample | None) -> str:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxcov.distance.estimate import SimulationNoise
 from jaxcov.distance.estimator import biased_weights
 from jaxcov.distance.prediction import whiten
+from jaxcov.distance.sandwich import ErrorRule, rule_by_units
 from jaxcov.distance.starts import given_coordinates
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_count
 from jaxcov.inference.admissibility import admissible_only
@@ -26,6 +27,7 @@ from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import Model, bind, restrictions_of, with_shocks
 from jaxcov.models.specification import describe_for_checkpoint
 from jaxcov.moments.covariance_set import CovarianceSet
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.people.histories import People
 from jaxcov.runtime.batch import Execution
 from jaxcov.runtime.checkpoint import fingerprint
@@ -53,6 +55,7 @@ _MOST_ITERATIONS = 60  # of the polish, each of which takes a whole Jacobian of 
 _WILD_GAP = 10
 # The level at which a model counts as rejected.
 _MISFIT = 0.05
+_NO_ERRORS = ErrorRule("none")
 
 
 @in_float64
@@ -86,7 +89,7 @@ def fit_by_simulation(
             raise JaxcovError("The model gives no finite facts at the start. Give other starts.")
         best, region = problem.along_constraints(best)
         show(1)
-        verdict = Verdict.of(gaps, problem.scales, best.x)
+        verdict = Verdict.of(gaps, problem.weights, problem.scales, best.x)
         show(1)
     return _findings(problem, best, len(starts), region, verdict, request)
 
@@ -239,19 +242,22 @@ def _findings(
     moments = simulator.moments
     variance = moments.typical_variance
     x = problem.onto_bounds(best.x)
-    has_errors = bool(options.se) and verdict.omega is not None and moments.n_units != 1
+    rule = _error_rule(moments, options.se)
+    has_errors = rule.by_units
 
     # No generic point is simulated, so whatever is flat is flat only at this estimate.
     anywhere = analyse(np.eye(len(x)), np.zeros((0, len(x))))
-    found = assess(bound, variance, anywhere, verdict.evidence(x, has_errors))
+    geometry = assess(bound, variance, anywhere, verdict.evidence(x, _NO_ERRORS)).geometry
     gaps = problem.gaps.of(verdict.fitted)
-    test = verdict.test(best.objective, found.geometry) if options.se else None
+    test = verdict.test(best.objective, geometry) if options.se else None
     if has_errors and _has_large_gaps(problem.weights, test):
         verdict = replace(verdict, misfit_noise=region.misfit_noise(gaps))
-        found = assess(bound, variance, anywhere, verdict.evidence(x, has_errors))
+    found = assess(bound, variance, anywhere, verdict.evidence(x, rule))
     convergence = _convergence(best, n_starts, gaps, verdict, found)
     noise = SimulationNoise(verdict.all_noise, simulator.identity)
-    refitter = SimulatedRefitter(problem.model, problem.weights, region, problem.max_iterations, noise)
+    refitter = SimulatedRefitter(
+        problem.model, problem.weights, region, problem.max_iterations, noise
+    )
     unidentified = found.geometry.in_flat & ~found.geometry.pinned
     is_scored = has_errors and options.intervals == "score"
 
@@ -260,10 +266,10 @@ def _findings(
         *data_notices(bound, moments),
         *simulator.truth.design.notices,
         *convergence.notices,
-        *_doubts(problem, best.x, found),
+        *_doubts(problem, best.x, found, remedy),
         *diagnose(bound, x, variance, found.geometry, anywhere, remedy),
         *biased_weights(moments, problem.weights, is_scored),
-        *few_clusters(cluster_shares(moments), "They tend to be too small."),
+        *rule.notices,
     ]
     size = simulator.truth.design.n_people
     return Findings(
@@ -276,7 +282,7 @@ def _findings(
         f"seed {request.seed}",
         weights=problem.weights,
         constrained=True,
-        errors=_errors_words(has_errors, bool(options.se), moments.people is not None),
+        errors=rule.words,
         intervals=options.intervals,
         scores=ScoreIntervals.of(refitter, unidentified) if has_errors else None,
         objective=float(gaps @ gaps),
@@ -300,11 +306,19 @@ def _has_large_gaps(weights: str, test: HypothesisTest | None) -> bool:
     return test.p_value < _MISFIT or weights not in ("diagonal", "optimal")
 
 
-def _errors_words(has_errors: bool, were_asked: bool, from_people: bool) -> str:
-    if not has_errors:
-        return "none" if were_asked else "none were asked for"
-    words = "sandwich, from the targets' own and the simulation's"
-    return words if from_people else f"{words}; the targets are taken as uncorrelated"
+def _error_rule(moments: MomentSet, kind: str | None) -> ErrorRule:
+    """Minimum distance's rule, in words that tell of the simulation."""
+    rule = rule_by_units(moments, kind)
+    if rule is None:  # the targets came with no standard errors
+        return _NO_ERRORS
+    if not rule.by_units:
+        return rule
+    if moments.people is None:
+        words = "sandwich, from the targets' own and the simulation's"
+        return replace(rule, words=f"{words}; the targets are taken as uncorrelated")
+    remedy = f"They tend to be too small. Use {option('se', 'robust')}."
+    notices = rule.notices if rule.robust else few_clusters(cluster_shares(moments), remedy)
+    return replace(rule, words=f"{rule.words}, with the simulation's own error", notices=notices)
 
 
 def _convergence(
@@ -331,8 +345,9 @@ def _convergence(
 
 
 def _doubts(
-    problem: _SimulatedProblem, x: Float[np.ndarray, " k"], found: Assessment
+    problem: _SimulatedProblem, x: Float[np.ndarray, " k"], found: Assessment, remedy: str | None
 ) -> Iterator[Notice]:
+    """`remedy` is for Wald intervals, and None if they are not used."""
     if problem.gaps.omega is None:
         message = (
             f"The targets came with no errors, so they are fitted with {problem.weights} weights, "
@@ -346,8 +361,10 @@ def _doubts(
     if len(weak):
         message = (
             f"The targets say little about {listing(weak, 20)}: the interval spans much of the "
-            "plausible range, and may cover too rarely. Add targets, or fix some parameters."
+            "plausible range. Add targets, or fix some parameters."
         )
+        if remedy is not None:
+            message += f" Wald intervals may then cover too rarely. {remedy}"
         yield Notice("weakly_identified", message)
     if found.geometry.in_flat.any():
         hint = f"Noise can hide a faint slope. Raise {option('simulated_people')} to tell."

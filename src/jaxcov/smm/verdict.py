@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxcov.distance.overidentification import NAME, SATURATED
 from jaxcov.distance.prediction import whiten
+from jaxcov.distance.projections import Span
+from jaxcov.distance.reweighting import EstimatedWeights
+from jaxcov.distance.robust_variance import RobustVariance
+from jaxcov.distance.sandwich import ErrorRule
 from jaxcov.inference.assessment import Evidence
 from jaxcov.inference.findings import HypothesisTest, chi_squared_test
 from jaxcov.inference.identification import Identification
@@ -23,6 +27,7 @@ _FRESH_SIMULATIONS = 16
 @dataclass(frozen=True, eq=False)
 class Verdict:
     gaps: WeightedGaps
+    weights: str
     fitted: Float[np.ndarray, " moments"]  # the mean of the fresh simulations
     noise: Float[np.ndarray, "draws moments"]  # `noise' noise` is one simulation's covariance
     # Of the weighted gaps, with 0 along what only noise moves.
@@ -31,12 +36,14 @@ class Verdict:
     misfit_noise: Float[np.ndarray, "streams moments"] | None = None
 
     @classmethod
-    def of(cls, gaps: WeightedGaps, scales: Scales, x: Float[np.ndarray, " k"]) -> Verdict:
+    def of(
+        cls, gaps: WeightedGaps, weights: str, scales: Scales, x: Float[np.ndarray, " k"]
+    ) -> Verdict:
         fresh = gaps.simulate.afresh(x, 1 + np.arange(_FRESH_SIMULATIONS))
         fitted = fresh.mean(axis=0)
         noise = (fresh - fitted) / np.sqrt(_FRESH_SIMULATIONS - 1)
         by_u = settled_jacobian(gaps.on_stream, scales, x)
-        return cls(gaps, fitted, noise, by_u / scales.derivative(x))
+        return cls(gaps, weights, fitted, noise, by_u / scales.derivative(x))
 
     @property
     def simulation_error(self) -> Float[np.ndarray, " moments"]:
@@ -57,16 +64,37 @@ class Verdict:
         weighted_noise = whiten(self.gaps.root, self.all_noise.T)
         return self.gaps.omega + weighted_noise @ weighted_noise.T
 
-    def evidence(self, x: Float[np.ndarray, " k"], with_errors: bool) -> Evidence:
+    def evidence(self, x: Float[np.ndarray, " k"], rule: ErrorRule) -> Evidence:
         factor = np.asarray(np.linalg.qr(self.jacobian, mode="r"))
         evidence = Evidence(x, factor, gradient=np.zeros_like(x))
-        return evidence._replace(spread=self._spread) if with_errors else evidence
+        return rule.complete(evidence, partial(self._spread, rule), None)
 
-    def _spread(self, directions: Float[np.ndarray, "k open"]) -> np.ndarray | None:
-        if self.omega is None:
-            return None
+    def _spread(
+        self, rule: ErrorRule, directions: Float[np.ndarray, "k open"]
+    ) -> Float[np.ndarray, "open open"]:
+        """The covariance of the scores along these directions: the data's and the simulation's."""
         moves = self.jacobian @ directions
-        return moves.T @ self.omega @ moves
+        rows = whiten(self.gaps.root.T, moves).T  # the scores are these times the moments
+        noise = self.all_noise @ rows.T
+        if rule.robust:
+            return self._robust_spread(rows) + noise.T @ noise
+        return moves.T @ self.gaps.omega @ moves + noise.T @ noise
+
+    def _robust_spread(
+        self, rows: Float[np.ndarray, "open moments"]
+    ) -> Float[np.ndarray, "open open"]:
+        """Take minimum distance's jackknife, which allows for leverage and estimated weights."""
+        if len(rows) == 0:
+            return rows @ rows.T
+        moments = self.gaps.simulate.moments
+        robust = RobustVariance.of_moments(moments, self.weights)
+        reweighting = None
+        if robust.estimated_weights:
+            basis = Span.of(self.jacobian, np).basis
+            weights = EstimatedWeights(self.gaps.root, basis, robust.people, robust.gain)
+            reweighting = weights.acting_on(rows, moments.values - self.fitted, np)
+        spread = robust.spread(moments.known_variance(), None, rows[None], reweighting, np)
+        return spread.cov[0]
 
     def test(self, objective: float, geometry: Identification) -> HypothesisTest:
         """The weighted chi-square of equation (28), as for exact covariances."""

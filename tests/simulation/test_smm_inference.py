@@ -1,0 +1,67 @@
+"""Standard errors and intervals of simulated moments, against those of the closed form."""
+
+import drawn
+import numpy as np
+import pytest
+
+import jaxcov
+from jaxcov.api.result import fit_of
+from jaxcov.models import Permanent, Transitory
+from jaxcov.moments import panel_variance
+
+PLAIN = Permanent() + Transitory()
+# Six clusters, of which one has half of the people.
+FRAME = drawn.wages(people=200, periods=3).assign(state=lambda f: (f.id // 20).clip(upper=5))
+
+
+@pytest.mark.parametrize("weights", ["identity", "diagonal"])
+def test_few_clusters_get_the_correction_of_minimum_distance(weights):
+    """The model is linear, so the closed form's standard errors have no term for curvature."""
+    moments = drawn.panel(FRAME, "w", cluster="state").moments()
+    exact = jaxcov.fit(PLAIN, moments, weights=weights)
+    options = {"method": "smm", "weights": weights, "start": exact.params}
+    options["simulated_people"] = 100_000
+    robust = jaxcov.fit(PLAIN, moments, **options)
+    np.testing.assert_allclose(robust.std_errors, exact.std_errors, rtol=0.05)
+    widths = [fit.conf_int(method="wald").diff(axis=1).upper for fit in (robust, exact)]
+    np.testing.assert_allclose(*widths, rtol=0.05)
+
+    with pytest.warns(jaxcov.JaxcovWarning, match='too small. Use se="robust"'):
+        plain = jaxcov.fit(PLAIN, moments, se="sandwich", **options)
+    assert (robust.std_errors > 1.05 * plain.std_errors).all()
+
+
+def test_a_fit_to_facts_forms_their_covariance_once(monkeypatch):
+    titles = []
+    total = panel_variance.total
+
+    def counted(people, work, title):
+        titles.append(title)
+        return total(people, work, title)
+
+    monkeypatch.setattr(panel_variance, "total", counted)
+    method = jaxcov.SimulatedMoments(targets=["var", "cov[1]", "cov[2]"], simulated_people=2000)
+    start = {"var_alpha": 0.1, "var_transitory": 0.1}
+    jaxcov.fit(PLAIN, drawn.panel(FRAME, "w"), method=method, start=start, se="sandwich")
+    assert titles == ["Covariance of the moments"]
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+@pytest.mark.expects("weakly_identified", "not_converged")
+def test_the_interval_of_a_poorly_determined_root_is_that_of_the_closed_form(wagepan):
+    """One quadratic through the simulations would begin `rho`'s a standard error too high."""
+    exact = jaxcov.fit("sty", wagepan)
+    options = {"method": "smm", "start": exact.params, "simulated_people": 10_000}
+    simulated = jaxcov.fit("sty", wagepan.moments(), seed=1, **options)
+    misses = (simulated.conf_int() - exact.conf_int()).abs().div(exact.std_errors, axis=0)
+    assert misses.loc["rho"].max() < 0.5
+    assert misses.max(axis=None) < 1
+
+
+def test_refits_keep_to_the_limit_on_iterations():
+    moments = drawn.panel(FRAME, "w", cluster="state").moments()
+    start = jaxcov.fit(PLAIN, moments).params
+    options = {"method": "smm", "start": start, "simulated_people": 100_000}
+    refitter = fit_of(jaxcov.fit(PLAIN, moments, max_iterations=7, **options)).findings.refitter
+    assert refitter.problem.solver.settings.max_iterations == 7
