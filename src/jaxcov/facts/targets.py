@@ -27,20 +27,48 @@ _LEAST_VARIANCE = 1e-24
 _FEWEST_UNITS = 3
 
 
+class FactVariance(PanelVariance):
+    """Targets are few, so one pass forms their whole `Omega`, for weights and tests alike."""
+
+    def __init__(
+        self,
+        people: People,
+        statistic: NamedFacts,
+        linear: object,
+        omega: Float[np.ndarray, "facts facts"] | None = None,
+    ) -> None:
+        super().__init__(people, statistic, linear, len(statistic.facts))
+        self._omega = super().omega() if omega is None else omega
+
+    def omega(self) -> Float[np.ndarray, "facts facts"]:
+        return self._omega
+
+    def variances(self) -> Float[np.ndarray, " facts"]:
+        return np.diag(self._omega)
+
+    def own_variances(self) -> Float[np.ndarray, " facts"]:
+        outline = self.people.outline
+        if outline.controls or outline.clustered:
+            return super().own_variances()
+        return self.variances()
+
+    def of_some(self, keep: Bool[np.ndarray, " facts"]) -> FactVariance:
+        assert isinstance(self.statistic, NamedFacts)
+        statistic = replace(self.statistic, facts=tuple(compress(self.statistic.facts, keep)))
+        return FactVariance(self.people, statistic, self.linear, self._omega[np.ix_(keep, keep)])
+
+
 @dataclass(frozen=True, eq=False)
 class FactMoments(MomentSet):
     """Facts with the values that a fit should match."""
 
     facts: tuple[Fact, ...]
     values: Float[np.ndarray, " facts"]
-    variance: PanelVariance | GivenOmega | None  # None if they came with no standard errors
+    variance: FactVariance | GivenOmega | None  # None if they came with no standard errors
     # The covariances of their panel, or for published facts, the years that are simulated.
     panel: CovarianceSet | OneCohort
     n: Int[np.ndarray, " facts"] | None = None  # people, or clusters of them
     notices: tuple[Notice, ...] = ()
-    n_people: int | None = None
-    n_observations: int | None = None
-    n_units: int | None = None
     protected: bool = False
 
     @classmethod
@@ -53,18 +81,19 @@ class FactMoments(MomentSet):
     ) -> FactMoments:
         """From a file, where facts are taken as uncorrelated. Their standard errors may be NaN."""
         variance = None if np.isnan(std_errors).all() else GivenOmega(np.diag(std_errors**2))
-        return cls(facts, values, variance, panel)._with_sample_sizes()
+        return cls(facts, values, variance, panel)
 
-    def _with_sample_sizes(self) -> FactMoments:
-        panel = self.panel
-        if not isinstance(panel, CovarianceSet):
-            return self
-        return replace(
-            self,
-            n_people=panel.n_people,
-            n_observations=panel.n_observations,
-            n_units=panel.n_units,
-        )
+    @property
+    def n_people(self) -> int | None:  # type: ignore[override]
+        return self.panel.n_people if isinstance(self.panel, CovarianceSet) else None
+
+    @property
+    def n_observations(self) -> int | None:  # type: ignore[override]
+        return self.panel.n_observations if isinstance(self.panel, CovarianceSet) else None
+
+    @property
+    def n_units(self) -> int | None:  # type: ignore[override]
+        return self.panel.n_units if isinstance(self.panel, CovarianceSet) else None
 
     @property
     def names(self) -> list[str]:
@@ -92,12 +121,9 @@ class FactMoments(MomentSet):
 
     def keep(self, keep: Bool[np.ndarray, " facts"], reason: str) -> FactMoments:
         facts = tuple(compress(self.facts, keep))
-        variance: PanelVariance | GivenOmega
-        if isinstance(self.variance, PanelVariance):
-            whole = self.variance
-            assert isinstance(whole.statistic, NamedFacts)
-            statistic = replace(whole.statistic, facts=facts)
-            variance = PanelVariance(whole.people, statistic, whole.linear, len(facts))
+        variance: FactVariance | GivenOmega
+        if isinstance(self.variance, FactVariance):
+            variance = self.variance.of_some(keep)
         else:
             variance = GivenOmega(np.diag(self.std_errors[keep] ** 2))
         message = f"Left out the targets {listing(compress(self.names, ~keep))} {reason}."
@@ -174,9 +200,10 @@ def _usable_targets(
 ) -> FactMoments | None:
     """Measure these facts, and keep those that have a value and a standard error."""
     statistic = NamedFacts.of(people, facts)
-    values, sums, variance = measure(people, statistic)
+    values, sums, measured = measure(people, statistic)
+    variance = FactVariance(people, statistic, measured.linear)
     n = statistic.counts(sums)
-    every = FactMoments(tuple(facts), values, variance, covariances, n)._with_sample_sizes()
+    every = FactMoments(tuple(facts), values, variance, covariances, n)
     usable = np.isfinite(values) & (every.std_errors**2 > _LEAST_VARIANCE) & (n >= _FEWEST_UNITS)
     if not usable.any():
         return None
