@@ -262,17 +262,20 @@ def as_method(method: str | Method, options: Mapping[str, Any]) -> Method:
     if not isinstance(method, Method):
         require_choice("method", method, METHODS)
         method = METHODS[method]()
-    given = {name: value for name, value in options.items() if value is not None}
+    given = {}
     for name, value in options.items():
-        if value is False and name not in option_names(method):  # a switch that was left off
-            del given[name]
-    for name in given:
-        if name not in option_names(method):
+        is_its_own = name in option_names(method)
+        # The command passes every method's switches, and those that were left off are False.
+        is_left_out = value is None or (value is False and not is_its_own)
+        if is_left_out:
+            continue
+        if not is_its_own:
             raise _not_its_option(method, name)
         if name in given_options(method):
             raise JaxcovError(
                 f"The option {name} is given twice, once within the method. Keep one."
             )
+        given[name] = value
     return replace(method, **given)
 
 
@@ -290,6 +293,12 @@ def _not_its_option(method: Method, name: str) -> JaxcovError:
     if name == "weights":
         message += f" Sampling weights go in {option('person_weight')}."
     return JaxcovError(message)
+
+
+def refuse_checkpoint_of_groups(method: Method) -> None:
+    """Groups that are fitted in turn would all write to the one folder."""
+    if "checkpoint" in given_options(method):
+        raise JaxcovError("A checkpoint holds one fit. Fit each group with its own.")
 
 
 def require_plain_errors(method: Method, options: FitOptions) -> None:

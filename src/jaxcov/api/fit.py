@@ -22,8 +22,8 @@ from jaxcov.methods import (
     Method,
     Request,
     as_method,
-    given_options,
     option_names,
+    refuse_checkpoint_of_groups,
 )
 from jaxcov.models.model import Component, Model, restricted
 from jaxcov.models.restrictions import Range
@@ -94,8 +94,7 @@ def fit(
         result = fit_one(moments)
         announce(result.warnings)
         return result
-    if "checkpoint" in given_options(estimator):
-        raise JaxcovError("A checkpoint holds one fit. Fit each group with its own.")
+    refuse_checkpoint_of_groups(estimator)
     results, failures = for_each(moments, fit_one)
     announce(failures)
     for group, result in results.items():

@@ -28,7 +28,7 @@ from jaxcov.errors import (
     require_choice,
     require_count,
 )
-from jaxcov.methods import Method, as_method, given_options, option_names
+from jaxcov.methods import Method, as_method, option_names, refuse_checkpoint_of_groups
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -241,8 +241,8 @@ def _fit_all(
         data = inputs.taken.of_panel(panel) if wants_covariances else panel
         return fit(model, data, method=method, **keywords)
 
-    if inputs.split and "checkpoint" in given_options(method):
-        raise JaxcovError("A checkpoint holds one fit. Fit each group with its own.")
+    if inputs.split:
+        refuse_checkpoint_of_groups(method)
     panel = load_panel(
         inputs.data, inputs.columns, inputs.reading, scratch=inputs.scratch, client=run.scheduler
     )

@@ -1,7 +1,8 @@
 """Draws people or clusters with replacement, for the bootstrap of any estimator or statistic."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +26,14 @@ from jaxcov.solve.marquardt import Status
 
 # Keeping a replicate takes about six copies of its coordinates, at 8 bytes each.
 _BYTES_PER_COORDINATE = 48
+# A checkpoint stores a chunk at a time. Fewer refits in one would mean more files, and more would
+# leave cores idle in a short bootstrap.
+_REFITS_IN_A_CHUNK = 8
+# They take turns, each with about three copies of the panel, at 8 bytes a value, and a mask.
+_BYTES_PER_VALUE = 3 * 8 + 1
 
-# From how often each unit is drawn, to one replicate's `x`, `status` and `iterations`.
+# From how often each unit is drawn, to one replicate's outputs by name. Those of a fit are `x`,
+# `status` and `iterations`. It may go to a worker, so it must pickle.
 Refit = Callable[[Int[np.ndarray, " units"]], dict[str, AnyArray]]
 
 
@@ -40,19 +47,18 @@ def draw_counts(
     return jnp.zeros(n_units).at[drawn].add(1, mode="clip", wrap_negative_indices=False)
 
 
+def require_replicates(resampling: Resampling, bytes_each: float) -> None:
+    """Refuse a count or a seed that is none, or more replicates than memory can keep."""
+    replicates = resampling.replicates
+    require_count("The number of bootstrap replicates", replicates, 2)
+    require_count("The seed", resampling.seed, 0)
+    require_memory(bytes_each * replicates, f"Keeping {replicates:,} replicates", "Draw fewer")
+
+
 def require_resampling(refitter: Refitter, resampling: Resampling) -> None:
     """Refuse a bootstrap that cannot be drawn, or whose replicates cannot be kept."""
-    require_count("The number of bootstrap replicates", resampling.replicates, 2)
-    require_count("The seed", resampling.seed, 0)
-    require_memory(
-        _BYTES_PER_COORDINATE * resampling.replicates * len(refitter.x),
-        f"Keeping {resampling.replicates:,} replicates",
-        "Draw fewer",
-    )
-    if refitter.moments.people is None:
-        raise JaxcovError(
-            "The bootstrap draws people, but these moments came without them. Run it on the panel."
-        )
+    require_replicates(resampling, _BYTES_PER_COORDINATE * len(refitter.x))
+    refitter.moments.known_people("The bootstrap")
     if refitter.moments.n_units == 1:
         raise JaxcovError("The bootstrap draws clusters, but there is one. Check that column.")
 
@@ -119,20 +125,29 @@ def one_at_a_time(
     """Run the bootstrap of an estimator that the host steers. `identity` gives its fingerprint."""
     refuse_blocks(resampling)
     outline = refitter.moments.known_people("The bootstrap").outline
-    job = Job(
-        title="Bootstrap",
-        task=_refit_each,
-        data=_Refits(refit, resampling.seed % 2**63, outline.n_units),
-        chunk_size=8,
-        shared_bytes=0,
-        # A chunk's replicates take turns, with a few copies of the panel between them.
-        bytes_each=25.0 * outline.n_people * len(outline.waves),
+    bytes_each = _BYTES_PER_VALUE * outline.n_people * len(outline.waves)
+    job = replace(
+        job_on_host(refit, resampling.seed, outline.n_units, bytes_each),
+        chunk_size=_REFITS_IN_A_CHUNK,
         fingerprint=identity,
         code=refitter.bound.code,
-        still_valid=lambda rows: within_limit(max_iterations, rows),
-        on_host=True,
+        still_valid=partial(within_limit, max_iterations),
     )
     return run_batch(job, resampling.replicates, resampling.how)
+
+
+def job_on_host(refit: Refit, seed: int, n_units: int, bytes_each: float) -> Job:
+    """Set up a bootstrap that hands each replicate's counts to `refit`, one in each task."""
+    return Job(
+        title="Bootstrap",
+        task=_refit_each,
+        data=_Refits(refit, seed % 2**63, n_units),
+        chunk_size=1,
+        shared_bytes=0,
+        bytes_each=bytes_each,
+        fingerprint=str,
+        on_host=True,
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,16 @@ from jaxcov.smm.simulator import MomentSimulator, Points
 RELATIVE = "relative"
 # With no standard errors to go by, this share of a target's size stands in for one.
 _USUAL_RELATIVE_ERROR = 0.02
+# A fall of this much in a chi-square moves an estimate by its root, a seventh of a standard error.
+_NEGLIGIBLE_CHI_SQUARE = 0.02
+# Where a model is far from the data, a fall by this share moves the moments by a hundredth of their
+# distance from it.
+_NEGLIGIBLE_SHARE_OF_MISFIT = 1e-4
+# With no standard errors to go by, a fall by this share shortens the gaps by a thousandth.
+_NEGLIGIBLE_SHARE = 2e-3
+# Where those gaps vanish, this is the square of one of 0.03% of a target, which is below the
+# simulation's own error.
+_NEGLIGIBLE_SQUARED_GAP = 1e-7
 
 
 def choose_weights(
@@ -76,7 +86,9 @@ class WeightedGaps:
     def negligible(self, objective: float) -> float:
         """A fall in the objective that is not worth another step."""
         if self.omega is None:
-            return 2e-3 * objective + 1e-7 * np.mean(self.of(0 * self.simulate.moments.values) ** 2)
-        # A fall of 0.02 in a chi-square moves an estimate by a seventh of its standard error.
+            weighted_targets = whiten(self.root, self.simulate.moments.values)
+            floor = _NEGLIGIBLE_SQUARED_GAP * np.mean(weighted_targets**2)
+            return _NEGLIGIBLE_SHARE * objective + floor
         variances = np.diag(self.omega)
-        return max(0.02 * variances[variances > 0].min(), 1e-4 * objective)
+        by_chi_square = _NEGLIGIBLE_CHI_SQUARE * variances[variances > 0].min()
+        return max(by_chi_square, _NEGLIGIBLE_SHARE_OF_MISFIT * objective)
