@@ -78,9 +78,12 @@ def run_locally(
         return
     placed = in_float64(place)(data, devices[0])
     work = functools.partial(run_chunk, task, placed, size=size, device=devices[0])
+    threads = min(usable_cores(), at_once) if devices[0].platform == "cpu" else 1
+    if on_host and threads == 1:  # a search runs many short batches, and a thread costs 2 ms
+        yield from ((chunk, work(chunk)) for chunk in chunks)
+        return
     # The first call compiles, and other threads would compile the same code beside it.
     work(_NO_REPLICATES)
-    threads = min(usable_cores(), at_once) if devices[0].platform == "cpu" else 1
     pool = ThreadPoolExecutor(threads)
     try:
         waiting = {}

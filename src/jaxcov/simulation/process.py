@@ -7,7 +7,8 @@ number and the block's first person.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 
 import equinox as eqx
@@ -15,12 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, Key
+from jaxtyping import Bool, Float, Int, Key
 
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.inference.admissibility import admissible_remedy
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.kernel import Kernel
+from jaxcov.models.parameters import Slot
 from jaxcov.models.responses import responses
 from jaxcov.models.simulators import SimulatedTerm
 from jaxcov.models.terms import StateSpace
@@ -166,6 +168,16 @@ def shocks_by_part(truth: Truth, choice: ShockChoice) -> list[Shocks]:
 @in_float64
 def make_process(truth: Truth, choice: ShockChoice) -> Process:
     """Prepare to draw from a true model, with the chosen distributions of shocks."""
+    streams = shock_streams(truth, choice)
+    process = without_shocks(truth)
+    for slot, is_outside in outside_bounds(truth.bound, truth.x):
+        if is_outside:
+            raise JaxcovError(f"{slot.name} must lie in {slot.lower:g}:{slot.upper:g}. Change it.")
+    return replace(process, streams=streams)
+
+
+def shock_streams(truth: Truth, choice: ShockChoice) -> tuple[ShockStream, ...]:
+    """Lay out the shocks of the components that do not draw themselves."""
     design = truth.design
     bound = truth.bound
     distributions = shocks_by_part(truth, choice)
@@ -187,10 +199,41 @@ def make_process(truth: Truth, choice: ShockChoice) -> Process:
             f"Only normal shocks can be drawn here, because {obstacles}. Use normal "
             f"shocks, or change the model or its values. {admissible_remedy()}"
         )
+    return tuple(streams)
+
+
+def without_shocks(truth: Truth) -> Process:
+    """Make the process of only the components that draw themselves."""
+    design = truth.design
+    simulators = _simulators(truth, _columns_on_grid(truth))
     operator = design.observed.operator
     is_identity = design.span == 1 and operator.shape[0] == operator.shape[1]
     averaging = None if is_identity else operator
-    return Process(tuple(streams), tuple(_simulators(truth, columns)), averaging, design.total)
+    return Process((), tuple(simulators), averaging, design.total)
+
+
+def outside_bounds(
+    bound: BoundModel, x: Float[np.ndarray, "*stack coordinates"]
+) -> Iterator[tuple[Slot, Bool[np.ndarray, "*stack"]]]:
+    """Say of each parameter of a component that draws itself whether it is outside its bounds."""
+    values = bound.values(x)
+    for declaration in bound.declarations:
+        if declaration.simulator is not None:
+            for slot in declaration.slots:
+                value = np.asarray(values[slot.name])
+                yield slot, ~((slot.lower <= value) & (value <= slot.upper))
+
+
+def simulator_params(
+    bound: BoundModel, x: Float[np.ndarray, "*stack coordinates"]
+) -> list[dict[str, Float[np.ndarray, "*stack"]]]:
+    """Give the values of each component that draws itself, by its own names for them."""
+    values = bound.values(x)
+    return [
+        {name: np.array(values[each.prefix + name]) for name in each.simulator.names}
+        for each in bound.declarations
+        if each.simulator is not None
+    ]
 
 
 def _columns_on_grid(truth: Truth) -> Int[np.ndarray, " waves"]:
@@ -236,28 +279,19 @@ def _state_spaces(kernel: Kernel, x: Float[AnyArray, " coordinates"]) -> list[St
 def _simulators(truth: Truth, columns: Int[np.ndarray, " waves"]) -> list[Simulator]:
     """Give their values to the components that draw themselves."""
     bound = truth.bound
-    values = bound.values(truth.x)
-    simulators = []
-    for component, declaration in enumerate(bound.declarations):
-        term = declaration.simulator
-        if term is None:
-            continue
-        if term is NotImplemented:
+    drawing = {i: each for i, each in enumerate(bound.declarations) if each.simulator is not None}
+    for declaration in drawing.values():
+        if declaration.simulator is NotImplemented:
             raise JaxcovError(
                 f"The part {declaration.part} has a simulate method, which draws one variable. "
                 "Leave out the others and its on, or remove that method to draw it as normal."
             )
-        for slot in declaration.slots:
-            if not slot.lower <= values[slot.name] <= slot.upper:
-                raise JaxcovError(
-                    f"{slot.name} must lie in {slot.lower:g}:{slot.upper:g}. Change it."
-                )
-        params = {name: np.array(values[declaration.prefix + name]) for name in term.names}
-        experience = bound.grid.experience
-        simulators.append(
-            Simulator(declaration.part, _label(component), term, params, experience, columns)
-        )
-    return simulators
+    experience = bound.grid.experience
+    with_params = zip(drawing.items(), simulator_params(bound, truth.x), strict=True)
+    return [
+        Simulator(each.part, _label(component), each.simulator, params, experience, columns)
+        for (component, each), params in with_params
+    ]
 
 
 def _covariance_roots(truth: Truth) -> Float[np.ndarray, "strata waves waves"]:

@@ -36,21 +36,23 @@ class Pattern(eqx.Module):
         """`net_of_means` takes off each variable's mean at each level of experience."""
         panels, places = make_panels([], design)
         pattern = design.pattern[panels.people.ravel()]
-        is_person = np.isin(np.arange(len(pattern)), places)
+        is_person = np.zeros(len(pattern), bool)
+        is_person[places] = True
         waves, seen, _ = design.observed
-        entry = design.entry[pattern] // design.span
+        entry = design.entry // design.span
+        # Tables are worked out for the few patterns, and only then copied for each person.
         experience = (waves[:, None] - entry).astype(np.int32)
         weight = None if design.weight is None else design.weight[pattern]
         n_variables = len(design.variables)
 
         statistic: FactLayout | CovarianceLayout
         if isinstance(moments, CovarianceSet):
-            stratum = _strata_in(moments, design.cohort[pattern], entry)
+            stratum = _strata_in(moments, design.cohort, entry)[pattern]
             statistic = CovarianceLayout.of(
                 moments, waves, np.where(is_person, stratum, -1), weight
             )
         else:
-            by_wave = experience[::n_variables]
+            by_wave = experience[::n_variables].take(pattern, axis=1)
             statistic = FactLayout(
                 facts=moments.facts,
                 waves=tuple(waves[::n_variables].tolist()),
@@ -65,9 +67,9 @@ class Pattern(eqx.Module):
             people=panels.people,
             strata=panels.strata,
             wide=panels.wide,
-            seen=(seen[pattern] & is_person[:, None]).T.copy(),
+            seen=seen.T.take(pattern, axis=1) & is_person,
             statistic=statistic,
-            mean_number=mean_number if net_of_means else None,
+            mean_number=mean_number.take(pattern, axis=1) if net_of_means else None,
             n_means=int(mean_number.max()) + 1,
         )
 
@@ -83,10 +85,10 @@ class Pattern(eqx.Module):
 
 def _strata_in(
     covariances: CovarianceSet,
-    cohort: Int[np.ndarray, " people"],
-    entry: Int[np.ndarray, " people"],
-) -> Int[np.ndarray, " people"]:
-    """Each simulated person's stratum, as the data numbers them: by cohort, and then by entry."""
+    cohort: Int[np.ndarray, " patterns"],
+    entry: Int[np.ndarray, " patterns"],
+) -> Int[np.ndarray, " patterns"]:
+    """Each pattern's stratum, as the data numbers them: by cohort, and then by entry."""
     cohorts, entries = covariances.influence.sample.outline.strata.T
     first = entries.min()
     width = np.ptp(entries) + 1

@@ -39,6 +39,7 @@ _WIDE_RATIO = 10
 _FLOOR = 1e-3
 # The longest step keeps only this share of its damping, so it is almost Gauss-Newton's.
 _LEAST_DAMPING_SHARE = 1e-6
+_DAMPING_SHARES = np.geomspace(_LEAST_DAMPING_SHARE, 1, len(_REACHES))
 # The solver has this many iterations to find a step, and simulates nothing in them.
 _STEP_ITERATIONS = 100
 
@@ -166,11 +167,13 @@ def _steps(
     size = jacobian.shape[1]
     # This damping would keep a step along the gradient within its reach. Long steps get less.
     full_damping = np.linalg.norm(gaps @ jacobian) / _REACHES
-    damping = full_damping * np.geomspace(_LEAST_DAMPING_SHARE, 1, count)
+    damping = full_damping * _DAMPING_SHARES
     # The penalty enters as further gaps, which are 0 before the step.
-    penalties = damping[:, None, None] ** 0.5 * np.eye(size)
-    jacobians = np.concatenate([np.tile(jacobian, (count, 1, 1)), penalties], axis=1)
-    padded_gaps = np.tile(np.pad(gaps, (0, size)), (count, 1))
+    jacobians = np.empty((count, len(gaps) + size, size))
+    jacobians[:, :-size] = jacobian
+    jacobians[:, -size:] = damping[:, None, None] ** 0.5 * np.eye(size)
+    padded_gaps = np.zeros(jacobians.shape[:2])
+    padded_gaps[:, :-size] = gaps
 
     longest = _REACHES[:, None] ** 0.5
     lower = np.maximum(below, -longest)

@@ -14,17 +14,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.errors import JaxcovError
 from jaxcov.facts.targets import FactMoments
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Execution, Job, replicate_key, run_batch
 from jaxcov.runtime.checkpoint import Rows
+from jaxcov.runtime.devices import find_devices, place
 from jaxcov.runtime.hardware import at_a_time, on_cpu, sized_for
-from jaxcov.simulation.process import Process, make_process
+from jaxcov.runtime.precision import in_float64
+from jaxcov.simulation.process import Process, without_shocks
 from jaxcov.simulation.truth import Truth
 from jaxcov.smm.pattern import Pattern
+from jaxcov.smm.processes import ProcessValues, stacked_values
 
 # Replicates that `simulate` draws start from 0, and the data may be one of those.
 _FIRST_NUMBER = 2**31
@@ -41,16 +43,17 @@ Points = Float[np.ndarray, "points k"]
 
 @compiling.drawing_kernel
 def _simulate(
-    processes: Process, pattern: Pattern, seed: AnyArray, number: AnyArray
+    common: Process, values: ProcessValues, pattern: Pattern, seed: AnyArray, number: AnyArray
 ) -> Float[Array, "points moments"]:
-    """Draw a panel from each of the stacked `processes`, all with the same random numbers."""
+    """Draw a panel at each of the stacked `values`, all with the same random numbers."""
     block_size = pattern.people.shape[1]
 
     def draw_block(block: tuple[Array, Array]) -> Float[Array, "points columns people"]:
         keys, stratum = block
-        return jax.vmap(lambda process: process.draw(keys, stratum, block_size).T)(processes)
+        return jax.vmap(lambda own: own.within(common).draw(keys, stratum, block_size).T)(values)
 
-    blocks = (processes.keys(replicate_key(seed, number), pattern.people), pattern.strata)
+    keys = values.within(common).keys(replicate_key(seed, number), pattern.people)
+    blocks = (keys, pattern.strata)
     y = jax.vmap(draw_block)(blocks) if pattern.wide else jax.lax.map(draw_block, blocks)
     _, n_points, n_columns, _ = y.shape
 
@@ -65,13 +68,14 @@ class _Simulations:
     """One batch of simulations that the search has asked for."""
 
     truth: Truth
+    common: Process
     pattern: Pattern
     n_moments: int
     points: Points
     seed: AnyArray
     streams: Int[np.ndarray, " points"]  # of random numbers; the same within a chunk
 
-    @property
+    @cached_property
     def asked(self) -> Float[np.ndarray, "points k+1"]:
         return np.column_stack([self.points, self.streams])
 
@@ -85,26 +89,10 @@ def _run(job: _Simulations, numbers: AnyArray, count: AnyArray) -> dict[str, Any
     wanted = numbers[:count]
     values = np.full((len(wanted), job.n_moments), np.nan)
     replicate = np.array(_FIRST_NUMBER + job.streams[numbers[0]], np.uint32)
-    for by_row in _alike_processes(job.truth, job.points[wanted]):
-        processes = list(by_row.values())
-        padding = [processes[0]] * (len(numbers) - len(processes))
-        stack = jax.tree.map(lambda *leaves: np.stack(leaves), *processes, *padding)
-        simulated = np.asarray(_simulate(stack, job.pattern, job.seed, replicate))
-        values[list(by_row)] = simulated[: len(processes)]
+    for rows, stack in stacked_values(job.truth, job.points[wanted], len(numbers)):
+        simulated = np.asarray(_simulate(job.common, stack, job.pattern, job.seed, replicate))
+        values[rows] = simulated[: len(rows)]
     return {"values": values, "number": wanted, "asked": job.asked[wanted]}
-
-
-def _alike_processes(truth: Truth, points: Points) -> list[dict[int, Process]]:
-    """Each point's process by its row, in groups of one shape, which can be stacked."""
-    by_shape: dict[tuple, dict[int, Process]] = {}
-    for row, point in enumerate(points):
-        try:
-            process = make_process(replace(truth, x=point), "normal")
-        except JaxcovError:  # no process has these values
-            continue
-        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(process)]
-        by_shape.setdefault((jax.tree.structure(process), *shapes), {})[row] = process
-    return list(by_shape.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,17 +111,35 @@ class MomentSimulator:
     @cached_property
     def pattern(self) -> Pattern:
         with sized_for(self.how.hardware):
-            return Pattern.of(self.truth.design, self.moments, self.net_of_means)
+            pattern = Pattern.of(self.truth.design, self.moments, self.net_of_means)
+        if self.how.client is not None:
+            return pattern
+        # Otherwise each call of the kernel would copy it to the device.
+        return in_float64(place)(pattern, find_devices(self.how.device)[0])
+
+    @cached_property
+    def _quietly(self) -> Execution:
+        """Kept, since each new `Execution` looks for its hardware again."""
+        return replace(self.how, chunk_size=None, progress=False)
+
+    @cached_property
+    def common(self) -> Process:
+        """What the processes at all points share."""
+        return without_shocks(self.truth)
 
     def __call__(self, points: Points, stream: int = 0) -> Float[np.ndarray, "points moments"]:
         """All on the random numbers of one `stream`."""
-        size = points.shape[1]
+        return self._batch(points, np.full(len(points), stream), self._at_once)
+
+    @cached_property
+    def _at_once(self) -> int:
+        """How many points share one draw."""
+        size = len(self.truth.x)
         with sized_for(self.how.hardware):
             # A Jacobian takes `2 size + 1` points. On a CPU, half of them share one draw.
             most = min(size + 1, _MOST_POINTS_ON_CPU) if on_cpu() else 2 * size + 1
             each = _BYTES_IN_A_PANEL * self.pattern.seen.size
-            at_once = at_a_time(each, on_cpu=2**29, most=most * self.width)
-        return self._batch(points, np.full(len(points), stream), at_once)
+            return at_a_time(each, on_cpu=2**29, most=most * self.width)
 
     def afresh(
         self, x: Float[np.ndarray, " k"], streams: Int[np.ndarray, " streams"]
@@ -145,7 +151,8 @@ class MomentSimulator:
         self, points: Points, streams: Int[np.ndarray, " points"], at_once: int
     ) -> Float[np.ndarray, "points moments"]:
         seed = np.array(self.seed % 2**63)
-        data = _Simulations(self.truth, self.pattern, len(self.moments), points, seed, streams)
+        shared = (self.truth, self.common, self.pattern, len(self.moments))
+        data = _Simulations(*shared, points, seed, streams)
         n_values = self.pattern.seen.size
         job = Job(
             title="Simulating",
@@ -160,8 +167,7 @@ class MomentSimulator:
             on_host=True,
         )
         number = next(self.rounds)
-        folder = self.how.checkpoint
-        if folder is not None:
-            folder = Path(folder) / f"round-{number}"
-        how = replace(self.how, checkpoint=folder, chunk_size=None, progress=False)
+        how = self._quietly
+        if how.checkpoint is not None:
+            how = replace(how, checkpoint=Path(how.checkpoint) / f"round-{number}")
         return run_batch(job, len(points), how)["values"]
