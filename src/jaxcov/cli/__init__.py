@@ -1,5 +1,7 @@
 """The `jaxcov` command. Each subcommand loads on use, and imports JAX only when it runs."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -30,6 +32,9 @@ _COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or with the process's, and return its exit status."""
+    if arguments is None:
+        # Python would spend most of a second on garbage that the process's end frees anyway.
+        atexit.register(gc.freeze)
     typed.set(sys.argv[1:] if arguments is None else arguments)
     app = App(
         name="jaxcov",
