@@ -1,5 +1,6 @@
 """Settings and data that all tests share."""
 
+import gc
 import os
 import warnings
 from pathlib import Path
@@ -14,6 +15,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling takes most of the tests' time, so they keep a cache, apart from the user's own.
 os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parents[1] / ".cache")
 jaxcov.configure(cache=True)  # whatever JAXCOV_CACHE says
+# Tracing makes millions of objects. At the default of 700, looking for garbage takes 8% of a run.
+gc.set_threshold(50_000)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -33,7 +33,8 @@ print(json.dumps([sum("backend_compile" in name for name in events), *result.par
 def fit_in_a_process(folder, *limited):
     """How often it compiled, what it found, and what it said."""
     environment = os.environ | {"JAXCOV_CACHE": str(folder)}
-    command = [sys.executable, "-c", FIT, *limited]
+    # Under the limit on a file's size, Python would leave truncated bytecode for later imports.
+    command = [sys.executable, "-B", "-c", FIT, *limited]
     done = subprocess.run(command, check=True, capture_output=True, text=True, env=environment)
     compiled, *params = json.loads(done.stdout)
     return compiled, params, done.stderr
