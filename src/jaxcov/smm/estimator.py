@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcov.distance.estimate import SimulationNoise
 from jaxcov.distance.estimator import biased_weights
@@ -53,6 +53,9 @@ _SHORT_DESCENT = 12
 _MOST_ITERATIONS = 60  # of the polish, each of which takes a whole Jacobian of simulations
 # In the global search, gaps of more standard errors than this count by their logarithm.
 _WILD_GAP = 10
+# Draws move with a variance's root, so their noise can hold the search just above 0. A variance
+# counts as 0 below this share of its usual range's low end, a ten-thousandth of its scale.
+_NIL = 0.01
 # The level at which a model counts as rejected.
 _MISFIT = 0.05
 _NO_ERRORS = ErrorRule("none")
@@ -188,7 +191,13 @@ class _SimulatedProblem:
 
     def onto_bounds(self, x: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
         """The search stops just short of a bound of 0, since it moves in logarithms."""
-        return np.where(x <= self.scales.lower, self.bound.lower, x)
+        is_nil = self.is_tiny_variance(x) & (x < _NIL * self.scales.low)
+        return np.where(is_nil | (x <= self.scales.lower), self.bound.lower, x)
+
+    def is_tiny_variance(self, x: Float[np.ndarray, " k"]) -> Bool[np.ndarray, " k"]:
+        """Mark the variances below their usual range, where a step in logarithms moves nothing."""
+        is_variance = np.array([slot.kind == "variance" for slot in self.bound.free])
+        return is_variance & self.scales.logged & (x < self.scales.low)
 
     def along_constraints(self, best: Descent) -> tuple[Descent, ConfidenceRegion]:
         """The search's end, or the solver's near it, and the region around that.
@@ -197,8 +206,7 @@ class _SimulatedProblem:
         variance of about 0. The solver can do both, on the quadratic.
         """
         region = self.region_around(best.x)
-        is_variance = np.array([slot.kind == "variance" for slot in self.bound.free])
-        is_stuck = (is_variance & self.scales.logged & (best.x < self.scales.low)).any()
+        is_stuck = self.is_tiny_variance(best.x).any()
         if not (is_stuck or self.bound.cones):
             return best, region
         x = SimulatedRefitter(self.model, self.weights, region, self.max_iterations).estimate.x
@@ -258,7 +266,8 @@ def _findings(
     refitter = SimulatedRefitter(
         problem.model, problem.weights, region, problem.max_iterations, noise
     )
-    unidentified = found.geometry.in_flat & ~found.geometry.pinned
+    # A tiny variance only seems flat. Refits take it as it is, not in logarithms.
+    unidentified = found.geometry.in_flat & ~found.geometry.pinned & ~problem.is_tiny_variance(x)
     is_scored = has_errors and options.intervals == "score"
 
     remedy = None if options.intervals == "score" else f"Use {option('intervals', 'score')}."
