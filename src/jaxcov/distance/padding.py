@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxcov.distance.exact import ExactPrediction
-from jaxcov.models.gram import Gram
+from jaxcov.models.bands import Bands
+from jaxcov.models.cells import with_earlier_dates
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.products import split_mixing
 from jaxcov.models.terms import FactoredTerm
@@ -40,29 +41,31 @@ def with_room(prediction: ExactPrediction, cell_map: CellMap, n_taps: int) -> Ex
     can_pad = all(isinstance(term, FactoredTerm) for term in kernel.terms)
     if kernel.n_strata == 1 or not can_pad or prediction.entries > _MOST_ENTRIES:
         return prediction
-    kernel = _padded_kernel(kernel)
     if prediction.mixing is None:
+        kernel = _padded_kernel(kernel, roomy_size(kernel.width))
+        cells = with_earlier_dates(cell_map.cells, kernel.width - prediction.kernel.width)
+        cell_map = _padded_cells(CellMap(cells, cell_map.weights), n_taps, more_moments=True)
         mixing = None
-        cell_map = _padded_cells(cell_map, n_taps, more_moments=True)
     else:
-        # Mixed moments are the pairs of waves, which samples share.
+        # Mixed moments are the pairs of waves, so only samples with the same waves can share code.
+        kernel = _padded_kernel(kernel, kernel.width)
         cell_map = _padded_cells(cell_map, n_taps, more_moments=False)
         mixing, cell_map = split_mixing(kernel, cell_map)
-    gram = None
-    if prediction.gram is not None:
-        gram = _padded_gram(prediction.gram, prediction.n_moments)
-    return replace(prediction, roomy=ExactPrediction(kernel, mixing, cell_map, gram=gram))
+    bands = None
+    if prediction.bands is not None:
+        bands = Bands.whole(kernel, cell_map.cells, prediction.n_moments)
+    return replace(prediction, roomy=ExactPrediction(kernel, mixing, cell_map, bands=bands))
 
 
-def _padded_kernel(kernel: Kernel) -> Kernel:
-    """Give each term's tables room for more strata and periods."""
+def _padded_kernel(kernel: Kernel, width: int) -> Kernel:
+    """Give each term's tables room for more strata and periods, and for `width` dates."""
     n_strata = roomy_size(kernel.n_strata)
     n_periods = roomy_size(kernel.n_periods)
     terms = []
     for term in kernel.terms:
         assert isinstance(term, FactoredTerm)
-        terms.append(term.with_room(n_strata, n_periods))
-    return replace(kernel, terms=tuple(terms), n_strata=n_strata, n_periods=n_periods)
+        terms.append(term.with_room(n_strata, n_periods, width))
+    return replace(kernel, terms=tuple(terms), n_strata=n_strata, n_periods=n_periods, width=width)
 
 
 def _padded_cells(cell_map: CellMap, n_taps: int, more_moments: bool) -> CellMap:
@@ -83,11 +86,3 @@ def _padded_cells(cell_map: CellMap, n_taps: int, more_moments: bool) -> CellMap
 
     weights = None if cell_map.weights is None else padded(cell_map.weights, "constant")
     return CellMap(jax.tree.map(padded, cell_map.cells), weights)
-
-
-def _padded_gram(gram: Gram, n_moments: int) -> Gram:
-    """Add rows that point one past the last moment, and so have no weight."""
-    added_rows = (0, roomy_size(len(gram.date)) - len(gram.date))
-    by_lag = np.pad(gram.by_lag, (added_rows, (0, 0)), constant_values=n_moments)
-    by_date = np.pad(gram.by_date, (added_rows, (0, 0)), constant_values=n_moments)
-    return Gram(np.pad(gram.stratum, added_rows), np.pad(gram.date, added_rows), by_lag, by_date)
