@@ -1,5 +1,10 @@
-"""`describe` on a million people in 30 years, against reading them from one Parquet file."""
+"""`describe` on a million people in 30 years, against reading them from one Parquet file.
 
+Both run on one core.
+"""
+
+import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -27,4 +32,6 @@ def rows(people=1_000_000, years=30):
 
 
 if __name__ == "__main__":
+    if sys.platform == "linux":  # before any threads start, so that they inherit it
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     main(rows)

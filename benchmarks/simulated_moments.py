@@ -2,8 +2,11 @@
 
 Both sides do the same job with no start: they search on 24,000 people, polish on 250,000, and judge
 the estimate on 16 fresh simulations and two fresh Jacobians. An answer counts if its squared
-relative gaps add up to at most .005 on a fresh million people.
+relative gaps add up to at most .005 on a fresh million people. Both run on one core.
 """
+
+import os
+import sys
 
 import numpy as np
 from harness import Row, compiled_and_timed, main, timed
@@ -73,15 +76,17 @@ def rows():
     import jaxcov
 
     compiling, ours, params = compiled_and_timed(
-        lambda: jaxcov.fit("kmv", targets=KMV_TARGETS, method="smm").params
+        lambda: jaxcov.fit("kmv", targets=KMV_TARGETS, method="smm").params, repeats=1
     )
-    theirs, x = timed(baseline, repeats=3)
+    theirs, x = timed(baseline)
     fresh = random_numbers(99, 10**6)
     left = [float((gaps(each, *fresh) ** 2).sum()) for each in (params, x)]
-    note = f"no start; on a fresh million, gaps of {left[0]:.4f} against {left[1]:.4f}"
+    note = f"one core, no start; on a fresh million, gaps of {left[0]:.4f} against {left[1]:.4f}"
     title = "`kmv` by simulated moments"
     return [Row(title, theirs, ours, max(left) <= GOOD, 5, compiling=compiling, note=note)]
 
 
 if __name__ == "__main__":
+    if sys.platform == "linux":  # before JAX starts, so that its threads inherit it
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     main(rows)
