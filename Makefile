@@ -4,8 +4,10 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 
 # These tests spend their time compiling, which is twice as quick without optimisation.
 QUICKLY := JAX_DISABLE_MOST_OPTIMIZATIONS=1 JAX_TRACEBACK_IN_LOCATIONS_LIMIT=0 $(PYTEST) -m "not slow"
 SLOW ?= slow
+CUDA ?= /usr/local/cuda
+CUDA_VENV ?= .venv-cuda
 
-.PHONY: demo check test test-slow lint benchmarks coverage check-install check-lowest check-newest
+.PHONY: demo check test test-slow lint benchmarks coverage check-gpu check-install check-lowest check-newest
 
 demo: .venv/installed
 	$(BIN)/jaxcov fit example:wagepan --model ar --bootstrap 1000
@@ -35,6 +37,12 @@ benchmarks: .venv/installed-dev
 coverage: .venv/installed
 	$(BIN)/python benchmarks/intervals.py --write --data $(DATA)
 
+# Compiles the kernels for a GPU, with none present. CARD is XLA's description of one, in a file.
+check-gpu: $(CUDA_VENV)/installed
+	$(if $(CARD),,$(error Name the card's file, as in: make check-gpu CARD=h100.txtpb))
+	JAXCOV_CARD=$(CARD) JAX_PLATFORMS=cpu XLA_FLAGS=--xla_gpu_cuda_data_dir=$(CUDA) \
+		PYTHONPATH=src $(CUDA_VENV)/bin/pytest -v -s tests/runtime/test_cuda.py
+
 # A wheel, and an install from git, must each run the demo and the tutorial from another folder.
 check-install: .venv/installed-dev
 	bash .ci/check-install $(CURDIR)/$(BIN)/python
@@ -53,3 +61,8 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch .venv/installed $@
+
+$(CUDA_VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(CUDA_VENV)
+	$(CUDA_VENV)/bin/python -m pip install --quiet --editable ".[bayes]" "jax[cuda13-local]" hypothesis pytest
+	touch $@

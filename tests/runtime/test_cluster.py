@@ -4,6 +4,9 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster
@@ -11,6 +14,7 @@ from distributed import Client, LocalCluster
 from jaxcov import JaxcovError
 from jaxcov.errors import option, spelling_options
 from jaxcov.runtime import cluster as module
+from jaxcov.runtime import devices
 from jaxcov.runtime.cluster import map_on_cluster
 
 PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
@@ -114,6 +118,24 @@ def test_workers_on_one_host_take_the_cards_in_turn(tmp_path):
     for worker, _ in workers[:1] + workers[2:]:
         worker.communicate("\n")
     assert [card for _, card in workers] == ["0 0", "1 1", "2 2", "0 0", "1 1"]
+
+
+@pytest.mark.parametrize(("platform", "together"), [("gpu", False), ("cpu", True)])
+def test_a_workers_threads_take_turns_on_a_card(platform, together, monkeypatch):
+    both = threading.Barrier(2)
+
+    def meets_the_other(*_):
+        try:
+            both.wait(timeout=30 if together else 0.3)
+        except threading.BrokenBarrierError:
+            return False
+        return True
+
+    monkeypatch.setattr(devices, "find_devices", lambda _: [SimpleNamespace(platform=platform)])
+    monkeypatch.setattr(devices, "run_chunk", meets_the_other)
+    with ThreadPoolExecutor(2) as threads:
+        met = threads.map(partial(devices._on_worker, None, None, 1, None), [0, 1])
+    assert [value for _, value in met] == [together, together]
 
 
 def test_clusters_and_progress_need_no_jax():

@@ -39,10 +39,10 @@ def private_folder(folder: Path | None) -> Path | None:
 
     The cache holds code that will be run, so nobody else may be able to write to it.
     """
-    import platformdirs
-
     try:
         if folder is None:
+            import platformdirs
+
             folder = platformdirs.user_cache_path("jaxcov", appauthor=False)
         if folder.parts[:1] == ("~",):  # this user has no home
             return None

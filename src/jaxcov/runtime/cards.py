@@ -5,7 +5,8 @@ import os
 import platform
 import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
@@ -24,6 +25,7 @@ class _OnPlatform(Protocol):
 _Device = TypeVar("_Device", bound=_OnPlatform)
 
 _claiming = threading.Lock()
+_using_card = threading.Lock()
 # This process's number, and the lock that keeps it until the process ends.
 _held: list[tuple[int, "BaseFileLock | None"]] = []
 
@@ -31,6 +33,17 @@ _held: list[tuple[int, "BaseFileLock | None"]] = []
 def leave_room() -> None:
     """Stop JAX from taking 75% of every card. Call it before JAX starts."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+@contextmanager
+def turn_on_device(devices: Sequence[_Device]) -> Iterator[_Device]:
+    """Yield this worker's device. Its threads take turns on a card, since one chunk may fill it."""
+    device = own_device(devices)
+    if device.platform == "cpu":
+        yield device
+        return
+    with _using_card:
+        yield device
 
 
 def own_device(devices: Sequence[_Device]) -> _Device:

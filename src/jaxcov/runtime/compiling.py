@@ -20,7 +20,9 @@ from jaxcov.runtime.precision import current_device, in_float64
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_OPTIONS: CompilerOptions = {
+# Triton's matrix products are for low precision, and XLA fails to tile some of ours with them.
+_ON_GPU: CompilerOptions = {"xla_gpu_enable_triton_gemm": False}
+_OPTIONS: CompilerOptions = _ON_GPU | {
     # XLA's older CPU code generator compiles our kernels in under half the time. They run as fast.
     "xla_cpu_use_fusion_emitters": False,
     # Whole replicates fill the cores. Splitting their small products as well only adds waiting.
@@ -28,7 +30,7 @@ _OPTIONS: CompilerOptions = {
     # XLA would compile in 32 parts, and each has a cost of its own.
     "xla_cpu_parallel_codegen_split_count": min(usable_cores(), 32),
 }
-_FOR_DRAWS: CompilerOptions = {
+_FOR_DRAWS: CompilerOptions = _ON_GPU | {
     # Random numbers are long runs of plain arithmetic, which the newer one does faster when wide.
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
@@ -135,9 +137,15 @@ def _compiled_with(options: CompilerOptions, function: _Function, light: bool = 
 
 def _split(arguments: tuple[object, ...]) -> tuple[_Static, list[Array | np.ndarray]]:
     leaves, structure = jax.tree.flatten(arguments)
-    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-    return _Static(structure, others), arrays
+    others: list[object] = []
+    arrays = []
+    for leaf in leaves:
+        if eqx.is_array(leaf):
+            others.append(None)
+            arrays.append(leaf)
+        else:
+            others.append(leaf)
+    return _Static(structure, tuple(others)), arrays
 
 
 @dataclass(eq=False)

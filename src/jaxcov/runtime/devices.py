@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Int, UInt32
 
 from jaxcov.errors import JaxcovError, option, require_choice
-from jaxcov.runtime.cards import own_device
+from jaxcov.runtime.cards import turn_on_device
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.cluster import as_finished_on_cluster
 from jaxcov.runtime.hardware import Hardware
@@ -103,7 +103,8 @@ def run_on_cluster(
 def _on_worker(
     task: Task, data: object, size: int, device: str | None, numbers: Numbers
 ) -> tuple[Numbers, Rows]:
-    return numbers, run_chunk(task, data, numbers, size, own_device(find_devices(device)))
+    with turn_on_device(find_devices(device)) as own:
+        return numbers, run_chunk(task, data, numbers, size, own)
 
 
 @in_float64

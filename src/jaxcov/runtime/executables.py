@@ -29,7 +29,7 @@ CompilerOptions = dict[str, bool | int | str]
 _LIBRARIES = ("blackjax", "equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 _log = logging.getLogger("jaxcov")
 _unknown: set[str] = set()  # options that this XLA does not have
-_failed: set[Path] = set()  # folders that we have said so of
+_failed: set[Path | None] = set()  # folders that we have said so of
 
 
 class _Route(NamedTuple):
@@ -50,7 +50,9 @@ def executable(
 
     `identity` tells this program from all others in this version of the package, if any text can.
     """
-    folder = cache_folder()
+    folder = None
+    with _reporting_failure(None):
+        folder = cache_folder()
     if folder is None:
         return _compile(lower(), options)
     target = _target(device, options)
@@ -99,8 +101,8 @@ def _target(device: jax.Device, options: CompilerOptions) -> tuple[object, ...]:
 
 
 @contextlib.contextmanager
-def _reporting_failure(folder: Path) -> Iterator[None]:
-    """Go on after a full disk, or a device whose code cannot be stored, and say so once."""
+def _reporting_failure(folder: Path | None) -> Iterator[None]:
+    """Go on after a full disk, a missing package or code that cannot be stored. Say so once."""
     try:
         yield
     except Exception as error:

@@ -11,8 +11,10 @@ from typing import NamedTuple
 from jax import Device
 
 from jaxcov.errors import JaxcovError
-from jaxcov.runtime.memory import GB, SHARE_OF_A_STEP, budget, require_memory
+from jaxcov.runtime.memory import GB, SHARE_OF_A_STEP, budget, chosen_budget, require_memory
 from jaxcov.runtime.precision import current_device
+
+_SMALL_CARD = 8 * GB  # assumed of a card that does not tell its memory, unless a budget is set
 
 
 class Hardware(NamedTuple):
@@ -24,7 +26,9 @@ class Hardware(NamedTuple):
     def of(cls, device: Device) -> "Hardware":
         if device.platform == "cpu":
             return cls(None)
-        return cls(device.memory_stats()["bytes_limit"])
+        # Some of JAX's allocators keep no statistics.
+        statistics = device.memory_stats() or {}
+        return cls(statistics.get("bytes_limit") or chosen_budget() or _SMALL_CARD)
 
 
 _assumed: ContextVar[Hardware | None] = ContextVar("assumed", default=None)

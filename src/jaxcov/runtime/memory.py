@@ -17,11 +17,17 @@ def set_budget(gigabytes: float) -> None:
     os.environ[_VARIABLE] = str(_positive(gigabytes))
 
 
+def chosen_budget() -> int | None:
+    """Return the budget in bytes, if the user has set one."""
+    given = os.environ.get(_VARIABLE)
+    return int(_positive(given) * GB) if given else None
+
+
 def budget() -> int:
     """Return the budget in bytes: by default, half of what this process may use."""
-    given = os.environ.get(_VARIABLE)
-    if given:
-        return int(_positive(given) * GB)
+    chosen = chosen_budget()
+    if chosen is not None:
+        return chosen
     return int(min(usable_memory() // 2, address_space_left()))
 
 
