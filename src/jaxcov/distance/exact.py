@@ -90,7 +90,7 @@ class ExactPrediction(Prediction):
         return Target(np.pad(target.values, padding), np.pad(target.root, padding))
 
     def for_batches(self) -> "ExactPrediction":
-        return replace(self, roomy=None)
+        return self if self.roomy is None else replace(self, roomy=None)
 
     def without_guesses(self) -> "ExactPrediction":
         return replace(self, sketch=None)

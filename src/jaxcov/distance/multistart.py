@@ -1,5 +1,6 @@
 """The best of several starts, for each of a stack of targets."""
 
+import math
 from types import ModuleType
 
 import jax
@@ -19,6 +20,8 @@ from jaxcov.solve.queue import Solution
 RELATIVE_TIE = 1e-7
 # Exact fits have objectives of rounding error alone, which tie within this share of `m'Wm`.
 _EXACT_TIE = 1e-22
+
+_Bounds = tuple[Float[AnyArray, "*boxes k"], Float[AnyArray, "*boxes k"]]  # lower and upper
 
 
 def best_attempt(attempts: Solution, target: Target, xp: ModuleType) -> Int[AnyArray, ""]:
@@ -42,18 +45,24 @@ def tie_margin(objective: Float[AnyArray, ""], target: Target) -> Float[AnyArray
 def best_of(
     solver: Solver,
     targets: Target,
-    starts: Float[Array, "#targets starts k"],
+    starts: Float[Array, "#targets *boxes starts k"],
     count: Int[Array, ""],
+    bounds: _Bounds | None = None,
 ) -> Solution:
-    """Solve the first `count` targets from each of their starts, and keep each one's best."""
-    n_starts = starts.shape[1]
-    total = len(targets.values) * n_starts
+    """Solve the first `count` targets from each of their starts, and keep each one's best.
+
+    Under a stack of `bounds`, each target has starts and a best within each of those boxes.
+    """
+    if bounds is None:
+        bounds = (solver.lower, solver.upper)
+    per_target = starts.shape[1:-1]
+    size = solver.capacity
     attempts = []
     # The queue always has the solver's own size, so it is compiled once.
-    for first in range(0, total, solver.capacity):
-        queue = _queue(targets, starts, count, np.array(first), solver.capacity)
-        attempts.append(solver.run(*queue))
-    return _best(attempts, targets, n_starts)
+    for first in range(0, len(targets.values) * math.prod(per_target), size):
+        queue, (lower, upper) = _queue(targets, starts, bounds, count, np.array(first), size)
+        attempts.append(solver.run(*queue, lower=lower, upper=upper))
+    return _best(attempts, targets, per_target)
 
 
 @compiling.kernel
@@ -71,30 +80,37 @@ def with_first(
 @compiling.kernel
 def _queue(
     targets: Target,
-    starts: Float[Array, "#targets starts k"],
+    starts: Float[Array, "#targets *boxes starts k"],
+    bounds: _Bounds,
     count: Int[Array, ""],
     first: Int[AnyArray, ""],
     size: int,
-) -> tuple[Target, Float[Array, "size k"], Int[Array, ""]]:
+) -> tuple[tuple[Target, Float[Array, "size k"], Int[Array, ""]], _Bounds]:
     """Take `size` pairs of a target and a start, from pair `first` on, and count the real ones."""
-    n_starts = starts.shape[1]
-    target, start = jnp.divmod(first + jnp.arange(size), n_starts)
+    n_starts, k = starts.shape[-2:]
+    starts = starts.reshape(len(starts), -1, k)
+    per_target = starts.shape[1]
+    target, start = jnp.divmod(first + jnp.arange(size), per_target)
     own_targets = jax.tree.map(lambda leaf: leaf.at[target].get(mode="clip"), targets)
     own_starts = starts.at[target, start].get(mode="clip")
-    n_real = jnp.clip(count * n_starts - first, 0, size)
-    return own_targets, own_starts, n_real
+    own_bounds = jax.tree.map(lambda limit: limit.reshape(-1, k)[start // n_starts], bounds)
+    n_real = jnp.clip(count * per_target - first, 0, size)
+    return (own_targets, own_starts, n_real), own_bounds
 
 
 @compiling.kernel
-def _best(attempts: list[Solution], targets: Target, n_starts: int) -> Solution:
-    """Regroup the queues' solutions by target, and choose each target's best."""
+def _best(attempts: list[Solution], targets: Target, per_target: tuple[int, ...]) -> Solution:
+    """Regroup the queues' solutions by target and box, and choose the best of each."""
+    shape = (len(targets.values), *per_target)
 
-    def by_target(*parts: Array) -> Array:
-        whole = jnp.concatenate(parts)[: len(targets.values) * n_starts]
-        return whole.reshape(-1, n_starts, *whole.shape[1:])
+    def regrouped(*parts: Array) -> Array:
+        whole = jnp.concatenate(parts)[: math.prod(shape)]
+        return whole.reshape(*shape, *whole.shape[1:])
 
     def choose(own: Solution, target: Target) -> Solution:
+        if own.status.ndim > 1:
+            return jax.vmap(choose, (0, None))(own, target)
         best = best_attempt(own, target, jnp)
         return jax.tree.map(lambda leaf: leaf[best], own)
 
-    return jax.vmap(choose)(jax.tree.map(by_target, *attempts), targets)
+    return jax.vmap(choose)(jax.tree.map(regrouped, *attempts), targets)

@@ -153,22 +153,8 @@ class Solver(eqx.Module):
         prediction = self.prediction.for_batches()
         if self.conditions is None:
             return solve(prediction, queue, self.settings, lanes, self.large)
-
-        # Conditions are penalties, which get firmer in each round until they are met.
         penalized = Penalized(prediction, self.conditions)
-        tolerance = self.settings.tolerance
-        state = _first_round(self.conditions, queue.start, goal, queue.n_problems)
-        for next_firmness in (*ROUNDS[1:], ROUNDS[-1]):
-            this_round = queue._replace(data=(queue.data, state.penalty), start=state.best.x)
-            order, pending = _unsolved(state.final, this_round)
-            found = solve(penalized, pending, self.settings, lanes, self.large)
-            firmness = np.array(next_firmness)
-            state = _next_round(
-                self.conditions, state, found, order, queue.data, firmness, tolerance
-            )
-            if _known_to_be_all(state.final):
-                break
-        return state.best
+        return _in_rounds(penalized, queue, goal, self.settings, lanes, self.large)
 
     def from_starts(
         self,
@@ -279,7 +265,33 @@ class _Round(NamedTuple):
     penalty: Penalty
 
 
-@compiling.kernel
+@compiling.light_kernel
+def _in_rounds(
+    problem: Penalized, queue: Queue, goal: Goal | None, settings: Settings, lanes: int, large: bool
+) -> Solution:
+    """Solve under conditions, whose penalties get firmer in each round until they are met."""
+    conditions = problem.conditions
+    next_firmness = jnp.array([*ROUNDS[1:], ROUNDS[-1]])
+
+    def goes_on(loop: tuple[Array, _Round]) -> Bool[Array, ""]:
+        number, state = loop
+        return (number < len(ROUNDS)) & ~state.final.all()
+
+    def one_round(loop: tuple[Array, _Round]) -> tuple[Array, _Round]:
+        number, state = loop
+        this_round = queue._replace(data=(queue.data, state.penalty), start=state.best.x)
+        order, pending = _unsolved(state.final, this_round)
+        found = solve(problem, pending, settings, lanes, large)
+        following = _next_round(
+            conditions, state, found, order, queue.data, next_firmness[number], settings.tolerance
+        )
+        return number + 1, following
+
+    first = _first_round(conditions, queue.start, goal, queue.n_problems)
+    _, last = jax.lax.while_loop(goes_on, one_round, (jnp.array(0), first))
+    return last.best
+
+
 def _first_round(
     conditions: Conditions,
     x: Float[AnyArray, "problems k"],
@@ -294,7 +306,6 @@ def _first_round(
     return _Round(unsolved, is_padding, jax.vmap(conditions.first)(x, goal))
 
 
-@compiling.kernel
 def _next_round(
     conditions: Conditions,
     old: _Round,

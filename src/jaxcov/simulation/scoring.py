@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -20,8 +19,11 @@ from jaxcov.inference.functions import Nulls, null_of
 from jaxcov.inference.trials import Scores
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.expressions import parse_restrictions
+from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.checkpoint import Rows
+
+_ByHypothesis = Float[AnyArray, "hypotheses coordinates"]
 
 
 class Hypotheses(NamedTuple):
@@ -31,23 +33,32 @@ class Hypotheses(NamedTuple):
     nulls: Nulls
     solver: Solver
     # The large-sample estimate, moved to meet each hypothesis, and the bounds that hold it there.
-    starts: Float[AnyArray, "hypotheses coordinates"]
-    lower: Float[AnyArray, "hypotheses coordinates"]
-    upper: Float[AnyArray, "hypotheses coordinates"]
+    starts: _ByHypothesis
+    lower: _ByHypothesis
+    upper: _ByHypothesis
 
     def restricted_fits(
         self, targets: Target, estimates: Float[Array, "chunk coordinates"], count: Int[Array, ""]
     ) -> Float[Array, "chunk hypotheses coordinates"]:
         """Fit each replicate under each hypothesis, from its own estimate and from the start."""
         has_inequalities = len(self.solver.settings.floor) > 0
-        fits = []
-        for start, lower, upper in zip(self.starts, self.lower, self.upper, strict=True):
-            starts = with_first(estimates, start[None], lower, upper)
-            if has_inequalities and self.nulls.functions is None:
-                starts = starts[:, 1:]  # moving one value may break a polynomial's constraint
-            solver = replace(self.solver, lower=lower, upper=upper)
-            fits.append(best_of(solver, targets, starts, count).x)
-        return jnp.stack(fits, axis=1)
+        # Moving one value of an estimate may break a polynomial's constraint.
+        from_estimates = not has_inequalities or self.nulls.functions is not None
+        bounds = (self.lower, self.upper)
+        starts = self.starts[None, :, None]
+        if from_estimates:
+            starts = _with_estimates(estimates, self.starts, *bounds)
+        return best_of(self.solver, targets, starts, count, bounds).x
+
+
+@compiling.kernel
+def _with_estimates(
+    estimates: Float[Array, "chunk coordinates"],
+    starts: _ByHypothesis,
+    lower: _ByHypothesis,
+    upper: _ByHypothesis,
+) -> Float[Array, "chunk hypotheses 2 coordinates"]:
+    return jax.vmap(with_first, (None, 0, 0, 0), 1)(estimates, starts[:, None], lower, upper)
 
 
 def hypotheses(
