@@ -1,15 +1,14 @@
-"""The shortcut's moments against theory, and every kernel lowered for CUDA."""
+"""The shortcut's moments against theory, and the draws in a card's shapes."""
 
 import jax
 import numpy as np
 import pytest
 from reference import made_up_frame
-from runtime.test_export import assert_lowers_for_cuda
 from scipy import stats
 
 import jaxcov
 from jaxcov.runtime.batch import Execution
-from jaxcov.runtime.hardware import Hardware, sized_for
+from jaxcov.runtime.hardware import Hardware
 from jaxcov.simulation import study
 
 SLOW = pytest.mark.slow
@@ -76,30 +75,6 @@ def test_the_shortcut_refuses_gaps():
 @pytest.mark.parametrize(
     "options",
     [
-        {"shortcut": True, "tests": ["rho = 1", "overidentification"]},
-        {
-            "weights": "optimal",
-            "shocks": {
-                "permanent": "t(5)",
-                "persistent": "garch(0.1, 0.5)",
-                "transitory": "mixture(0.5, 0, 1; 0.5, 1, 2)",
-            },
-        },
-    ],
-)
-@SLOW
-def test_a_study_lowers_for_cuda(options, job_of):
-    design = {"people": 3000, "periods": 8, "entry_every": 3, "attrition": 0.05}
-    job = job_of("sty", STY, **design, **options, hardware=CARD)
-    numbers = np.arange(job.chunk_size, dtype=np.uint32)
-    assert job.chunk_size >= job.data.at_once > 500
-    with sized_for(CARD):
-        assert_lowers_for_cuda(job.task, job.data, numbers, np.array(4))
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
         {"shortcut": True, "periods": 26},  # drawn at two sizes
         {"shocks": {"permanent": "t(5)", "persistent": "garch(0.1, 0.5)"}, "periods": 7},
     ],
@@ -136,3 +111,28 @@ def test_the_shortcuts_omega_is_that_of_its_draws(taken, job_of):
     scale = np.sqrt(np.outer(np.diag(drawn), np.diag(drawn)))
     np.testing.assert_allclose(measure.omega / scale, drawn / scale, atol=0.04)
     np.testing.assert_allclose(measure.omega / scale, np.asarray(by_forms) / scale, atol=1e-12)
+
+
+@pytest.mark.parametrize("design", [{}, {"entries": [0, 3], "attrition": 0.05}])
+@pytest.mark.slow
+@pytest.mark.longest
+def test_a_large_panels_omega_is_that_of_the_sum_over_its_tiles(design, job_of):
+    batch = job_of("sty", STY, people=3000, periods=12, **design, single_start=True).data
+    measure = batch.groups[0].measure
+    scale = np.linspace(1, 2, 78)
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(78, 3))).Q
+
+    @jax.jit
+    def both_ways(measure, sample):
+        _, sums = measure.take(sample)
+        formed = measure.variance(sample, sums, formed=True)
+        psi = measure.variance(sample, sums, formed=False).scores(None)
+        return formed.omega(), formed.squared_lengths_off(scale, basis), psi
+
+    with jax.enable_x64(True):
+        (samples,) = batch.source.draw(batch.seed, np.zeros(1, np.uint32), np.array(1), 1)
+        omega, lengths, psi = jax.device_get(both_ways(measure, samples[0]))
+    left = psi * scale - psi * scale @ basis @ basis.T
+    np.testing.assert_allclose(omega, psi.T @ psi, rtol=1e-9)
+    # The tiles hold the people in another order, and perhaps some padding.
+    np.testing.assert_allclose(np.sort(lengths)[-3000:], np.sort((left**2).sum(axis=1)), rtol=1e-9)

@@ -23,6 +23,7 @@ from jaxcov.runtime.memory import how_many
 _BATCH_BYTES = 2**23
 # and no more than this, so that a long stack is shared among the cores.
 _MOST_IN_BATCH = 16
+_FEW_ENTRIES = 2**11  # of a Jacobian
 
 
 class Expansion(NamedTuple):
@@ -102,7 +103,7 @@ class Derivatives(NamedTuple):
         """Call `function(prediction, target, *arguments, row)` for each row of the stack."""
         shared = (self.prediction, self.padded, *arguments)
         if xp is jnp:
-            return jax.lax.map(partial(function, *shared), stack)
+            return _each(self.prediction, partial(function, *shared), stack)
         size = how_many(8 * self.prediction.entries, within=_BATCH_BYTES, most=_MOST_IN_BATCH)
         return map_batches(partial(_first_points, function.__name__, shared), stack, size)
 
@@ -148,7 +149,14 @@ def _along(
     """Return `G` at one point times each of its directions."""
     x, directions = point
     _, jacobian_times = jax.linearize(partial(prediction.fitted, data=target), x)
-    return jax.lax.map(jacobian_times, directions)
+    return _each(prediction, jacobian_times, directions)
+
+
+def _each(prediction: Prediction, function: Callable[[PyTree], PyTree], stack: PyTree) -> PyTree:
+    """Map in a kernel. A small model takes all the rows at once, or the loop would cost most."""
+    if prediction.entries <= _FEW_ENTRIES:
+        return jax.vmap(function)(stack)
+    return jax.lax.map(function, stack)
 
 
 # By name, since a function among a kernel's arguments would keep it out of the cache on disk.

@@ -17,7 +17,7 @@ from jaxcov.errors import option
 from jaxcov.inference.findings import HypothesisTest, chi_squared_test
 from jaxcov.inference.small_samples import FEW_GROUPS, cluster_shares, seen_share
 from jaxcov.inference.whitening import inverse_root
-from jaxcov.moments.tile_influence import Complement, FormedOmega
+from jaxcov.moments.formed_omega import FormedOmega
 from jaxcov.moments.variance import OmegaFactor, SamplingVariance
 from jaxcov.runtime.arrays import AnyArray
 
@@ -37,14 +37,6 @@ _MANY_COHORTS = 5
 
 # `tr A` and `tr A^2`, as `WeightedTest` defines them.
 _Traces = tuple[Float[AnyArray, ""], Float[AnyArray, ""]]
-
-
-class ResidualSpace(NamedTuple):
-    """Where the test's weighted residuals lie: off the directions in which the model can move."""
-
-    root: WeightRoot  # of the test's weights
-    span: Span  # of the Jacobian under those weights, at one estimate
-    complement: Complement | None  # if the traces can come from a `FormedOmega`
 
 
 class WeightedTest(NamedTuple):
@@ -83,31 +75,27 @@ class WeightedTest(NamedTuple):
         gain = np.sqrt(people / np.maximum(degrees, 1))
         return self._replace(informative=np.ones(len(people)), gain=gain)
 
-    def residual_space(
-        self, jacobian: Float[AnyArray, "moments k"], root: WeightRoot, xp: ModuleType
-    ) -> ResidualSpace:
-        """Find the space at an estimate with this `jacobian`, whose fit had the weights `root`."""
-        if self.root is not None:
-            root = self.root
-        root = root * self.informative
-        span = Span.of(whiten(root, jacobian), xp)
-        complement = None
-        if self.probes is None and root.ndim == 1:
-            complement = Complement(self.gain * root, span.basis)
-        return ResidualSpace(root, span, complement)
+    def is_exact_in_omega(self, root: WeightRoot) -> bool:
+        """Say whether a `FormedOmega` gives the traces cheaply, for a fit with these weights."""
+        return self.probes is None and (self.root is not None or root.ndim == 1)
 
     def sums(
         self,
-        space: ResidualSpace,
+        jacobian: Float[AnyArray, "moments k"],
+        fit_root: WeightRoot,
         residuals: Float[AnyArray, " moments"],
         variance: SamplingVariance,
         xp: ModuleType,
     ) -> Float[AnyArray, " 4"]:
-        """Return the squared length, `tr A`, `tr A^2`, and the residuals' number of dimensions."""
-        root, span, complement = space
+        """Return the squared length, `tr A`, `tr A^2`, and the residuals' number of dimensions.
+
+        The weighted residuals lie off the directions in which the model can move.
+        """
+        root = (fit_root if self.root is None else self.root) * self.informative
+        span = Span.of(whiten(root, jacobian), xp)
         unexplained = span.off(whiten(root, residuals))
-        if complement is not None and isinstance(variance, FormedOmega):
-            trace, trace_of_square = _traces_from_omega(variance, *complement)
+        if self.is_exact_in_omega(fit_root) and isinstance(variance, FormedOmega):
+            trace, trace_of_square = _traces_from_omega(variance, self.gain * root, span.basis)
         else:
             trace, trace_of_square = self._traces(variance, root, span, xp)
         squared_length = unexplained @ unexplained
@@ -144,6 +132,8 @@ def _traces_from_omega(
     sum of squared entries,
 
         tr A = tr S - tr Q'SQ,    tr A^2 = |S|^2 - 2 |Q'S|^2 + |Q'SQ|^2.
+
+    Each unit's own term in the second is left out. It is the square of its part in the first.
     """
     omega = variance.matrix
     weights = scale**2
@@ -154,16 +144,28 @@ def _traces_from_omega(
         weights @ omega**2 @ weights - 2 * (one_side**2 @ weights).sum() + (both_sides**2).sum()
     )
     trace = weights @ omega.diagonal() - both_sides.trace()
-    return trace, trace_of_square - variance.own
+    own = variance.squared_lengths_off(scale, basis)
+    return trace, trace_of_square - own @ own
+
+
+def weighted_statistic(
+    sums: Float[np.ndarray, "*stack 4"],
+) -> tuple[Float[np.ndarray, "*stack"], Float[np.ndarray, "*stack"]]:
+    """Turn `WeightedTest.sums` into a chi-square, and its `(tr A)^2 / tr A^2` degrees of freedom.
+
+    Both are NaN if the moments' sampling error shows in no direction.
+    """
+    squared_length, trace, trace_of_square, n_dimensions = np.moveaxis(sums, -1, 0)
+    is_defined = (n_dimensions > 0) & (trace > 0) & (trace_of_square > 0)
+    scale = trace / np.where(is_defined, trace_of_square, np.nan)
+    return squared_length * scale, trace * scale
 
 
 def weighted_outcome(sums: Float[np.ndarray, " 4"]) -> HypothesisTest:
-    """Turn `WeightedTest.sums` into a chi-square on `(tr A)^2 / tr A^2` degrees of freedom."""
-    squared_length, trace, trace_of_square, n_dimensions = sums
-    if not (n_dimensions > 0 and trace > 0 and trace_of_square > 0):
+    statistic, df = map(float, weighted_statistic(sums))
+    if np.isnan(df):
         return HypothesisTest(NAME, note="The moments' sampling error shows in no direction.")
-    statistic = squared_length * trace / trace_of_square
-    return chi_squared_test(NAME, statistic, trace**2 / trace_of_square)
+    return chi_squared_test(NAME, statistic, df)
 
 
 def weighted_cost(problem: Problem) -> float:
@@ -201,9 +203,9 @@ def weighted_test(estimate: Estimate, *, at_any_cost: bool) -> HypothesisTest:
         return HypothesisTest(
             NAME, note="It is slow at this size; call result.overidentification()."
         )
+    variance = problem.moments.known_variance()
     test = WeightedTest.of(problem)
-    space = test.residual_space(estimate.jacobian(), problem.target.root, np)
-    sums = test.sums(space, estimate.residuals, problem.moments.known_variance(), np)
+    sums = test.sums(estimate.jacobian(), problem.target.root, estimate.residuals, variance, np)
     found = weighted_outcome(sums)
     n_cohorts = len(np.unique(problem.covariances.index.group))
     if n_cohorts < _MANY_COHORTS or found.p_value is None or found.p_value < 0.05:

@@ -18,6 +18,7 @@ from jaxcov.distance.reweighting import Reweighting
 from jaxcov.distance.small_cells import FEW_PEOPLE, SmallCells
 from jaxcov.inference.small_samples import cluster_shares, jackknife_factors
 from jaxcov.inference.trials import LARGE_SAMPLE
+from jaxcov.moments.formed_omega import FormedOmega
 from jaxcov.moments.variance import Further, GivenOmega, OmegaFactor, SamplingVariance, UnitWork
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import linear_algebra
@@ -184,6 +185,9 @@ class RobustVariance(NamedTuple):
         work = jax.tree_util.Partial(unit_sums, self.unit_gain, reweighting, all_cells.shape[:2])
         sums = variance.over_units(matrix, work, further)
         df = degrees_of_freedom(sums, self.n_units, self.most_df, xp)
+        if isinstance(variance, FormedOmega) and reweighting is None and self.unit_gain is None:
+            # The same numbers. Where no degrees of freedom are read, a kernel then skips the units.
+            sums = sums._replace(products=large_cells @ variance.matrix @ large_cells.mT)
         if reweighting is None:
             return Spread(sums.products, df, bias=xp.zeros_like(df))
         mean = sums.scores / self.n_units

@@ -6,18 +6,18 @@ A fit, a likelihood and each replicate of a study hand their `Evidence` to the o
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcov.inference.findings import Constraints, Estimates, HypothesisTest
 from jaxcov.inference.identification import (
+    Geometries,
     Identification,
-    active_constraints,
-    analyse,
+    Members,
     analyse_each,
     by_active_constraints,
     listed_floor,
@@ -36,6 +36,7 @@ Directions = Float[np.ndarray, "coordinates k"]
 # The derivatives of some functions of the parameters in those directions.
 Responses = Float[np.ndarray, "functions k"]
 DegreesOfFreedom = Float[np.ndarray, " functions"]
+_Marks = Bool[np.ndarray, "*stack coordinates"]
 
 
 class Evidence(NamedTuple):
@@ -51,6 +52,14 @@ class Evidence(NamedTuple):
     df: Callable[[Directions, Responses], DegreesOfFreedom | None] = lambda *_: None
     # Newey's test of the model, if it may move in these directions.
     test: Callable[[Directions], HypothesisTest | None] = lambda _: None
+
+
+class Minima(NamedTuple):
+    """The arrays of `Evidence`, for a stack of samples."""
+
+    x: Float[np.ndarray, "stack coordinates"]
+    factor: Float[np.ndarray, "stack rows coordinates"]
+    gradient: Float[np.ndarray, "stack coordinates"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,32 +92,37 @@ def assess_each(
     With `R R'` the generalised inverse of G'WG and `D` the Jacobian of the listed parameters, the
     sandwich is `(D R) spread(R) (D R)'`.
     """
-    points = np.array([each.x for each in samples]).reshape(-1, len(bound.free))
+    if not samples:
+        return []
+    minima = Minima(
+        x=np.array([each.x for each in samples]),
+        factor=np.array([each.factor for each in samples]),
+        gradient=np.array([each.gradient for each in samples]),
+    )
     names = np.array(bound.names, object)
-    values = bound.listed_values(points).tolist()
+    values = bound.listed_values(minima.x).tolist()
+    derivatives = bound.listed_derivative(minima.x[:, None])
+    floor = listed_floor(bound, variance)
     assessments = {}
-    for group in by_active_constraints(bound, points, variance):
-        active = active_constraints(bound, points[group[0]], variance)
-        constraints = None
-        if bound.constrained:
-            binding = np.isin(bound.listed, names[active.any(axis=0)])
-            constraints = Constraints(binding, listed_floor(bound, variance))
-        geometries = analyse_each(np.array([samples[i].factor for i in group]), active)
-        derivatives = bound.listed_derivative(points[group, None])
-
-        for i, geometry, derivative in zip(group, geometries, derivatives, strict=True):
+    for members, is_constrained, geometries in _geometries(bound, variance, minima):
+        for place, i in enumerate(members):
             evidence = samples[i]
-            here = _without_false_rank(geometry, evidence.factor, active, evidence.gradient)
+            here = geometries.take(place)
+            constraints = None
+            if bound.constrained:
+                binding = np.isin(bound.listed, names[is_constrained[place]])
+                constraints = Constraints(binding, floor)
+            unidentified, at_bound = _flagged(here, anywhere)
             flags = dict.fromkeys(bound.fixed, "fixed")
-            flags |= dict.fromkeys(names[here.in_flat | anywhere.in_flat], "not identified")
-            flags |= dict.fromkeys(names[here.pinned & ~anywhere.in_flat], "at bound")
-            response = derivative @ here.inverse_root
+            flags |= dict.fromkeys(names[unidentified], "not identified")
+            flags |= dict.fromkeys(names[at_bound], "at bound")
+            response = derivatives[i] @ here.inverse_root
             spread = evidence.spread(here.inverse_root)
             assessments[i] = Assessment(
                 params=dict(zip(bound.listed, values[i], strict=True)),
                 flags=flags,
                 cov=None if spread is None else response @ spread @ response.T,
-                flat=here.flat @ derivative.T,
+                flat=here.flat @ derivatives[i].T,
                 constraints=constraints,
                 geometry=here,
                 df=evidence.df(here.inverse_root, response),
@@ -118,30 +132,75 @@ def assess_each(
     return [assessments[i] for i in sorted(assessments)]
 
 
+def standard_errors(
+    bound: BoundModel,
+    variance: float,
+    anywhere: Identification,
+    minima: Minima,
+    meats: Float[np.ndarray, "stack rows rows"],
+) -> tuple[Float[np.ndarray, "stack listed"], Bool[np.ndarray, "stack listed"]]:
+    """Give only the standard errors of `assess_each`, and its marks of what is at a bound.
+
+    A sample's `Evidence.spread` is `(factor D)' meat (factor D)` for directions `D`. No step goes
+    sample by sample, since a study on a GPU would spend most of its time there.
+    """
+    is_same_name = np.array(bound.names)[:, None] == np.array(bound.listed)
+    derivatives = bound.listed_derivative(minima.x[:, None])
+    variances = np.empty(derivatives.shape[:2])
+    is_flagged = np.empty(variances.shape, bool)
+    is_at_bound = np.empty(variances.shape, bool)
+    for members, _, geometries in _geometries(bound, variance, minima):
+        roots = geometries.inverse_roots
+        influence = (derivatives[members] @ roots) @ (minima.factor[members] @ roots).mT
+        variances[members] = (influence @ meats[members] * influence).sum(axis=2)
+        unidentified, at_bound = _flagged(geometries, anywhere)
+        is_flagged[members] = (unidentified | at_bound) @ is_same_name
+        is_at_bound[members] = at_bound @ is_same_name
+    is_usable = ~is_flagged & ~np.isin(bound.listed, list(bound.fixed)) & (variances >= 0)
+    return np.sqrt(np.where(is_usable, variances, np.nan)), is_at_bound
+
+
+def _flagged(here: Identification | Geometries, anywhere: Identification) -> tuple[_Marks, _Marks]:
+    """Mark the coordinates that are not identified, and those that are at a bound."""
+    return here.in_flat | anywhere.in_flat, here.pinned & ~anywhere.in_flat
+
+
+def _geometries(
+    bound: BoundModel, variance: float, minima: Minima
+) -> Iterator[tuple[Members, _Marks, Geometries]]:
+    """Analyse the minima in groups, and mark the coordinates in the constraints that bind."""
+    for alike, active in by_active_constraints(bound, minima.x, variance):
+        for places, geometries in analyse_each(minima.factor[alike], active):
+            members = alike[places]
+            is_constrained = active[places].any(axis=1)
+            yield members, is_constrained, _without_false_rank(geometries, minima.gradient[members])
+
+
 def geometry_at_minimum(
     factor: Float[np.ndarray, "coordinates coordinates"],
     active: Float[np.ndarray, "constraints coordinates"],
     gradient: Float[np.ndarray, " coordinates"],
 ) -> Identification:
     """Find the directions that the constraints leave open and the moments determine."""
-    return _without_false_rank(analyse(factor, active), factor, active, gradient)
+    ((_, geometries),) = analyse_each(factor[None], active[None])
+    return _without_false_rank(geometries, gradient[None]).take(0)
 
 
 def _without_false_rank(
-    geometry: Identification,
-    factor: Float[np.ndarray, "coordinates coordinates"],
-    active: Float[np.ndarray, "constraints coordinates"],
-    gradient: Float[np.ndarray, " coordinates"],
-) -> Identification:
-    """Drop from `geometry` a direction that only seems to be determined.
+    geometries: Geometries, gradients: Float[np.ndarray, "stack coordinates"]
+) -> Geometries:
+    """Drop from each geometry a direction that only seems to be determined.
 
     A minimum may lie just where the Jacobian loses rank, as at rho = 1 beside growth, or at an MA
     root of 1. The solver only comes near it. What gives it away is a nearly flat direction that
     still seems to explain much of the residuals.
     """
-    if geometry.condition >= _NEARLY_FLAT:
-        explained = abs(gradient @ geometry.inverse_root[:, -1])
-        much = _EXPLAINS_MUCH if geometry.condition < _VERY_FLAT else _EXPLAINS_MUCH_IF_VERY_FLAT
-        if explained > much:
-            return analyse(factor, active, tolerance=2 / geometry.condition)
-    return geometry
+    conditions = geometries.conditions[:, None]
+    if (conditions < _NEARLY_FLAT).all():
+        return geometries
+    along_each = (gradients[:, None] @ geometries.inverse_roots)[:, 0]
+    weakest = geometries.is_determined.sum(axis=1, keepdims=True) - 1
+    explained = np.abs(np.take_along_axis(along_each, weakest, axis=1))
+    much = np.where(conditions < _VERY_FLAT, _EXPLAINS_MUCH, _EXPLAINS_MUCH_IF_VERY_FLAT)
+    is_false = (conditions >= _NEARLY_FLAT) & (explained > much)
+    return replace(geometries, tolerance=np.where(is_false, 2 / conditions, geometries.tolerance))

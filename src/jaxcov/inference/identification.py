@@ -3,8 +3,9 @@
 `G` is the Jacobian, `W` the weighting matrix, and `k` counts the solver's coordinates.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -30,6 +31,7 @@ _GENERIC_ROOT = (0.6, 0.9)
 
 Square = Float[np.ndarray, "k k"]
 Normals = Float[np.ndarray, "constraints k"]
+Members = Int[np.ndarray, " members"]  # of a group, by their places in a stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,51 @@ class Identification:
     def rank(self) -> int:
         """The number of open directions that the moments determine."""
         return self.inverse_root.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Geometries:
+    """A stack of `Identification`s that have as many open directions. Their ranks may differ."""
+
+    # Of the column-scaled Jacobian, largest first, and a direction of length 1 for each.
+    singular_values: Float[np.ndarray, "stack open"]
+    directions: Float[np.ndarray, "stack open k"]
+    pinned: Bool[np.ndarray, "stack k"]
+    lengths: Float[np.ndarray, "stack 1 k"]
+    tolerance: Float[np.ndarray, "stack 1"]  # a smaller share of the largest value counts as 0
+
+    @cached_property
+    def is_determined(self) -> Bool[np.ndarray, "stack open"]:
+        return self.singular_values > self.tolerance * self.singular_values[:, :1]
+
+    @cached_property
+    def inverse_roots(self) -> Float[np.ndarray, "stack k open"]:
+        """Each one's `inverse_root`, and then a column of zeros for each flat direction."""
+        divisors = np.where(self.is_determined, self.singular_values, np.inf)
+        return (self.directions / self.lengths / divisors[..., None]).mT
+
+    @cached_property
+    def in_flat(self) -> Bool[np.ndarray, "stack k"]:
+        flat = self.directions * ~self.is_determined[..., None]
+        # A direction that is flat only to within the tolerance moves every coordinate a little.
+        negligible = np.maximum(1e-6, 30 * self.tolerance)
+        return np.linalg.norm(flat, axis=1) > negligible
+
+    @cached_property
+    def conditions(self) -> Float[np.ndarray, " stack"]:
+        divisors = np.where(self.is_determined, self.singular_values, np.inf)
+        return (self.singular_values[:, :1] / divisors).max(axis=1, initial=1)
+
+    def take(self, i: int) -> Identification:
+        rank = self.is_determined[i].sum()
+        return Identification(
+            inverse_root=self.inverse_roots[i, :, :rank],
+            flat=self.directions[i, rank:] / self.lengths[i] * self.in_flat[i],
+            in_flat=self.in_flat[i],
+            pinned=self.pinned[i],
+            condition=float(self.conditions[i]),
+            lengths=self.lengths[i, 0],
+        )
 
 
 def triangular_factor(gram: Square, gram_in: Callable[[Square], Square]) -> Square:
@@ -78,58 +125,49 @@ def analyse(
 
     `factor' factor` is the curvature, and the rows of `active` are the binding constraints.
     """
-    return analyse_each(factor[None], active, tolerance)[0]
+    ((_, geometries),) = analyse_each(factor[None], active[None], tolerance)
+    return geometries.take(0)
 
 
 def analyse_each(
-    factors: Float[np.ndarray, "stack rows k"], active: Normals, tolerance: float = RANK_TOLERANCE
-) -> list[Identification]:
-    """Analyse a stack of factors under the same constraints."""
+    factors: Float[np.ndarray, "stack rows k"],
+    active: Float[np.ndarray, "stack constraints k"],
+    tolerance: float = RANK_TOLERANCE,
+) -> Iterator[tuple[Members, Geometries]]:
+    """Analyse a stack of factors, in groups that have as many open directions."""
     lengths = np.linalg.norm(factors, axis=1, keepdims=True)
     lengths = np.where(lengths > 0, lengths, 1)
-
-    # The columns of `basis` span the directions that the constraints leave open.
-    basis = np.tile(np.eye(factors.shape[2]), (len(factors), 1, 1))
-    if len(active):
-        normals = active / lengths
-        unit_normals = normals / np.linalg.norm(normals, axis=2, keepdims=True)
-        _, singular_values, directions = np.linalg.svd(unit_normals)
-        n_closed = (singular_values > _REPEATED * singular_values[:, :1]).sum(axis=1)
-        if np.ptp(n_closed) > 0:  # bases of different widths cannot be stacked
-            return [analyse(factor, active, tolerance) for factor in factors]
-        basis = directions[:, n_closed[0] :].mT
-    pinned = np.linalg.norm(basis, axis=2) < _PINNED
-    basis[pinned] = 0
-
-    _, singular_values, directions = np.linalg.svd(factors / lengths @ basis)
-    largest = singular_values.max(axis=1, initial=0, keepdims=True)
-    is_determined = singular_values > tolerance * largest
-    # With fewer rows than open directions, the directions left over are flat.
-    left_over = basis.shape[2] - singular_values.shape[1]
-    is_determined = np.pad(is_determined, ((0, 0), (0, left_over)))
-    ranks = is_determined.sum(axis=1).tolist()
-
-    # Each row of `moves` is one of those directions, in the coordinates.
-    moves = directions @ basis.mT
-    flat_moves = moves * ~is_determined[..., None]
-    # A direction that is flat only to within `tolerance` moves every coordinate a little.
-    negligible = max(1e-6, 30 * tolerance)
-    in_flat = np.linalg.norm(flat_moves, axis=1) > negligible
-    moves /= lengths
-
-    geometries = []
-    for i, rank in enumerate(ranks):
-        kept = singular_values[i, :rank]
-        geometry = Identification(
-            inverse_root=moves[i, :rank].T / kept,
-            flat=moves[i, rank:] * in_flat[i],
-            in_flat=in_flat[i],
-            pinned=pinned[i],
-            condition=float(kept[0] / kept[-1]) if rank else 1.0,
-            lengths=lengths[i, 0],
+    scaled = factors / lengths
+    n_closed, rotations = _closed_first(active / lengths)
+    for count in np.unique(n_closed):
+        members = np.flatnonzero(n_closed == count)
+        # The columns of `basis` span the directions that the constraints leave open.
+        basis = rotations[members, count:].mT
+        pinned = np.linalg.norm(basis, axis=2) < _PINNED
+        basis[pinned] = 0
+        _, singular_values, directions = np.linalg.svd(scaled[members] @ basis)
+        # With fewer rows than open directions, the directions left over are flat.
+        left_over = basis.shape[2] - singular_values.shape[1]
+        geometries = Geometries(
+            singular_values=np.pad(singular_values, ((0, 0), (0, left_over))),
+            directions=directions @ basis.mT,
+            pinned=pinned,
+            lengths=lengths[members],
+            tolerance=np.full((len(members), 1), tolerance),
         )
-        geometries.append(geometry)
-    return geometries
+        yield members, geometries
+
+
+def _closed_first(
+    normals: Float[np.ndarray, "stack constraints k"],
+) -> tuple[Int[np.ndarray, " stack"], Float[np.ndarray, "stack k k"]]:
+    """Count the directions that the normals close. They are the first rows of each rotation."""
+    n_points, n_constraints, k = normals.shape
+    if n_constraints == 0:
+        return np.zeros(n_points, int), np.broadcast_to(np.eye(k), (n_points, k, k))
+    lengths = np.linalg.norm(normals, axis=2, keepdims=True)
+    _, singular_values, rotations = np.linalg.svd(normals / np.where(lengths > 0, lengths, 1))
+    return (singular_values > _REPEATED * singular_values[:, :1]).sum(axis=1), rotations
 
 
 def generic_point(bound: BoundModel, variance: float) -> Float[np.ndarray, " k"]:
@@ -185,23 +223,27 @@ def binding_inequalities(
 
 def active_constraints(bound: BoundModel, x: Float[np.ndarray, " k"], variance: float) -> Normals:
     """Give the gradient of each bound, inequality and cone that binds at `x`."""
-    on_bound = (x == bound.lower) | (x == bound.upper)
-    binding = binding_inequalities(bound, x, variance)
-    rows = [np.eye(len(x))[on_bound], bound.inequalities.matrix[binding]]
-    if bound.cones:
-        normals = bound.cones.normals(x)[bound.cones.binding(x)]
-        rows.append(normals[normals.any(axis=1)])
-    return np.concatenate(rows)
+    ((_, (normals,)),) = by_active_constraints(bound, x[None], variance)
+    return normals[normals.any(axis=1)]
 
 
 def by_active_constraints(
     bound: BoundModel, points: Float[np.ndarray, "points k"], variance: float
-) -> list[Int[np.ndarray, " members"]]:
-    """Group the numbers of the `points` that have the same `active_constraints`."""
-    if bound.cones:  # their normals differ from point to point, so each is a group
-        return list(np.arange(len(points))[:, None])
+) -> Iterator[tuple[Members, Float[np.ndarray, "members constraints k"]]]:
+    """Group the points at which the same constraints bind, and give the gradients of those."""
+    linear = np.vstack([np.eye(points.shape[1]), bound.inequalities.matrix])
     on_bound = (points == bound.lower) | (points == bound.upper)
-    binding = np.hstack([on_bound, binding_inequalities(bound, points, variance)])
-    _, group = np.unique(np.packbits(binding, axis=1), axis=0, return_inverse=True)
-    group = group.ravel()
-    return [np.flatnonzero(group == number) for number in np.unique(group)]
+    marks = [on_bound, binding_inequalities(bound, points, variance)]
+    if bound.cones:
+        marks.append(bound.cones.binding(points))
+    binding = np.hstack(marks)
+    packed = np.ascontiguousarray(np.packbits(binding, axis=1))
+    _, group = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
+    for number in np.unique(group):
+        members = np.flatnonzero(group == number)
+        of_linear, of_cones = np.split(binding[members[0]], [len(linear)])
+        normals = np.tile(linear[of_linear], (len(members), 1, 1))
+        if bound.cones and of_cones.any():
+            curved = bound.cones.normals(points[members])[:, of_cones]
+            normals = np.concatenate([normals, curved], axis=1)
+        yield members, normals

@@ -62,16 +62,15 @@ class Cones:
         return shortfall(self.entries(x), np) >= -BINDING
 
     def normals(
-        self, x: Float[np.ndarray, " coordinates"]
-    ) -> Float[np.ndarray, "cones coordinates"]:
+        self, x: Float[np.ndarray, "*stack coordinates"]
+    ) -> Float[np.ndarray, "*stack cones coordinates"]:
         """Give the gradient of each cone's smallest eigenvalue.
 
         If its eigenvector is `(u, v)`, its derivatives by `a`, `b` and `c` are `u^2`, `v^2`, `2uv`.
         """
-        a, b, c = self.entries(x).T
-        _, eigenvectors = np.linalg.eigh(np.array([[a, c], [c, b]]).T)
-        u, v = eigenvectors[..., 0].T
-        return np.einsum("ek,kep->kp", np.array([u * u, v * v, 2 * u * v]), self.rows)
+        _, eigenvectors = np.linalg.eigh(self.entries(x)[..., [[0, 2], [2, 1]]])
+        u, v = np.moveaxis(eigenvectors[..., 0], -1, 0)
+        return np.einsum("e...k,kep->...kp", np.array([u * u, v * v, 2 * u * v]), self.rows)
 
     def moved_inside(
         self, x: Float[np.ndarray, "*stack coordinates"]

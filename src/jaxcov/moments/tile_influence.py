@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from jaxcov.moments.first_stage import FirstStageCorrection
 from jaxcov.moments.resampling import Counts, Replicate, Resampler, Shift, Tile, solve
 from jaxcov.moments.variance import Further, OwnTerms, UnitWork, squares
 
-_Sums = TypeVar("_Sums")
 Matrix = Float[Array, "moments k"]
 # From a total so far, a tile, the moment of each pair of dates, and `psi`, to the new total.
 AddTile = Callable[[Array, PeopleBlock, Int[Array, " pairs"], Float[Array, "pairs people"]], Array]
@@ -27,40 +26,6 @@ AddTile = Callable[[Array, PeopleBlock, Int[Array, " pairs"], Float[Array, "pair
 def omega_times(covariance_of: Callable[[Matrix], Float[Array, "k k"]], matrix: Matrix) -> Matrix:
     """Return `Omega @ matrix`, as the gradient of half the trace of `matrix' Omega matrix`."""
     return jax.grad(lambda own: jnp.trace(covariance_of(own)) / 2)(matrix)
-
-
-class Complement(NamedTuple):
-    """What an orthonormal `basis` leaves of the moments, once they are multiplied by `scale`."""
-
-    scale: Float[Array, " moments"]
-    basis: Float[Array, "moments k"]
-
-
-@dataclass(frozen=True, eq=False)
-class FormedOmega:
-    """A variance whose Omega has been formed, once for all the fits of a replicate."""
-
-    matrix: Float[Array, "moments moments"]
-    source: Any  # the variance that it was formed from, for what Omega does not tell
-    own: Float[Array, ""] | float  # `OwnTerms.whole` in one fit's `Complement`
-
-    def omega(self) -> Float[Array, "moments moments"]:
-        return self.matrix
-
-    def covariance_of(self, matrix: Matrix) -> Float[Array, "k k"]:
-        return matrix.T @ (self.matrix @ matrix)
-
-    def times(self, matrix: Matrix) -> Matrix:
-        return self.matrix @ matrix
-
-    def scores(self, matrix: Matrix) -> Float[Array, "units k"]:
-        return self.source.scores(matrix)
-
-    def over_units(self, matrix: Matrix, work: UnitWork, further: Further | None) -> Any:
-        return self.source.over_units(matrix, work, further)
-
-    def squares_of(self, matrix: Matrix) -> tuple[Float[Array, "k k"], OwnTerms]:
-        return self.source.squares_of(matrix)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,30 +84,6 @@ class TileInfluence:
             scores = self._over_tiles(add, scores)
         return work(scores, jnp.arange(len(scores)))
 
-    def formed(self, fits: list[Complement | None]) -> list[FormedOmega]:
-        """Form Omega, and each fit's own terms, in one pass. Units count once each.
-
-        A unit's own term is the squared length of what the fit's `Complement` leaves of its
-        influence: that of `scale * psi`, less that of its projection on the basis.
-        """
-        n_moments = len(self.replicate.values)
-        complements = [fit for fit in fits if fit]
-        squared_scales = jnp.array([fit.scale**2 for fit in complements]).reshape(-1, n_moments)
-        bases = [fit.basis.T * fit.scale for fit in complements]
-        projections = jnp.vstack([jnp.zeros((0, n_moments)), *bases])
-        rows_of_fit = np.eye(len(complements)).repeat([len(basis) for basis in bases], axis=1)
-
-        def sums(psi: Float[Array, "moments units"]) -> tuple[Array, Array]:
-            squared_lengths = squared_scales @ psi**2 - rows_of_fit @ (projections @ psi) ** 2
-            return psi @ psi.T, (squared_lengths**2).sum(axis=1)
-
-        if self.resampler.clustered or self.shift is not None:
-            omega, own_terms = sums(self.scores(None).T)
-        else:  # each tile is used while it is in the processor's cache
-            omega, own_terms = self._over_people(sums)
-        each = iter(own_terms)
-        return [FormedOmega(omega, self, next(each) if fit else 0.0) for fit in fits]
-
     def scores(self, matrix: Matrix | None) -> Float[Array, "units k"]:
         """Return `psi @ matrix`, or with None, `psi` itself."""
 
@@ -199,30 +140,6 @@ class TileInfluence:
             return add(total, block, moments, psi), None
 
         return jax.lax.scan(step, zero, resampler.tiles)[0]
-
-    def _over_people(self, sums: Callable[[Float[Array, "moments people"]], _Sums]) -> _Sums:
-        """Add up a function of `psi` over the tiles, where each person is a unit."""
-        resampler = self.resampler
-        centres = self.replicate.centres
-        first, second, moment_of = self._pairs()
-        # A moment has at most one pair of dates in a stratum, so nothing need be scattered.
-        strata = np.arange(resampler.n_strata)[:, None]
-        pair_of = jnp.full((resampler.n_strata, len(centres.weight)), -1)
-        pair_of = pair_of.at[strata, moment_of].set(np.arange(len(first)), mode="drop")
-
-        def step(total: _Sums, turned: PeopleBlock) -> tuple[_Sums, None]:
-            block = turned._replace(y=turned.y.T, seen=turned.seen.T)
-            pair = pair_of[block.stratum]
-            own = centres._replace(weight=jnp.where(pair < 0, jnp.inf, centres.weight))
-            dates = jnp.asarray(np.stack([first, second]))[:, pair]
-            psi = resampler.pooling.statistic.influence(block)(dates[0], dates[1], own)
-            return jax.tree.map(jnp.add, total, sums(psi)), None
-
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(sums, centres.weight[:, None]))
-        # The tiles are turned outside the loop, or XLA reads each date's values with a stride.
-        tiles = resampler.tiles.block
-        turned_tiles = tiles._replace(y=tiles.y.mT, seen=tiles.seen.mT, reports=None)
-        return jax.lax.scan(step, zeros, turned_tiles)[0]
 
     def _pairs(
         self,

@@ -29,11 +29,18 @@ from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.hardware import Hardware, at_a_time, on_cpu, sized_for
 from jaxcov.runtime.memory import require_memory
 from jaxcov.simulation.experiment import Experiment
-from jaxcov.simulation.outcomes import AssessedFits, read_fits, wald_p_values
+from jaxcov.simulation.outcomes import AssessedFits, wald_p_values
 from jaxcov.simulation.panels import make_panel_measure, make_panels
 from jaxcov.simulation.plan import NEWEY, OF_THE_MODEL, OVERIDENTIFICATION, Case, Outcome, Plan
 from jaxcov.simulation.population import population_moments, stratum_patterns, true_values
-from jaxcov.simulation.replicates import DistanceBatch, FitGroup, Fitter, Wanted, run_replicates
+from jaxcov.simulation.replicates import (
+    DistanceBatch,
+    FitGroup,
+    Fitted,
+    Fitter,
+    Wanted,
+    run_replicates,
+)
 from jaxcov.simulation.scoring import Hypotheses, from_rows, hypotheses, ranks_of_truth
 from jaxcov.simulation.sources import Measure, SampleSource
 from jaxcov.simulation.wishart import Wisharts, make_normal_measure, make_wisharts
@@ -80,15 +87,16 @@ class DistanceArm:
         if fits.found.misfit is not None:
             tested[NEWEY] = fits.newey()
         free = [bound.listed.index(name) for name in self.true]
+        std_errors, at_bound, df = fits.errors()
         return Outcome(
             case=self.case,
             true=self.true,
             estimates=fits.values[:, free],
-            errors=fits.std_errors[:, free],
-            at_bound=fits.at_bound[:, free],
+            errors=std_errors[:, free],
+            at_bound=at_bound[:, free],
             status=fits.status,
             p_values=tested,
-            df=None if fits.df is None else fits.df[:, free],
+            df=None if df is None else df[:, free],
             ranks=ranks,
             notices=(*identification_notices(bound, problem.structure), *bound.notices),
         )
@@ -98,7 +106,7 @@ class DistanceArm:
         if self.rule.edges:
             names = self.limit.problem.bound.names
             alone = alone_in_a_group(self.limit.jacobian(), self.rule.edges, names)
-        return read_fits(problem, self.rule, alone, rows, name)
+        return AssessedFits(problem, self.rule, alone, Fitted.from_rows(rows, name))
 
     def _score_tests(
         self, hypotheses: Hypotheses, rows: Rows, status: Shaped[np.ndarray, " replicates"]
@@ -198,7 +206,7 @@ def _arm(experiment: Experiment, case: Case, population: CovarianceSet, name: st
     plan = experiment.plan
     limit = fit_population(plan, case.fit, population, case.weights)
     problem = limit.problem
-    solver = problem.solver
+    solver = replace(problem.solver, prediction=problem.solver.prediction.for_batches())
     if restrictions_of(problem.model).start:  # the user's own
         starts = limit.starts
     else:

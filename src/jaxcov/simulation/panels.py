@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from jaxcov.distance.estimate import Problem
 from jaxcov.distance.prediction import Target
 from jaxcov.distance.weights import Weighting
+from jaxcov.moments.formed_omega import FormedOmega
 from jaxcov.moments.resampling import Replicate, Resampler
 from jaxcov.moments.tile_influence import TileInfluence
 from jaxcov.moments.tiling import Tiling
@@ -103,13 +104,19 @@ class PanelMeasure(Measure):
     rows: Int[AnyArray, "tiles people"]  # for each place in the resampler, a row of the sample
 
     def take(self, sample: _Sample) -> tuple[Target, Replicate]:
-        influence = self.variance(sample, None)
+        influence = self._influence(sample, None)
         target = self.weighting.target(influence.replicate, influence, jnp)
         # Every replicate has the same people, so the cell map's own weights serve for all.
         sums = influence.replicate._replace(cell_weights=None, cell_averages=None)
         return target._replace(cell_weights=None), sums
 
-    def variance(self, sample: _Sample, sums: Replicate | None) -> TileInfluence:
+    def variance(
+        self, sample: _Sample, sums: Replicate, formed: bool
+    ) -> TileInfluence | FormedOmega:
+        influence = self._influence(sample, sums)
+        return FormedOmega.of(influence) if formed else influence
+
+    def _influence(self, sample: _Sample, sums: Replicate | None) -> TileInfluence:
         y = jnp.where(self.resampler.tiles.block.seen, sample[self.rows], 0)
         once_each = jnp.ones(self.resampler.n_units)
         return TileInfluence(_with_earnings(self.resampler, y), once_each, sums)

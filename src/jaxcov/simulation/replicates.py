@@ -1,6 +1,7 @@
 """A chunk of a study's replicates, as a task for the batch runner: draw, fit, and measure."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,8 +13,9 @@ from jaxcov.distance.derivatives import Derivatives
 from jaxcov.distance.estimate import is_exact
 from jaxcov.distance.model_weights import FirstStep
 from jaxcov.distance.multistart import best_of, with_first
-from jaxcov.distance.overidentification import ResidualSpace, WeightedTest
+from jaxcov.distance.overidentification import WeightedTest
 from jaxcov.distance.prediction import Prediction, Target, whiten
+from jaxcov.distance.projections import qr
 from jaxcov.distance.robust_variance import RobustVariance
 from jaxcov.distance.score_tests import FittedSample
 from jaxcov.distance.solver import Solver
@@ -23,7 +25,7 @@ from jaxcov.inference.small_samples import Scaling
 from jaxcov.inference.whitening import inverse_root
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
-from jaxcov.runtime.blocks import map_first, one_by_one
+from jaxcov.runtime.blocks import map_first
 from jaxcov.simulation.scoring import Hypotheses, to_rows
 from jaxcov.simulation.sources import Measure, Sample, SampleSource
 
@@ -67,7 +69,7 @@ class Fitted(NamedTuple):
     meat: Float[AnyArray, "*stack k k"] = None  # the covariance of Q' times the weighted moments
     explained: Float[AnyArray, "*stack k"] = None  # Q' times the weighted residuals, of length 1
     misfit: Float[AnyArray, "*stack k+1 k+1"] = None  # as `newey_outcome` takes it
-    weighted: Float[AnyArray, "*stack 4"] = None  # as `weighted_outcome` takes it
+    weighted: Float[AnyArray, "*stack 4"] = None  # as `weighted_statistic` takes it
     group_gram: Float[AnyArray, "*stack groups k k"] = None  # the `GroupSums` of Q
     group_score: Float[AnyArray, "*stack groups k"] = None
 
@@ -126,14 +128,6 @@ class _Measured(NamedTuple):
 
     found: Fitted
     scores: dict[str, Array]  # the rows of its score tests
-
-
-class _Linearized(NamedTuple):
-    """The model near one replicate's minimum."""
-
-    fitted: Float[Array, " moments"]
-    jacobian: Float[Array, "moments k"]
-    space: ResidualSpace | None  # for the weighted chi-square test
 
 
 def run_replicates(
@@ -198,40 +192,32 @@ def _measure_all(
 ) -> list[_Measured]:
     """Measure all fits in one kernel, so that they share each replicate's influences and Omega."""
     questions = [fit.question for fit in fits]
-    wants_newey = any(question.wanted.newey for question in questions)
+    forms_omega = any(_needs_omega(fit.question.wanted, fit.minima.target) for fit in fits)
 
     def one(replicate: tuple[Sample, PyTree, list[_Minimum]]) -> list[_Measured]:
         sample, own_sums, minima = replicate
-        lines = list(map(_linearize, questions, minima))
-        variance = measure.variance(sample, own_sums)
-        complements = [None if line.space is None else line.space.complement for line in lines]
-        if measure.knows_omega or any(complements) or wants_newey:
-            variances = variance.formed(complements)
-        else:
-            variances = [variance] * len(fits)
-        return list(map(_measure_one, questions, minima, lines, variances))
+        variance = measure.variance(sample, own_sums, forms_omega)
+        return list(map(partial(_measure_one, variance), questions, minima))
 
     return map_first(one, (samples, sums, [fit.minima for fit in fits]), count, at_once)
 
 
-def _linearize(question: _Question, minimum: _Minimum) -> _Linearized:
-    fitted, derivatives = question.prediction.linearize(minimum.found.x, None)
-    jacobian = derivatives.T
-    test = question.wanted.weighted
-    space = None if test is None else test.residual_space(jacobian, minimum.target.root, jnp)
-    return _Linearized(fitted, jacobian, space)
+def _needs_omega(wanted: Wanted, targets: Target) -> bool:
+    if wanted.weighted is None:
+        return wanted.newey
+    return wanted.newey or wanted.weighted.is_exact_in_omega(targets.root[0])
 
 
-def _measure_one(
-    question: _Question, minimum: _Minimum, line: _Linearized, variance: Any
-) -> _Measured:
+def _measure_one(variance: Any, question: _Question, minimum: _Minimum) -> _Measured:
     """Measure one fit of one replicate, whose moments have this `Measure.variance`."""
     wanted = question.wanted
     target = minimum.target
-    gaps = target.values - line.fitted
+    fitted, transposed = question.prediction.linearize(minimum.found.x, None)
+    jacobian = transposed.T
+    gaps = target.values - fitted
     residuals = whiten(target.root, gaps)
     objective = residuals @ residuals
-    basis, factor = _qr(whiten(target.root, line.jacobian))
+    basis, factor = qr(whiten(target.root, jacobian))
     explained = jnp.where(is_exact(objective, target), 0, residuals @ basis / objective**0.5)
     found = minimum.found._replace(factor=factor, explained=explained)
 
@@ -253,15 +239,11 @@ def _measure_one(
     if wanted.edges:
         group_gram, group_score = GroupSums.of(basis, residuals, wanted.edges, jnp)
         found = found._replace(group_gram=group_gram, group_score=group_score)
-    if wanted.weighted is not None and line.space is not None:
-        found = found._replace(weighted=wanted.weighted.sums(line.space, gaps, variance, jnp))
+    if wanted.weighted is not None:
+        sums = wanted.weighted.sums(jacobian, target.root, gaps, variance, jnp)
+        found = found._replace(weighted=sums)
     if wanted.newey:
-        whitened = inverse_root(variance.omega(), jnp) @ jnp.column_stack([line.jacobian, gaps])
-        _, misfit = _qr(whitened)
+        whitened = inverse_root(variance.omega(), jnp) @ jnp.column_stack([jacobian, gaps])
+        _, misfit = qr(whitened)
         found = found._replace(misfit=misfit)
     return _Measured(found, scores)
-
-
-@one_by_one
-def _qr(matrix: Float[Array, "moments k"]) -> tuple[Float[Array, "moments k"], Float[Array, "k k"]]:
-    return jnp.linalg.qr(matrix)

@@ -35,10 +35,8 @@ class Measure(eqx.Module):
         """Return the weighted moments, and any sums that `variance` would work out again."""
 
     @abc.abstractmethod
-    def variance(self, sample: Sample, sums: PyTree) -> Any:
-        """Return the moments' `SamplingVariance`, or as much of one as this kind of sample has."""
+    def variance(self, sample: Sample, sums: PyTree, formed: bool) -> Any:
+        """Return the moments' `SamplingVariance`, or as much of one as this kind of sample has.
 
-    @property
-    def knows_omega(self) -> bool:
-        """Whether the variance's `formed` costs nothing."""
-        return False
+        It is a `FormedOmega` if that is asked for, or costs nothing.
+        """

@@ -9,7 +9,6 @@ distribution of a full panel's.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, final
@@ -26,7 +25,8 @@ from jaxcov.distance.prediction import Target
 from jaxcov.errors import JaxcovError
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import Covariances, Sums
-from jaxcov.moments.tile_influence import FormedOmega, omega_times
+from jaxcov.moments.formed_omega import FormedOmega
+from jaxcov.moments.tile_influence import omega_times
 from jaxcov.moments.variance import OwnTerms
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
@@ -183,15 +183,10 @@ class NormalMeasure(Measure):
     def take(self, sample: _Moments) -> tuple[Target, None]:
         return Target(sample, self.root), None
 
-    def variance(self, sample: _Moments, sums: None) -> "NormalMeasure":
-        return self
-
-    @property
-    def knows_omega(self) -> bool:
-        return self.omega is not None
-
-    def formed(self, fits: Sequence[object]) -> list[FormedOmega]:
-        return [FormedOmega(self.omega, self, 0.0)] * len(fits)
+    def variance(self, sample: _Moments, sums: None, formed: bool) -> "NormalMeasure | FormedOmega":
+        if self.omega is None:
+            return self
+        return FormedOmega(self.omega, psi=jnp.zeros((len(self.omega), 0)))
 
     def squares_of(self, matrix: Float[Array, "moments k"]) -> tuple[Float[Array, "k k"], OwnTerms]:
         return self.covariance_of(matrix), OwnTerms(0.0, 0.0)
