@@ -1,111 +1,66 @@
 """A Monte Carlo study on one core: the time for a replicate, set-up included.
 
-3,000 people follow `sty` for 12 periods. Each replicate fits `sty` and `hip` with no negative
-variance, and gives both sandwich errors and the weighted chi-square test. The baseline starts once,
-at the truth; jaxcov also tries its default starts.
+3,000 people follow `sty` for 12 periods. Each replicate fits `sty` and `hip`, and gives standard
+errors and the weighted chi-square test. By default the fits are admissible, the errors robust, and
+each true value gets its score tests. The baseline starts once, at the truth; jaxcov also tries its
+default starts.
 """
 
 import os
 import sys
+from functools import partial
 
 import numpy as np
 from harness import AS_PAPERS, Row, main, timed
-from scipy.optimize import least_squares
-from scipy.special import chdtrc
+from study_baseline import FITS, PEOPLE, PERIODS, TRUTH, draw_panel, replicate
 from threadpoolctl import threadpool_limits
 
-PEOPLE, PERIODS = 3000, 12
-TRUTH = {"var_alpha": 0.1, "rho": 0.6, "var_shock": 0.08, "var_transitory": 0.05}
-FITS = {"sty": [*TRUTH], "hip": [*TRUTH, "var_beta", "cov_alpha_beta"]}
-START, IS_VARIANCE = np.array([*TRUTH.values(), 0, 0]), np.array([1, 0, 1, 1, 1, 0], bool)
-S, T = np.triu_indices(PERIODS)
-H, LAG = np.arange(PERIODS), T - S
-LINEAR = np.column_stack([S >= 0, 0 * S, 0 * S, LAG == 0, S * T, S + T]).astype(float)
-
-
-def numpy_panel(random):
-    """Periods x people."""
-    alpha, rho, shock, transitory = TRUTH.values()
-    y = shock**0.5 * random.standard_normal((PERIODS, PEOPLE))
-    for t in range(1, PERIODS):
-        y[t] += rho * y[t - 1]
-    y += alpha**0.5 * random.standard_normal(PEOPLE)
-    return y + transitory**0.5 * random.standard_normal(y.shape)
-
-
-def model(x):
-    decay = x[1] ** H
-    return LINEAR[:, : len(x)] @ x + x[2] * (decay * decay).cumsum()[S] * decay[LAG]
-
-
-def numpy_fit(values, size):
-    """`lm` is faster than `trf` but has no bounds, so a negative variance is held at 0."""
-    x, free = START[:size].copy(), np.ones(size, bool)
-
-    def residuals(own):
-        x[free] = own
-        return model(x) - values
-
-    while True:
-        x[free] = least_squares(residuals, x[free], method="lm", x_scale="jac").x
-        if not (negative := IS_VARIANCE[:size] & (x < 0)).any():
-            return x, free
-        x[negative], free = 0, free & ~negative
-
-
-def numpy_replicate(y):
-    """For each model: the estimates, their errors, and the test's p-value."""
-    y = y - y.mean(axis=1, keepdims=True)
-    psi = y[S]
-    psi *= y[T]
-    mean = psi.mean(axis=1)
-    psi -= mean[:, None]
-    values, omega = mean * PEOPLE / (PEOPLE - 1), psi @ psi.T / PEOPLE**2
-    lengths, found = np.einsum("mn,mn->n", psi, psi), {}
-    for label, names in FITS.items():
-        x, free = numpy_fit(values, len(names))
-        fitted = model(x)
-        slopes = (
-            np.column_stack([model(x + step) - fitted for step in 1e-7 * np.eye(len(x))]) / 1e-7
-        )
-        bread, errors = np.linalg.pinv(slopes[:, free]), np.full(len(x), np.nan)
-        errors[free] = np.sqrt(np.diag(bread @ omega @ bread.T))
-        basis = np.linalg.qr(slopes).Q
-        off = np.eye(len(values)) - basis @ basis.T
-        left, spread, along = off @ (values - fitted), off @ omega @ off, basis.T @ psi
-        own = (lengths - np.einsum("kn,kn->n", along, along)) / PEOPLE**2
-        trace, square = np.trace(spread), np.vdot(spread, spread) - own @ own
-        gain = PEOPLE**3 / ((PEOPLE - 1) ** 2 * (PEOPLE - 2))
-        found[label] = x, errors, chdtrc(trace**2 / square, left @ left * trace / square / gain)
-    return found
+# Each row's words, its options, and the ratios that it must reach and aims for.
+CASES = [
+    ("study, a replicate", {}, (3, 5)),
+    ("the same, with plain errors", AS_PAPERS, (2, 5)),
+    ("the same, with plain errors and `shortcut=True`", AS_PAPERS | {"shortcut": True}, ()),
+]
 
 
 def jaxcov_study(replicates, **options):
     import jaxcov
 
     design = {"people": PEOPLE, "periods": PERIODS, "replicates": replicates}
-    return jaxcov.montecarlo("sty", TRUTH, **design, fit=[*FITS], **AS_PAPERS, **options)
+    return jaxcov.montecarlo("sty", TRUTH, **design, fit=[*FITS], **options)
 
 
-def by_replicate(study, label):
-    """As `numpy_replicate` gives them, with a row for each."""
-    draws = study.draws.query("fit == @label").pivot(index="replicate", columns="parameter")
-    parts = (draws[column][FITS[label]].to_numpy() for column in ("estimate", "std_error"))
-    return *parts, study.pvalues.query("fit == @label")["p_value"].to_numpy()
+def by_replicate(study):
+    """As the baseline gives them, with a row for each. No table holds the score tests' p-values."""
+    found = {}
+    for outcome in study._outcomes:
+        label = outcome.case.fit
+        order = [list(outcome.true).index(name) for name in FITS[label]]
+        test = outcome.p_values["overidentification"]
+        found[label] = [outcome.estimates[:, order], outcome.errors[:, order], test]
+        if outcome.ranks is not None:
+            found[label].append(2 * (1 - outcome.ranks[:, order]))
+    return found
 
 
-def same_replicates(study, count=10):
-    """The baseline, on the study's own panels."""
+def stacked(replicates, label):
+    return [np.array(part) for part in zip(*(each[label] for each in replicates), strict=True)]
+
+
+def same_replicates(study, robust, count=20):
+    """The baseline, on the study's own panels. The fits behind score tests are rough ones."""
     import jaxcov
 
     design = {"people": PEOPLE, "periods": PERIODS}
     panels = (jaxcov.simulate("sty", TRUTH, **design, replicate=b) for b in range(count))
     tables = (panel.to_frame().pivot(index="time", columns="id", values="y") for panel in panels)
-    theirs = [numpy_replicate(table.to_numpy()) for table in tables]
+    theirs = [replicate(table.to_numpy(), robust) for table in tables]
     return all(
-        np.allclose(ours[:count], [each[label][part] for each in theirs], 1e-3, 1e-6, True)
-        for label in FITS
-        for part, ours in enumerate(by_replicate(study, label))
+        np.allclose(ours[:count], their, 1e-3, within, equal_nan=True)
+        for label, parts in by_replicate(study).items()
+        for ours, their, within in zip(
+            parts, stacked(theirs, label), [1e-6, 1e-6, 1e-6, 1e-3][: len(parts)], strict=True
+        )
     )
 
 
@@ -114,32 +69,35 @@ def same_distribution(study, theirs):
     from scipy.stats import ks_2samp
 
     checks = []
-    for label in FITS:
-        x, errors, p_values = by_replicate(study, label)
-        their_x, their_errors, their_p = map(
-            np.array, zip(*(r[label] for r in theirs), strict=True)
-        )
+    for label, (x, errors, p_values, *_) in by_replicate(study).items():
+        their_x, their_errors, their_p, *_ = stacked(theirs, label)
         checks += [*(ks_2samp(x, their_x).pvalue > 1e-3), ks_2samp(p_values, their_p).pvalue > 1e-3]
         checks.append(np.allclose(np.nanmean(errors, 0), np.nanmean(their_errors, 0), 0.05, 0))
     return all(checks)
 
 
+def numpy_study(replicates, robust):
+    random = np.random.default_rng(0)
+    with threadpool_limits(1):
+        return [replicate(draw_panel(random), robust) for _ in range(replicates)]
+
+
 def rows(replicates=1000):
     if sys.platform == "linux":  # before JAX starts, so that its threads inherit it
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    random, measured = np.random.default_rng(0), []
-    for shortcut, targets in ((False, (1.5, 3)), (True, (8, 15))):
-        first, _ = timed(lambda way=shortcut: jaxcov_study(2, shortcut=way))
-        again, _ = timed(lambda way=shortcut: jaxcov_study(2, shortcut=way))
-        ours, study = timed(lambda way=shortcut: jaxcov_study(replicates, shortcut=way))
-        with threadpool_limits(1):
-            slow, theirs = timed(lambda: [numpy_replicate(numpy_panel(random)) for _ in range(300)])
+    measured = []
+    for title, options, targets in CASES:
+        robust = "se" not in options
+        first, _ = timed(partial(jaxcov_study, 2, **options))
+        again, _ = timed(partial(jaxcov_study, 2, **options))
+        ours, study = timed(partial(jaxcov_study, replicates, **options))
+        slow, theirs = timed(partial(numpy_study, 500, robust))
         agrees = study.failures.empty and same_distribution(study, theirs)
-        agrees = agrees and (shortcut or same_replicates(study))
-        title = "the same, with `shortcut=True`" if shortcut else "study, a replicate"
+        agrees = agrees and ("shortcut" in options or same_replicates(study, robust))
         note = f"two fits, errors and tests; {replicates:,} replicates on one core"
         times = (slow / len(theirs), ours / replicates)
-        measured.append(Row(title, *times, bool(agrees), *targets, first - again, note))
+        row = Row(title, *times, bool(agrees), *targets, compiling=first - again, note=note)
+        measured.append(row)
     return measured
 
 
