@@ -127,7 +127,7 @@ def test_a_large_panels_omega_is_that_of_the_sum_over_its_tiles(design, job_of):
         _, sums = measure.take(sample)
         formed = measure.variance(sample, sums, formed=True)
         psi = measure.variance(sample, sums, formed=False).scores(None)
-        return formed.omega(), formed.squared_lengths_off(scale, basis), psi
+        return formed.omega(), formed.squared_lengths_off(jax.numpy.array(scale), basis), psi
 
     with jax.enable_x64(True):
         (samples,) = batch.source.draw(batch.seed, np.zeros(1, np.uint32), np.array(1), 1)
