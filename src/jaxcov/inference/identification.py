@@ -16,6 +16,7 @@ from jaxcov.models.bound import BoundModel
 RANK_TOLERANCE = 1e-9
 # A coordinate is on a bound if it is within this share of its scale from it.
 ON_BOUND = 1e-8
+_ORDINARY_SIZE = 100  # times a typical value
 
 # With a unit diagonal, an eigenvalue of G'WG below this has lost too many digits to be used.
 _INACCURATE = 1e-9
@@ -197,8 +198,13 @@ def generic_point(bound: BoundModel, variance: float) -> Float[np.ndarray, " k"]
 def snap_to_bounds(
     bound: BoundModel, x: Float[np.ndarray, "*stack k"], variance: float
 ) -> Float[np.ndarray, "*stack k"]:
-    """Set what is within rounding of a bound to it."""
-    near = ON_BOUND * bound.scales(variance)
+    """Set what is within rounding of a bound to it.
+
+    Beside a huge loading even a tiny variance matters, so the margin shrinks as any value grows.
+    """
+    scales = bound.scales(variance)
+    largest = (np.abs(x) / scales).max(axis=-1, keepdims=True, initial=_ORDINARY_SIZE)
+    near = ON_BOUND * scales * _ORDINARY_SIZE / largest
     snapped = np.where(bound.upper - x <= near, bound.upper, x)
     snapped = np.where(x - bound.lower <= near, bound.lower, snapped)
     return bound.cones.moved_inside(snapped) if bound.cones else snapped
