@@ -136,16 +136,25 @@ class RobustVariance(NamedTuple):
         rows: _Combinations,
         reweighting: Reweighting | None,
         xp: ModuleType,
+        with_df: slice = slice(None),
     ) -> Spread:
         """Estimate the sampling error of `rows @ moments` at each point.
 
         Its covariance adds that of the large cells, from the sample's `variance`, that of the
-        small cells, from the model at `x`, and that of any simulation.
+        small cells, from the model at `x`, and that of any simulation. Only the rows `with_df`
+        are sure to get their degrees of freedom.
         """
         all_cells = rows * self.gain
         large_cells = all_cells if self.small is None else all_cells * ~self.small.is_small
         if self.n_units is None:
             cov, df, bias = self._by_omega(variance, large_cells, xp)
+        elif isinstance(variance, FormedOmega) and reweighting is None and self.unit_gain is None:
+            # Omega gives the same numbers. Where no `df` is read, a kernel then skips the units.
+            cov = large_cells @ variance.matrix @ large_cells.mT
+            some = all_cells[:, with_df]
+            found = self._replace(small=None)._by_units(variance, some, some, None, xp)
+            df = xp.full(rows.shape[:2], xp.nan).at[:, with_df].set(found.df)
+            bias = xp.zeros_like(df)
         else:
             with_units = cast(_VarianceWithUnits, variance)
             cov, df, bias = self._by_units(with_units, all_cells, large_cells, reweighting, xp)
@@ -190,9 +199,6 @@ class RobustVariance(NamedTuple):
         work = jax.tree_util.Partial(unit_sums, self.unit_gain, reweighting, all_cells.shape[:2])
         sums = variance.over_units(matrix, work, further)
         df = degrees_of_freedom(sums, self.n_units, self.most_df, xp)
-        if isinstance(variance, FormedOmega) and reweighting is None and self.unit_gain is None:
-            # The same numbers. Where no degrees of freedom are read, a kernel then skips the units.
-            sums = sums._replace(products=large_cells @ variance.matrix @ large_cells.mT)
         if reweighting is None:
             return Spread(sums.products, df, bias=xp.zeros_like(df))
         mean = sums.scores / self.n_units

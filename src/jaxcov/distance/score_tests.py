@@ -24,6 +24,7 @@ from jaxcov.moments.variance import SamplingVariance
 from jaxcov.runtime.arrays import AnyArray
 
 Points = Float[AnyArray, "trials k"]
+_STEPS = slice(-1)  # the rows of `LinearizedSteps` before the gap
 
 
 class LinearizedSteps(NamedTuple):
@@ -140,7 +141,7 @@ class FittedSample(NamedTuple):
         """Compute the score tests of each null, from its restricted fit in `x`."""
         steps, gap, by_moments, unexplained = self.linearized_steps(nulls, x, xp)
         x = _for_each(nulls, x, xp)
-        cov, df, bias = self._spread(x, by_moments, unexplained, xp)
+        cov, df, bias = self._spread(x, by_moments, unexplained, xp, with_df=_STEPS)
         # An estimate of the bias errs by about its own size, up to one standard error.
         cov += xp.minimum(bias[..., None] ** 2, cov) * xp.eye(cov.shape[-1])
         tested = xp.hstack([steps.tested.reshape(len(x), -1), gap[:, None]])
@@ -199,6 +200,7 @@ class FittedSample(NamedTuple):
         rows: Float[AnyArray, "trials rows moments"],
         unexplained: Float[AnyArray, "... moments"],
         xp: ModuleType,
+        with_df: slice = slice(None),
     ) -> Spread:
         """Estimate the sampling error of `rows @ moments`, with that of any estimated weights."""
         if self.tangent_space is not None:
@@ -206,7 +208,7 @@ class FittedSample(NamedTuple):
         reweighting = None
         if self.weights is not None:
             reweighting = self.weights.acting_on(rows, unexplained, xp)
-        return self.robust.spread(self.variance, x, rows, reweighting, xp)
+        return self.robust.spread(self.variance, x, rows, reweighting, xp, with_df)
 
 
 def _for_each(nulls: Nulls, stack: AnyArray, xp: ModuleType) -> AnyArray:

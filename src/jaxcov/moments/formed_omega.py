@@ -18,7 +18,7 @@ from jaxcov.moments.variance import Further, Matrix, OwnTerms, Square, UnitWork,
 _ROWS_AT_ONCE = 8
 _COLUMNS_AT_ONCE = 16  # in XLA's products on a CPU, where any fewer take as long
 # A CPU takes replicates with fewer influences several at a time, and they stay in its cache.
-_MANY_INFLUENCES = 2**17
+MANY_INFLUENCES = 2**17
 
 
 class FormedOmega(NamedTuple):
@@ -43,7 +43,7 @@ class FormedOmega(NamedTuple):
         return matrix.T @ (self.matrix @ matrix)
 
     def times(self, matrix: Matrix) -> Matrix:
-        return self.matrix @ matrix
+        return (matrix.T @ self.matrix).T
 
     def scores(self, matrix: Matrix) -> Float[Array, "units k"]:
         # Left to itself, XLA folds the transposes into a product that runs at half the speed.
@@ -114,7 +114,7 @@ def _influence_of_people(influence: TileInfluence) -> Float[Array, "moments plac
             return influence_at(*jax.tree.map(lambda leaf: leaf[None], row))[0]
 
         rows = (*jnp.divmod(pair, n_dates), own)
-        if len(pair) * resampler.n_units < _MANY_INFLUENCES:
+        if len(pair) * resampler.n_units < MANY_INFLUENCES:
             return influence_at(*rows)
         # On a CPU, XLA would first copy out both dates of every moment. A loop reads them in place.
         by_moment = partial(jax.lax.map, one_moment)

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 from jaxcov.distance.estimate import Problem
 from jaxcov.distance.prediction import Target
 from jaxcov.distance.weights import Weighting
+from jaxcov.moments.balanced import Balanced
 from jaxcov.moments.formed_omega import FormedOmega
 from jaxcov.moments.resampling import Replicate, Resampler
 from jaxcov.moments.tile_influence import TileInfluence
@@ -102,9 +103,13 @@ class PanelMeasure(Measure):
     resampler: Resampler
     weighting: Weighting
     rows: Int[AnyArray, "tiles people"]  # for each place in the resampler, a row of the sample
+    balanced: Balanced | None  # if so, it takes the same sums with less work
 
     def take(self, sample: _Sample) -> tuple[Target, Replicate]:
-        influence = self._influence(sample, None)
+        known = None
+        if self.balanced is not None:
+            known = self.balanced.replicate(self._people(sample))
+        influence = self._influence(sample, known)
         target = self.weighting.target(influence.replicate, influence, jnp)
         # Every replicate has the same people, so the cell map's own weights serve for all.
         sums = influence.replicate._replace(cell_weights=None, cell_averages=None)
@@ -113,8 +118,14 @@ class PanelMeasure(Measure):
     def variance(
         self, sample: _Sample, sums: Replicate, formed: bool
     ) -> TileInfluence | FormedOmega:
+        if formed and self.balanced is not None:
+            return self.balanced.omega(self._people(sample), sums.centres)
         influence = self._influence(sample, sums)
         return FormedOmega.of(influence) if formed else influence
+
+    def _people(self, sample: _Sample) -> Float[Array, "people waves"]:
+        """Take the people of a single stratum, whose tiles have their padding at the end."""
+        return sample[self.rows.ravel()[: self.resampler.n_units]]
 
     def _influence(self, sample: _Sample, sums: Replicate | None) -> TileInfluence:
         y = jnp.where(self.resampler.tiles.block.seen, sample[self.rows], 0)
@@ -142,4 +153,5 @@ def make_panel_measure(problem: Problem, rows: Int[np.ndarray, " people"]) -> Pa
     resampler = tiling.resampler(with_reports=problem.bound.reads_reports)
     people = in_rows(tiling.strata.members(tiling.histories), tiling.shape[1])
     weighting = Weighting.of(problem.moments, problem.weights)
-    return PanelMeasure(_with_earnings(resampler, None), weighting, rows[people])
+    balanced = Balanced.of(resampler)
+    return PanelMeasure(_with_earnings(resampler, None), weighting, rows[people], balanced)
