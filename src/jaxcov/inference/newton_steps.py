@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.functions import Nulls
+from jaxcov.runtime import small_matrices
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import linear_algebra
 
@@ -132,8 +133,7 @@ class Optimum(NamedTuple):
         solved = back + _solve(reduced, remainder, xp)
 
         finite = xp.nan_to_num(reduced, posinf=0, neginf=0)
-        least_eigenvalue = linear_algebra("eigvalsh", xp)(finite)[:, 0]
-        return solved / lengths, least_eigenvalue > -_FLAT
+        return solved / lengths, small_matrices.has_eigenvalues_above(-_FLAT, finite, xp)
 
     def _pinning(self, gradients: Vectors, xp: ModuleType) -> Bool[AnyArray, "trials constraints"]:
         """Mark the constraints that alone decide a tested function, such as its own bound.
@@ -160,7 +160,7 @@ def _lengths(information: Matrices, xp: ModuleType) -> Float[AnyArray, "trials 1
 def _solve(matrices: Matrices, rows: Vectors, xp: ModuleType) -> Vectors:
     """Solve `(matrix + ridge) solution = row` for each row."""
     regularised = matrices + _RIDGE * xp.eye(matrices.shape[-1])
-    return linear_algebra("solve", xp)(regularised, rows.mT).mT
+    return small_matrices.solve(regularised, rows.mT, xp).mT
 
 
 def _pseudo_inverse(

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxcov.moments.covariances import Centres, PeopleBlock, Sums
-from jaxcov.moments.formed_omega import MANY_INFLUENCES, FormedOmega
+from jaxcov.moments.formed_omega import MANY_INFLUENCES, FormedOmega, by_moment
 from jaxcov.moments.resampling import Pooling, Replicate, Resampler
 
 # More blocks repeat fewer fourth moments, but each has products of its own to form.
@@ -79,7 +79,11 @@ class Balanced(eqx.Module):
         deviations = (np.eye(n_dates) * n**-0.5) @ (series - means[:, None])
         c = centres.product
 
-        psi = deviations[earlier] * deviations[later] - c[:, None] / n
+        def influence(moment: tuple[Array, Array, Array]) -> Float[Array, " people"]:
+            s, t, product = moment
+            return deviations[s] * deviations[t] - product
+
+        psi = by_moment(influence, (earlier, later, c / n))
         blocks = []
         place = np.zeros((len(c), len(c)), np.int32)
         for start, stop in pairwise(np.unique(np.arange(_BLOCKS + 1) * n_dates // _BLOCKS)):

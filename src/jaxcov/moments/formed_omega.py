@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jaxcov.moments.covariances import Centres, PeopleBlock
 from jaxcov.moments.tile_influence import TileInfluence
@@ -69,6 +70,17 @@ class FormedOmega(NamedTuple):
         return self.covariance_of(matrix), own
 
 
+def by_moment(
+    influence: Callable[[Any], Float[Array, " people"]], moments: PyTree
+) -> Float[Array, "moments people"]:
+    """Stack each moment's `influence`.
+
+    On a CPU, XLA would first copy out both dates of every moment. A loop reads them in place.
+    """
+    in_turn = partial(jax.lax.map, influence)
+    return jax.lax.platform_dependent(moments, cpu=in_turn, default=jax.vmap(influence))
+
+
 def _gram(psi: Float[Array, "moments units"]) -> Float[Array, "moments moments"]:
     """Return `psi psi'`. It is symmetric, so one block off the diagonal gives the other."""
     half = _COLUMNS_AT_ONCE * math.ceil(len(psi) / 2 / _COLUMNS_AT_ONCE)
@@ -116,9 +128,7 @@ def _influence_of_people(influence: TileInfluence) -> Float[Array, "moments plac
         rows = (*jnp.divmod(pair, n_dates), own)
         if len(pair) * resampler.n_units < MANY_INFLUENCES:
             return influence_at(*rows)
-        # On a CPU, XLA would first copy out both dates of every moment. A loop reads them in place.
-        by_moment = partial(jax.lax.map, one_moment)
-        return jax.lax.platform_dependent(rows, cpu=by_moment, default=jax.vmap(one_moment))
+        return by_moment(one_moment, rows)
 
     if resampler.n_strata == 1:
         people = jax.tree.map(
