@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.distance.estimate import Estimate
 from jaxcov.distance.prediction import Target
@@ -23,6 +22,7 @@ from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.solve.marquardt import Status
 from jaxcov.solve.queue import Solution
+from jaxcov.solve.retrying import has_converged, known_to_be_all, merged, unsolved_first
 
 
 class StrictRefit(NamedTuple):
@@ -43,34 +43,18 @@ class StrictRefit(NamedTuple):
 
     def mended(self, relaxed: Solution, targets: Target, count: Int[Array, ""]) -> Solution:
         """Fit again those of the first `count` that failed, or that no process can have."""
-        order, n_wanted = _wanted_first(self.admissible, relaxed, count)
-        is_traced = isinstance(n_wanted, jax.core.Tracer)  # for several devices
-        if not is_traced and np.asarray(n_wanted) == 0:
+        solved = _is_solved(self.admissible, relaxed, count)
+        if known_to_be_all(solved):
             return relaxed
-        strict = self.solver.run(_reordered(targets, order), self.start, n_wanted)
-        return _replaced(relaxed, strict, order, n_wanted)
+        order, targets, n_unsolved = unsolved_first(solved, targets)
+        return merged(relaxed, solved, order, self.solver.run(targets, self.start, n_unsolved))
 
 
 @compiling.kernel
-def _wanted_first(
+def _is_solved(
     admissible: Admissible, found: Solution, count: Int[AnyArray, ""]
-) -> tuple[Int[Array, " chunk"], Int[Array, ""]]:
-    """Order the replicates so that those to be fitted again come first, and count them."""
+) -> Bool[Array, " chunk"]:
+    """Mark the replicates that converged to admissible values, and the padding."""
     is_admissible = (jax.vmap(admissible)(found.x) <= 0).all(axis=1)
-    is_real = jnp.arange(len(found.x)) < count
-    is_wanted = is_real & ~(is_admissible & (found.status == Status.CONVERGED))
-    return jnp.argsort(~is_wanted, stable=True), is_wanted.sum()
-
-
-@compiling.kernel
-def _reordered(targets: Target, order: Int[AnyArray, " chunk"]) -> Target:
-    return jax.tree.map(lambda leaf: leaf[order], targets)
-
-
-@compiling.kernel
-def _replaced(
-    old: Solution, new: Solution, order: Int[AnyArray, " chunk"], count: Int[AnyArray, ""]
-) -> Solution:
-    """Put the first `count` of the `new` solutions, which are in this `order`, in their places."""
-    place = jnp.where(jnp.arange(len(order)) < count, order, len(order))  # past the end is dropped
-    return jax.tree.map(lambda whole, own: whole.at[place].set(own, mode="drop"), old, new)
+    status = jnp.where(is_admissible, found.status, Status.STALLED)
+    return has_converged(found._replace(status=status), count)

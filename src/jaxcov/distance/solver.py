@@ -1,33 +1,32 @@
 """Sets the solver up for one model and one shape of moments.
 
-Multistart, bootstrap and Monte Carlo all call `Solver.run` with a queue of the same size, so they
-share one compiled kernel, unless a single fit is padded.
+Multistart, bootstrap and Monte Carlo all call `Solver.run`. On a CPU their queues have one size, so
+those that take Gauss-Newton steps share a compiled kernel, unless a single fit is padded.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
-from jaxcov.distance.prediction import Prediction, Target, magnitude
+from jaxcov.distance.prediction import Prediction, Target
+from jaxcov.distance.rounds import solve_in_rounds
 from jaxcov.models.bound import BoundModel
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import map_batches
 from jaxcov.runtime.devices import place
 from jaxcov.runtime.hardware import at_a_time, on_cpu
-from jaxcov.solve.conditions import ROUNDS, Condition, Conditions, Goal, Penalized, Penalty
-from jaxcov.solve.marquardt import Status
-from jaxcov.solve.queue import Queue, Settings, Solution, own_data, solve, solve_nearby
+from jaxcov.solve.conditions import Condition, Conditions, Goal, Penalized
+from jaxcov.solve.queue import Queue, Settings, Solution, solve, solve_nearby
+from jaxcov.solve.retrying import has_converged, known_to_be_all, merged, unsolved_first
 from jaxcov.solve.secants import Metric
 
 # The fits behind score tests stop after this many iterations,
@@ -142,11 +141,13 @@ class Solver(eqx.Module):
         prediction = self.prediction.for_batches()
         found = solve_nearby(prediction, queue, self.settings, lanes, self.metric)
         # Any that did not converge start again, so a failure is always one of the surer method.
-        solved = _has_converged(found, count)
-        if _known_to_be_all(solved):
+        solved = has_converged(found, count)
+        if known_to_be_all(solved):
             return found
-        order, rest = _unsolved(solved, queue)
-        return _merged(found, solved, order, self._by_gauss_newton(rest, goal))
+        problems = (targets, starts, lower, upper)
+        order, (targets, starts, lower, upper), count = unsolved_first(solved, problems)
+        rest = Queue(targets, starts, lower, upper, count)
+        return merged(found, solved, order, self._by_gauss_newton(rest, goal))
 
     def _by_gauss_newton(self, queue: Queue, goal: Goal | None) -> Solution:
         lanes = min(self.lanes, len(queue.start))
@@ -154,7 +155,7 @@ class Solver(eqx.Module):
         if self.conditions is None:
             return solve(prediction, queue, self.settings, lanes, self.large)
         penalized = Penalized(prediction, self.conditions)
-        return _in_rounds(penalized, queue, goal, self.settings, lanes, self.large)
+        return solve_in_rounds(penalized, queue, goal, self.settings, lanes, self.large)
 
     def from_starts(
         self,
@@ -215,121 +216,6 @@ class Solver(eqx.Module):
             return self
         root = directions / singular_values[:, None] / lengths
         return replace(self, metric=Metric(root.T @ root, lengths**2))
-
-
-@compiling.kernel
-def _has_converged(found: Solution, count: Int[AnyArray, ""]) -> Bool[Array, " problems"]:
-    """Mark the solutions that converged, and the padding after the first `count`."""
-    is_padding = jnp.arange(len(found.x)) >= count
-    return is_padding | (found.status == Status.CONVERGED)
-
-
-def _known_to_be_all(marks: Bool[AnyArray, " problems"]) -> bool:
-    """Say whether all are marked. That is not known while a task is traced for several devices."""
-    return not isinstance(marks, jax.core.Tracer) and bool(np.asarray(marks).all())
-
-
-@compiling.kernel
-def _unsolved(
-    solved: Bool[AnyArray, " problems"], queue: Queue
-) -> tuple[Int[Array, " problems"], Queue]:
-    """Move the problems that are not solved to the front, so that only they are worked on."""
-    order = jnp.argsort(solved, stable=True)
-
-    def reordered(leaf: Array) -> Array:
-        is_shared = len(leaf) == 1
-        return leaf if is_shared else leaf[order]
-
-    problems = (queue.data, queue.start, queue.lower, queue.upper)
-    data, start, lower, upper = jax.tree.map(reordered, problems)
-    return order, Queue(data, start, lower, upper, (~solved).sum())
-
-
-@compiling.kernel
-def _merged(
-    earlier: Solution,
-    solved: Bool[AnyArray, " problems"],
-    order: Int[AnyArray, " problems"],
-    new: Solution,
-) -> Solution:
-    """Put in the `new` solutions of a queue from `_unsolved`."""
-    place = jnp.where(solved[order], len(solved), order)  # past the end is dropped
-    return jax.tree.map(lambda old, own: old.at[place].set(own, mode="drop"), earlier, new)
-
-
-class _Round(NamedTuple):
-    """The state of a stack of problems under conditions, between two rounds of penalties."""
-
-    best: Solution
-    final: Bool[AnyArray, " problems"]
-    penalty: Penalty
-
-
-@compiling.light_kernel
-def _in_rounds(
-    problem: Penalized, queue: Queue, goal: Goal | None, settings: Settings, lanes: int, large: bool
-) -> Solution:
-    """Solve under conditions, whose penalties get firmer in each round until they are met."""
-    conditions = problem.conditions
-    next_firmness = jnp.array([*ROUNDS[1:], ROUNDS[-1]])
-
-    def goes_on(loop: tuple[Array, _Round]) -> Bool[Array, ""]:
-        number, state = loop
-        return (number < len(ROUNDS)) & ~state.final.all()
-
-    def one_round(loop: tuple[Array, _Round]) -> tuple[Array, _Round]:
-        number, state = loop
-        this_round = queue._replace(data=(queue.data, state.penalty), start=state.best.x)
-        order, pending = _unsolved(state.final, this_round)
-        found = solve(problem, pending, settings, lanes, large)
-        following = _next_round(
-            conditions, state, found, order, queue.data, next_firmness[number], settings.tolerance
-        )
-        return number + 1, following
-
-    first = _first_round(conditions, queue.start, goal, queue.n_problems)
-    _, last = jax.lax.while_loop(goes_on, one_round, (jnp.array(0), first))
-    return last.best
-
-
-def _first_round(
-    conditions: Conditions,
-    x: Float[AnyArray, "problems k"],
-    goal: Goal | None,
-    count: Int[AnyArray, ""],
-) -> _Round:
-    """Start each problem at `x`. Those after the first `count` are padding, and final at once."""
-    no_objective = jnp.full(len(x), jnp.nan)
-    zeros = jnp.zeros((2, len(x)), jnp.int32)  # for the status and the iterations
-    unsolved = Solution(x, no_objective, *zeros)
-    is_padding = jnp.arange(len(x)) >= count
-    return _Round(unsolved, is_padding, jax.vmap(conditions.first)(x, goal))
-
-
-def _next_round(
-    conditions: Conditions,
-    old: _Round,
-    found: Solution,
-    order: Int[AnyArray, " problems"],
-    targets: Target,
-    firmness: Float[AnyArray, ""],
-    tolerance: Float[AnyArray, ""],
-) -> _Round:
-    """Review what a round `found`, in the `order` of `_unsolved`. What was final stays so."""
-
-    def review(before: _Round, solution: Solution, number: Int[Array, ""]) -> _Round:
-        target = own_data(targets, number)
-        best, ended, penalty = conditions.review(
-            solution, before.penalty, firmness, magnitude(target), tolerance
-        )
-        best = best._replace(iterations=jnp.maximum(best.iterations, before.best.iterations))
-        keep_if_final = partial(jnp.where, before.final)
-        best = jax.tree.map(keep_if_final, before.best, best)
-        penalty = jax.tree.map(keep_if_final, before.penalty, penalty)
-        return _Round(best, before.final | ended, penalty)
-
-    in_first_order = jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], found)
-    return jax.vmap(review)(old, in_first_order, jnp.arange(len(order)))
 
 
 def _for_each_problem(points: _Points, shape: tuple[int, int]) -> Float[AnyArray, "problems k"]:

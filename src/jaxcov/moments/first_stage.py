@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import ModuleType
 from typing import NamedTuple
 
@@ -39,9 +39,11 @@ def solve_gram(gram: AnyArray, right: AnyArray, xp: ModuleType, linalg: ModuleTy
     diagonal = xp.diag(gram)
     ridge = xp.where(diagonal > 0, _RIDGE * diagonal, 1)
     factor = linalg.cho_factor(gram + xp.diag(ridge))
-    solution = linalg.cho_solve(factor, right)
+    # A trial of a score test may have a column of NaN, which must not stop the others.
+    solve = partial(linalg.cho_solve, factor, check_finite=False)
+    solution = solve(right)
     for _ in range(_REFINEMENTS):
-        solution += linalg.cho_solve(factor, right - gram @ solution)
+        solution += solve(right - gram @ solution)
     return solution
 
 
