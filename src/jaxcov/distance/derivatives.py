@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxcov.distance.prediction import Prediction, Target
+from jaxcov.distance.prediction import Prediction, Target, whiten
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import map_batches, map_first
@@ -23,7 +23,7 @@ from jaxcov.runtime.memory import how_many
 # On the host, one call of a kernel takes as many points as have Jacobians within these bytes,
 _BATCH_BYTES = 2**23
 # and no more than this, so that a long stack is shared among the cores.
-_MOST_IN_BATCH = 16
+_MOST_IN_BATCH = 64
 _FEW_ENTRIES = 2**11  # of a Jacobian
 
 
@@ -65,7 +65,11 @@ class Derivatives(NamedTuple):
         self, x: Float[AnyArray, "points k"], xp: ModuleType
     ) -> Float[AnyArray, " points"]:
         """Return `r'Wr` at each point."""
-        return self._map(_objective, (), x, xp)
+        if self.prediction.is_large:
+            return self._map(_objective, (), x, xp)
+        # The whole expansion costs little here, and is compiled anyway.
+        residuals = self.expansion(x, xp).fitted - self.target.values
+        return (whiten(self.target.root, residuals.T) ** 2).sum(axis=0)
 
     def expansion(self, x: Float[AnyArray, "points k"], xp: ModuleType) -> Expansion:
         """Return `f`, `G'WG` and `G'Wr` at each point."""

@@ -204,14 +204,15 @@ class ExactRefitter(DistanceRefitter):
     def choose_starts(
         self, nulls: Nulls, starts: Float[np.ndarray, "trials starts k"]
     ) -> Float[np.ndarray, "trials k"]:
-        """Take whichever start fits best, where iterations cost enough for that to pay."""
-        if nulls.functions is not None or not self.problem.solver.large:
+        """Take whichever start fits best once it is put on its null, as a coordinate's can be."""
+        if nulls.functions is not None:
             return starts[:, 0]
         bound = self.bound
         n_trials, n_starts, size = starts.shape
         held = np.clip(starts, bound.lower, bound.upper)
         np.put_along_axis(held, nulls.which[:, None], nulls.values[:, None], axis=2)
-        objective = self.sample.derivatives.objective(held.reshape(-1, size), np)
+        with np.errstate(all="ignore"):  # a guess may overflow
+            objective = self.sample.derivatives.objective(held.reshape(-1, size), np)
         objective = np.nan_to_num(objective, nan=np.inf).reshape(n_trials, n_starts)
         return held[np.arange(n_trials), objective.argmin(axis=1)]
 
