@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 from harness import AS_PAPERS, Limit, main, timed
 
-REPLICATES, ROUNDS = 10_000, 9
+REPLICATES = 40_000
+ROUNDS = 5
 
 
 def serve(cores, pipe):
@@ -55,4 +56,4 @@ def rows():
 
 
 if __name__ == "__main__":
-    main(rows)
+    main(rows, one_core=False)

@@ -3,8 +3,6 @@
 Both run on one core.
 """
 
-import os
-import sys
 import tempfile
 from pathlib import Path
 
@@ -32,6 +30,4 @@ def rows(people=1_000_000, years=30):
 
 
 if __name__ == "__main__":
-    if sys.platform == "linux":  # before any threads start, so that they inherit it
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     main(rows)

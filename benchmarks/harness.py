@@ -1,7 +1,7 @@
 """Timing, and the rows of the benchmark table.
 
 A benchmark is a script with `rows()`, a list of `Row`s, `Time`s and `Limit`s. It ends with
-`main(rows)`.
+`main(rows)`, which keeps it to one core.
 """
 
 import json
@@ -104,6 +104,12 @@ def compiled_and_timed(function, repeats=3):
     return max(first - seconds, 0.0), seconds, value
 
 
+def in_turns(first, second, rounds):
+    """The median times of two calls that take turns, so that a drift in speed falls on both alike."""
+    times = [[timed(call)[0] for call in (first, second)] for _ in range(rounds)]
+    return np.median(times, axis=0)
+
+
 def duration(seconds):
     if seconds is None:
         return ""
@@ -111,54 +117,71 @@ def duration(seconds):
     return f"{seconds / size:.3g} {unit}"
 
 
+def _table(headings, lines):
+    """Write a Markdown table whose first column is text, or nothing if it has no lines."""
+    if not lines:
+        return ""
+    rule = ["---"] + ["--:"] * (len(headings) - 1)
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in (headings, rule, *lines))
+
+
+def _noted(title, note):
+    return f"{title} ({note})" if note else title
+
+
 def markdown(rows):
-    speeds = [row for row in rows if isinstance(row, Row)]
-    times = [row for row in rows if isinstance(row, Time)]
-    limits = [row for row in rows if isinstance(row, Limit)]
+    speeds = []
+    times = []
+    quantities = []
+    for row in rows:
+        if isinstance(row, Row):
+            ratio = f"**{row.baseline / row.jaxcov:.3g}x**" if row.agrees else "answers disagree"
+            both = [duration(row.baseline), duration(row.jaxcov)]
+            costs = [duration(row.compiling), f"{row.memory_gb:.1f} GB"]
+            speeds.append([_noted(row.workload, row.note), *both, ratio, *costs])
+        elif isinstance(row, Time):
+            times.append([_noted(row.workload, row.note), duration(row.seconds)])
+        else:
+            quantities.append([_noted(row.quantity, row.note), f"{row.measured:.3g}"])
+    tables = [
+        _table(["workload", "baseline", "jaxcov", "ratio", "compiling", "peak memory"], speeds),
+        _table(["workload", "time"], times),
+        _table(["quantity", "measured"], quantities),
+    ]
+    return "\n\n".join(table for table in tables if table)
+
+
+def shortfalls(rows):
+    """List the rows that miss their targets. Those are for maintainers, and not for the manual."""
     lines = []
-    if speeds:
-        lines.append(
-            "| workload | baseline | jaxcov | ratio | must reach / aim | compiling | peak memory |"
-        )
-        lines.append("|---|--:|--:|--:|--:|--:|--:|")
-    for row in speeds:
-        ratio = row.baseline / row.jaxcov
-        short = " (short)" if row.must_reach and ratio < row.must_reach else ""
-        cells = [
-            row.workload + (f" ({row.note})" if row.note else ""),
-            duration(row.baseline),
-            duration(row.jaxcov),
-            f"**{ratio:.3g}x**{short}" if row.agrees else "answers disagree",
-            " / ".join(f"{target:g}x" for target in (row.must_reach, row.aim) if target),
-            duration(row.compiling),
-            f"{row.memory_gb:.1f} GB",
-        ]
-        lines.append(f"| {' | '.join(cells)} |")
-    if times:
-        lines += ["", "| workload | time |", "|---|--:|"]
-    for row in times:
-        name = row.workload + (f" ({row.note})" if row.note else "")
-        lines.append(f"| {name} | {duration(row.seconds)} |")
-    if limits:
-        lines += ["", "| scale | measured | limit |", "|---|--:|--:|"]
-    for row in limits:
-        over = " (over)" if row.measured > row.limit else ""
-        name = row.quantity + (f" ({row.note})" if row.note else "")
-        lines.append(f"| {name} | {row.measured:.3g}{over} | {row.limit:.3g} |")
-    return "\n".join(lines).strip()
+    for row in rows:
+        if isinstance(row, Row) and row.must_reach and row.baseline / row.jaxcov < row.must_reach:
+            aim = f", and the aim is {row.aim:g}x" if row.aim else ""
+            lines.append(f"Short: {row.workload} must reach {row.must_reach:g}x{aim}.")
+        elif isinstance(row, Limit) and row.measured > row.limit:
+            lines.append(f"Short: {row.quantity} must be at most {row.limit:.3g}.")
+    return "\n".join(lines)
 
 
-def main(rows):
+def _keep_to_one_core():
+    """Start this script again on one core, since libraries have already counted the cores."""
+    if sys.platform != "linux":
+        print("Only Linux can keep a process to one core, so ratios may flatter.", file=sys.stderr)
+    elif len(os.sched_getaffinity(0)) > 1:
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+        os.execv(sys.executable, sys.orig_argv)
+
+
+def main(rows, one_core=True):
     """Print the rows as a table, or with --json for `run.py` to collect."""
+    if one_core:
+        _keep_to_one_core()
     import jaxcov
 
     warnings.simplefilter("ignore", jaxcov.JaxcovWarning)
     measured = rows()
     if "--json" in sys.argv:
-        print(
-            json.dumps(
-                [[type(row).__name__, asdict(row)] for row in measured], default=np.generic.item
-            )
-        )
+        records = [[type(row).__name__, asdict(row)] for row in measured]
+        print(json.dumps(records, default=np.generic.item))
     else:
-        print(markdown(measured))
+        print(markdown(measured), shortfalls(measured), sep="\n\n")

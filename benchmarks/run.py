@@ -16,11 +16,11 @@ from pathlib import Path
 import harness
 
 from jaxcov.files import write_text
-from jaxcov.runtime.limits import usable_cores
 
 HERE = Path(__file__).parent
 NAMES = (
     "survey",
+    "default_intervals",
     "psid",
     "insurance",
     "administrative",
@@ -35,6 +35,7 @@ NAMES = (
     "register",
     "facts",
     "cores",
+    "gpu",
 )
 PAGE, MARK = HERE.parent / "docs" / "performance.md", "<!-- measured -->"
 
@@ -52,8 +53,8 @@ def hardware():
     devices = output_of("-c", "import jax; print(', '.join(d.device_kind for d in jax.devices()))")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "pandas"))
     return (
-        f"Measured on {usable_cores()} cores of {named[1] if named else platform.machine()}; JAX's "
-        f"devices: {devices.strip()}. Python {platform.python_version()}, {libraries}."
+        f"Measured on one core of {named[1] if named else platform.machine()}; JAX's devices: "
+        f"{devices.strip()}. Python {platform.python_version()}, {libraries}."
     )
 
 
@@ -64,7 +65,7 @@ if __name__ == "__main__":
         found = json.loads(output_of(HERE / f"{name}.py", "--json").splitlines()[-1])
         rows += [getattr(harness, kind)(**fields) for kind, fields in found]
     tables = f"{hardware()}\n\n{harness.markdown(rows)}"
-    print(tables)
+    print(tables, harness.shortfalls(rows), sep="\n\n")
     if "--write" in sys.argv:
         before, _, after = PAGE.read_text().split(MARK)
         write_text(PAGE, f"{before}{MARK}\n{tables}\n{MARK}{after}")

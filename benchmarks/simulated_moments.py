@@ -5,9 +5,6 @@ the estimate on 16 fresh simulations and two fresh Jacobians. An answer counts i
 relative gaps add up to at most .005 on a fresh million people. Both run on one core.
 """
 
-import os
-import sys
-
 import numpy as np
 from harness import Row, compiled_and_timed, main, timed
 from scipy.optimize import least_squares
@@ -87,6 +84,4 @@ def rows():
 
 
 if __name__ == "__main__":
-    if sys.platform == "linux":  # before JAX starts, so that its threads inherit it
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     main(rows)

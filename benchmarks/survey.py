@@ -8,9 +8,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import AS_PAPERS, PAPERS_FLAGS, Limit, Row, main, timed
-from resampling import compare
-from survey_baseline import read_problem
+import survey_numba
+from harness import Row, Time, in_turns, main, timed
+from resampling import compare, people_drawn
+from survey_baseline import read_problem, read_wages
 
 import jaxcov
 
@@ -24,9 +25,9 @@ def process(*arguments, cache=None):
     return subprocess.run(command, env=environment, capture_output=True, check=True).stdout
 
 
-def first_and_later(flags, repeats=3):
+def first_and_later(flags, repeats=2):
     """Median seconds with an empty compile cache and with a full one, and the output."""
-    command = ["-m", "jaxcov", "fit", "example:wagepan", "--json", *flags.split(), *PAPERS_FLAGS]
+    command = ["-m", "jaxcov", "fit", "example:wagepan", "--json", *flags.split()]
     times = []
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as cache:
@@ -42,28 +43,52 @@ def whole_process():
     first, second, ours = first_and_later("--model ar --bootstrap 2000")
     agrees = np.isclose(ours["objective"], theirs["objective"], rtol=1e-6)
     agrees &= np.isclose(ours["bootstrap"]["std_errors"]["rho"], theirs["rho_sd"], rtol=0.15)
+    title = "the whole command, with 2,000 replicates"
+    note = "against a script with `leastsq`; jaxcov alone adds starts, intervals and a test"
     return [
-        Row("the same, whole process, 2,000 replicates: second run", seconds, second, agrees, 3, 5),
-        Row("the same: first run ever", seconds, first, agrees, 1.2, 2, compiling=first - second),
+        Row(f"{title}: second run", seconds, second, agrees, note=note),
+        Row(f"{title}: first run ever", seconds, first, agrees, compiling=first - second),
     ]
 
 
 def start_up():
     imports, _ = timed(lambda: process("-c", "import jax, pandas"), repeats=5)
     first, second, _ = first_and_later("--model sty")
-    what, note = "`fit --model sty` over importing jax and pandas", f"{imports:.2f} s"
+    title = "the whole command `jaxcov fit example:wagepan --model sty`"
     return [
-        Limit(f"{what}: second run", second / imports, 2, note),
-        Limit(f"{what}: first run ever", first / imports, 4),
+        Time(f"{title}: second run", second, f"importing jax and pandas takes {imports:.2f} s"),
+        Time(f"{title}: first run ever", first),
     ]
 
 
+def against_numba(result, replicates=10_000, shared=500):
+    """Both sides draw their own people. The `shared` replicates are fitted apart, to compare."""
+    y = read_wages(WAGEPAN)
+    start = result.params.to_numpy()
+    counts = [np.bincount(people_drawn(i, len(y)), minlength=len(y)) for i in range(shared)]
+    counts = np.array(counts, float)
+    _, theirs = survey_numba.bootstrap(y, start, shared, counts)
+    ours = result.bootstrap(shared, progress=False).draws
+    gaps = np.abs(ours.to_numpy() - theirs[ours.index]) / ours.std().to_numpy()
+    n_agree = (gaps.max(axis=1) < 1e-3).sum()  # of a standard error
+
+    times = in_turns(
+        lambda: survey_numba.bootstrap(y, start, replicates, counts[:0]),
+        lambda: result.bootstrap(replicates, progress=False),
+        rounds=9,
+    )
+    title = "the same, against a Numba loop with its Jacobian by hand"
+    note = f"{n_agree} of {shared} shared replicates agree"
+    return Row(title, *times / replicates, n_agree >= 0.95 * shared, 0.7, 1.5, note=note)
+
+
 def rows():
-    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"), **AS_PAPERS)
+    result = jaxcov.fit("ar", jaxcov.read_panel("example:wagepan"))
     _, problem = read_problem(WAGEPAN)
-    title = "survey bootstrap, a replicate"
+    title = "survey bootstrap, a replicate, against `leastsq`"
     return [
-        compare(title, result, problem, ours=10_000, theirs=500, must_reach=100, aim=200),
+        compare(title, result, problem, ours=10_000, theirs=500),
+        against_numba(result),
         *whole_process(),
         *start_up(),
     ]

@@ -8,8 +8,13 @@ import numpy as np
 import pandas as pd
 
 
+def read_wages(path):
+    wide = pd.read_csv(path).pivot(index="nr", columns="year", values="lwage")
+    return np.ascontiguousarray(wide)
+
+
 def read_problem(path):
-    y = pd.read_csv(path).pivot(index="nr", columns="year", values="lwage").to_numpy()
+    y = read_wages(path)
     model, upper = baseline.ar_model(y.shape[1]), np.triu_indices(y.shape[1])
     return len(y), lambda people: (model, np.cov(y[people], rowvar=False)[upper])
 

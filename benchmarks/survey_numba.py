@@ -1,7 +1,7 @@
 """The survey bootstrap as a compiled loop: Levenberg-Marquardt, with the Jacobian by hand.
 
-Parameters are var_alpha, rho, var_initial, var_shock, then p and lambda from period 2. The variance
-`var_alpha` and all the loadings are free of bounds. Nothing here imports JAX or jaxcov.
+Parameters are var_alpha, rho, var_initial, var_shock, then p and lambda from period 2. None has a
+bound. Nothing here imports JAX or jaxcov.
 """
 
 import random

@@ -205,7 +205,7 @@ class ExactRefitter(DistanceRefitter):
         self, nulls: Nulls, starts: Float[np.ndarray, "trials starts k"]
     ) -> Float[np.ndarray, "trials k"]:
         """Take whichever start fits best once it is put on its null, as a coordinate's can be."""
-        if nulls.functions is not None:
+        if nulls.functions is not None or (starts == starts[:, :1]).all():
             return starts[:, 0]
         bound = self.bound
         n_trials, n_starts, size = starts.shape

@@ -38,8 +38,10 @@ _TRIAL_TOLERANCE = 1e-8
 _LANE_BYTES_ON_CPU = 2**17
 _MOST_LANES_ON_CPU = 32
 _MOST_LANES_ON_GPU = 4096
-# Below this, jaxlib factors a batch on one thread; `runtime.blocks.one_by_one` says why it must.
-_SERIAL_FLOPS = 190_000
+# Matrices are factored one at a time, so past these flops more lanes gain nothing, and idle ones
+# cost as much as busy ones. It is also far below where jaxlib would use threads, which it must not:
+# `runtime.blocks.one_by_one` says why.
+_FLOPS_TO_FACTOR = 20_000
 
 # Quasi-Newton steps form no Jacobian, so more problems fit, by the same measure. The most is no
 # power of 2, at which rows of a matrix would compete for the same places in the cache.
@@ -84,8 +86,7 @@ class Solver(eqx.Module):
             return lanes
         size = len(self.lower)
         flops_to_factor = size**2 * (size / 2 + 2 * self.settings.rank)
-        most_on_one_thread = max(1, int(_SERIAL_FLOPS / flops_to_factor))
-        return min(lanes, most_on_one_thread)
+        return min(lanes, max(1, int(_FLOPS_TO_FACTOR / flops_to_factor)))
 
     @property
     def nearby_lanes(self) -> int:
