@@ -105,7 +105,7 @@ def compiled_and_timed(function, repeats=3):
 
 
 def in_turns(first, second, rounds):
-    """The median times of two calls that take turns, so that a drift in speed falls on both alike."""
+    """The median times of two calls that take turns, so that a drift in speed falls on both."""
     times = [[timed(call)[0] for call in (first, second)] for _ in range(rounds)]
     return np.median(times, axis=0)
 
