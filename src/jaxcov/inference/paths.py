@@ -1,4 +1,4 @@
-"""Guesses a restricted fit, or its tests, from those at other values of the same function."""
+"""Guesses a restricted fit from the fits at other values of the same function."""
 
 import numpy as np
 from jaxtyping import Float
@@ -23,12 +23,3 @@ def along_path(value: float, first: tuple[float, Point], second: tuple[float, Po
     with np.errstate(all="ignore"):
         power = first_x * (second_x / first_x) ** exponent
     return np.where((first_x * second_x > 0) & np.isfinite(power), power, linear)
-
-
-def on_parabola(
-    place: float, below: np.ndarray, middle: np.ndarray, above: np.ndarray
-) -> np.ndarray:
-    """Interpolate between the values at the places -1, 0 and 1."""
-    slope = (above - below) / 2
-    bend = (above + below) / 2 - middle
-    return middle + place * slope + place**2 * bend

@@ -60,12 +60,6 @@ class Scores(NamedTuple):
             bias=xp.zeros((len(moves), 2, size)),
         )
 
-    def standardised(self) -> Scores:
-        """Measure the steps in one restriction, and their bias, in their standard errors."""
-        std_errors = np.sqrt(self.cov[..., 0])
-        unit = np.ones_like(self.cov)
-        return self._replace(steps=self.steps / std_errors, cov=unit, bias=self.bias / std_errors)
-
     def less_bias(self) -> Scores:
         """Take off the steps whatever share of the bias helps the null, up to one standard error.
 
