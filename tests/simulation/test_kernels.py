@@ -113,7 +113,9 @@ def test_the_shortcuts_omega_is_that_of_its_draws(taken, job_of):
     np.testing.assert_allclose(measure.omega / scale, np.asarray(by_forms) / scale, atol=1e-12)
 
 
-@pytest.mark.parametrize("design", [{}, {"entries": [0, 3], "attrition": 0.05}])
+@pytest.mark.parametrize(
+    "design", [{}, {"attrition": 0.05}, {"entries": [0, 3], "attrition": 0.05}]
+)
 @pytest.mark.slow
 @pytest.mark.longest
 def test_a_large_panels_omega_is_that_of_the_sum_over_its_tiles(design, job_of):

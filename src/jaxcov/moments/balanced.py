@@ -84,13 +84,13 @@ class Balanced(eqx.Module):
             return deviations[s] * deviations[t] - product
 
         psi = by_moment(influence, (earlier, later, c / n))
-        blocks = []
+        blocks: list[Array] = []
         place = np.zeros((len(c), len(c)), np.int32)
         for start, stop in pairwise(np.unique(np.arange(_BLOCKS + 1) * n_dates // _BLOCKS)):
             left = np.flatnonzero((later >= start) & (later < stop))
             right = np.flatnonzero(earlier >= start)
             products = _inner(_rows(psi, left), _rows(psi, right))
-            places = sum(map(len, blocks)) + np.arange(products.size)
+            places = sum(block.size for block in blocks) + np.arange(products.size)
             place[np.ix_(left, right)] = places.reshape(products.shape)
             blocks.append((products + jnp.outer(c[left], c[right]) / n).ravel())
 

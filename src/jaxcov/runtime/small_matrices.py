@@ -1,5 +1,7 @@
 """Elimination in a stack of small matrices at once, where a kernel's calls to LAPACK cost most."""
 
+from __future__ import annotations
+
 from types import ModuleType
 
 import jax
