@@ -7,8 +7,10 @@ import pytest
 
 import jaxcov
 from jaxcov.distance import prediction
+from jaxcov.distance.profiles import restricted_fits
 from jaxcov.distance.refitter import ExactRefitter
 from jaxcov.distance.solver import Solver
+from jaxcov.inference.functions import Nulls
 from jaxcov.inference.identification import generic_point, snap_to_bounds
 from jaxcov.inference.paths import along_path
 
@@ -112,3 +114,12 @@ def test_quasi_newton_replicates_are_those_of_gauss_newton(max_iterations, wagep
     assert set(plain.index) <= set(quick.index)
     assert len(plain) > 80
     assert ((quick.loc[plain.index] - plain).abs() / plain.std()).max(axis=None) < 1e-3
+
+
+def test_a_variance_held_at_0_takes_its_covariance_along(wagepan):
+    refitter = jaxcov.fit("hip", wagepan)._findings.refitter
+    null = Nulls(None, np.array([[refitter.bound.names.index("var_beta")]]), np.zeros((1, 1)))
+    with jax.enable_x64(True):
+        found = restricted_fits(refitter.problem, null, refitter.x[None, None])
+    assert found.converged.all()
+    np.testing.assert_allclose(found.objective, jaxcov.fit("sty", wagepan).objective, rtol=1e-9)

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcov.simulation.normals import standard_normal
 from jaxcov.simulation.shocks import parse_shocks
 from jaxcov.simulation.variates import KEYS_PER_WISHART, chi_squared, wishart
 
@@ -45,7 +44,7 @@ def test_wishart_draws_have_the_rank_and_the_spread_of_their_people():
 
 def test_garch_shocks_follow_their_recursion():
     key = jax.random.key(0)
-    expected, variance = np.array(standard_normal(key, (11, 50))), 1.0
+    expected, variance = np.array(jax.random.normal(key, (11, 50))), 1.0
     for shock in expected:
         shock *= np.sqrt(variance)
         variance = 0.1 + 0.2 * shock**2 + 0.7 * variance
@@ -57,14 +56,3 @@ def test_fixed_rounds_give_the_draws_of_the_open_loop():
     df = np.repeat([[1.0], [2.0], [50.0]], 20_000, axis=1)  # some need three rounds or four
     draw = jax.jit(chi_squared, static_argnums=2)
     np.testing.assert_allclose(draw(rounds(), df, True), draw(rounds(), df, False), rtol=1e-13)
-
-
-def test_normals_are_jaxs_own_and_right_in_the_furthest_tails(monkeypatch):
-    with jax.enable_x64(True):
-        key, shape = jax.random.key(3), (20, 5000)
-        ours = jax.jit(standard_normal, static_argnums=1)(key, shape)
-        np.testing.assert_allclose(ours, jax.random.normal(key, shape), rtol=1e-11)
-        tails = 2.0 ** -np.arange(1, 54)
-        monkeypatch.setattr(jax.random, "uniform", lambda *_, **__: tails - 1)
-        furthest = jax.jit(lambda: standard_normal(key, tails.shape))()
-    np.testing.assert_allclose(furthest, stats.norm.ppf(tails / 2), rtol=1e-12)

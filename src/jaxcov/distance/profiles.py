@@ -14,6 +14,7 @@ from jaxcov.distance.starts import feasible
 from jaxcov.errors import JaxcovError
 from jaxcov.inference.functions import Nulls
 from jaxcov.models.bound import BoundModel
+from jaxcov.models.cones import Cones
 from jaxcov.solve.conditions import Condition, Goal
 from jaxcov.solve.marquardt import Status
 
@@ -76,6 +77,11 @@ def held_starts(
         return x, lower, upper, possible
     for array in (x, lower, upper):
         np.put_along_axis(array, nulls.which, nulls.values, axis=1)
+    if bound.cones:
+        no_room = _without_room(bound.cones, (lower == 0) & (upper == 0)) & (lower < upper)
+        no_room &= (lower <= 0) & (upper >= 0)
+        for array in (x, lower, upper):
+            array[no_room] = 0
     inequalities = bound.inequalities
     infeasible = (x @ inequalities.matrix.T < inequalities.floor).any(axis=1)
     for row in np.flatnonzero(infeasible):
@@ -85,3 +91,18 @@ def held_starts(
         except JaxcovError:
             possible[row] = False
     return x, lower, upper, possible
+
+
+def _without_room(
+    cones: Cones, is_zero: Bool[np.ndarray, "trials k"]
+) -> Bool[np.ndarray, "trials k"]:
+    """Mark the covariances that must be 0, since one of their variances is held there.
+
+    A penalty would only creep toward such a point, where the constraint has no multiplier.
+    """
+    uses = cones.rows != 0
+    has_no_offset = cones.offsets == 0
+    entry_is_zero = ~(uses & ~is_zero[:, None, None]).any(axis=3) & has_no_offset
+    has_zero_variance = entry_is_zero[..., :2].any(axis=2)
+    is_one_coordinate = (uses[:, 2].sum(axis=1) == 1) & has_no_offset[:, 2]
+    return (has_zero_variance & is_one_coordinate) @ uses[:, 2]

@@ -17,7 +17,6 @@ from jaxcov.errors import JaxcovError
 from jaxcov.likelihood.bayes.mixtures import mixtures_from
 from jaxcov.models.distributions import BY_PERSON
 from jaxcov.runtime.arrays import AnyArray
-from jaxcov.simulation.normals import standard_normal
 
 _FORMS = "normal, t(DF), mixture(SHARE, MEAN, SD; SHARE, MEAN, SD; ...), arch(A) or garch(A, B)"
 
@@ -42,7 +41,7 @@ class Normal(Shocks):
     """Standard normal shocks."""
 
     def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
-        return standard_normal(key, (periods, people))
+        return jax.random.normal(key, (periods, people))
 
 
 @final
@@ -75,7 +74,7 @@ class Mixture(Shocks):
         chosen = (uniform >= self.edges[:, None]).sum(axis=1)
         means = jnp.asarray(self.means)[chosen]
         deviations = jnp.asarray(self.deviations)[chosen]
-        return means + deviations * standard_normal(normal_key, (periods, people))
+        return means + deviations * jax.random.normal(normal_key, (periods, people))
 
 
 @final
@@ -91,7 +90,7 @@ class Garch(Shocks):
     garch: Float[AnyArray, ""]
 
     def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
-        normal = standard_normal(key, (periods, people))
+        normal = jax.random.normal(key, (periods, people))
         # Each variance is a linear function of the last, so they need no loop over periods.
         slope = jnp.roll(self.arch * normal**2 + self.garch, 1, axis=0)
         intercept = jnp.full_like(slope, 1 - self.arch - self.garch).at[0].set(1)
@@ -118,7 +117,7 @@ class ByPerson(Shocks):
 
     def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
         person_key, shock_key = jax.random.split(key)
-        normal = standard_normal(person_key, (people,))
+        normal = jax.random.normal(person_key, (people,))
         scale = jnp.exp(self.dispersion * (normal - self.dispersion / 2) / 2)
         return scale * self.shared.draw(shock_key, periods, people)
 
