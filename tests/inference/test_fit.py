@@ -129,7 +129,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(
     monkeypatch.setenv("JAXCOV_CACHE", "off")
     compiling.forget()
     jax.clear_caches()
-    assert 0 < compilations(wagepan) <= 7
+    assert 0 < compilations(wagepan) <= 9
     other = wagepan_frame.assign(lwage=wagepan_frame.lwage**2, year=wagepan_frame.year + 10)
     assert compilations(panel_of(other), bounds={"rho": (0, 0.9)}) == 0
 

@@ -28,8 +28,9 @@ def bootstrap(refitter: Refitter, resampling: Resampling) -> Draws:
     bound = refitter.bound
     variance = refitter.variance
     invertible = make_invertible(bound, rows.pop("x"))
-    x = snap_to_bounds(bound, invertible, variance)
     infinite = infinite_loadings(bound, invertible, rows["status"])
+    # The variance beside an infinite loading is 0, so that loading must not keep it off its bound.
+    x = snap_to_bounds(bound, np.where(infinite, 1, invertible), variance)
     status = np.where(rows["status"] == Status.RAN_OFF, Status.CONVERGED, rows["status"])
     on_bound, on_any = _shares_on_constraints(bound, x[status == Status.CONVERGED], variance)
 

@@ -221,8 +221,8 @@ def _work_through(
 
     first_jobs = jnp.arange(lanes)
     unsolved = Solution(
-        x=jnp.full(queue.start.shape, jnp.nan),
-        objective=jnp.full(capacity, jnp.nan),
+        x=jnp.full(queue.start.shape, jnp.nan, float),
+        objective=jnp.full(capacity, jnp.nan, float),
         status=jnp.zeros(capacity, jnp.int32),
         iterations=jnp.zeros(capacity, jnp.int32),
     )
