@@ -78,7 +78,7 @@ def rows():
     theirs, x = timed(baseline)
     fresh = random_numbers(99, 10**6)
     left = [float((gaps(each, *fresh) ** 2).sum()) for each in (params, x)]
-    note = f"one core, no start; on a fresh million, gaps of {left[0]:.4f} against {left[1]:.4f}"
+    note = f"no start; on a fresh million, gaps of {left[0]:.4f} against {left[1]:.4f}"
     title = "`kmv` by simulated moments"
     return [Row(title, theirs, ours, max(left) <= GOOD, 5, compiling=compiling, note=note)]
 

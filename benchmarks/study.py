@@ -6,8 +6,6 @@ each true value gets its score tests. The baseline starts once, at the truth; ja
 default starts.
 """
 
-import os
-import sys
 from functools import partial
 
 import numpy as np
@@ -83,8 +81,6 @@ def numpy_study(replicates, robust):
 
 
 def rows(replicates=1000):
-    if sys.platform == "linux":  # before JAX starts, so that its threads inherit it
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     measured = []
     for title, options, targets in CASES:
         robust = "se" not in options
@@ -94,7 +90,7 @@ def rows(replicates=1000):
         slow, theirs = timed(partial(numpy_study, 500, robust))
         agrees = study.failures.empty and same_distribution(study, theirs)
         agrees = agrees and ("shortcut" in options or same_replicates(study, robust))
-        note = f"two fits, errors and tests; {replicates:,} replicates on one core"
+        note = f"two fits, errors and tests; {replicates:,} replicates"
         times = (slow / len(theirs), ours / replicates)
         row = Row(title, *times, bool(agrees), *targets, compiling=first - again, note=note)
         measured.append(row)

@@ -112,7 +112,8 @@ class Solver(eqx.Module):
     def under(self, condition: Condition, lengths: Float[np.ndarray, " k"]) -> "Solver":
         """Add one more condition. `lengths` are those of the Jacobian's columns, at any point."""
         earlier = self.conditions.each if self.conditions else ()
-        return replace(self, conditions=Conditions((*earlier, condition), lengths**2))
+        conditions = Conditions((*earlier, condition), lengths**2)
+        return replace(self, conditions=conditions, metric=None)  # quasi-Newton knows only bounds
 
     def run(
         self,
