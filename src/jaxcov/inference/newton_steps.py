@@ -159,7 +159,9 @@ def _lengths(information: Matrices, xp: ModuleType) -> Float[AnyArray, "trials 1
 
 def _solve(matrices: Matrices, rows: Vectors, xp: ModuleType) -> Vectors:
     """Solve `(matrix + ridge) solution = row` for each row."""
-    regularised = matrices + _RIDGE * xp.eye(matrices.shape[-1])
+    # Far out, a Hessian may dwarf the information, and would round a fixed ridge away.
+    sizes = xp.maximum(xp.abs(matrices).max(axis=-1, keepdims=True), 1)
+    regularised = matrices + _RIDGE * sizes * xp.eye(matrices.shape[-1])
     return small_matrices.solve(regularised, rows.mT, xp).mT
 
 
