@@ -22,7 +22,7 @@ from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.solve.marquardt import Status
 from jaxcov.solve.queue import Solution
-from jaxcov.solve.retrying import has_converged, known_to_be_all, merged, unsolved_first
+from jaxcov.solve.retrying import has_converged, retried
 
 
 class StrictRefit(NamedTuple):
@@ -43,11 +43,11 @@ class StrictRefit(NamedTuple):
 
     def mended(self, relaxed: Solution, targets: Target, count: Int[Array, ""]) -> Solution:
         """Fit again those of the first `count` that failed, or that no process can have."""
-        solved = _is_solved(self.admissible, relaxed, count)
-        if known_to_be_all(solved):
-            return relaxed
-        order, targets, n_unsolved = unsolved_first(solved, targets)
-        return merged(relaxed, solved, order, self.solver.run(targets, self.start, n_unsolved))
+
+        def solve(own: Target, n_unsolved: Int[Array, ""]) -> Solution:
+            return self.solver.run(own, self.start, n_unsolved)
+
+        return retried(relaxed, _is_solved(self.admissible, relaxed, count), targets, solve)
 
 
 @compiling.kernel

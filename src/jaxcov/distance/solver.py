@@ -26,7 +26,7 @@ from jaxcov.runtime.devices import place
 from jaxcov.runtime.hardware import at_a_time, on_cpu
 from jaxcov.solve.conditions import Condition, Conditions, Goal, Penalized
 from jaxcov.solve.queue import Queue, Settings, Solution, solve, solve_nearby
-from jaxcov.solve.retrying import has_converged, known_to_be_all, merged, unsolved_first
+from jaxcov.solve.retrying import has_converged, retried
 from jaxcov.solve.secants import Metric
 
 # The fits behind score tests stop after this many iterations,
@@ -142,14 +142,15 @@ class Solver(eqx.Module):
         lanes = min(self.nearby_lanes, n_problems)
         prediction = self.prediction.for_batches()
         found = solve_nearby(prediction, queue, self.settings, lanes, self.metric)
+
+        def start_again(problems: PyTree, n_unsolved: Int[Array, ""]) -> Solution:
+            own_targets, own_starts, own_lower, own_upper = problems
+            rest = Queue(own_targets, own_starts, own_lower, own_upper, n_unsolved)
+            return self._by_gauss_newton(rest, goal)
+
         # Any that did not converge start again, so a failure is always one of the surer method.
         solved = has_converged(found, count)
-        if known_to_be_all(solved):
-            return found
-        problems = (targets, starts, lower, upper)
-        order, (targets, starts, lower, upper), count = unsolved_first(solved, problems)
-        rest = Queue(targets, starts, lower, upper, count)
-        return merged(found, solved, order, self._by_gauss_newton(rest, goal))
+        return retried(found, solved, (targets, starts, lower, upper), start_again)
 
     def _by_gauss_newton(self, queue: Queue, goal: Goal | None) -> Solution:
         lanes = min(self.lanes, len(queue.start))

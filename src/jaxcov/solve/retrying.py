@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -25,9 +26,22 @@ def has_converged(found: Solution, count: Int[AnyArray, ""]) -> Bool[Array, " pr
     return is_padding | (found.status == Status.CONVERGED)
 
 
-def known_to_be_all(marks: Bool[AnyArray, " problems"]) -> bool:
-    """Say whether all are marked. That is not known while a task is traced for several devices."""
-    return not isinstance(marks, jax.core.Tracer) and bool(np.asarray(marks).all())
+def retried(
+    found: Solution,
+    solved: Bool[AnyArray, " problems"],
+    stacks: _Stacks,
+    solve: Callable[[_Stacks, Int[Array, ""]], Solution],
+) -> Solution:
+    """Keep what was `solved`, and solve the other problems again.
+
+    `solve` gets the `stacks` with those problems first, and their number.
+    """
+    # While a task is traced for several devices, it is not known which were solved.
+    is_known = not isinstance(solved, jax.core.Tracer)
+    if is_known and np.asarray(solved).all():
+        return found
+    order, reordered, count = unsolved_first(solved, stacks)
+    return _merged(found, solved, order, solve(reordered, count))
 
 
 @compiling.kernel
@@ -45,7 +59,7 @@ def unsolved_first(
 
 
 @compiling.kernel
-def merged(
+def _merged(
     earlier: Solution,
     solved: Bool[AnyArray, " problems"],
     order: Int[AnyArray, " problems"],
