@@ -218,15 +218,16 @@ class ExactRefitter(DistanceRefitter):
 
     @in_float64
     def on_tangents(self, nulls: Nulls) -> Trials | None:
-        sample = self._tangent_sample
-        if sample is None or nulls.functions is not None:
+        # Functions come first, since the tangent space may take passes over the people.
+        if nulls.functions is not None or self._tangent_sample is None:
             return None
-        # To first order, holding a coordinate moves the fit along that column of the response.
+        sample = self._tangent_sample
         which = nulls.which[:, 0]
-        response = sample.response_to_score(np)
         offsets = nulls.values[:, 0] - self.x[which]
         if not offsets.any():
             return self._scored(sample, nulls, self.x[None])
+        # To first order, holding a coordinate moves the fit along that column of the response.
+        response = sample.response_to_score(np)
         with np.errstate(all="ignore"):  # a coordinate on its bound has no tangent
             x = self.x + response[which] * (offsets / response[which, which])[:, None]
             boundary = sample.optimum.boundary
