@@ -24,7 +24,8 @@ from jaxcov.runtime.memory import how_many
 _BATCH_BYTES = 2**23
 # and no more than this, so that a long stack is shared among the cores.
 _MOST_IN_BATCH = 64
-_FEW_ENTRIES = 2**11  # of a Jacobian
+# In a kernel, a model with no more entries in its Jacobian takes all its points at once.
+_FEW_ENTRIES = 2**11
 
 
 class Expansion(NamedTuple):

@@ -78,8 +78,9 @@ def held_starts(
     for array in (x, lower, upper):
         np.put_along_axis(array, nulls.which, nulls.values, axis=1)
     if bound.cones:
-        no_room = _without_room(bound.cones, (lower == 0) & (upper == 0)) & (lower < upper)
-        no_room &= (lower <= 0) & (upper >= 0)
+        is_held_at_zero = (lower == 0) & (upper == 0)
+        may_be_zero = (lower <= 0) & (upper >= 0)
+        no_room = _without_room(bound.cones, is_held_at_zero) & may_be_zero
         for array in (x, lower, upper):
             array[no_room] = 0
     inequalities = bound.inequalities

@@ -51,7 +51,8 @@ class FittedSample(NamedTuple):
     fitted: Float[AnyArray, " moments"]
     weights: EstimatedWeights | None
     misfit: Float[AnyArray, "1 k k"] = None  # if the estimate's serves every trial
-    score_bias: Float[AnyArray, " k"] = None  # which `for_tests` adds, as it does
+    # `for_tests` adds these two.
+    score_bias: Float[AnyArray, " k"] = None
     with_moments: Float[AnyArray, "k moments"] = None  # the estimate's covariance with the moments
     tangent_space: TangentSpace | None = None  # if it stands in for passes over the people
 

@@ -141,8 +141,8 @@ def _plus_products(matrices: _Matrices, a: _Vectors, b: _Vectors) -> _Matrices:
 def _apart(function: Callable[..., Array], *arrays: Array) -> Array:
     """Call a function of the matrices as a loop of its own.
 
-    For a CPU, XLA would fuse it with its neighbours, and so repeat their work for each entry, or
-    its work for each of them. It fuses nothing across a branch, and keeps one that it can't decide.
+    On a CPU, XLA would merge this loop with the steps around it, and redo those for every entry.
+    It merges nothing across a branch, so the call goes in one that is taken unless all is NaN.
     """
 
     def in_a_branch(*arrays: Array) -> Array:
@@ -179,7 +179,8 @@ def _learn(
 
     gradient = jnp.where(accepted, at_trial, old.gradient)
     before_update = jnp.where(accepted, from_trial, old.direction)
-    return inverse, before_update - step * _dot(partner, gradient) - partner * _dot(step, gradient)
+    direction = before_update - step * _dot(partner, gradient) - partner * _dot(step, gradient)
+    return inverse, direction
 
 
 def _points_out(direction: _Vectors, x: _Vectors, box: Box) -> Bool[Array, "size lanes"]:
