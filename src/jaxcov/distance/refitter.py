@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxcov.distance.derivatives import Derivatives
 from jaxcov.distance.estimate import Estimate, Problem
 from jaxcov.distance.padded_cells import for_one_fit
-from jaxcov.distance.profiles import restricted_fits
+from jaxcov.distance.profiles import RestrictedFits, restricted_fits
 from jaxcov.distance.redrawing import make_job, run_job
 from jaxcov.distance.robust_variance import RobustVariance, Spread
 from jaxcov.distance.score_tests import FittedSample
@@ -94,7 +94,10 @@ class DistanceRefitter(Refitter):
     def at(self, nulls: Nulls, starts: Float[np.ndarray, "trials k"]) -> Trials:
         """Fit under each null, and test it. One that no fit can hold has an infinite gap."""
         problem = replace(self.problem, solver=self.problem.solver.for_trials())
-        fits = restricted_fits(problem, nulls, starts[:, None])
+        return self.tested(nulls, restricted_fits(problem, nulls, starts[:, None]))
+
+    def tested(self, nulls: Nulls, fits: RestrictedFits) -> Trials:
+        """Take the score tests from each null's fit."""
         held = np.isfinite(fits.objective)
         x = snap_to_bounds(self.bound, fits.x, self.variance)
         found = self._scored(self.tested_sample, nulls, np.where(held[:, None], x, self.x))

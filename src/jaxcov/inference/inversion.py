@@ -62,7 +62,6 @@ def invert(
     """
     if len(numbers) == 0:
         return []
-    refitter = refitter.for_one_search()
     nulls = _at_estimate(refitter, functions, numbers)
     searches = _regular_searches(refitter, nulls, within, critical)
     others = np.flatnonzero([number not in searches for number in numbers])

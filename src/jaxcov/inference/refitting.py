@@ -75,10 +75,6 @@ class Refitter(abc.ABC):
         """Choose a start for each null. The first is a fit nearby, and the others are guesses."""
         return starts[:, 0]
 
-    def for_one_search(self) -> Refitter:
-        """Itself, or a copy that may carry what it learns from each call of `at` to the next."""
-        return self
-
     @abc.abstractmethod
     def at_estimate(self, nulls: Nulls) -> Trials:
         """The same for `nulls` that the estimate satisfies, which need no fit."""

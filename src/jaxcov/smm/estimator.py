@@ -189,6 +189,12 @@ class _SimulatedProblem:
             simulator, self.bound, self.scales, self.onto_bounds(x), gaps.root, gaps.rough_omega
         )
 
+    def refitter(
+        self, region: ConfidenceRegion, noise: SimulationNoise | None = None
+    ) -> SimulatedRefitter:
+        gaps = replace(self.gaps, simulate=region.simulate)
+        return SimulatedRefitter(self.model, self.weights, region, gaps, self.max_iterations, noise)
+
     def onto_bounds(self, x: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
         """The search stops just short of a bound of 0, since it moves in logarithms."""
         is_nil = self.is_tiny_variance(x) & (x < _NIL * self.scales.low)
@@ -203,13 +209,13 @@ class _SimulatedProblem:
         """The search's end, or the solver's near it, and the region around that.
 
         The search knows nothing of admissibility, and as it moves in logarithms, it cannot leave a
-        variance of about 0. The solver can do both, on the quadratic.
+        variance of about 0. The solver of refits can do both.
         """
         region = self.region_around(best.x)
         is_stuck = self.is_tiny_variance(best.x).any()
         if not (is_stuck or self.bound.cones):
             return best, region
-        x = SimulatedRefitter(self.model, self.weights, region, self.max_iterations).estimate.x
+        x = self.refitter(region).estimate.x
         x = np.clip(x, self.scales.lower, self.scales.upper)
         (gaps,) = self.gaps.of(region.simulate(x[None]))
         objective = float(gaps @ gaps)
@@ -263,9 +269,7 @@ def _findings(
     found = assess(bound, variance, anywhere, verdict.evidence(x, rule))
     convergence = _convergence(best, n_starts, gaps, verdict, found)
     noise = SimulationNoise(verdict.all_noise, simulator.identity)
-    refitter = SimulatedRefitter(
-        problem.model, problem.weights, region, problem.max_iterations, noise
-    )
+    refitter = problem.refitter(region, noise)
     # A tiny variance only seems flat. Refits take it as it is, not in logarithms.
     unidentified = found.geometry.in_flat & ~found.geometry.pinned & ~problem.is_tiny_variance(x)
     is_scored = has_errors and options.intervals == "score"

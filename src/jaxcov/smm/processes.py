@@ -15,10 +15,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcov.errors import JaxcovError
+from jaxcov.models.bound import BoundModel
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.simulation.process import (
     Process,
     ShockStream,
+    normal_stream,
     outside_bounds,
     shock_streams,
     simulator_params,
@@ -67,9 +69,25 @@ def _alike_streams(
     by_shape: dict[tuple, dict[int, _Streams]] = {}
     for row in rows.tolist():
         try:
-            streams = shock_streams(replace(truth, x=points[row]), "normal")
+            streams = _streams_at(replace(truth, x=points[row]))
         except JaxcovError:  # no process has these values
             continue
         leaves, structure = jax.tree.flatten(streams)
         by_shape.setdefault((structure, *map(np.shape, leaves)), {})[row] = streams
     return list(by_shape.values())
+
+
+def is_normal(bound: BoundModel) -> bool:
+    """Whether its covariances are all that there is to a model."""
+    return not (bound.has_simulators or any(each.distribution for each in bound.declarations))
+
+
+def _streams_at(truth: Truth) -> _Streams:
+    """A normal model is drawn from a root of its covariance, which is smooth in the parameters.
+
+    Draws shock by shock move with the root of each variance, so their slope is infinite at 0. They
+    also end where values become inadmissible, and a Jacobian may have to reach across that edge.
+    """
+    if is_normal(truth.bound):
+        return (normal_stream(truth),)
+    return shock_streams(truth, "normal")

@@ -8,7 +8,7 @@ simulation's roughness.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
 from typing import NamedTuple
@@ -39,6 +39,17 @@ _CANDIDATES_PER_COEFFICIENT = 200
 # an error in the quadratic's slopes adds almost nothing.
 _TINY_STEP = 0.01
 _TINY_STEPS = 4
+# The quadratic's moments may err by this share of their way from the estimate's. At the end of a
+# 95% interval that is a tenth of a standard error.
+_ALLOWED_MISS = 0.05
+# Each axis is checked this far out, in units of the spread. Each fit is then checked along the
+# worst few of those that fail.
+_CHECKED_REACH = 2.0
+_MOST_BENT_AXES = 2
+_MOST_CURVED = 6  # parameters whose curvature is taken again at a fit, by 28 simulations
+# Lifting a variance by the first factor raises the slopes that it scales by at least its root.
+_LIFT = 100
+_GROWTH_WITH_LIFT = 3
 
 
 class Coordinates(NamedTuple):
@@ -80,11 +91,31 @@ class SimulatedPrediction(Prediction):
     ) -> Float[AnyArray, "*stack moments"]:
         return _terms(self.to_z(x, xp), xp) @ self.coefficients
 
-    def flattened(self) -> SimulatedPrediction:
-        """The plane that touches it at its centre."""
-        coefficients = np.array(self.coefficients)
-        coefficients[1 + len(self.centre) :] = 0
-        return replace(self, coefficients=coefficients)
+    @classmethod
+    def expansion(
+        cls,
+        coordinates: Coordinates,
+        centre: Float[np.ndarray, " k"],
+        value: Float[np.ndarray, " moments"],
+        jacobian: Float[np.ndarray, "moments k"],
+        hessians: Float[np.ndarray, "k k moments"] | None = None,
+    ) -> SimulatedPrediction:
+        """The quadratic with these derivatives by `u` at its centre. With no Hessians, a plane."""
+        first, second = np.triu_indices(len(centre))
+        products = np.zeros((len(first), len(value)))
+        if hessians is not None:
+            products = hessians[first, second] * np.where(first == second, 0.5, 1)[:, None]
+        coefficients = np.vstack([value, jacobian.T, products])
+        return cls(coordinates, centre, np.eye(len(centre)), coefficients)
+
+    @property
+    def hessians(self) -> Float[np.ndarray, "k k moments"]:
+        """Its second derivatives by `u`."""
+        size = len(self.centre)
+        by_z = np.zeros((size, size, self.n_moments))
+        by_z[np.triu_indices(size)] = self.coefficients[1 + size :]
+        by_z += by_z.swapaxes(0, 1).copy()
+        return np.einsum("ia,jb,abm->ijm", self.whitening, self.whitening, by_z, optimize=True)
 
     def to_z(self, x: Float[AnyArray, "*stack k"], xp: ModuleType) -> Float[AnyArray, "*stack k"]:
         return (self.coordinates.to_u(x, xp) - self.centre) @ self.whitening
@@ -122,29 +153,107 @@ class ConfidenceRegion:
         coefficients = np.linalg.lstsq(_terms(z, np), simulated)[0]
         return SimulatedPrediction(coordinates, centre, whitening, coefficients)
 
-    def tangent_at(self, x: Float[np.ndarray, " k"]) -> SimulatedPrediction:
-        """The quadratic with the simulation's value and Jacobian at `x`, and the same curvature.
+    def plane_at(self, x: Float[np.ndarray, " k"]) -> SimulatedPrediction:
+        """The plane with the simulation's value and Jacobian at `x`, from `2k + 1` simulations."""
+        coordinates = self._coordinates()
+        value, jacobian = self._linearized(x, stream=0)
+        is_lifted = x < self.scales.lower
+        if is_lifted.any():
+            # A variance of 0 is simulated just above it. A slope that grows with that lift, as
+            # `rho`'s does with the variance of its shock, is really 0.
+            _, higher = self._linearized(np.where(is_lifted, _LIFT * self.scales.lower, x), 0)
+            grows = self.lengths(higher.T) > _GROWTH_WITH_LIFT * self.lengths(jacobian.T)
+            jacobian = np.where(grows & ~is_lifted, 0, jacobian)
+        return SimulatedPrediction.expansion(coordinates, coordinates.to_u(x, np), value, jacobian)
 
-        That takes `2k + 1` simulations, where a new curvature would take about `1.5 k^2`.
+    def curved(self, plane: SimulatedPrediction) -> SimulatedPrediction:
+        """Add the curvature at the plane's centre, which the second score test needs.
+
+        It matters beside `G'WG` only for poorly determined parameters, so only theirs is simulated
+        again. What differs from the region's own by no more than roughness is left as it was.
         """
         prediction = self.prediction
-        value, by_u = self._linearized(x, stream=0)
-        by_z = np.linalg.solve(prediction.whitening, by_u.T)
-        curvature = prediction.coefficients[1 + len(x) :]
-        return replace(
-            prediction,
-            centre=prediction.coordinates.to_u(x, np),
-            coefficients=np.vstack([value, by_z, curvature]),
+        size = len(self.x)
+        widths = np.linalg.norm(np.linalg.inv(prediction.whitening), axis=0)
+        weak = np.argsort(-widths)[:_MOST_CURVED]
+        ahead = plane.coordinates.to_x(plane.centre + 2 * _STEP)
+        signs = np.where(ahead > self.scales.upper, -1, 1)
+        steps = (_STEP * signs * np.eye(size))[weak]
+        first, second = np.triu_indices(len(weak))
+        moves = np.vstack([np.zeros(size), steps, steps[first] + steps[second]])
+        simulated = self.simulated(plane.coordinates.to_x(plane.centre + moves))
+        value, singles, doubles = np.split(simulated, [1, 1 + len(weak)])
+        differences = doubles - singles[first] - singles[second] + value
+
+        hessians = prediction.hessians
+        rows = weak[first]
+        columns = weak[second]
+        areas = (_STEP**2 * signs[rows] * signs[columns])[:, None]
+        surprises = np.nan_to_num(differences - areas * hessians[rows, columns])
+        lengths = np.linalg.norm(steps @ prediction.whitening, axis=1)
+        noise = self._roughness**2 * (lengths[first] + lengths[second])
+        kept = 1 - noise / np.maximum(self.lengths(surprises) ** 2, noise + np.finfo(float).tiny)
+        hessians[rows, columns] += kept[:, None] * surprises / areas
+        hessians[columns, rows] = hessians[rows, columns]
+        jacobian = np.asarray(plane.coefficients[1 : 1 + size]).T
+        return SimulatedPrediction.expansion(
+            plane.coordinates, plane.centre, value[0], jacobian, hessians
         )
 
     def simulated(self, points: Points) -> Float[np.ndarray, "points moments"]:
         """The moments at points that may lie on a bound of 0. NaN where there is no process."""
         return self.simulate(self._within_bounds(points))
 
-    def misses(self, points: Points) -> Float[np.ndarray, " points"]:
-        """How far the simulation is from the quadratic, beyond what roughness explains."""
-        distances = np.linalg.norm(self.prediction.to_z(points, np), axis=1)
-        return self.lengths(self._errors(points)) - self._roughness * np.sqrt(distances)
+    def is_missed(self, fits: Points) -> Bool[np.ndarray, " fits"]:
+        """Say which of the quadratic's fits may not be the simulation's.
+
+        The right value at a fit does not make it a minimum. Along a poorly determined direction,
+        the simulation's may lie far off. So the quadratic must also hold to both sides of the fit,
+        along the axes where it bends least well.
+        """
+        prediction = self.prediction
+        if len(fits) == 0:
+            return np.zeros(0, bool)
+        z = prediction.to_z(fits, np)
+        sides = np.vstack([np.zeros(len(self.x)), self._bent_axes, -self._bent_axes])
+        points = self._at((z[:, None] + sides).reshape(-1, len(self.x)))
+        return (self._excess(points) > 0).reshape(len(fits), -1).any(axis=1)
+
+    def holds_at(self, x: Float[np.ndarray, " k"]) -> bool:
+        """Whether the quadratic has the simulation's value at `x`."""
+        return bool(self._excess(x[None])[0] <= 0)
+
+    @cached_property
+    def _bent_axes(self) -> Float[np.ndarray, "axes k"]:
+        """The worst of the region's axes, of those along which the quadratic does not hold."""
+        axes = np.eye(len(self.x))
+        excess = self._excess(self._at(_CHECKED_REACH * np.vstack([axes, -axes])))
+        worst = np.fmax(*np.split(excess, 2))
+        order = np.argsort(-worst)[:_MOST_BENT_AXES]
+        return axes[order[worst[order] > 0]]
+
+    def _excess(self, points: Points) -> Float[np.ndarray, " points"]:
+        """How much further the simulation is from the quadratic than roughness and slack allow.
+
+        It is NaN where there is no process.
+        """
+        prediction = self.prediction
+        distances = np.linalg.norm(prediction.to_z(points, np), axis=1)
+        way = self.lengths(prediction.at(points, np) - prediction.at(self.x, np))
+        allowed = _ALLOWED_MISS * np.maximum(way, self._usual_way)
+        return self.lengths(self._errors(points)) - self._roughness * np.sqrt(distances) - allowed
+
+    @cached_property
+    def _usual_way(self) -> float:
+        """How far the moments move over one unit of the spread, along the median axis."""
+        by_z = np.asarray(self.prediction.coefficients[1 : 1 + len(self.x)])
+        return float(np.median(self.lengths(by_z)))
+
+    def _at(self, z: Points) -> Points:
+        """The points with these coordinates in the quadratic, moved onto any bounds."""
+        prediction = self.prediction
+        u = prediction.centre + z @ np.linalg.inv(prediction.whitening)
+        return self._within_bounds(prediction.coordinates.to_x(u))
 
     def lengths(self, moves: Float[np.ndarray, "points moments"]) -> Float[np.ndarray, " points"]:
         """Measure moves of the moments as the objective does."""
@@ -163,8 +272,7 @@ class ConfidenceRegion:
         prediction = self.prediction
         shape = (_TINY_STEPS, len(self.x))
         steps = _TINY_STEP * np.random.default_rng(0).normal(size=shape)
-        u = prediction.centre + steps @ np.linalg.inv(prediction.whitening)
-        points = self._within_bounds(np.vstack([self.x, prediction.coordinates.to_x(u)]))
+        points = np.vstack([self._within_bounds(self.x), self._at(steps)])
         errors = self._errors(points)
         squares = self.lengths(errors[1:] - errors[0]) ** 2
         z = prediction.to_z(points, np)

@@ -26,10 +26,12 @@ from jaxcov.runtime.precision import in_float64
 from jaxcov.simulation.process import Process, without_shocks
 from jaxcov.simulation.truth import Truth
 from jaxcov.smm.pattern import Pattern
-from jaxcov.smm.processes import ProcessValues, stacked_values
+from jaxcov.smm.processes import ProcessValues, is_normal, stacked_values
 
 # Replicates that `simulate` draws start from 0, and the data may be one of those.
 _FIRST_NUMBER = 2**31
+# A checkpoint may hold a normal model's draws shock by shock. Other numbers keep those apart.
+_FIRST_NORMAL_STREAM = 2**16
 # More points than this outgrow a processor's cache faster than they save on draws.
 _MOST_POINTS_ON_CPU = 8
 # Working memory for each simulated value: in each point's panel, in the draws that points share,
@@ -152,6 +154,8 @@ class MomentSimulator:
     ) -> Float[np.ndarray, "points moments"]:
         seed = np.array(self.seed % 2**63)
         shared = (self.truth, self.common, self.pattern, len(self.moments))
+        if is_normal(self.truth.bound):
+            streams = streams + _FIRST_NORMAL_STREAM
         data = _Simulations(*shared, points, seed, streams)
         n_values = self.pattern.seen.size
         job = Job(
