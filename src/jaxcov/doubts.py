@@ -27,6 +27,7 @@ CODES = (
     "stray_value",
     "survey_codes",
     "table_log",
+    "top_coded",
     "unlinked_ids",
 )
 

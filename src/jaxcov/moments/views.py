@@ -61,6 +61,7 @@ def take(
         cluster=of_people(histories.cluster),
         weight=of_people(histories.weight),
         first_stage=stage,
+        censored=None if histories.censored is None else histories.censored[people] & ~np.isnan(y),
     )
 
 

@@ -51,6 +51,7 @@ class Census(NamedTuple):
     n_people: int
     n_units: int  # clusters, or else people
     n_reporting: int  # blocks that have reported experience
+    n_censored: int
     n_bytes: int
     arrivals: Arrivals | None  # only with no experience
     form: set[_PanelForm]  # a set, so that it has one member in the sum too
@@ -87,6 +88,7 @@ def census_of(sample: TableSample | None) -> Census | None:
         n_people=len(block.y),
         n_units=block.n_units,
         n_reporting=int(block.experience is not None),
+        n_censored=0 if block.censored is None else n_true(block.censored),
         n_bytes=n_bytes,
         arrivals=None if block.has_experience else arrivals(block.variables.any_in_wave(observed)),
         form={form},
@@ -215,6 +217,7 @@ def _outline(
         clustered=form.clustered,
         controls=form.controls,
         notices=notices,
+        n_censored=census.n_censored,
     )
 
 
@@ -241,12 +244,16 @@ def _in_line(outline: Outline, numbered: tuple[TableSample, Ranks]) -> TableSamp
     if old.cohort is not None:
         position = {label: i for i, label in enumerate(outline.cohort_labels)}
         cohort = np.array([position[label] for label in old.cohort_labels])[old.cohort]
+    censored = None
+    if old.censored is not None and outline.n_censored:
+        censored = in_use(old.censored)
     new = replace(
         old,
         waves=outline.waves,
         y=y,
         entry=old.entry if old.has_experience else np.full(len(y), outline.strata[0, 1]),
         experience=experience,
+        censored=censored,
         cohort=cohort,
         cohort_labels=outline.cohort_labels,
         notices=outline.notices,

@@ -9,7 +9,8 @@ from jaxcov.people.histories import FirstStage, Histories
 from jaxcov.tables.blocks import Labels
 from jaxcov.tables.columns import natural
 
-_BY_PERSON = ("ids", "y", "entry", "experience", "cohort", "weight")  # of `Histories`
+# The fields of `Histories` that have a row for each person.
+_BY_PERSON = ("ids", "y", "entry", "experience", "cohort", "weight", "censored")
 
 _Places = list[Int[np.ndarray, " people"]]  # for each block, its people's rows in the whole
 

@@ -15,11 +15,17 @@ def variable_names(histories: Histories) -> tuple[str, ...]:
     return histories.variables.names if len(histories.variables) > 1 else ("y",)
 
 
+def ceiling_names(histories: Histories) -> list[str]:
+    """The columns of `long_frame` that hold the ceiling wherever a variable is censored."""
+    names = variable_names(histories)
+    return ["ceiling"] if len(names) == 1 else [f"{name}_ceiling" for name in names]
+
+
 def long_frame(histories: Histories) -> pd.DataFrame:
     """One row a person and period with an observation, sorted by both."""
     names = variable_names(histories)
     for name in names:
-        if name in _OTHER_COLUMNS:
+        if name in _OTHER_COLUMNS or name in ceiling_names(histories):
             raise JaxcovError(f"The table needs the name {name!r} itself. Rename that variable.")
     person, wave = np.nonzero(histories.variables.any_in_wave(~np.isnan(histories.y)))
     waves = histories.waves[:: len(names)]
@@ -33,6 +39,10 @@ def long_frame(histories: Histories) -> pd.DataFrame:
         frame["experience"] = waves[wave] - histories.entry[person]
     values = histories.y.reshape(by_variable)[person, wave]
     frame |= dict(zip(names, values.T, strict=True))
+    if histories.censored is not None:
+        censored = histories.censored.reshape(by_variable)[person, wave]
+        ceilings = np.where(censored, values, np.nan)
+        frame |= dict(zip(ceiling_names(histories), ceilings.T, strict=True))
     if histories.cohort is not None:
         labels = list(histories.cohort_labels)
         frame["cohort"] = pd.Categorical.from_codes(histories.cohort[person], labels)

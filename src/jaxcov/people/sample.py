@@ -50,6 +50,7 @@ class TableSample:
             entry=old.entry[people],
             experience=None if old.experience is None else masked(old.experience),
             weight=None if old.weight is None else old.weight[people],
+            censored=None if old.censored is None else (old.censored & keep)[people],
             units=None,
         )
         # Cohorts and clusters are numbered anew, without those that have nobody left.

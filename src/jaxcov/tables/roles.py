@@ -44,7 +44,13 @@ class Roles(RoleOptions):
             return [self.id, *self.spell]
         values = self.stubs if self.wide else self.y
         optional = (self.experience, self.cohort, self.cluster, self.weight)
-        return [self.id, self.time, *values, *(name for name in optional if name is not None)]
+        names = [self.id, self.time, *values, *(name for name in optional if name is not None)]
+        return names + [ceiling for ceiling in self.ceilings if isinstance(ceiling, str)]
+
+    @property
+    def ceilings(self) -> tuple[str | float, ...]:
+        """Each variable's ceiling, as a column or a number. It is empty if none was given."""
+        return tuple(map(_column_or_number, as_names(self.ceiling)))  # type: ignore[arg-type]
 
     @property
     def weight(self) -> str | None:
@@ -116,6 +122,32 @@ def _require_consistent_options(roles: Roles) -> None:
             raise JaxcovError(f"{option('cluster_rule')} needs {option('cluster')}. Add it.")
     if roles.experience_unit is not None:
         require_choice("experience unit", roles.experience_unit, ("years", "periods"))
+    if roles.ceilings and len(roles.ceilings) != len(roles.y):
+        raise JaxcovError(
+            f"Give one {option('ceiling')} for each variable, in the order of {option('y')}, with "
+            "inf for one that has none."
+        )
+    if roles.ceilings and roles.already_differenced:
+        raise JaxcovError(
+            f"A {option('ceiling')} censors levels, so it can't go with "
+            f"{option('already_differenced', True)}. Give the levels."
+        )
+    for ceiling, variable in zip(roles.ceilings, roles.y, strict=False):
+        if isinstance(ceiling, str) and fold(ceiling) == fold(variable):
+            raise JaxcovError(f"{variable!r} can't be its own {option('ceiling')}. Name another.")
+
+
+def _column_or_number(ceiling: object) -> str | float:
+    """A ceiling as a number if it reads as one, since a flag's value is always text."""
+    try:
+        number = float(ceiling)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        if isinstance(ceiling, str):
+            return ceiling
+        number = math.nan
+    if isinstance(ceiling, bool) or not number > -math.inf:
+        raise JaxcovError(f"{option('ceiling')} must be a column or a number, not {ceiling!r}.")
+    return number
 
 
 def as_names(given: str | Iterable[str] | None) -> tuple[str, ...]:

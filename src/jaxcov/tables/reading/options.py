@@ -63,6 +63,10 @@ class RoleOptions:
         "A column of sampling weights that vary within a person. A moment takes that of its later "
         "date."
     )
+    ceiling: str | float | Sequence[str | float] | None = described(
+        "Values at or above this are censored: a column in the units of earnings, or a number. "
+        "Several variables take one each, and inf means none."
+    )
     already_differenced: bool = described(
         "The values are changes, each dated by its later period.", False
     )
