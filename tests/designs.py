@@ -16,7 +16,7 @@ ENTRIES = (1985, 1992, 1997, 2000, 2003)
 PRESETS = {
     name: preset
     for name, preset in presets.PRESETS.items()
-    if not name.startswith(("bpp", "kmv", "gkos"))
+    if not name.startswith(("bpp", "kmv", "gkos", "abb"))
 }
 CONTRACTIONS = (1991, 2001, 2002, 2008)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 from jaxcov.models.effects import Effect
 from jaxcov.models.jumps import Jumps
+from jaxcov.models.markov import Nonlinear, TransitoryMixture
 from jaxcov.models.model import Component, Model, restricted
 from jaxcov.models.nonemployment import GkosPart, NoEarnings
 from jaxcov.models.permanent import Permanent, Taste
@@ -315,3 +316,14 @@ def gkos() -> Model:
     """
     parts = (GkosPart(part=part) for part in ("permanent", "persistent", "transitory"))
     return _model("gkos", *parts, NoEarnings())
+
+
+@_preset
+def abb(*, degree: int = 4, age_degree: int = 2) -> Model:
+    """Non-linear persistence and fat tails (Arellano, Blundell and Bonhomme); by likelihood.
+
+    In the manner of Arellano, Blundell and Bonhomme (2017). `degree` and `age_degree` are as in
+    `Nonlinear`. Its defaults in `simulate` are an example, and nobody's estimates.
+    """
+    persistent = Nonlinear(degree=degree, age_degree=age_degree, initial_degree=age_degree)
+    return _model("abb", persistent, TransitoryMixture(age_degree=age_degree))
