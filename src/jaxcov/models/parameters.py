@@ -53,6 +53,8 @@ class Slot:
         default: Its value when simulating from a list of parameters that leaves it out.
         shapes_only: It belongs to a shock's distribution, so that no covariance depends on it.
         shared: It is an effect, which several components may name.
+        penalty: A likelihood on a grid draws it to its first start, as a normal prior with this
+            standard deviation would.
     """
 
     name: str
@@ -67,6 +69,7 @@ class Slot:
     default: float | None = None
     shapes_only: bool = False
     shared: bool = False
+    penalty: float = math.inf
 
     @property
     def in_variance_units(self) -> bool:
