@@ -44,6 +44,7 @@ class DataFlags(PanelOptions, RoleOptions, TableOptions):
     y: list[str] | None = field(
         default=None, metadata=help_of(TableOptions, "y", "Repeat it for several.")
     )
+    ceiling: list[str] | None = field(default=None, metadata=help_of(RoleOptions, "ceiling"))
     missing: list[str] = field(
         default_factory=list,
         metadata=help_of(TableOptions, "missing", "Write --missing=-9. Repeatable."),

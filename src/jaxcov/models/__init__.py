@@ -3,10 +3,12 @@
 from jaxcov.models.correlated import Correlated
 from jaxcov.models.effects import Effect
 from jaxcov.models.jumps import Jumps
+from jaxcov.models.markov import Markov, Nonlinear, TransitoryMixture
 from jaxcov.models.nonemployment import NoEarnings
 from jaxcov.models.permanent import Permanent, Taste
 from jaxcov.models.persistent import Persistent
 from jaxcov.models.presets import (
+    abb,
     ar,
     ar_growth,
     ar_growth_walk,
@@ -54,13 +56,17 @@ __all__ = [
     "Effect",
     "Jumps",
     "Loadings",
+    "Markov",
     "MeasurementError",
     "NoEarnings",
+    "Nonlinear",
     "Permanent",
     "Persistent",
     "Polynomial",
     "Taste",
     "Transitory",
+    "TransitoryMixture",
+    "abb",
     "ar",
     "ar_growth",
     "ar_growth_walk",
