@@ -1,4 +1,4 @@
-"""The facts of a whole simulated panel, inside a kernel."""
+"""The targets of a whole simulated panel, inside a kernel."""
 
 from __future__ import annotations
 
@@ -17,6 +17,10 @@ from jaxcov.facts.fact_set import FactSet
 from jaxcov.facts.families import SHARES, Changes
 from jaxcov.facts.named_facts import NamedFacts, by_variables, families_of, quantile_lags
 from jaxcov.facts.names import Fact
+from jaxcov.facts.own_moments import HistoryBlock
+from jaxcov.facts.target_groups import Columns, Who
+from jaxcov.facts.target_names import NamedTarget
+from jaxcov.facts.target_statistic import FactsInWindow, sorted_targets
 from jaxcov.moments.covariances import PeopleBlock
 from jaxcov.runtime.arrays import AnyArray
 
@@ -24,8 +28,42 @@ from jaxcov.runtime.arrays import AnyArray
 _BINS = 2048
 
 
+class TargetLayout(eqx.Module):
+    """All that some targets need besides y. Pass it to a kernel as an argument."""
+
+    targets: tuple[NamedTarget, ...] = eqx.field(static=True)
+    columns: Columns = eqx.field(static=True)
+    who: Who
+    weight: Float[AnyArray, " people"] | None = None
+
+    def values(self, y: Float[Array, "people columns"]) -> Float[Array, " targets"]:
+        """Take the targets of a panel, in their order, through each statistic's `sums`.
+
+        `y` is laid out as `Histories.y`: a column for each wave and, within it, for each variable,
+        with NaN where it is not seen. So a row of padding is all NaN.
+        """
+        parts, rows = sorted_targets(self.targets, self.columns)
+        block = HistoryBlock(y, None if self.weight is None else self.weight[:, None], self.who)
+        by_part = [
+            self._facts(part, y) if isinstance(part, FactsInWindow) else part.finish(part.sums(block))
+            for part in parts
+        ]
+        return jnp.concatenate(by_part)[rows]
+
+    def _facts(self, part: FactsInWindow, y: Float[Array, "people columns"]) -> Float[Array, " some"]:
+        waves = np.array(self.columns.waves, np.int32)
+        variables = self.columns.variables
+        if part.window is not None:
+            waves = waves[list(part.window.waves)]
+            y = y[:, np.flatnonzero(np.repeat(part.window.waves, len(variables)))]
+            y = jnp.where(part.window.members(self.columns, self.who), y, jnp.nan)
+        experience = waves[:, None] - self.who.entry
+        weight = None if self.weight is None else jnp.broadcast_to(self.weight, experience.shape)
+        return FactLayout(part.facts, tuple(waves.tolist()), experience, weight, variables).values(y)
+
+
 class FactLayout(eqx.Module):
-    """All that some facts need besides y. Pass it to a kernel as an argument."""
+    """All that some named facts need besides y."""
 
     facts: tuple[Fact, ...] = eqx.field(static=True)
     waves: tuple[int, ...] = eqx.field(static=True)  # the period of each, once
@@ -34,11 +72,7 @@ class FactLayout(eqx.Module):
     variables: tuple[str, ...] = eqx.field(static=True, default=("y",))
 
     def values(self, y: Float[Array, "people columns"]) -> Float[Array, " facts"]:
-        """Take the facts of a panel, in their order, through `NamedFacts.sums` and `finish`.
-
-        `y` is laid out as `Histories.y`: a column for each wave and, within it, for each variable,
-        with NaN where it is not seen. So a row of padding is all NaN.
-        """
+        """Take the facts of a panel, in their order, through `NamedFacts.sums` and `finish`."""
         by_column = y.T
         blocks: list[EarningsBlock | PeopleBlock] = []
         sets: dict[tuple[int, ...], FactSet | CrossCovariances] = {}

@@ -11,7 +11,9 @@ from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.facts.intervals import RANGES
-from jaxcov.facts.names import Fact, parsed
+from jaxcov.facts.names import Fact
+from jaxcov.facts.own_moments import OwnMoment
+from jaxcov.facts.target_names import NamedTarget, parsed
 from jaxcov.tables.columns import find_column, fold, numbers, tidy
 from jaxcov.tables.reading.formats import open_table
 from jaxcov.tables.reading.options import ReadOptions
@@ -21,11 +23,15 @@ from jaxcov.tables.reading.table import InputTable
 _ERROR_HEADER = re.compile(r"s(t(andar)?d?)?e(rr(ors?)?)?|errors?")
 # `describe` gives these too. They are about who is interviewed, and no model predicts them.
 _OF_THE_SURVEY = ("retention", "leaver_rank", "leaver_spread")
+# A fact with the same range as each kind of moment that has one.
+_STEM_OF_KIND = {"var": "var", "corr": "rank_corr", "kurt": "kurt_change"}
 
 
 def open_targets(source: object, options: ReadOptions) -> InputTable:
     """Open a file or a frame of targets, or a mapping from facts to values, as a table."""
     if isinstance(source, Mapping):
+        if any(map(callable, source)):
+            raise JaxcovError("A function is taken of a panel's histories. Give the panel.")
         source = pd.DataFrame({"fact": list(source), "value": list(source.values())})
     return open_table(source, options, ["fact", "value"])
 
@@ -33,7 +39,7 @@ def open_targets(source: object, options: ReadOptions) -> InputTable:
 class PublishedTargets(NamedTuple):
     """The facts that a fit is to match, with no panel behind them."""
 
-    facts: tuple[Fact, ...]
+    facts: tuple[Fact | OwnMoment, ...]
     values: Float[np.ndarray, " facts"]
     std_errors: Float[np.ndarray, " facts"]  # all NaN if there are none
 
@@ -44,7 +50,7 @@ def read_targets(source: object, explains_gaps: bool) -> PublishedTargets:
     `explains_gaps` says whether the model predicts periods with no earnings.
     """
     frame = _rows(open_targets(source, ReadOptions()), explains_gaps)
-    facts = parsed(frame["fact"])
+    facts = tuple(map(_publishable, parsed(frame["fact"])))
     values = numbers(frame["value"])
     for fact, value in zip(facts, values, strict=True):
         _require_in_range(fact, value)
@@ -60,6 +66,18 @@ def read_targets(source: object, explains_gaps: bool) -> PublishedTargets:
     if not usable.all():
         raise JaxcovError(f"The target {listing(compress(facts, ~usable))} needs a value {need}.")
     return PublishedTargets(facts, values, std_errors)
+
+
+def _publishable(target: NamedTarget) -> Fact | OwnMoment:
+    """Refuse a target that has no meaning in one cohort with no calendar."""
+    if isinstance(target, Fact):
+        return target
+    if isinstance(target, OwnMoment) and not (target.group.dates or target.group.cohort):
+        return target
+    raise JaxcovError(
+        f"The target {target} needs a panel. Published targets are of one cohort from its entry, "
+        "so they take ages, as in var[h=0-4], but no dates, cohorts or functions."
+    )
 
 
 def _rows(table: InputTable, explains_gaps: bool) -> pd.DataFrame:
@@ -98,8 +116,9 @@ def _std_error_position(table: InputTable) -> int | None:
     return candidates[0] if candidates else None
 
 
-def _require_in_range(fact: Fact, value: float) -> None:
+def _require_in_range(fact: Fact | OwnMoment, value: float) -> None:
+    stem = fact.stem if isinstance(fact, Fact) else _STEM_OF_KIND.get(fact.kind, "")
     for stems, (low, high, kind) in RANGES.items():
-        if re.fullmatch(stems, fact.stem) and (value < low or value > high):
+        if re.fullmatch(stems, stem) and (value < low or value > high):
             hint = " Divide it by 100 if it is in per cent." if high == 1 else ""
             raise JaxcovError(f"The target {fact} is {value:g}, but it is {kind}.{hint}")

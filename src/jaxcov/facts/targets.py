@@ -12,8 +12,10 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxcov.errors import JaxcovError, Notice, listing, option
-from jaxcov.facts.named_facts import NamedFacts
-from jaxcov.facts.names import Fact, exists, parsed, require_distinct, usual_targets
+from jaxcov.facts.names import Fact, usual_targets
+from jaxcov.facts.target_groups import Columns
+from jaxcov.facts.target_names import NamedTarget, checked, fact_of, has_dates, parsed, require_distinct
+from jaxcov.facts.target_statistic import TargetStatistic
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import DatePairs, OneCohort
 from jaxcov.moments.moment_set import MomentSet, Remeasured
@@ -33,11 +35,11 @@ class FactVariance(PanelVariance):
     def __init__(
         self,
         people: People,
-        statistic: NamedFacts,
+        statistic: TargetStatistic,
         linear: object,
         omega: Float[np.ndarray, "facts facts"] | None = None,
     ) -> None:
-        super().__init__(people, statistic, linear, len(statistic.facts))
+        super().__init__(people, statistic, linear, len(statistic.rows))
         self._omega = super().omega() if omega is None else omega
 
     def omega(self) -> Float[np.ndarray, "facts facts"]:
@@ -53,8 +55,8 @@ class FactVariance(PanelVariance):
         return self.variances()
 
     def of_some(self, keep: Bool[np.ndarray, " facts"]) -> FactVariance:
-        assert isinstance(self.statistic, NamedFacts)
-        statistic = replace(self.statistic, facts=tuple(compress(self.statistic.facts, keep)))
+        assert isinstance(self.statistic, TargetStatistic)
+        statistic = self.statistic.of_some(keep)
         return FactVariance(self.people, statistic, self.linear, self._omega[np.ix_(keep, keep)])
 
 
@@ -62,7 +64,7 @@ class FactVariance(PanelVariance):
 class FactMoments(MomentSet):
     """Facts with the values that a fit should match."""
 
-    facts: tuple[Fact, ...]
+    facts: tuple[NamedTarget, ...]
     values: Float[np.ndarray, " facts"]
     variance: FactVariance | GivenOmega | None  # None if they came with no standard errors
     # The covariances of their panel, or for published facts, the years that are simulated.
@@ -74,7 +76,7 @@ class FactMoments(MomentSet):
     @classmethod
     def given(
         cls,
-        facts: tuple[Fact, ...],
+        facts: tuple[NamedTarget, ...],
         values: Float[np.ndarray, " facts"],
         std_errors: Float[np.ndarray, " facts"],
         panel: CovarianceSet | OneCohort,
@@ -115,9 +117,17 @@ class FactMoments(MomentSet):
 
     @property
     def typical_variance(self) -> float:
-        is_variance = [fact.stem in ("var", "var_change", "cov") for fact in self.facts]
+        stems = [fact.stem if fact else None for fact in map(fact_of, self.facts)]
+        is_variance = [stem in ("var", "var_change", "cov") for stem in stems]
         largest = float(np.abs(self.values[is_variance]).max(initial=0))
-        return largest if largest else 1.0
+        if largest:
+            return largest
+        return self.panel.typical_variance if isinstance(self.panel, CovarianceSet) else 1.0
+
+    @property
+    def identity(self) -> list[str]:
+        """What tells these targets from others, in a checkpoint."""
+        return [str(fact) + getattr(fact, "code", "") for fact in self.facts]
 
     def keep(self, keep: Bool[np.ndarray, " facts"], reason: str) -> FactMoments:
         facts = tuple(compress(self.facts, keep))
@@ -139,7 +149,7 @@ class FactMoments(MomentSet):
     def remeasured(self, people: People) -> Remeasured:
         """Ranks and quantiles are found afresh too."""
         histories = people.in_memory("Taking facts again")  # so that they are drawn only once
-        statistic = NamedFacts.of(histories, self.facts)
+        statistic = TargetStatistic.of(histories, self.facts)
         values, sums, variance = measure(histories, statistic)
         exist = np.isfinite(values)
         return Remeasured(np.where(exist, values, 0), statistic.counts(sums) * exist, variance)
@@ -161,7 +171,7 @@ class FactMoments(MomentSet):
 
 
 def panel_targets(
-    covariances: CovarianceSet, names: Sequence[str] | None, with_gaps: bool
+    covariances: CovarianceSet, names: Sequence[object] | None, with_gaps: bool
 ) -> FactMoments:
     """Measure the named targets, or with None the usual ones, in the panel behind `covariances`.
 
@@ -169,24 +179,26 @@ def panel_targets(
     """
     people = covariances.known_people("Taking facts")
     outline = people.outline
-    if outline.variables.level_waves is not None:
+    columns = Columns.of(outline)
+    given = parsed(usual_targets(outline, with_gaps) if names is None else names)
+    facts = [checked(target, columns) for target in given]
+    if outline.variables.level_waves is not None and any(map(fact_of, facts)):
         raise JaxcovError(
-            f"Facts are taken from levels, not {option('already_differenced', True)}."
+            f"Facts are taken from levels, not {option('already_differenced', True)}. Write "
+            "moments of your own, such as var(y), in which y is the change."
         )
-    facts = parsed(usual_targets(outline, with_gaps) if names is None else names)
-    for fact in facts:
-        fact.positions_in(outline.variables.names)
     if len(outline.variables) == 1:
-        require_distinct([fact._replace(variable=None) for fact in facts])
+        require_distinct([fact._replace(variable=None) for fact in facts if isinstance(fact, Fact)])
 
-    waves = np.unique(outline.waves).astype(np.int64)
-    possible = [fact for fact in facts if exists(fact, waves)]
+    possible = [fact for fact in facts if has_dates(fact, columns)]
     targets = _usable_targets(covariances, people, possible) if possible else None
     found = () if targets is None else targets.facts
     lacking = [str(fact) for fact in facts if fact not in found]
     if targets is None or (lacking and names is not None):
         raise JaxcovError(
-            f"The panel cannot produce the target {listing(lacking)}, with an error. Leave it out."
+            f"The panel cannot produce the target {listing(lacking)}, with an error. That takes "
+            f"{_FEWEST_UNITS} people or clusters with all its dates, and values that are finite "
+            "and vary. Leave it out."
         )
     notices = list(outline.notices)
     if lacking:
@@ -196,10 +208,12 @@ def panel_targets(
 
 
 def _usable_targets(
-    covariances: CovarianceSet, people: People, facts: Sequence[Fact]
+    covariances: CovarianceSet, people: People, facts: Sequence[NamedTarget]
 ) -> FactMoments | None:
     """Measure these facts, and keep those that have a value and a standard error."""
-    statistic = NamedFacts.of(people, facts)
+    statistic = TargetStatistic.of(people, facts)
+    if not statistic.parts:
+        return None
     values, sums, measured = measure(people, statistic)
     variance = FactVariance(people, statistic, measured.linear)
     n = statistic.counts(sums)

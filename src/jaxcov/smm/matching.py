@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.errors import JaxcovError, Notice, listing, option
-from jaxcov.facts.names import exists
+from jaxcov.facts.target_groups import Columns
+from jaxcov.facts.target_names import checked, has_dates
 from jaxcov.facts.target_files import read_targets
 from jaxcov.facts.targets import FactMoments, panel_targets
 from jaxcov.inference.entry import depends_on_entry, require_entry_known
@@ -21,6 +22,7 @@ from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import OneCohort
 from jaxcov.moments.empirical import as_covariances
 from jaxcov.people.histories import People
+from jaxcov.periods import Calendar
 from jaxcov.simulation.design import Design, cohort_design, copied_design
 
 # With ten copies of each person, simulation adds about 5% to a standard error.
@@ -76,7 +78,7 @@ def choose_matching(
     return Matching(moments, design, size, covariances.controls)
 
 
-def _fact_names(method: SimulatedMoments) -> list[str] | None:
+def _fact_names(method: SimulatedMoments) -> list[object] | None:
     targets = method.targets
     if targets is None or method.takes_covariances:
         return None
@@ -119,7 +121,8 @@ def _published(model: Model, method: SimulatedMoments) -> Matching:
             f"These targets would be simulated over {periods:,} years, and the limit is "
             f"{_MOST_PERIODS}. Check their lags and ages, and {option('periods')}."
         )
-    too_long = [str(fact) for fact in table.facts if not exists(fact, np.arange(periods))]
+    columns = Columns(Calendar(1), tuple(range(1, periods + 1)), ("y",))
+    too_long = [str(fact) for fact in table.facts if not has_dates(checked(fact, columns), columns)]
     if too_long:
         raise JaxcovError(
             f"A panel of {periods} periods cannot produce the target {listing(too_long)}."

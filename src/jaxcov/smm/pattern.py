@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxcov.facts.simulated import FactLayout
+from jaxcov.facts.simulated import TargetLayout
+from jaxcov.facts.target_groups import Columns, Who
 from jaxcov.facts.targets import FactMoments
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.simulated import CovarianceLayout
@@ -24,7 +25,7 @@ class Pattern(eqx.Module):
     strata: Int[AnyArray, " blocks"]
     wide: bool = eqx.field(static=True)  # all blocks at once, where a CPU takes one at a time
     seen: Bool[AnyArray, "columns people"]
-    statistic: FactLayout | CovarianceLayout
+    statistic: TargetLayout | CovarianceLayout
     # To take means off y, as a first stage would: the number of each value's own mean.
     mean_number: Int[AnyArray, "columns people"] | None
     n_means: int = eqx.field(static=True)
@@ -45,21 +46,21 @@ class Pattern(eqx.Module):
         weight = None if design.weight is None else design.weight[pattern]
         n_variables = len(design.variables)
 
-        statistic: FactLayout | CovarianceLayout
+        statistic: TargetLayout | CovarianceLayout
         if isinstance(moments, CovarianceSet):
             stratum = _strata_in(moments, design.cohort, entry)[pattern]
             statistic = CovarianceLayout.of(
                 moments, waves, np.where(is_person, stratum, -1), weight
             )
         else:
-            by_wave = experience[::n_variables].take(pattern, axis=1)
-            statistic = FactLayout(
-                facts=moments.facts,
+            columns = Columns(
+                calendar=moments.dates.scheme.calendar,
                 waves=tuple(waves[::n_variables].tolist()),
-                experience=by_wave,
-                weight=None if weight is None else np.tile(weight, (len(by_wave), 1)),
                 variables=design.variables.names,
+                cohort_labels=design.cohort_labels,
             )
+            who = Who(entry.astype(np.int32)[pattern], design.cohort.astype(np.int32)[pattern])
+            statistic = TargetLayout(moments.facts, columns, who, weight)
 
         variable = design.variables.of_columns(np.arange(len(waves), dtype=np.int32))
         mean_number = np.maximum(experience, 0) * n_variables + variable[:, None]
