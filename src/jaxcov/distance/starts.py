@@ -211,15 +211,29 @@ def given_coordinates(bound: BoundModel, given: Mapping[str, float]) -> _Point:
 
 
 def shape_grid(bound: BoundModel, variance: float, pinned: _Point) -> _Starts:
-    """Combine the parameters' candidate starts. One that is not NaN in `pinned` has only that."""
-    candidates = []
+    """Combine the parameters' candidate starts. One that is not NaN in `pinned` has only that.
+
+    A `rho` by group starts at one value in all of its groups.
+    """
+    roots = {name for declaration in bound.declarations for name in declaration.roots}
+    candidates = {}
+    keys = []
     for slot, given in zip(bound.free, pinned, strict=True):
+        key = slot.name
         if not np.isnan(given):
-            candidates.append(np.array([given]))
+            candidates[key] = np.array([given])
         elif slot.in_variance_units:
-            candidates.append(np.array(slot.starts) * variance)
+            candidates[key] = np.array(slot.starts) * variance
         else:
-            candidates.append(np.array(slot.starts))
+            if slot.name in roots:
+                key = slot.name.partition("[")[0] + "[...]"
+            candidates[key] = np.array(slot.starts)
+        keys.append(key)
+    columns = [list(candidates).index(key) for key in keys]
+    return _combinations(list(candidates.values()))[:, columns]
+
+
+def _combinations(candidates: list[Float[np.ndarray, " values"]]) -> _Starts:
     n_combinations = np.prod([len(values) for values in candidates], dtype=float)
     if n_combinations <= _MOST_STARTS:
         return np.array(list(itertools.product(*candidates)))

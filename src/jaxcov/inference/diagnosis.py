@@ -91,12 +91,7 @@ def diagnose(
         message = f"No random process has these values: {'; '.join(reasons)}. {admissible_remedy()}"
         notices.append(Notice("inadmissible", message))
 
-    values = bound.values(x)
-    for declaration in bound.declarations:
-        for name in declaration.roots:
-            if abs(values[name]) > 1:
-                message = f"{name} is {float(values[name]):.4g}, so shocks grow instead of fading."
-                notices.append(Notice("explosive", message))
+    notices += _explosive_notices(bound, x)
 
     terms = not_invertible(bound, x)
     if terms:
@@ -106,6 +101,24 @@ def diagnose(
         )
         notices.append(Notice("not_invertible", message))
     return notices
+
+
+def _explosive_notices(bound: BoundModel, x: Float[np.ndarray, " k"]) -> list[Notice]:
+    """Warn of each `rho` beyond 1. A polynomial is judged where the data uses it."""
+    values = bound.values(x)
+    messages = []
+    for declaration in bound.declarations:
+        curves = {curve.names[0]: curve for curve in declaration.root_curves}
+        for name in declaration.roots:
+            if name in curves:
+                largest = curves[name].largest(values)
+                message = f"{name} reaches {largest:.4g}, and there shocks grow instead of fading."
+            else:
+                largest = float(values[name])
+                message = f"{name} is {largest:.4g}, so shocks grow instead of fading."
+            if abs(largest) > 1:
+                messages.append(message)
+    return [Notice("explosive", message) for message in messages]
 
 
 def far_from_normal(

@@ -2,7 +2,7 @@
 
 All the model's terms are joined in one state-space form:
 
-    state[t] = T state[t-1] + shock[t],    Var(shock[t]) = Q[t]
+    state[t] = T[t] state[t-1] + shock[t],    Var(shock[t]) = Q[t]
     y[t] - mean[t] = Z[t] state[t] + noise[t],    Var(noise[t]) = H[t]
 
 The state is 0 before the first period, so a process's initial condition is its first shock.
@@ -40,6 +40,7 @@ class System(NamedTuple):
     Each array is period x stratum, or period x row once the strata are spread over the rows.
     """
 
+    varying: list[SparseRow]  # the entries of T that are not the same for everyone, always
     shocks: Symmetric  # Q
     observation: list[list[Array]]  # Z, by variable and element of the state
     noise: Array  # H: the variance of the terms that have no memory, and so need no state
@@ -89,9 +90,10 @@ class Filter(eqx.Module):
             state: StateEstimate, period: tuple[System, list[Array], list[Array]]
         ) -> tuple[StateEstimate, list[tuple[Array, Array]]]:
             now, residual, seen = period
+            matrix = _completed(transition, now)
             state = StateEstimate(
-                mean=[_dot(row, state.mean) + zeros for row in transition],
-                covariance=_predict_covariance(transition, state.covariance, now.shocks),
+                mean=[_dot(row, state.mean) + zeros for row in matrix],
+                covariance=_predict_covariance(matrix, state.covariance, now.shocks),
             )
             innovations = []
             for v in range(n_variables):
@@ -138,15 +140,19 @@ def _interleaved(tables: Sequence[Float[Array, "periods rows"]]) -> Float[Array,
 
 
 def _join(forms: list[StateSpace], n_variables: int) -> tuple[list[SparseRow], System]:
-    """Stack the terms' states. They are independent, so `T` and `Q` are block diagonal."""
+    """Stack the terms' states. They are independent, so `T` and `Q` are block diagonal.
+
+    The entries of `T` that vary are in the system, and the others come apart from it.
+    """
     transition: list[SparseRow] = []
+    varying: list[SparseRow] = []
     shocks: Symmetric = {}
     observation: list[list[Array]] = [[] for _ in range(n_variables)]
     n_strata, n_periods = forms[0].shock_covariance.shape[:2]
     noise = jnp.zeros((n_periods, n_strata))
     for form in forms:
         first = len(transition)
-        size = len(form.transition)
+        size = form.size
         # A NumPy array does not depend on the parameters, so its zeros and ones are known now.
         is_known = isinstance(form.transition, np.ndarray)
         is_white_noise = is_known and size == 1 and not form.transition.any()
@@ -155,16 +161,24 @@ def _join(forms: list[StateSpace], n_variables: int) -> tuple[list[SparseRow], S
             noise = noise + variance.T
             continue
         for i in range(size):
+            row: SparseRow
             if is_known:
                 entries = enumerate(form.transition[i].tolist())
-                transition.append({first + j: entry for j, entry in entries if entry != 0})
+                row = {first + j: entry for j, entry in entries if entry != 0}
             else:
-                transition.append({first + j: form.transition[i, j] for j in range(size)})
+                row = {first + j: form.transition[..., i, j].T for j in range(size)}
+            transition.append({} if form.varies else row)
+            varying.append(row if form.varies else {})
             for v in range(n_variables):
                 observation[v].append(form.observation[:, v::n_variables, i].T)
             for j in range(i + 1):
                 shocks[first + i, first + j] = form.shock_covariance[..., i, j].T
-    return transition, System(shocks, observation, noise)
+    return transition, System(varying, shocks, observation, noise)
+
+
+def _completed(transition: list[SparseRow], now: System) -> list[SparseRow]:
+    """The whole of `T` in one period."""
+    return [constant | own for constant, own in zip(transition, now.varying, strict=True)]
 
 
 def _before_sample(transition: list[SparseRow], system: System, n_earlier: int) -> Symmetric:
@@ -175,8 +189,16 @@ def _before_sample(transition: list[SparseRow], system: System, n_earlier: int) 
     size = len(transition)
     n_strata = system.noise.shape[1]
     lower_triangle = [(i, j) for i in range(size) for j in range(i + 1)]
+    nothing = dict.fromkeys(lower_triangle, jnp.zeros(n_strata))
     if n_earlier == 0 or size == 0:
-        return dict.fromkeys(lower_triangle, jnp.zeros(n_strata))
+        return nothing
+
+    def predict(covariance: Symmetric, now: System) -> tuple[Symmetric, None]:
+        return _predict_covariance(_completed(transition, now), covariance, now.shocks), None
+
+    if any(system.varying):
+        earlier = jax.tree.map(lambda table: table[:n_earlier], system)
+        return jax.lax.scan(predict, nothing, earlier)[0]
 
     # Strata are few, so here whole matrices run as fast as their entries, and compile sooner.
     matrix = jnp.array([[row.get(j, 0.0) for j in range(size)] for row in transition])

@@ -1,7 +1,8 @@
 """The persistent component: an AR(1) or an ARMA(1, 1)."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple, final
 
 import equinox as eqx
@@ -11,14 +12,15 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxcov.errors import JaxcovError, Notice, require_choice
-from jaxcov.models.cells import Cells, Grid
+from jaxcov.models.cells import Cells, Grid, column_of, stratum_of
 from jaxcov.models.cones import Cone
-from jaxcov.models.declaration import Declaration
+from jaxcov.models.declaration import Declaration, Used
 from jaxcov.models.effects import On
 from jaxcov.models.model import Component
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import (
     SAME_FOR_ALL,
+    ByCohort,
     Constant,
     Loadings,
     Profile,
@@ -26,10 +28,19 @@ from jaxcov.models.profiles import (
     as_profile,
     loading_phrase,
     phrase,
+    shape_words,
 )
-from jaxcov.models.recursion import accumulate, powers
+from jaxcov.models.recursion import (
+    RootCurve,
+    accumulate,
+    accumulate_varying,
+    level_between,
+    powers,
+    split_products,
+)
 from jaxcov.models.terms import (
     Autoregression,
+    ByCell,
     DateTable,
     FactoredTerm,
     FactorPair,
@@ -42,6 +53,7 @@ from jaxcov.models.terms import (
     product,
     spread,
     symmetric,
+    take,
 )
 from jaxcov.runtime.arrays import AnyArray
 
@@ -67,6 +79,8 @@ class Persistent(Component):
 
     Args:
         variance: The profile of `var_shock`.
+        rho: The profile of `rho`, such as `Polynomial(2)`; by default it is constant. Its value at
+            an experience, or in a period, is the share of the previous `z` that is carried there.
         initial: Gives the first value its own `var_initial`: True, or a profile. With
             `"stationary"` it has the long-run variance of that period's shocks, and `rho` stays
             within 1. Otherwise it is an ordinary shock.
@@ -80,6 +94,7 @@ class Persistent(Component):
     """
 
     variance: Profile
+    rho: Profile | None  # None if it is constant
     initial: Profile | str | None
     ma: bool
     loadings: tuple[Loadings, ...]
@@ -98,6 +113,7 @@ class Persistent(Component):
         name: str | None = None,
         on: On = None,
         shocks: str | None = None,
+        rho: Profile | bool | None = None,
     ) -> None:
         self.shocks = shocks
         require_choice("clock", clock, _ORIGINS)
@@ -108,6 +124,7 @@ class Persistent(Component):
             self.initial = initial
         else:
             self.initial = as_profile("initial", initial)
+        self.rho = _as_varying(rho, self.initial == STATIONARY)
         self.loadings = as_loadings(loadings)
         self.shock_loadings = as_loadings(shock_loadings)
         self.ma = bool(ma)
@@ -118,6 +135,8 @@ class Persistent(Component):
     def _describe(self, grid: Grid) -> str:
         words = phrase("an ARMA(1,1)" if self.ma else "an AR(1)", self.variance)
         words += f" from {_ORIGINS[self.clock]}"
+        if self.rho:
+            words += f", with rho {shape_words(self.rho)}"
         if self.initial == STATIONARY:
             words += ", stationary from the start"
         elif isinstance(self.initial, Profile):
@@ -136,14 +155,21 @@ class Persistent(Component):
         cohort_first_seen = [first_seen[cohort == each].min() for each in cohort]
         return np.maximum(grid.entry, cohort_first_seen)
 
-    def _declare_rho(self, declaration: Declaration) -> ParameterBlock:
+    def _declare_rho(self, declaration: Declaration, used: Used) -> ParameterBlock:
         per_year = declaration.grid.calendar.per_year
         starts: tuple[float, ...] = _RHO_STARTS
         if per_year > 1:
             starts += (_ANNUAL_RHO_START ** (1 / per_year),)
         limit = _BELOW_ONE if self.initial == STATIONARY else np.inf
-        rho = declaration.add(Slot("rho", "shape", starts, lower=-limit, upper=limit))
-        declaration.roots.extend(declaration.names(rho))
+        slot = Slot("rho", "shape", starts, lower=-limit, upper=limit)
+        rho = declaration.spread(slot, self.rho, used)
+        names = declaration.names(rho)
+        if rho.basis is None:
+            declaration.roots.extend(names)
+        else:  # only the constant is on the scale of a root
+            declaration.roots.append(names[0])
+            basis = np.broadcast_to(rho.basis, (*used.shape, rho.count))
+            declaration.root_curves.append(RootCurve(names, np.unique(basis[used], axis=0)))
         return rho
 
     def _declare_theta(
@@ -164,7 +190,8 @@ class Persistent(Component):
         age = grid.periods - origin[:, None]
         stationary = self.initial == STATIONARY
 
-        rho = self._declare_rho(declaration)
+        # Nothing is carried into the first period, but a long-run variance needs rho there.
+        rho = self._declare_rho(declaration, grid.between(origin if stationary else origin + 1))
         initial = None
         first_shock = origin
         if isinstance(self.initial, Profile):
@@ -185,7 +212,7 @@ class Persistent(Component):
         declaration.stem = "shock"
         declaration.reads_entry |= self.clock != "sample"
         declaration.starts_with_data = self.clock == "observed"
-        is_plain = not (self.initial or self.ma or self.loadings or self.shock_loadings)
+        is_plain = not (self.rho or self.initial or self.ma or self.loadings or self.shock_loadings)
         if self.clock != "entry":
             message = "The fit starts its autoregression with the sample; here it starts at entry."
             declaration.steady_notices.append(Notice("restarted", message, warning=False))
@@ -196,7 +223,8 @@ class Persistent(Component):
                 declaration.shocks["initial"] = age == 0
             declaration.shocks["shock"] = used
 
-        law = f"{declaration.scaling(loadings + squares)}z_t, z_t = rho z_(t-1) + e_t"
+        root = "rho_t" if self.rho else "rho"
+        law = f"{declaration.scaling(loadings + squares)}z_t, z_t = {root} z_(t-1) + e_t"
         if self.ma:
             law += " + theta e_(t-1)"
         law += f", e_t = {declaration.scaling(on_shocks)}xi_t"
@@ -204,7 +232,11 @@ class Persistent(Component):
 
         if (age == age[0]).all():  # all strata start together, so one row serves them
             age = age[:1]
-        return _PersistentTerm(
+        term: Callable[..., Term] = _PersistentTerm
+        if self.rho:
+            periods_left = np.array(grid.last_seen)[:, None] - grid.periods
+            term = partial(_VaryingTerm, periods_left=periods_left)
+        return term(
             rho=rho,
             shock=shock,
             initial=initial,
@@ -217,6 +249,22 @@ class Persistent(Component):
             clock=self.clock,
             stationary=stationary,
         )
+
+
+def _as_varying(given: Profile | bool | None, stationary: bool) -> Profile | None:
+    """Check the profile of `rho`, and give None for one that is constant."""
+    if given is False:
+        raise JaxcovError("An autoregression always has rho. To set it to 0, use fix=.")
+    profile = as_profile("rho", given)
+    words = shape_words(profile)
+    if not words:
+        return None
+    if stationary and not isinstance(profile, ByCohort):
+        raise JaxcovError(
+            f"With rho {words} there is no long-run variance, and so no stationary start. Give "
+            "the first value its own variance instead (initial)."
+        )
+    return profile
 
 
 @dataclass(frozen=True)
@@ -265,6 +313,10 @@ class _PersistentTerm(FactoredTerm):
     stationary: bool = eqx.field(static=True)
     decays: ClassVar[bool] = True
 
+    def _root(self, values: Values) -> Float[Array, "*when"]:
+        """Give `rho`."""
+        return values[self.rho.first]
+
     def _arrivals(self, values: Values) -> tuple[PeriodTable, PeriodTable]:
         """Give the variances of each period's shock, and of all that is new in `z` then.
 
@@ -274,7 +326,7 @@ class _PersistentTerm(FactoredTerm):
         cohort_scale = product(self.squared_loadings, values)
         shock = jnp.where(self.age >= 0, self.shock(values) * shock_scale, 0) * cohort_scale
         if self.stationary:
-            rho = values[self.rho.first]
+            rho = self._root(values)
             theta = values[self.theta.first] if self.theta else 0
             long_run = (1 + theta**2 + 2 * rho * theta) / (1 - rho**2)  # V_s / e at the fixed point
             first = shock * long_run
@@ -286,18 +338,24 @@ class _PersistentTerm(FactoredTerm):
             return shock, shock
         return shock, jnp.where(self.age == 0, first, shock)
 
-    def tables(self, values: Values) -> _PersistentTables:
-        rho = values[self.rho.first]
+    def _additions(self, values: Values) -> tuple[PeriodTable, PeriodTable]:
+        """Give `e_s`, and what each period adds to the variance: `V_s - rho^2 V_(s-1)`."""
         shock, new = self._arrivals(values)
         if self.theta:
             theta = values[self.theta.first]
             previous_shock = jnp.pad(shock, ((0, 0), (1, 0)))[:, :-1]
-            new = new + (theta**2 + 2 * rho * theta) * previous_shock
+            new = new + (theta**2 + 2 * self._root(values) * theta) * previous_shock
+        return shock, new
+
+    def tables(self, values: Values) -> _PersistentTables:
+        rho = self._root(values)
+        shock, new = self._additions(values)
         decay = powers(rho, self.width)
         variance = accumulate(new, rho * rho)[:, -self.width :]
         loading = product(self.loadings, values)[:, -self.width :]
         with_next = None
         if self.theta:
+            theta = values[self.theta.first]
             with_next = loading * (rho * variance + theta * shock[:, -self.width :])
         return _PersistentTables(loading, decay, loading * variance, with_next)
 
@@ -314,15 +372,16 @@ class _PersistentTerm(FactoredTerm):
 
     def state_space(self, values: Values) -> StateSpace:
         """The state is `z`, and the current shock if there is an MA term."""
-        rho = values[self.rho.first]
+        rho = self._root(values)
         shock, new = self._arrivals(values)
         loading = product(self.loadings, values)
         shock, new, loading = jnp.broadcast_arrays(shock, new, loading)
         if not self.theta:
-            return StateSpace(rho.reshape(1, 1), new[..., None, None], loading[..., None])
+            return StateSpace(rho[..., None, None], new[..., None, None], loading[..., None])
         theta = values[self.theta.first]
+        first_row = jnp.stack(jnp.broadcast_arrays(rho, theta), -1)
         return StateSpace(
-            transition=jnp.zeros((2, 2), values.dtype).at[0].set([rho, theta]),
+            transition=jnp.stack([first_row, jnp.zeros_like(first_row)], -2),
             shock_covariance=symmetric(new, shock, shock),
             observation=jnp.stack([loading, jnp.zeros_like(loading)], -1),
         )
@@ -352,3 +411,68 @@ class _PersistentTerm(FactoredTerm):
 
     def gibbs_form(self, values: Values) -> GibbsForm:
         return GibbsForm(rho=values[self.rho.first], variance=self.shock(values)[0])
+
+
+class _SplitTables(NamedTuple):
+    """The two halves of each covariance, at the levels of `split_products` and one for lag 0."""
+
+    earlier: Float[Array, "levels strata dates"]
+    later: Float[Array, "levels strata dates"]
+
+
+class _VaryingTerm(_PersistentTerm):
+    """The same process with `rho` by stratum and period. `V_s` takes `rho_s`, and for `t > s`,
+
+        C(s, t) = lambda_s lambda_t (rho_(s+1) V_s + theta e_s) rho_(s+2) ... rho_t
+
+    That product depends on more than the lag, so the term has no `factors`.
+    """
+
+    periods_left: Int[AnyArray, "strata periods"]  # until the stratum's last observation
+
+    @property
+    def separable(self) -> bool:
+        return False
+
+    @property
+    def by_dates_alone(self) -> bool:
+        return True
+
+    def _root(self, values: Values) -> Float[Array, "strata periods"]:
+        rho = self.rho(values)
+        # Far beyond the data a polynomial could overflow the variance, and spoil its gradient.
+        return jnp.where(self.periods_left >= 0, rho, jnp.clip(rho, -1, 1))
+
+    def tables(self, values: Values) -> _SplitTables:  # type: ignore[override]
+        rho, shock, new = jnp.broadcast_arrays(self._root(values), *self._additions(values))
+        dates = np.s_[:, -self.width :]
+        variance = accumulate_varying(new, rho * rho)[dates]
+        loading = product(self.loadings, values)[dates]
+        with_next = jnp.roll(rho[dates], -1, axis=-1) * variance
+        if self.theta:
+            with_next += values[self.theta.first] * shock[dates]
+        until, since = split_products(rho[dates])
+        from_next = jnp.roll(until, -1, axis=-1)
+        return _SplitTables(
+            earlier=loading * jnp.concatenate([variance[None], with_next * from_next]),
+            later=loading * jnp.concatenate([jnp.ones_like(variance)[None], since]),
+        )
+
+    def lookup(self, tables: _SplitTables, cells: Cells) -> ByCell:
+        _, n_strata, width = tables.earlier.shape
+        s = column_of(cells, cells.s)
+        t = column_of(cells, cells.t)
+        level = jnp.where(t > s, 1 + level_between(s + 1, t), 0)
+        row = (level * n_strata + stratum_of(cells)) * width
+        return take(tables.earlier.ravel(), row + s) * take(tables.later.ravel(), row + t)
+
+    def autoregressions(self, form: StateSpace, prefix: str, part: str) -> list[Autoregression]:
+        if self.theta:
+            raise JaxcovError(
+                "An ARMA whose rho varies with experience is no sum of the lags of one AR(1), so "
+                "it has no chain. Put the moving average in the transitory component."
+            )
+        shocks = np.maximum(form.shock_covariance[0, :, 0, 0], 0)
+        rho = np.array(form.transition[0, :, 0, 0])
+        rho[0] = rho[1]  # nothing is carried into the period of entry
+        return [Autoregression(part, rho, shocks, np.ones(1), np.ones(len(shocks)))]

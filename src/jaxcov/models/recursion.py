@@ -1,18 +1,24 @@
 """Powers of `rho`, and the variance that an AR(1) builds up: equation (6).
 
 Their derivatives are written out, because autodiff would carry a whole triangular matrix for every
-parameter of the component although only `rho` moves it.
+parameter of the component although only `rho` moves it. Where `rho` varies, products of its values
+take the place of its powers.
 """
 
+from __future__ import annotations
+
 import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcov.models.terms import take
+from jaxcov.runtime.arrays import AnyArray
 
 _Scalar = Float[Array, ""]
 _Table = Float[Array, "strata periods"]
@@ -79,3 +85,62 @@ def _accumulate_derivative(
 
 
 _as_linear = accumulate.fun  # reverse mode must see the matrix product to transpose it
+
+
+def accumulate_varying(new: _Table, retained: _Table) -> _Table:
+    """Solve `total[t] = retained[t] * total[t - 1] + new[t]`, a period at a time."""
+
+    def step(total: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+        added, share = period
+        total = share * total + added
+        return total, total
+
+    _, totals = jax.lax.scan(step, jnp.zeros_like(new[:, 0]), (new.T, retained.T))
+    return totals.T
+
+
+def split_products(
+    factors: Float[Array, "strata dates"],
+) -> tuple[Float[Array, "levels strata dates"], Float[Array, "levels strata dates"]]:
+    """Tabulate the product of the factors after a date `s`, up to a date `t >= s`, in two halves.
+
+    The product is `until[level, :, s] * since[level, :, t]`, at `level_between(s, t)`. Level `j`
+    cuts the dates into blocks of `2^(j - 1)`. `until` runs to the end of a date's block, and
+    `since` from its start. At some level, any two dates lie in neighbouring blocks.
+
+    A ratio of cumulative products would be simpler, but a factor may be 0.
+    """
+    width = factors.shape[1]
+    dates = np.arange(width)
+    until = jnp.ones_like(factors)
+    since = factors
+    levels = [(until, until)]
+    for digit in range((width - 1).bit_length()):
+        levels.append((until, since))
+        # Blocks are joined in pairs. Each date takes in the whole product of its block's partner.
+        length = 2**digit
+        is_in_second = dates & length > 0
+        end_of_partner = np.minimum((dates ^ length) | (length - 1), width - 1)
+        of_partner = since[:, end_of_partner]
+        until = until * jnp.where(is_in_second, 1, of_partner)
+        since = since * jnp.where(is_in_second, of_partner, 1)
+    untils, sinces = zip(*levels, strict=True)
+    return jnp.stack(untils), jnp.stack(sinces)
+
+
+def level_between(s: Int[AnyArray, "*cells"], t: Int[AnyArray, "*cells"]) -> Int[Array, "*cells"]:
+    """Find two dates' level in `split_products`: the highest binary digit in which they differ."""
+    return 32 - jax.lax.clz(jnp.asarray(s ^ t, jnp.int32))
+
+
+@dataclass(frozen=True, eq=False)
+class RootCurve:
+    """A `rho` that is `basis @ coefficients`, with a row for each case that the data has."""
+
+    names: tuple[str, ...]  # of the coefficients
+    basis: Float[np.ndarray, "cases coefficients"]
+
+    def largest(self, values: Mapping[str, float]) -> float:
+        """Find its value that is furthest from 0."""
+        curve = self.basis @ [values[name] for name in self.names]
+        return float(max(curve, key=abs, default=0))

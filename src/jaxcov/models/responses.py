@@ -31,18 +31,15 @@ def responses(form: StateSpace, columns: Int[np.ndarray, " dates"]) -> Iterator[
     """Give the responses to each coordinate's shocks, at these rows of the form's observations.
 
     A shock in period `r` with the impact `b` on the state moves `y` at `t >= r` by
-    `observation[t] @ transition^(t - r) @ b`. The form must be at full size, and its values those
-    of a random process.
+    `observation[t] @ transition[t] @ ... @ transition[r + 1] @ b`. The form must be at full size,
+    and its values those of a random process.
     """
     transition, covariance, observation = map(np.asarray, form)
     variances, impacts = _uncorrelated(covariance)
     n_strata, n_periods, size = variances.shape
     n_variables = observation.shape[1] // n_periods
     dates = columns // n_variables
-    elapsed = dates - np.arange(n_periods)[:, None]  # by the shock's period and the date
-    with np.errstate(over="ignore", invalid="ignore"):  # the caller sees what is not finite
-        powers = np.array([np.linalg.matrix_power(transition, k) for k in range(n_periods)])
-        propagation = powers[np.maximum(elapsed, 0)] * (elapsed >= 0)[..., None, None]
+    shared = None if form.varies else _powers(transition, n_periods, dates)
     for coordinate in range(size):
         spans = [_span(by_period) for by_period in variances[..., coordinate]]
         n_shocks = max(1, *(span.stop - span.start for span in spans))
@@ -50,6 +47,7 @@ def responses(form: StateSpace, columns: Int[np.ndarray, " dates"]) -> Iterator[
         effect = np.zeros((n_strata, n_shocks, len(dates)))
         for stratum, span in enumerate(spans):
             count = span.stop - span.start
+            propagation = _products(transition[stratum], dates) if shared is None else shared
             variance[stratum, :count] = variances[stratum, span, coordinate]
             effect[stratum, :count] = np.einsum(
                 "wi,rwij,rj->rw",
@@ -58,6 +56,30 @@ def responses(form: StateSpace, columns: Int[np.ndarray, " dates"]) -> Iterator[
                 impacts[stratum, span, :, coordinate],
             )
         yield Responses(variance, effect)
+
+
+@np.errstate(over="ignore", invalid="ignore")  # the caller sees what is not finite
+def _powers(
+    transition: Float[np.ndarray, "state state"], n_periods: int, dates: Int[np.ndarray, " dates"]
+) -> Float[np.ndarray, "periods dates state state"]:
+    """Carry a state from each period to each date that is no earlier."""
+    elapsed = dates - np.arange(n_periods)[:, None]
+    powers = np.array([np.linalg.matrix_power(transition, k) for k in range(n_periods)])
+    return powers[np.maximum(elapsed, 0)] * (elapsed >= 0)[..., None, None]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _products(
+    transitions: Float[np.ndarray, "periods state state"], dates: Int[np.ndarray, " dates"]
+) -> Float[np.ndarray, "periods dates state state"]:
+    """Do the same with a transition into each period, working back from the last."""
+    n_periods, size, _ = transitions.shape
+    products = np.zeros((n_periods, len(dates), size, size))
+    for period in reversed(range(n_periods)):
+        if period + 1 < n_periods:
+            products[period] = products[period + 1] @ transitions[period + 1]
+        products[period, dates == period] = np.eye(size)
+    return products
 
 
 def _span(variances: Float[np.ndarray, " periods"]) -> slice:

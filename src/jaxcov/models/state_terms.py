@@ -1,8 +1,11 @@
 """A term whose covariances are worked out from its state-space form."""
 
+from __future__ import annotations
+
 from typing import Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,6 +31,8 @@ class StateSpaceTerm(Term):
     the covariance `V`, and
 
         V_s = A V_(s-1) A' + Q_s              C(s, t) = H_t A^(t - s) V_s H_s'
+
+    If the transition varies, `A_t ... A_(s+1)` takes the place of its power.
     """
 
     process: HasStateSpace
@@ -38,7 +43,10 @@ class StateSpaceTerm(Term):
 
     def tables(self, values: Values) -> WholeTable:
         """Work out `C(s, t)`. The entries with `s > t` mean nothing."""
-        transition, shock_covariance, observation = self.state_space(values)
+        form = self.state_space(values)
+        if form.varies:
+            return _by_steps(form, self.width)
+        transition, shock_covariance, observation = form
         n_strata, n_periods, size, _ = shock_covariance.shape
         width = self.width
         xp = np if isinstance(transition, np.ndarray) else jnp
@@ -73,6 +81,41 @@ class StateSpaceTerm(Term):
         return True
 
 
+def _by_steps(form: StateSpace, width: int) -> WholeTable:
+    """Work out `C(s, t)` a period at a time, as a transition that varies needs."""
+    n_strata, n_periods, size, _ = form.shock_covariance.shape
+    transition = jnp.moveaxis(form.transition, 1, 0)
+    shock_covariance = jnp.moveaxis(form.shock_covariance, 1, 0)
+    observation = form.observation.reshape(n_strata, n_periods, -1, size)
+    observation = jnp.moveaxis(observation, 1, 0)[-width:]
+
+    def next_variance(variance: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, shocks = period
+        variance = _times(matrix, _times(matrix, variance)) + shocks
+        return variance, variance
+
+    nothing = jnp.zeros_like(shock_covariance[0])
+    _, variance = jax.lax.scan(next_variance, nothing, (transition, shock_covariance))
+    at_own_date = _times(observation, variance[-width:])
+
+    def next_date(with_state: Array, date: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        """Carry the covariances of each earlier y with the state to this date, and observe it."""
+        matrix, rows, is_now = date
+        with_state = jnp.where(is_now[:, None, None, None], at_own_date, _times(with_state, matrix))
+        return with_state, _times(with_state, rows)
+
+    dates = (transition[-width:], observation, np.eye(width, dtype=bool))
+    _, table = jax.lax.scan(next_date, jnp.zeros_like(at_own_date), dates)
+    return jnp.einsum("tszab->zsatb", table)
+
+
+def _times(
+    left: Float[Array, "*#stack a i"], right: Float[Array, "*#stack b i"]
+) -> Float[Array, "*stack a b"]:
+    """Give `left @ right'`, with the short sum written out."""
+    return add_up([left[..., i, None] * right[..., None, :, i] for i in range(left.shape[-1])])
+
+
 def entries_of(table: WholeTable, cells: Cells) -> ByCell:
     """Read each cell's entry, by its position in the flattened table."""
     width, n_variables = table.shape[-2:]
@@ -84,9 +127,11 @@ def entries_of(table: WholeTable, cells: Cells) -> ByCell:
 
 
 def block_diagonal(
-    first: Float[AnyArray, "a a"], second: Float[AnyArray, "b b"]
-) -> Float[AnyArray, "a+b a+b"]:
+    first: Float[AnyArray, "*#when a a"], second: Float[AnyArray, "*#when b b"]
+) -> Float[AnyArray, "*when a+b a+b"]:
     """Join the transitions of two states. The result stays NumPy's if both are."""
     xp = np if isinstance(first, np.ndarray) and isinstance(second, np.ndarray) else jnp
-    corner = np.zeros((len(first), len(second)), first.dtype)
-    return xp.block([[first, corner], [corner.T, second]])
+    when = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+    first, second = (xp.broadcast_to(each, when + each.shape[-2:]) for each in (first, second))
+    corner = np.zeros((*when, first.shape[-1], second.shape[-1]), first.dtype)
+    return xp.block([[first, corner], [corner.mT, second]])
