@@ -105,6 +105,7 @@ class Publishing(MaketablesPlugin):
         """
         from jaxcov.report.macro.chain import notices_of
         from jaxcov.report.macro.export import ChainOptions, make_chain
+        from jaxcov.report.macro.steady import hold_still
 
         options = ChainOptions(
             states=states,
@@ -112,13 +113,11 @@ class Publishing(MaketablesPlugin):
             width=width,
             ages=ages,
             stationary=stationary,
-            period=period,
-            cohort=cohort,
             step=step,
             observed=observed,
             mean_one=mean_one,
             accepted=accepted_codes(accept),
         )
-        chain = make_chain(self._findings, options)
+        chain = make_chain(hold_still(self._findings, period, cohort), options)
         announce(notices_of(chain))
         return chain

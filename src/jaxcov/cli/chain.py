@@ -2,13 +2,43 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxcov.cli.options import DataFlags, ReadingFlags, assignments, flags, load_panel
 from jaxcov.cli.output import print_json, records
+from jaxcov.cli.simulate import TruthFlags
 from jaxcov.errors import JaxcovError, notice_records, require_choice
 from jaxcov.files import as_path, protect_inputs
 from jaxcov.runtime.memory import set_budget
+
+if TYPE_CHECKING:
+    from jaxcov.report.macro.chain import MarkovChain
+
+
+@flags("Published values, in place of a fit", -3)
+@dataclass(frozen=True, kw_only=True)
+class PublishedFlags:
+    model: str | None = None
+    "A preset (see jaxcov models) or a TOML file."
+    option: list[str] = field(default_factory=list)
+    "NAME=VALUE for a preset, such as ma=2. Repeatable."
+    params: str | None = None
+    "A JSON file of values by name."
+    param: list[str] = field(default_factory=list)
+    "NAME=V gives one value, or replaces the file's. Repeatable."
+    unit: str = "year"
+    "The period that the values are for: year, quarter or month."
+
+    def chain(self, keywords: dict[str, Any]) -> "MarkovChain":
+        from jaxcov.api.chains import markov_chain
+
+        if (keywords.pop("period"), keywords.pop("cohort")) != (None, None):
+            raise JaxcovError("--at-period and --at-cohort go with a saved fit. Remove them.")
+        given = TruthFlags(
+            model=self.model, option=self.option, params=self.params, param=self.param
+        )
+        model, params = given.load()
+        return markov_chain(model, params, unit=self.unit, **keywords)  # type: ignore[arg-type]
 
 
 @flags("Chain", -2)
@@ -19,7 +49,7 @@ class ChainFlags:
     method: str = "rouwenhorst"
     "rouwenhorst, tauchen, or entropy, which keeps a fit's skewness and kurtosis."
     ages: int | None = None
-    "How many of its periods, from entry. The default is as many as the data reached."
+    "How many of its periods, from entry. For a fit, the default is as many as the data reached."
     stationary: bool = False
     "One grid and one matrix, at the long-run variance."
     width: float = 3.0
@@ -73,7 +103,7 @@ class DrawFlags:
 
 
 def command(
-    result: str,
+    result: str | None = None,
     /,
     *,
     out: str | None = None,
@@ -81,12 +111,13 @@ def command(
     json: bool = False,
     memory: float | None = None,
     scratch: str | None = None,
+    published: PublishedFlags = PublishedFlags(),
     form: ChainFlags = ChainFlags(),
     draws: DrawFlags = DrawFlags(),
     columns: DataFlags = DataFlags(),
     reading: ReadingFlags = ReadingFlags(),
 ) -> None:
-    """Turn a saved fit into a finite Markov chain, for a macro model.
+    """Turn a saved fit, or published values, into a finite Markov chain, for a macro model.
 
     Args:
         result: The folder of fit --out, or a saved result.
@@ -96,6 +127,13 @@ def command(
         memory: The memory budget in GB. The default is half of the machine's.
         scratch: Where a panel too large for memory keeps its private temporary files.
     """
+    if result is None and published.model is None:
+        raise JaxcovError("Give a saved fit, or --model with its values in --params or --param.")
+    if result is not None and published != PublishedFlags():
+        raise JaxcovError(
+            "A saved fit has its own model and values, so --model, --option, --params, --param and "
+            "--unit do not go with it. Remove one or the other."
+        )
     if (draws.simulate is None) != (draws.people is None):
         raise JaxcovError("--simulate and --people go together. Give both, or neither.")
     shapes_the_check = (draws.lag, draws.by, draws.replicates) != (None, None, None)
@@ -115,8 +153,9 @@ def command(
     from jaxcov.report.macro.chain import largest_gap, notices_of, text_of
     from jaxcov.tables.writing import check_output, write_table
 
-    saved = Path(result, "result.json") if as_path(result).is_dir() else Path(result)
-    inputs = [saved]
+    if result is not None and as_path(result).is_dir():
+        result = str(Path(result, "result.json"))
+    inputs = [Path(name) for name in (result, published.model, published.params) if name]
     if draws.check:
         inputs.extend(input_parts(draws.check))
     if out is not None:
@@ -126,7 +165,11 @@ def command(
     keywords = form.keywords()
     # A stationary chain has no ages, so there --ages is the length of the simulated paths.
     length = keywords.pop("ages") if form.stationary and draws.simulate else None
-    chain = load_result(saved).markov_chain(**keywords, accept=reading.accept)
+    keywords["accept"] = reading.accept
+    if result is None:
+        chain = published.chain(keywords)
+    else:
+        chain = load_result(result).markov_chain(**keywords)
     chosen = chain
     if part is not None:
         require_choice("part", part, chain.parts)

@@ -26,8 +26,17 @@ def rebuilt(component: Component, change: Callable[[object], object]) -> Compone
     return build(**keywords)
 
 
+def keyword_values(component: Component) -> list[object]:
+    """List what a component was built with, such as its profiles and each of its loadings."""
+    found: list[object] = []
+    for field in dataclasses.fields(component):
+        value = getattr(component, field.name)
+        found += value if isinstance(value, tuple) else [value]
+    return found
+
+
 def still(component: Component) -> Component:
-    """Drop a component's loadings, and make constant any variance by time or cohort."""
+    """Drop a component's loadings, and make constant any variance or `rho` by time or cohort."""
 
     def held(value: object) -> object:
         if isinstance(value, BY_TIME_OR_COHORT):

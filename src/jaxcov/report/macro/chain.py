@@ -1,4 +1,4 @@
-"""`MarkovChain`: what `Result.markov_chain` returns."""
+"""`MarkovChain`: what `markov_chain` returns."""
 
 import json
 import math
@@ -48,9 +48,9 @@ class ChainTiming(NamedTuple):
 class MarkovChain:
     """Log earnings, net of their profile, as a sum of independent finite chains.
 
-    It comes from `Result.markov_chain`. `grid`, `transition` and `initial` are those of the sum, as
-    in equation (40). A stationary chain has no axis of ages. Printing it says what was held or left
-    out, and `Panel.check_chain` compares it with data.
+    It comes from `Result.markov_chain` or `jaxcov.markov_chain`. `grid`, `transition` and `initial`
+    are those of the sum, as in equation (40). A stationary chain has no axis of ages. Printing it
+    says what was held or left out, and `Panel.check_chain` compares it with data.
     """
 
     _chains: Mapping[str, FiniteChain]

@@ -35,7 +35,7 @@ def compare_facts(
 ) -> pd.DataFrame:
     """Tabulate each fact in the data, and its mean over copies drawn from the chain."""
     if not isinstance(chain, MarkovChain):
-        raise JaxcovError(f"Give a chain from Result.markov_chain, not {type(chain).__name__}.")
+        raise JaxcovError(f"Give a chain from markov_chain, not {type(chain).__name__}.")
     outline = people.outline
     timing = timing_of(chain)
     if len(outline.variables) > 1:

@@ -1,7 +1,7 @@
-"""Finite chains for an AR(1) whose variance changes with age, and for sums of its lags.
+"""Finite chains for an AR(1) that changes with age, and for sums of its lags.
 
-The AR(1) is `w[h] = rho w[h - 1] + shock[h]`. It is given by `rho` and by `shocks`, the variance of
-the shock at each age. The first of those is the variance of `w[0]`.
+The AR(1) is `w[h] = rho[h] w[h - 1] + shock[h]`. It is given by `rho` and by `shocks`, the variance
+of the shock at each age. The first of those is the variance of `w[0]`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,6 +13,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import comb, logsumexp, ndtr, ndtri
 
 ByAge = Float[np.ndarray, " ages"]
+# One value for all ages, or that which leads into each. The first of those leads from nothing.
+Rho = float | ByAge
 
 
 class FiniteChain(NamedTuple):
@@ -23,17 +25,22 @@ class FiniteChain(NamedTuple):
     initial: Float[np.ndarray, " states"]
 
 
-def standard_deviations(rho: float, shocks: ByAge) -> ByAge:
+def at_each_age(rho: Rho, like: ByAge) -> ByAge:
+    return np.broadcast_to(rho, len(like))
+
+
+def standard_deviations(rho: Rho, shocks: ByAge) -> ByAge:
     """Work out the AR(1)'s standard deviation at each age, by the recursion in equation (6)."""
     variances = np.array(shocks, float)
+    rho = at_each_age(rho, shocks)
     for age in range(1, len(variances)):
-        variances[age] += rho**2 * variances[age - 1]
+        variances[age] += rho[age] ** 2 * variances[age - 1]
     return np.sqrt(variances)
 
 
-def autocorrelations(rho: float, sd: ByAge) -> Float[np.ndarray, " ages-1"]:
+def autocorrelations(rho: Rho, sd: ByAge) -> Float[np.ndarray, " ages-1"]:
     """Work out each age's correlation with the next. It is 0 where the next has no variance."""
-    return rho * sd[:-1] / np.where(sd[1:] > 0, sd[1:], np.inf)
+    return at_each_age(rho, sd)[1:] * sd[:-1] / np.where(sd[1:] > 0, sd[1:], np.inf)
 
 
 def edges_around(nodes: Float[np.ndarray, " states"]) -> Float[np.ndarray, " states+1"]:
@@ -41,7 +48,7 @@ def edges_around(nodes: Float[np.ndarray, " states"]) -> Float[np.ndarray, " sta
     return np.concatenate([[-np.inf], (nodes[1:] + nodes[:-1]) / 2, [np.inf]])
 
 
-def rouwenhorst(rho: float, shocks: ByAge, states: int) -> FiniteChain:
+def rouwenhorst(rho: Rho, shocks: ByAge, states: int) -> FiniteChain:
     """Build Rouwenhorst's chain, equation (38), which matches every autocovariance.
 
     The state counts the heads among `states - 1` coins. The next state is the heads that keep
@@ -67,28 +74,29 @@ def _binomial(trials: int, probability: float) -> Float[np.ndarray, " trials+1"]
     return comb(trials, successes) * probability**successes * (1 - probability) ** failures
 
 
-def tauchen(rho: float, shocks: ByAge, states: int, width: float) -> FiniteChain:
+def tauchen(rho: Rho, shocks: ByAge, states: int, width: float) -> FiniteChain:
     """Build Tauchen's chain, equation (39), in even steps out to `width` standard deviations."""
     sd = standard_deviations(rho, shocks)
     nodes = np.linspace(-width, width, states)
     edges = edges_around(nodes)
     initial = np.diff(ndtr(edges))
     transition = []
-    for sd_now, sd_next, shock in zip(sd[:-1], sd[1:], shocks[1:], strict=True):
+    sd_of_means = at_each_age(rho, sd)[1:] * sd[:-1]
+    for sd_of_mean, sd_next, shock in zip(sd_of_means, sd[1:], shocks[1:], strict=True):
         if sd_next == 0:  # every state has the value 0, so any will do
             transition.append(np.tile(initial, (states, 1)))
             continue
         shock_sd = max(shock**0.5, 1e-12 * sd_next)  # never 0, since it divides
-        means = rho * sd_now * nodes[:, None]
+        means = sd_of_mean * nodes[:, None]
         transition.append(np.diff(ndtr((edges * sd_next - means) / shock_sd)))
     return FiniteChain(np.outer(sd, nodes), np.array(transition), initial)
 
 
-def quadrature(rho: float, shocks: ByAge, states: int) -> FiniteChain:
+def quadrature(rho: Rho, shocks: ByAge, states: int) -> FiniteChain:
     """Build a chain on Gauss-Hermite nodes, for a fixed type (`rho` 1) or white noise (0)."""
     nodes, weights = hermegauss(states)
     weights = weights / weights.sum()
-    step = np.tile(weights, (states, 1)) if rho == 0 else np.eye(states)
+    step = np.tile(weights, (states, 1)) if np.all(rho == 0) else np.eye(states)
     grid = np.outer(standard_deviations(rho, shocks), nodes)
     return FiniteChain(grid, np.tile(step, (len(shocks) - 1, 1, 1)), weights)
 

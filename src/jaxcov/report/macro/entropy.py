@@ -17,6 +17,8 @@ from scipy.special import logsumexp, softmax
 from jaxcov.report.macro.discretize import (
     ByAge,
     FiniteChain,
+    Rho,
+    at_each_age,
     autocorrelations,
     edges_around,
     shares_by_age,
@@ -50,7 +52,7 @@ class HigherMoments(NamedTuple):
 
 
 def entropy(
-    rho: float, shocks: ByAge, states: int, width: float, distribution: ShockDistribution
+    rho: Rho, shocks: ByAge, states: int, width: float, distribution: ShockDistribution
 ) -> FiniteChain:
     """Build the chain on the first of a few grids that gives the higher moments, or on the best."""
     sd = standard_deviations(rho, shocks)
@@ -80,20 +82,21 @@ def entropy(
 
 
 def higher_moments(
-    chain: FiniteChain, rho: float, shocks: ByAge, wanted: ShockDistribution
+    chain: FiniteChain, rho: Rho, shocks: ByAge, wanted: ShockDistribution
 ) -> HigherMoments:
     """Measure the chain's shocks at the age where they are furthest from those `wanted`.
 
     The first value counts as a shock.
     """
     shares = shares_by_age(chain)
+    rho = at_each_age(rho, shocks)
     by_age = []
     for age in np.flatnonzero(shocks):
         if age == 0:
             shock = chain.grid[0]
             probabilities = shares[0]
         else:
-            shock = chain.grid[age] - rho * chain.grid[age - 1, :, None]
+            shock = chain.grid[age] - rho[age] * chain.grid[age - 1, :, None]
             probabilities = shares[age - 1, :, None] * chain.transition[age - 1]
         standardized = shock / shocks[age] ** 0.5
         skewness = np.sum(probabilities * standardized**3)

@@ -1,4 +1,4 @@
-"""From a fit to its Markov chain."""
+"""From a steady model to its Markov chain."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from jaxcov.doubts import Doubt, vetted
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice, require_count
-from jaxcov.inference.findings import Findings
 from jaxcov.report.macro import discretize
 from jaxcov.report.macro.chain import ChainTiming, MarkovChain, largest_gap, with_notices
 from jaxcov.report.macro.discretize import FiniteChain
@@ -17,7 +16,7 @@ from jaxcov.report.macro.entropy import FEWEST_STATES, entropy, higher_moments
 from jaxcov.report.macro.long_periods import LongPeriod, lengthened
 from jaxcov.report.macro.processes import ScalarProcess, life_cycle, process_covariance
 from jaxcov.report.macro.shock_distributions import NORMAL
-from jaxcov.report.macro.steady import Label, SteadyModel, hold_still, loss_notices
+from jaxcov.report.macro.steady import SteadyModel, loss_notices
 from jaxcov.runtime.memory import require_memory
 
 # The default number of states for an autoregression or a walk.
@@ -43,8 +42,6 @@ class ChainOptions:
     width: float
     ages: int | None
     stationary: bool
-    period: Label
-    cohort: Label
     step: int
     observed: str
     mean_one: bool
@@ -89,16 +86,15 @@ def _require_states(count: int, fewest: int) -> None:
         raise JaxcovError(f"A part may have at most {_MOST_STATES} states, not {count}.")
 
 
-def make_chain(findings: Findings, options: ChainOptions) -> MarkovChain:
-    """Hold the fit's effects still, split it into scalar processes, and discretize each."""
-    steady = hold_still(findings, options.period, options.cohort)
+def make_chain(steady: SteadyModel, options: ChainOptions) -> MarkovChain:
+    """Split the model into scalar processes, and discretize each."""
     step = options.step
     period = LongPeriod(step, options.observed)
     ages = options.ages
     if ages is None:
         fewest = 3 if step == 1 else 2
         ages = max(steady.ages // step, fewest)
-    require_memory(200 * (ages * step) ** 2, f"A chain over {ages:,} ages", "Use fewer ages")
+    require_room(ages * step)
 
     processes, target = _processes(steady, ages, options)
     names = [process.name for process in processes]
@@ -113,16 +109,13 @@ def make_chain(findings: Findings, options: ChainOptions) -> MarkovChain:
     bare = {process.name: _discretized(process, options) for process in processes}
     calendar = steady.grid.calendar
     unit = calendar.unit if step == 1 else f"{step} {calendar.unit}s"
-    scheme = findings.dates.scheme
-    first_wave = None
-    if findings.moments.n_people and not scheme.has_experience:
-        first_wave = scheme.calendar.label(scheme.waves[0])
+    timing = ChainTiming(calendar, period, None if options.stationary else ages, steady.first_wave)
     chain = MarkovChain(
         _chains={each.name: _as_earnings(bare[each.name], each, options) for each in processes},
         _targets={each.name: process_covariance(each) for each in processes},
         _target=period.of_covariance(target),
         _title=f"{options.method.title()} chain for {steady.model.name}, by {unit}",
-        _timing=ChainTiming(calendar, period, None if options.stationary else ages, first_wave),
+        _timing=timing,
         _notices=(),
     )
 
@@ -138,6 +131,11 @@ def make_chain(findings: Findings, options: ChainOptions) -> MarkovChain:
     return with_notices(chain, tuple(vetted(notices, options.accepted)))
 
 
+def require_room(periods: int) -> None:
+    """Refuse a life so long that its covariances would not fit in memory."""
+    require_memory(200 * periods**2, f"A chain over {periods:,} ages", "Use fewer ages")
+
+
 def _processes(
     steady: SteadyModel, ages: int, options: ChainOptions
 ) -> tuple[list[ScalarProcess], Float[np.ndarray, "periods periods"]]:
@@ -146,7 +144,7 @@ def _processes(
     periods = max(steady.ages, 3) if options.stationary else ages * options.step
     processes, target = life_cycle(steady, periods)
     if not processes:
-        raise JaxcovError("Every variance in this fit is 0, so it has no chain. Check the fit.")
+        raise JaxcovError("Every variance is 0, so there is no chain. Check the values.")
     if len({process.name for process in processes}) < len(processes):
         raise JaxcovError("Two parts of this model have one name. Give each component its own.")
     if options.stationary:
@@ -197,6 +195,11 @@ def _several_distributions(
 
 def _stationary(process: ScalarProcess, ages: int) -> ScalarProcess:
     """Start a process from its long-run variance, `var_shock / (1 - rho^2)`."""
+    if process.varies:
+        raise JaxcovError(
+            f"In the part {process.name!r}, rho depends on experience, so this process has no "
+            f"stationary chain. Leave out {option('stationary', True)}."
+        )
     lags = len(process.weights) - 1
     after_entry = process.shocks[lags + 1 :]
     grows = np.ptp(process.scale) > 0 or (abs(process.rho) >= 1 and not process.is_fixed)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize_scalar
 
-from jaxcov.report.macro.discretize import ByAge
+from jaxcov.report.macro.discretize import ByAge, Rho, at_each_age
 from jaxcov.report.macro.processes import ScalarProcess, process_covariance, with_variance
 
 # A variance below this share of another is rounding error.
@@ -61,7 +61,7 @@ def lengthened(processes: list[ScalarProcess], period: LongPeriod) -> list[Scala
     excess = {name: variance - variances[name] for name, variance in matching.items()}
     needed = sum((np.maximum(each, 0) for each in excess.values()), zeros)
     # A negative excess, as an ARMA may have, is more white noise.
-    white = [each.name for each in processes if each.rho == 0]
+    white = [each.name for each in processes if np.all(each.rho == 0)]
     white_variance = sum((variances[name] for name in white), zeros)
     available = white_variance + sum(np.maximum(-each, 0) for each in excess.values())
     share_unmet = np.maximum(needed - available, 0) / np.where(needed > 0, needed, 1)
@@ -78,9 +78,9 @@ def lengthened(processes: list[ScalarProcess], period: LongPeriod) -> list[Scala
         if process.is_persistent:
             unmet = share_unmet * np.maximum(excess[name], 0)
             variance = matching[name] - unmet
-            rho = process.rho**period.step  # equation (41)
-            if abs(rho) < 1 and (unmet > _ROUNDING * variance).any():
-                rho = _best_rho(variance, targets[name])
+            rho = _long_rho(process, period)
+            if (unmet > _ROUNDING * variance).any():
+                rho = _refitted(rho, variance, targets[name])
         else:
             # The white processes share the noise by their variances, or evenly where those are 0.
             share = ones / len(white)
@@ -97,44 +97,77 @@ def lengthened(processes: list[ScalarProcess], period: LongPeriod) -> list[Scala
     return with_variance(restated)
 
 
+def _long_rho(process: ScalarProcess, period: LongPeriod) -> Rho:
+    """Find by what factor each long period shrinks the covariances with all earlier ones.
+
+    It is `rho^step` for a constant `rho`: equation (41). In general, of what a period's first year
+    inherits, a share `seen` shows in its earnings and a share `kept` lasts to its end. Then
+
+        rho[k] = kept[k - 1] / seen[k - 1] * (rho of its first year) * seen[k]
+    """
+    if not process.varies:
+        return process.rho**period.step
+    by_period = np.reshape(process.rho, (-1, period.step))
+    within = np.cumprod(np.c_[np.ones(len(by_period)), by_period[:, 1:]], axis=1)
+    seen = within @ period.weights
+    passed_on = np.divide(within[:, -1], seen, out=np.ones(len(seen)), where=seen != 0)
+    rho = passed_on[:-1] * by_period[1:, 0] * seen[1:]
+    return np.r_[rho[0], rho]
+
+
 def _matching_variance(process: ScalarProcess, period: LongPeriod) -> ByAge:
     """Find the variance of the AR(1) that has each period's covariances with all later ones.
 
-    It is the covariance with the next period, divided by `rho^step`.
+    It is the covariance with the next period, divided by the `rho` that leads there.
     """
     one_more = (0, period.step)  # so that the last period has a next one
     longer = replace(
         process,
+        rho=np.pad(process.rho, one_more, "edge") if process.varies else process.rho,
         shocks=np.pad(process.shocks, one_more),
         scale=np.pad(process.scale, one_more, "edge"),
     )
-    with_next = np.diag(period.of_covariance(process_covariance(longer)), 1)
-    rho = process.rho**period.step
-    if rho == 0:  # it has underflowed
-        return np.zeros_like(with_next)
-    return np.maximum(with_next / rho, 0)
+    covariance = period.of_covariance(process_covariance(longer))
+    own = np.diag(covariance)
+    rho = at_each_age(_long_rho(longer, period), own)[1:]
+    # Where nothing lasts any variance would do. One that varies has earlier covariances to keep.
+    otherwise = own[:-1].copy() if process.varies else np.zeros(len(rho))
+    return np.maximum(np.divide(np.diag(covariance, 1), rho, out=otherwise, where=rho != 0), 0)
 
 
-def _best_rho(variances: ByAge, target: Float[np.ndarray, "ages ages"]) -> float:
-    """Fit `rho` to the covariances in `target` by least squares, given the AR(1)'s variances."""
+def _refitted(rho: Rho, variances: ByAge, target: Float[np.ndarray, "ages ages"]) -> Rho:
+    """Fit `rho` to the covariances in `target` by least squares, given the AR(1)'s variances.
+
+    One that varies keeps its shape, and a random walk stays one.
+    """
+    shape: Rho
+    if np.ndim(rho):
+        shape = rho / max(np.abs(rho).max(), 1e-300)
+    elif abs(rho) < 1:
+        shape = float(np.copysign(1, np.trace(target, 1)))  # the sign of the first autocovariances
+    else:
+        return rho
+    steps = at_each_age(shape, variances)
+    ages = np.arange(len(steps))
     early, late = np.triu_indices(len(target), 1)
+    lasting = np.cumprod(np.where(ages > ages[:, None], steps, 1), axis=1)[early, late]
+    at_factor_1 = variances[early] * lasting
     # No higher, or some shock would need a negative variance.
-    growth = variances[1:] / np.maximum(variances[:-1], 1e-300)
-    largest = np.min(growth, initial=1) ** 0.5
+    carried = np.maximum(steps[1:] ** 2 * variances[:-1], 1e-300)
+    largest = np.min(variances[1:] / carried, initial=max(np.max(rho**2), 1)) ** 0.5
 
-    def distance(rho: float) -> float:
-        return np.sum((variances[early] * rho ** (late - early) - target[early, late]) ** 2)
+    def distance(factor: float) -> float:
+        return np.sum((at_factor_1 * factor ** (late - early) - target[early, late]) ** 2)
 
-    # It takes the sign of the first autocovariances.
-    bounds = sorted((0, np.copysign(largest, np.trace(target, 1))))
-    return float(minimize_scalar(distance, bounds=bounds, options={"xatol": 1e-10}).x)
+    return shape * float(minimize_scalar(distance, bounds=(0, largest), options={"xatol": 1e-10}).x)
 
 
 def _shock_weights(process: ScalarProcess, period: LongPeriod) -> Float[np.ndarray, " shocks"]:
     """Find the weight of each short period's shock in a long period's.
 
-    The long period's shock is its value, less `rho^step` times the one before.
+    The long period's shock is its value, less `rho^step` times the one before. All ages share one
+    distribution, so a `rho` that varies is taken at its mean.
     """
-    decay = process.rho ** np.arange(period.step)
+    decay = np.mean(process.rho) ** np.arange(period.step)
     aggregated = np.convolve(decay, period.weights[::-1])
     return np.convolve(aggregated, process.weights)

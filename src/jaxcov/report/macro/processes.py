@@ -1,6 +1,6 @@
 """A steady model as a sum of independent processes, each driven by one scalar AR(1)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxcov.report.macro.shock_distributions import ShockDistribution
 from jaxcov.report.macro.steady import SteadyModel
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.precision import in_float64
+from jaxcov.simulation.truth import require_finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,11 @@ class ScalarProcess(Autoregression):
     """One independent part of earnings, which becomes one part of a Markov chain."""
 
     distribution: ShockDistribution | None = None  # of its shocks, unless they are normal
+
+    @property
+    def varies(self) -> bool:
+        """Whether `rho` is by age."""
+        return np.ndim(self.rho) > 0
 
 
 @in_float64
@@ -52,16 +58,19 @@ def life_cycle(
         )
     x = bound.coordinates({name: params[name] for name in bound.names})
     if reasons := bound.inadmissible(x):
-        raise JaxcovError(
-            f"No Markov chain has these parameters: {'; '.join(reasons)}. {admissible_remedy()}"
-        )
+        remedy = admissible_remedy() if steady.is_fitted else "Change them, or use fewer ages."
+        raise JaxcovError(f"No Markov chain has these parameters: {'; '.join(reasons)}. {remedy}")
     forms, covariance = jax.tree.map(np.asarray, _forms_and_covariance(bound.kernel, x, cells))
+    require_finite(covariance)
     processes = []
     for term, form, declaration, distribution in zip(
         bound.kernel.terms, forms, bound.declarations, steady.distributions, strict=True
     ):
         for part in term.autoregressions(form, declaration.prefix, declaration.part):
-            processes.append(ScalarProcess(**vars(part), distribution=distribution))
+            process = ScalarProcess(**vars(part), distribution=distribution)
+            if np.ptp(process.rho) == 0:  # a profile may be flat
+                process = replace(process, rho=float(np.max(process.rho)))
+            processes.append(process)
     return with_variance(processes), covariance
 
 
@@ -86,8 +95,11 @@ def process_covariance(process: Autoregression) -> Float[np.ndarray, "ages ages"
     lags = size - 1
     current = np.zeros((size, size))  # picks out `w` itself
     current[0, 0] = 1
+    rho = np.asarray(process.rho)
+    if rho.ndim:
+        rho = rho[None, :, None, None]
     form = StateSpace(
-        transition=process.rho * current + np.eye(size, k=-1),
+        transition=rho * current + np.eye(size, k=-1),
         shock_covariance=process.shocks[None, :, None, None] * current,
         observation=np.outer(np.pad(process.scale, (lags, 0)), process.weights)[None],
     )

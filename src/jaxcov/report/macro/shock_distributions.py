@@ -1,12 +1,12 @@
 """The distribution of a fit's shocks, for a chain: a fine histogram, with exact higher moments."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, stdtr
 
-from jaxcov.inference.findings import Findings
 from jaxcov.likelihood.bayes.mixtures import median_shocks
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.distributions import shock_slots
@@ -52,12 +52,16 @@ class ShockDistribution:
 NORMAL = ShockDistribution(ndtr(_EDGES), 0.0, 3.0)
 
 
-def fitted_shocks(findings: Findings, declaration: Declaration, values: dict[str, float]) -> Shocks:
+def fitted_shocks(
+    declaration: Declaration,
+    values: Mapping[str, float],
+    posterior: Mapping[str, Float[np.ndarray, "chains draws"]],
+) -> Shocks:
     """Look up a component's shocks. A posterior's mixtures and dispersions are at their medians."""
     if declaration.distribution:
         kind, names = declaration.distribution
         return shocks_at(kind, [values[name] for name in names])
-    text, extras = median_shocks(findings.posterior or {}, declaration.stem)
+    text, extras = median_shocks(posterior, declaration.stem)
     if not text:
         return Normal()
     kind, slots = shock_slots(text, declaration.stem)

@@ -1,7 +1,7 @@
 """A fitted model with its calendar and cohort effects held still, as a macro model needs it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,7 +12,7 @@ from jaxcov.inference.findings import Findings
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import Grid
 from jaxcov.models.declaration import Declaration
-from jaxcov.models.effects import Effect, by_position
+from jaxcov.models.effects import Effect, by_position, variables_named
 from jaxcov.models.model import Component, Model, effects_of
 from jaxcov.models.simulators import SimulatedTerm
 from jaxcov.models.steady import held_values, still
@@ -40,9 +40,14 @@ class SteadyModel:
     distributions: tuple[ShockDistribution | None, ...]  # of each risk's shocks; None is normal
     lost: tuple[str, ...]  # words for what the fit has beyond covariances and those distributions
     params: Mapping[str, float]
-    jacobian: Float[np.ndarray, "params fitted"]
     grid: Grid  # the fit's
     notices: tuple[Notice, ...]
+    jacobian: Float[np.ndarray, "params fitted"] = None  # None if the values were given
+    first_wave: str | None = None  # if that stood in for entry, so that no ages are known
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.jacobian is not None
 
     @property
     def ages(self) -> int:
@@ -53,8 +58,27 @@ class SteadyModel:
 def hold_still(findings: Findings, period: Label, cohort: Label) -> SteadyModel:
     """Hold a fit's effects at those of one period and cohort, or at their sample averages."""
     bound = rebind(findings)
-    model = findings.model
-    assert model is not None
+    values = every_value(bound, dict(findings.params))
+    steady = steady_model(findings.fitted_model(), bound, values, findings.posterior or {})
+    pairs = zip(bound.kernel.terms, bound.declarations, strict=True)
+    declarations = [declaration for term, declaration in pairs if term.has_shocks]
+    chosen = _chosen(bound.grid, period, cohort)
+    params, jacobian = _held_parameters(findings, bound, declarations, chosen)
+    scheme = findings.dates.scheme
+    first_wave = None
+    if findings.moments.n_people and not scheme.has_experience:
+        first_wave = scheme.calendar.label(scheme.waves[0])
+    notices = (*steady.notices, *_notices(findings, declarations, period, cohort))
+    return replace(steady, params=params, jacobian=jacobian, notices=notices, first_wave=first_wave)
+
+
+def steady_model(
+    model: Model,
+    bound: BoundModel,
+    values: Mapping[str, float],
+    posterior: Mapping[str, Float[np.ndarray, "chains draws"]],
+) -> SteadyModel:
+    """Keep the components that have a law of motion, with the distributions of their shocks."""
     _require_exportable(model, bound)
     components = []
     declarations = []
@@ -72,33 +96,28 @@ def hold_still(findings: Findings, period: Label, cohort: Label) -> SteadyModel:
             f"This model can only be simulated: {'; '.join(dropped)}. For a chain, or another "
             "frequency, fit one with Permanent, Persistent or Transitory components."
         )
-    chosen = _chosen(bound.grid, period, cohort)
-    params, jacobian = _held_parameters(findings, bound, declarations, chosen)
-
-    fitted = every_value(bound, dict(findings.params))
     risks = []
     shocks = []
     for component, declaration in zip(components, declarations, strict=True):
         if declaration.is_risk:
             risks.append(component)
-            shocks.append(fitted_shocks(findings, declaration, fitted))
+            shocks.append(fitted_shocks(declaration, values, posterior))
     lost = dict.fromkeys(words for each in shocks for words in moving_variances(each))
     return SteadyModel(
         model=Model(components, name=model.name),
         risks=tuple(risks),
         distributions=tuple(map(distribution_of, shocks)),
         lost=tuple(lost),
-        params=params,
-        jacobian=jacobian,
+        params=values,
         grid=bound.grid,
-        notices=(*_left_out(dropped), *_notices(findings, declarations, period, cohort)),
+        notices=tuple(_left_out(dropped)),
     )
 
 
-def _require_exportable(model: Model, bound: BoundModel) -> None:
-    """Refuse several variables, correlated components, and a component with only a covariance."""
-    variables = bound.grid.variables
+def require_one_variable(model: Model, variables: tuple[str, ...] | None = None) -> None:
+    """Refuse several variables, effects and correlated components."""
     effects = effects_of(model)
+    variables = variables or variables_named(effects)
     has_correlated = len(effects) > len(model.components)
     has_effects = any(by_position(each, variables) != {0: Effect()} for each in effects)
     if len(variables) > 1 or has_correlated or has_effects:
@@ -106,6 +125,11 @@ def _require_exportable(model: Model, bound: BoundModel) -> None:
             "A chain, or another frequency, is of independent components of one variable. Fit "
             "that variable alone, without on or Correlated."
         )
+
+
+def _require_exportable(model: Model, bound: BoundModel) -> None:
+    """Refuse a model that is no sum of independent processes with known laws of motion."""
+    require_one_variable(model, bound.grid.variables)
     for component, term in zip(model.components, bound.kernel.terms, strict=True):
         if not (term.has_shocks or isinstance(term, SimulatedTerm)):
             raise JaxcovError(
