@@ -14,6 +14,7 @@ from jaxcov.files import PathLike, require_format
 from jaxcov.models.correlated import Correlated
 from jaxcov.models.effects import Effect
 from jaxcov.models.jumps import Jumps
+from jaxcov.models.markov import Nonlinear, TransitoryMixture
 from jaxcov.models.model import MAX_COMPONENTS, Component, Model, restricted, restrictions_of
 from jaxcov.models.nonemployment import GkosPart, NoEarnings
 from jaxcov.models.permanent import Permanent, Taste
@@ -44,6 +45,8 @@ _COMPONENTS: dict[str, Any] = {
     "jumps": Jumps,
     "no-earnings": NoEarnings,
     "gkos": GkosPart,
+    "nonlinear": Nonlinear,
+    "transitory-mixture": TransitoryMixture,
 }
 _PROFILES: dict[str, Any] = {
     "polynomial": Polynomial,
