@@ -14,6 +14,7 @@ from jaxcov.version import __version__ as __version__
 
 if TYPE_CHECKING:  # so that editors and type checkers see what `_HOMES` loads
     from jaxcov import models as models
+    from jaxcov.api.chains import markov_chain as markov_chain
     from jaxcov.api.fit import check_identification as check_identification
     from jaxcov.api.fit import fit as fit
     from jaxcov.api.gmmcovearn import gmmcovearn as gmmcovearn
@@ -71,6 +72,7 @@ _HOMES = {
     "gmmcovearn": "api.gmmcovearn",
     "load_result": "api.loading",
     "macurdy_test": "api.moments",
+    "markov_chain": "api.chains",
     "montecarlo": "api.montecarlo",
     "read_model": "models.specification",
     "read_moments": "api.moments",
