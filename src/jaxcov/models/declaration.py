@@ -24,6 +24,7 @@ from jaxcov.models.profiles import (
     partition,
     tied_groups,
 )
+from jaxcov.models.recursion import RootCurve
 from jaxcov.models.terms import ParameterBlock
 
 # Marks the strata and periods in which a parameter matters to the data.
@@ -90,6 +91,7 @@ class Declaration:
     curves: list[PolynomialVariance] = field(default_factory=list)
     variations: list[Variation] = field(default_factory=list)
     roots: list[str] = field(default_factory=list)  # the names of its autoregressive roots
+    root_curves: list[RootCurve] = field(default_factory=list)  # and those that are sums of terms
     moving_averages: list[MovingAverage] = field(default_factory=list)
     checks: list[AdmissibilityCheck] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
