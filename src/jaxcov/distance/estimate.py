@@ -17,7 +17,7 @@ from jaxcov.distance.jacobian import Jacobian
 from jaxcov.distance.model_weights import FirstStep, normal_theory, roots
 from jaxcov.distance.multistart import best_attempt
 from jaxcov.distance.padding import with_room
-from jaxcov.distance.prediction import Target, WeightRoot, whiten
+from jaxcov.distance.prediction import Prediction, Target, WeightRoot, whiten
 from jaxcov.distance.sketch import CLEARLY_FULL_RANK, first_look
 from jaxcov.distance.solver import Solver, make_solver
 from jaxcov.distance.starts import find_starts
@@ -243,12 +243,33 @@ def _pose(
     if not prediction.has_quick_gram:
         _, sketch = look()
         prediction = replace(prediction, sketch=sketch)
+    return problem_of(model, moments, weights, bound, prediction, target, max_iterations, look)
 
+
+def problem_of(
+    model: Model,
+    moments: MomentSet,
+    weights: str,
+    bound: BoundModel,
+    prediction: Prediction,
+    target: Target,
+    max_iterations: int,
+    look: Callable[[], tuple[Identification, Sketch | None]],
+) -> Problem:
+    """Give any prediction of weighted moments its solver, under the model's constraints."""
     solver = make_solver(bound, prediction, target, max_iterations)
     if bound.cones:
         structure, _ = look()
         solver = solver.under(Admissible(bound.cones.rows, bound.cones.offsets), structure.lengths)
     return Problem(model, moments, weights, bound, target, solver, look)
+
+
+def whole_look(
+    prediction: Prediction, x: Float[np.ndarray, " k"], root: WeightRoot
+) -> tuple[Identification, None]:
+    """Say what a few moments identify at `x`, from their whole Jacobian."""
+    jacobian = whiten(root, Jacobian(prediction, x).whole())
+    return analyse(jacobian, jacobian[:0]), None
 
 
 def _look(
@@ -298,7 +319,7 @@ def minimize(problem: Problem, starts: Float[np.ndarray, "starts k"] | None = No
     target = problem.target
     if starts is None:
         given = restrictions_of(problem.model).start
-        starts = find_starts(bound, problem.covariances, solver, target, given)
+        starts = find_starts(bound, problem.moments, solver, target, given)
     attempts = solver.from_starts(target, starts, solver.lower, solver.upper)
     if not np.isfinite(attempts.objective).any():
         raise JaxcovError(

@@ -90,6 +90,8 @@ def report_on(estimate: Estimate, se: str | None, intervals: str = "wald") -> Fi
     if errors.rule.robust:
         notices += influence_notices(found, refitter)
 
+    # Only covariances have a meaning where variances are negative.
+    may_release = isinstance(problem.moments, CovarianceSet)
     criterion = _criterion(estimate, found) if errors.rule.by_units else None
     remarks = {}
     if criterion is not None:
@@ -108,7 +110,7 @@ def report_on(estimate: Estimate, se: str | None, intervals: str = "wald") -> Fi
         constrained=bound.constrained,
         errors=errors.rule.words,
         objective=estimate.objective,
-        unconstrained_objective=_unconstrained_objective(estimate),
+        unconstrained_objective=_unconstrained_objective(estimate) if may_release else None,
         convergence=convergence,
         overidentification=weighted_test(estimate, at_any_cost=False) if se else None,
         newey=found.newey,
@@ -120,8 +122,12 @@ def report_on(estimate: Estimate, se: str | None, intervals: str = "wald") -> Fi
         details={"criterion": criterion},
         remarks=remarks,
         refitter=refitter,
-        unconstrained=lambda: report_on(release_constraints(estimate), se),
+        unconstrained=partial(_report_unconstrained, estimate, se) if may_release else None,
     )
+
+
+def _report_unconstrained(estimate: Estimate, se: str | None) -> Findings:
+    return report_on(release_constraints(estimate), se)
 
 
 def _remedy_for_wald_intervals(problem: Problem, scored: bool) -> str | None:
@@ -189,7 +195,8 @@ def _nonlinear_parameters(estimate: Estimate, found: Assessment) -> list[str]:
 def _small_cells(estimate: Estimate, found: Assessment, se: str | None) -> tuple[Notice, ...]:
     """Warn of standard errors that rest much on moments of very few people."""
     problem = estimate.problem
-    if not may_have_small_cells(problem.moments, problem.weights):
+    are_covariances = isinstance(problem.moments, CovarianceSet)
+    if not (are_covariances and may_have_small_cells(problem.moments, problem.weights)):
         return ()
     sensitivity = estimate.sensitivity() @ problem.bound.listed_derivative(estimate.x).T
     std_errors = dict(zip(found.params, found.std_errors, strict=True))

@@ -17,6 +17,7 @@ from jaxcov.errors import option
 from jaxcov.inference.findings import HypothesisTest, chi_squared_test
 from jaxcov.inference.small_samples import FEW_GROUPS, cluster_shares, seen_share
 from jaxcov.inference.whitening import inverse_root
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.formed_omega import FormedOmega
 from jaxcov.moments.variance import OmegaFactor, SamplingVariance
 from jaxcov.runtime.arrays import AnyArray
@@ -56,8 +57,10 @@ class WeightedTest(NamedTuple):
     def of(cls, problem: Problem) -> WeightedTest:
         moments = problem.moments
         root = None
-        if moments.sample and problem.weights in ("diagonal", "optimal"):
-            # Weights from the sample's fourth moments would inflate the statistic.
+        is_estimated = moments.sample and problem.weights in ("diagonal", "optimal")
+        if is_estimated and isinstance(moments, CovarianceSet):
+            # Weights from the sample's fourth moments would inflate the statistic. Other moments
+            # are in units of all kinds, and need those weights.
             root = np.sqrt(moments.counts(""))
         probes = None
         if len(moments) > MOST_EXACT:
@@ -207,6 +210,8 @@ def weighted_test(estimate: Estimate, *, at_any_cost: bool) -> HypothesisTest:
     test = WeightedTest.of(problem)
     sums = test.sums(estimate.jacobian(), problem.target.root, estimate.residuals, variance, np)
     found = weighted_outcome(sums)
+    if not isinstance(problem.moments, CovarianceSet):
+        return found
     n_cohorts = len(np.unique(problem.covariances.index.group))
     if n_cohorts < _MANY_COHORTS or found.p_value is None or found.p_value < 0.05:
         return found

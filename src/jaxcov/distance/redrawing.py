@@ -144,6 +144,8 @@ def make_job(
     settings: list[object] = [recentre is not None, problem.weights]
     if problem.noise is not None:
         settings.append(problem.noise.identity)
+    elif not isinstance(problem.moments, CovarianceSet):
+        settings.append(problem.moments.identity())
     return Job(
         title="Bootstrap",
         task=refit,

@@ -19,6 +19,7 @@ from jaxcov.distance.reweighting import Reweighting
 from jaxcov.distance.small_cells import FEW_PEOPLE, SmallCells
 from jaxcov.inference.small_samples import cluster_shares, jackknife_factors
 from jaxcov.inference.trials import LARGE_SAMPLE
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.formed_omega import FormedOmega
 from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.variance import Further, GivenOmega, OmegaFactor, SamplingVariance, UnitWork
@@ -76,6 +77,8 @@ class RobustVariance(NamedTuple):
         robust = cls.of_moments(problem.moments, problem.weights)
         if problem.noise is not None:
             return robust._replace(simulation_noise=problem.noise.root)
+        if not isinstance(problem.moments, CovarianceSet):
+            return robust
         n = problem.moments.n
         if robust.estimated_weights or n is None or n.min() >= FEW_PEOPLE:
             return robust

@@ -69,7 +69,7 @@ class HistoryBlock(NamedTuple):
     """Some people's whole histories: observed ones in NumPy, or simulated ones in JAX."""
 
     y: Float[AnyArray, "people columns"]  # NaN where unobserved
-    weight: Float[AnyArray, "people #columns"] | None
+    weight: Float[AnyArray, "people columns"] | None  # or with one column for all
     who: Who
     unit: Int[np.ndarray, " people"] | None = None  # each person's cluster
 

@@ -45,12 +45,16 @@ class TargetLayout(eqx.Module):
         parts, rows = sorted_targets(self.targets, self.columns)
         block = HistoryBlock(y, None if self.weight is None else self.weight[:, None], self.who)
         by_part = [
-            self._facts(part, y) if isinstance(part, FactsInWindow) else part.finish(part.sums(block))
+            self._facts(part, y)
+            if isinstance(part, FactsInWindow)
+            else part.finish(part.sums(block))
             for part in parts
         ]
         return jnp.concatenate(by_part)[rows]
 
-    def _facts(self, part: FactsInWindow, y: Float[Array, "people columns"]) -> Float[Array, " some"]:
+    def _facts(
+        self, part: FactsInWindow, y: Float[Array, "people columns"]
+    ) -> Float[Array, " some"]:
         waves = np.array(self.columns.waves, np.int32)
         variables = self.columns.variables
         if part.window is not None:
@@ -59,7 +63,9 @@ class TargetLayout(eqx.Module):
             y = jnp.where(part.window.members(self.columns, self.who), y, jnp.nan)
         experience = waves[:, None] - self.who.entry
         weight = None if self.weight is None else jnp.broadcast_to(self.weight, experience.shape)
-        return FactLayout(part.facts, tuple(waves.tolist()), experience, weight, variables).values(y)
+        return FactLayout(part.facts, tuple(waves.tolist()), experience, weight, variables).values(
+            y
+        )
 
 
 class FactLayout(eqx.Module):

@@ -11,13 +11,22 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxcov.errors import JaxcovError, listing
+from jaxcov.facts.formulas import Formula, Operation, Value
 from jaxcov.facts.history_functions import HistoryFunction
 from jaxcov.facts.names import GAP_STEMS, MOST_TARGETS, SIZE_STEMS, Fact, exists
 from jaxcov.facts.own_moments import OwnMoment
+from jaxcov.facts.polynomials import NoPolynomialError
 from jaxcov.facts.target_groups import Columns, Group, Who, split_group
 
 _CALL = re.compile(r"\w+ *\(.*\)", re.DOTALL)
 _FUNCTION = re.compile(r"(\w+)(?:\(\))?")
+_KIND_OF_STEM = {
+    "var": "var",
+    "cov": "cov",
+    "var_change": "var",
+    "skew_change": "skew",
+    "kurt_change": "kurt",
+}
 
 
 class GroupedFact(NamedTuple):
@@ -108,6 +117,25 @@ def fact_of(target: NamedTarget) -> Fact | None:
     if isinstance(target, GroupedFact):
         return target.fact
     return target if isinstance(target, Fact) else None
+
+
+def as_own_moment(target: NamedTarget) -> OwnMoment:
+    """Write a target by formulas. It raises `NoPolynomialError` for a function, or a share."""
+    if isinstance(target, OwnMoment):
+        return target
+    fact = fact_of(target)
+    if fact is None or fact.stem not in _KIND_OF_STEM:
+        raise NoPolynomialError
+    # A fact belongs to its earlier date.
+    earlier = Value(fact.variable or "y", 0)
+    later = Value(fact.other or earlier.variable, fact.lag or 0)
+    formulas: tuple[Formula, ...] = (earlier,)
+    if fact.stem == "cov":
+        formulas = (earlier, later)
+    elif fact.lag:
+        formulas = (Operation("sub", (later, earlier)),)
+    group = target.group if isinstance(target, GroupedFact) else Group()
+    return OwnMoment(_KIND_OF_STEM[fact.stem], formulas, group._replace(ages=fact.ages))
 
 
 def checked(target: NamedTarget, columns: Columns) -> NamedTarget:

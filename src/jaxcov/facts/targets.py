@@ -14,7 +14,14 @@ from jaxtyping import Bool, Float, Int
 from jaxcov.errors import JaxcovError, Notice, listing, option
 from jaxcov.facts.names import Fact, usual_targets
 from jaxcov.facts.target_groups import Columns
-from jaxcov.facts.target_names import NamedTarget, checked, fact_of, has_dates, parsed, require_distinct
+from jaxcov.facts.target_names import (
+    NamedTarget,
+    checked,
+    fact_of,
+    has_dates,
+    parsed,
+    require_distinct,
+)
 from jaxcov.facts.target_statistic import TargetStatistic
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import DatePairs, OneCohort
@@ -124,9 +131,8 @@ class FactMoments(MomentSet):
             return largest
         return self.panel.typical_variance if isinstance(self.panel, CovarianceSet) else 1.0
 
-    @property
-    def identity(self) -> list[str]:
-        """What tells these targets from others, in a checkpoint."""
+    def identity(self) -> list:
+        """A function is told by what it computes."""
         return [str(fact) + getattr(fact, "code", "") for fact in self.facts]
 
     def keep(self, keep: Bool[np.ndarray, " facts"], reason: str) -> FactMoments:

@@ -93,6 +93,10 @@ class MomentSet(abc.ABC):
     def describe_sample(self) -> str:
         """Whom they are of, in a line."""
 
+    def identity(self) -> list:
+        """What tells these moments from others, in a checkpoint."""
+        return self.labels().tolist()
+
     @property
     def people(self) -> People | None:
         return None if self.sample is None else self.sample.people

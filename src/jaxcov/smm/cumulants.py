@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 
+from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import stratum_of, variables_of
 from jaxcov.models.kernel import CellMap, Kernel
 from jaxcov.models.terms import StateSpace
@@ -80,7 +81,9 @@ class _Responses(NamedTuple):
     variance: Float[AnyArray, "paths periods state"]
 
 
-def _responses(form: StateSpace, paths: _Paths, arrives: Bool[AnyArray, "..."] | None) -> _Responses:
+def _responses(
+    form: StateSpace, paths: _Paths, arrives: Bool[AnyArray, "..."] | None
+) -> _Responses:
     """Give `models.responses.responses` for whole factors, in a way that JAX can differentiate.
 
     A factor's derivative by the state is `g_r = w_r observation_r + g_(r+1) transition_(r+1)`,
@@ -142,7 +145,11 @@ class _Stream(eqx.Module):
 
     @classmethod
     def of(
-        cls, generic: _Responses, coordinate: int, path: Int[np.ndarray, "order cumulants"], aged: bool
+        cls,
+        generic: _Responses,
+        coordinate: int,
+        path: Int[np.ndarray, "order cumulants"],
+        aged: bool,
     ) -> _Stream | None:
         """Find, at a generic point, which shocks matter and which cumulants are the same.
 
@@ -172,14 +179,65 @@ class _Stream(eqx.Module):
         return Exposures(effects, variance, self.age)
 
 
-def _signatures(tables: list[Float[np.ndarray, "rows columns"]]) -> Float[np.ndarray, " rows"]:
+def _signatures(tables: list[Float[np.ndarray, "rows columns"]]) -> Complex[np.ndarray, " rows"]:
     """Give rows the same number only if their entries agree to many digits, however small."""
     random = np.random.default_rng(0)
-    total = np.zeros(len(tables[0]))
+    total = np.zeros((len(tables[0]), 2))
     for table in tables:
         for part in (np.log(np.where(table == 0, 1, np.abs(table))), np.sign(table)):
-            total += part @ random.uniform(1, 2, table.shape[1])
-    return total.round(10)
+            total += part @ random.uniform(1, 2, (table.shape[1], 2))
+    return total.round(10) @ [1, 1j]
+
+
+def _streams(
+    generic: Truth, term: int, factors: Factors, wanted: list[Wanted], aged: bool
+) -> tuple[_Paths, _Responses, list[_Stream]]:
+    """Find how one component's shocks enter these cumulants, at a generic point."""
+    n_factors = len(factors.weights)
+    codes = [each[:, :1] * n_factors + each[:, 1:] for each in wanted]
+    distinct = np.unique(np.concatenate([each.ravel() for each in codes]))
+    stratum, factor = np.divmod(distinct, n_factors)
+    rows = columns_on_grid(generic)[factors.columns[factor]]
+    paths = _Paths(stratum, rows, factors.weights[factor])
+    with compiling.quickly():
+        found = jax.device_get(_responses_at(generic.bound.kernel, generic.x, term, paths))
+    candidates = [
+        _Stream.of(found, coordinate, np.searchsorted(distinct, each).T, aged and each.shape[1] > 3)
+        for each in codes
+        for coordinate in range(found.effects.shape[-1])
+    ]
+    return paths, found, [stream for stream in candidates if stream is not None]
+
+
+def laws_of(bound: BoundModel) -> dict[int, ShockLaw]:
+    """Give the law of each component whose shocks are not normal, by its position."""
+    return {
+        term: ShockLaw.of(declaration.distribution.kind)
+        for term, declaration in enumerate(bound.declarations)
+        if declaration.distribution is not None
+    }
+
+
+def copies(
+    generic: Truth, factors: Factors, wanted: list[Wanted]
+) -> list[Int[np.ndarray, " cumulants"]]:
+    """Number each order's cumulants, alike where they are the same at any values.
+
+    That is where the factors respond alike to every shock, as at all dates of a stationary model.
+    """
+    terms = generic.bound.kernel.terms
+    if not all(term.has_shocks for term in terms):
+        return [np.arange(len(each)) for each in wanted]
+    laws = laws_of(generic.bound)
+    marks = {each.shape[1] - 1: [np.zeros(len(each), int)] for each in wanted}
+    for term in range(len(terms)):
+        law = laws.get(term)
+        own = [each for each in wanted if each.shape[1] == 3 or law is not None]
+        if own:
+            *_, streams = _streams(generic, term, factors, own, law is not None and law.has_memory)
+            for stream in streams:
+                marks[len(stream.path)].append(stream.copy_of)
+    return [np.unique(each, axis=1, return_inverse=True)[1].ravel() for each in marks.values()]
 
 
 class ComponentCumulants(eqx.Module):
@@ -197,28 +255,13 @@ class ComponentCumulants(eqx.Module):
         cls, generic: Truth, term: int, factors: Factors, wanted: list[Wanted]
     ) -> ComponentCumulants | None:
         """`generic` has values with nothing special about them. None if it adds nothing."""
-        bound = generic.bound
-        declaration = bound.declarations[term]
+        declaration = generic.bound.declarations[term]
         assert declaration.distribution is not None
         law = ShockLaw.of(declaration.distribution.kind)
         wanted = [each for each in wanted if law.has_cumulant(each.shape[1] - 1)]
         if not wanted:
             return None
-
-        n_factors = len(factors.weights)
-        codes = [each[:, :1] * n_factors + each[:, 1:] for each in wanted]
-        distinct = np.unique(np.concatenate([each.ravel() for each in codes]))
-        stratum, factor = np.divmod(distinct, n_factors)
-        rows = columns_on_grid(generic)[factors.columns[factor]]
-        paths = _Paths(stratum, rows, factors.weights[factor])
-        with compiling.quickly():
-            found = jax.device_get(_responses_at(bound.kernel, generic.x, term, paths))
-        candidates = [
-            _Stream.of(found, coordinate, np.searchsorted(distinct, each).T, law.has_memory)
-            for each in codes
-            for coordinate in range(found.effects.shape[-1])
-        ]
-        streams = [stream for stream in candidates if stream is not None]
+        paths, found, streams = _streams(generic, term, factors, wanted, law.has_memory)
         if not streams:
             return None
 

@@ -15,7 +15,6 @@ from jaxcov.distance.prediction import whiten
 from jaxcov.distance.sandwich import ErrorRule, rule_by_units
 from jaxcov.distance.starts import given_coordinates
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_count
-from jaxcov.inference.admissibility import admissible_only
 from jaxcov.inference.assessment import Assessment, assess
 from jaxcov.inference.diagnosis import data_notices, diagnose
 from jaxcov.inference.findings import Convergence, Findings, HypothesisTest
@@ -24,7 +23,7 @@ from jaxcov.inference.score_intervals import ScoreIntervals
 from jaxcov.inference.small_samples import cluster_shares, few_clusters
 from jaxcov.methods import Request, SimulatedMoments, require_plain_errors
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.model import Model, bind, restrictions_of, with_shocks
+from jaxcov.models.model import Model, restrictions_of, with_shocks
 from jaxcov.models.specification import describe_for_checkpoint
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.moment_set import MomentSet
@@ -34,9 +33,11 @@ from jaxcov.runtime.checkpoint import fingerprint
 from jaxcov.runtime.precision import in_float64
 from jaxcov.runtime.progress import progress_bar
 from jaxcov.simulation.process import make_process
-from jaxcov.simulation.truth import Truth, bind_to_design
-from jaxcov.smm.gaps import WeightedGaps, choose_weights
+from jaxcov.simulation.truth import Truth
+from jaxcov.smm.exact import exact_problem, fit_exactly
+from jaxcov.smm.gaps import Weighted, WeightedGaps, choose_weights
 from jaxcov.smm.matching import Matching, choose_matching
+from jaxcov.smm.posing import bind_to_targets, with_means_checked, without_errors
 from jaxcov.smm.quadratic import ConfidenceRegion
 from jaxcov.smm.refitter import SimulatedRefitter
 from jaxcov.smm.search import Descent, Scales, descend
@@ -75,7 +76,13 @@ def fit_by_simulation(
     if method.shocks is not None:
         model = with_shocks(model, method.shocks)
     matching = choose_matching(model, data, method, request.accepted)
-    problem = _SimulatedProblem.of(model, matching, method, request)
+    require_count("The seed", request.seed, 0)
+    weighted = choose_weights(matching.moments, method.weights)
+    if method.simulated_people is None:  # which asks for a simulation
+        exact = exact_problem(model, matching, weighted, request)
+        if exact is not None:
+            return fit_exactly(exact, method, request)
+    problem = _SimulatedProblem.of(model, matching, weighted, method, request)
     gaps = problem.gaps
     with progress_bar("Simulated moments", 4, gaps.simulate.how.progress) as show:
         starts = problem.scattered_starts()
@@ -111,26 +118,21 @@ class _SimulatedProblem:
 
     @classmethod
     def of(
-        cls, model: Model, matching: Matching, method: SimulatedMoments, request: Request
+        cls,
+        model: Model,
+        matching: Matching,
+        weighted: Weighted,
+        method: SimulatedMoments,
+        request: Request,
     ) -> _SimulatedProblem:
         size = matching.usual_size if method.simulated_people is None else method.simulated_people
-        require_count("The seed", request.seed, 0)
-        moments, weights, root = choose_weights(matching.moments, method.weights)
+        moments, weights, root = weighted
         design = matching.design(size)
-        unbound, cells = bind_to_design(model, design)
-        # As in minimum distance, changes leave out the parameters that cannot move them.
-        grid = replace(unbound.grid, differenced=moments.dates.scheme.differences)
-        bound = bind(model, cells, grid)
-        if request.options.admissible_only:
-            bound = admissible_only(bound, moments.typical_variance)
-        if len(bound.free) > len(moments):
-            raise JaxcovError(
-                f"The model has {len(bound.free)} free parameters, but there are only "
-                f"{len(moments)} targets. Fix some parameters, or add targets."
-            )
+        bound, cells = bind_to_targets(model, design, moments, request)
+        moments = with_means_checked(moments, bound, request)
         scales = Scales.of(bound, moments.typical_variance)
 
-        names = moments.labels().tolist()
+        names = moments.identity()
         described = ["smm", describe_for_checkpoint(model), names, request.seed, size]
         values = moments.values.astype(np.float32)
         simulator = MomentSimulator(
@@ -362,11 +364,7 @@ def _doubts(
 ) -> Iterator[Notice]:
     """`remedy` is for Wald intervals, and None if they are not used."""
     if problem.gaps.omega is None:
-        message = (
-            f"The targets came with no errors, so they are fitted with {problem.weights} weights, "
-            "and the estimates have no standard errors. A column std_error would give them."
-        )
-        yield Notice("no_standard_errors", message)
+        yield without_errors(problem.weights)
     bound = problem.bound
     # One unit of the search is a fifth of the plausible range, so this interval spans two fifths.
     search_unit = np.abs(bound.listed_derivative(x)) @ problem.scales.derivative(x)

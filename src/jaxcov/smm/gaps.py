@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -31,10 +32,15 @@ _NEGLIGIBLE_SHARE = 2e-3
 _NEGLIGIBLE_SQUARED_GAP = 1e-7
 
 
-def choose_weights(
-    moments: FactMoments | CovarianceSet, asked: str | None
-) -> tuple[FactMoments | CovarianceSet, str, Float[np.ndarray, "*moments moments"]]:
+class Weighted(NamedTuple):
     """The moments that can be weighted, the name of their weights, and a root of those."""
+
+    moments: FactMoments | CovarianceSet
+    weights: str
+    root: Float[np.ndarray, "*moments moments"]
+
+
+def choose_weights(moments: FactMoments | CovarianceSet, asked: str | None) -> Weighted:
     if asked in FROM_MODEL:
         raise JaxcovError(
             f"{option('weights', asked)} needs a model's covariances in closed form. Use other "
@@ -42,7 +48,7 @@ def choose_weights(
         )
     if moments.variance is None:
         if asked is None:
-            return moments, RELATIVE, 1 / np.abs(moments.values)
+            return Weighted(moments, RELATIVE, 1 / np.abs(moments.values))
         if asked in ("diagonal", "optimal"):
             raise JaxcovError(f"{option('weights', asked)} needs a column std_error. Add one.")
     if asked == "counts" and moments.n is None:
@@ -50,7 +56,7 @@ def choose_weights(
     # Facts are in units of all kinds, so equal weights would mean little.
     name = asked or ("identity" if isinstance(moments, CovarianceSet) else "diagonal")
     usable, root = weigh(moments, name)
-    return usable, name, root
+    return Weighted(usable, name, root)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from jaxcov.errors import JaxcovError, Notice, listing, option
+from jaxcov.facts.target_files import read_targets
 from jaxcov.facts.target_groups import Columns
 from jaxcov.facts.target_names import checked, has_dates
-from jaxcov.facts.target_files import read_targets
 from jaxcov.facts.targets import FactMoments, panel_targets
 from jaxcov.inference.entry import depends_on_entry, require_entry_known
 from jaxcov.methods import SimulatedMoments

@@ -6,7 +6,7 @@ Where the quadratic misses the simulation, `finishing.py` ends the fit on the si
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from operator import itemgetter
 
 import jax
@@ -14,15 +14,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcov.distance.derivatives import Derivatives
-from jaxcov.distance.estimate import Estimate, Problem, SimulationNoise, minimize
-from jaxcov.distance.jacobian import Jacobian
-from jaxcov.distance.prediction import Target, whiten
+from jaxcov.distance.estimate import (
+    Estimate,
+    Problem,
+    SimulationNoise,
+    minimize,
+    problem_of,
+    whole_look,
+)
+from jaxcov.distance.prediction import Target
 from jaxcov.distance.profiles import restricted_fits
 from jaxcov.distance.refitter import DistanceRefitter
-from jaxcov.distance.solver import make_solver
-from jaxcov.inference.admissibility import Admissible
 from jaxcov.inference.functions import Nulls
-from jaxcov.inference.identification import analyse
 from jaxcov.inference.refitting import Resampling
 from jaxcov.inference.trials import Trials
 from jaxcov.models.bound import BoundModel
@@ -67,27 +70,21 @@ class SimulatedRefitter(DistanceRefitter):
     @cached_property
     @in_float64
     def problem(self) -> Problem:
-        bound = self.bound
         prediction = self.region.prediction
         target = Target(self.moments.values, self.region.root)
-        jacobian = whiten(target.root, Jacobian(prediction, self.x).whole())
-        geometry = analyse(jacobian, jacobian[:0])
-        solver = make_solver(bound, prediction, target, self.max_iterations)
-        solver = FinishingSolver.of(solver, Finisher(self.region, self.gaps))
-        if bound.cones:
-            solver = solver.under(
-                Admissible(bound.cones.rows, bound.cones.offsets), geometry.lengths
-            )
-        return Problem(
+        look = cache(partial(whole_look, prediction, self.x, target.root))
+        problem = problem_of(
             self.model,
             self.moments,
             self.weights,
-            bound,
+            self.bound,
+            prediction,
             target,
-            solver,
-            look=lambda: (geometry, None),
-            noise=self.noise,
+            self.max_iterations,
+            look,
         )
+        solver = FinishingSolver.of(problem.solver, Finisher(self.region, self.gaps))
+        return replace(problem, solver=solver, noise=self.noise)
 
     @cached_property
     def estimate(self) -> Estimate:

@@ -16,6 +16,7 @@ where `K_rq = E[e_r^2 e_q^2] - 1` for `r != q`, and `K_rr = E[e_r^4] / 3 - 1`.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -28,10 +29,9 @@ from jaxcov.models.distributions import BY_PERSON
 from jaxcov.models.recursion import powers
 from jaxcov.runtime.arrays import AnyArray
 
-_PAIRINGS = ((0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2))
-
 _Values = Float[Array, " values"]  # of the parameters that `shock_slots` declares
 _ByShock = Float[Array, "cumulants shocks"]
+_ByPairing = Float[Array, "3 cumulants shocks"]
 
 
 class Exposures(NamedTuple):
@@ -66,6 +66,24 @@ class ShockLaw(NamedTuple):
         """Only a mixture may be skewed."""
         return order % 2 == 0 or self.family == "mixture"
 
+    def has_moment(self, values: Sequence[float], order: int) -> bool:
+        """Whether `E[e^order]` is finite, however old the process, for an even `order`.
+
+        GARCH needs `E[(arch z^2 + garch)^(order / 2)] < 1`, where `z` is standard normal.
+        """
+        if self.family == "t":
+            return values[0] > order
+        if not self.has_memory:
+            return True
+        arch = values[0]
+        garch = values[1] if self.family == "garch" else 0.0
+        half = order // 2
+        of_z = _normal_moments(0.0, 1.0, order)[::2]
+        terms = [
+            math.comb(half, k) * arch**k * garch ** (half - k) * of_z[k] for k in range(half + 1)
+        ]
+        return sum(terms) < 1
+
     def cumulants(
         self, values: _Values, exposures: Exposures, n_periods: int
     ) -> Float[Array, " cumulants"]:
@@ -86,8 +104,8 @@ class ShockLaw(NamedTuple):
         excess = jnp.expm1(order * (order - 2) * dispersion**2 / 8)
         if order == 3:
             return (1 + excess) * shared
-        pairs = _pair_weights(exposures)
-        if_normal = sum(first.sum(axis=1) * second.sum(axis=1) for first, second in pairs)
+        first, second = _pair_weights(exposures)
+        if_normal = (first.sum(axis=2) * second.sum(axis=2)).sum(axis=0)
         return (1 + excess) * shared + excess * if_normal
 
     def _moments(self, values: _Values, order: int) -> list:
@@ -133,13 +151,12 @@ def _root_power(variance: _ByShock, order: int) -> _ByShock:
     return jnp.where(is_positive, jnp.where(is_positive, variance, 1) ** (order / 2), 0)
 
 
-def _pair_weights(exposures: Exposures) -> list[tuple[_ByShock, _ByShock]]:
-    """For each pairing of four factors, the weights of both pairs on the squared shocks."""
+def _pair_weights(exposures: Exposures) -> tuple[_ByPairing, _ByPairing]:
+    """Weight the squared shocks by factors 0 and `j`, and by the other two, for `j` of 1 to 3."""
     effects, variance, _ = exposures
-    return [
-        (effects[i] * effects[j] * variance, effects[k] * effects[m] * variance)
-        for i, j, k, m in _PAIRINGS
-    ]
+    others = effects[1:]
+    rest = jnp.roll(others, 1, axis=0) * jnp.roll(others, 2, axis=0)
+    return effects[0] * others * variance, rest * variance
 
 
 def _garch_cumulants(
@@ -163,8 +180,6 @@ def _garch_cumulants(
     n_shocks = spread.shape[1]
     apart = np.arange(n_shocks)[:, None] - np.arange(n_shocks)  # the later shock less the earlier
     decay = jnp.where(apart > 0, powers(persistence, n_shocks)[np.maximum(apart - 1, 0)], 0)
-    total = jnp.zeros(())
-    for first, second in _pair_weights(exposures):
-        with_later = first * (second @ decay) + second * (first @ decay)
-        total = total + (spread * first * second + with_next * with_later).sum(axis=1)
-    return total
+    first, second = _pair_weights(exposures)
+    with_later = first * (second @ decay) + second * (first @ decay)
+    return (spread * first * second + with_next * with_later).sum(axis=(0, 2))
