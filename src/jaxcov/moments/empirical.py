@@ -13,6 +13,7 @@ from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import Covariances, Sums
 from jaxcov.moments.date_pairs import Index
 from jaxcov.moments.influence import Influence
+from jaxcov.moments.latent_pairs import fit_latent_model
 from jaxcov.moments.pooled import PooledCovariances
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme
 from jaxcov.moments.sample import Sample
@@ -52,7 +53,8 @@ def compute_moments(
         require_count("max_lag", max_lag, min_lag)
     outline = people.outline
     covariances = _covariances(outline, bool(differences), bool(raw_products), span)
-    sample = Sample(people, covariances, min_count)
+    latent = fit_latent_model(people) if outline.n_censored else None
+    sample = Sample(people, covariances, min_count, latent)
     waves = np.union1d(outline.waves, outline.variables.starts(outline.waves))
     scheme = Scheme(
         calendar=outline.calendar,

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxcov.moments.strata import count_units, sampling_units
 from jaxcov.people.histories import Histories
+from jaxcov.people.tobit_stage import solve_square, tobit_equations, tobit_scores
 from jaxcov.runtime.arrays import AnyArray
 
 # Relative to the diagonal: enough for a Cholesky factor, and small enough to be refined away.
@@ -48,6 +49,8 @@ def solve_gram(gram: AnyArray, right: AnyArray, xp: ModuleType, linalg: ModuleTy
 
 
 def solve_on_host(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if not scipy.linalg.issymmetric(gram, atol=_RIDGE * gram.max()):  # values are censored
+        return solve_square(gram, right)
     return solve_gram(gram, right, np, scipy.linalg)
 
 
@@ -57,7 +60,8 @@ class FirstStageCorrection:
 
     A unit's score in the regression is `s = X'We`, over its own observations. It moves the
     coefficients by `(X'WX)^-1 s`, and so the values by `J (X'WX)^-1 s`, where `J` is their Jacobian
-    by the coefficients. This term is added to the unit's own influence.
+    by the coefficients. This term is added to the unit's own influence. With censored values,
+    `tobit_stage.py` says what stands for `s` and for `X'WX`.
     """
 
     jacobian: FirstStageJacobian
@@ -80,10 +84,13 @@ class FirstStageCorrection:
 
     @cached_property
     def _response(self) -> Float[AnyArray, "controls values"]:
-        return self.solve(self.gram, self.jacobian.T)
+        return self.solve(self.gram.T, self.jacobian.T)
 
 
 def normal_equations(histories: Histories) -> NormalEquations:
+    assert histories.first_stage is not None
+    if histories.first_stage.tobit is not None:
+        return NormalEquations(*tobit_equations(histories.first_stage.tobit, histories))
     design, weight, y = _regression_rows(histories)
     weighted_design = scipy.sparse.diags_array(weight) @ design
     return NormalEquations((design.T @ weighted_design).toarray(), design.T @ (weight * y))
@@ -91,6 +98,10 @@ def normal_equations(histories: Histories) -> NormalEquations:
 
 def unit_scores(histories: Histories) -> RegressionScores:
     """Return each unit's part of `X'We`, as a sparse matrix."""
+    assert histories.first_stage is not None
+    tobit = histories.first_stage.tobit
+    if tobit is not None:
+        return tobit_scores(tobit, histories, sampling_units(histories), count_units(histories))
     design, weight, residuals = _regression_rows(histories)
     unit = observation_units(histories)
     places = (unit, np.arange(len(unit)))

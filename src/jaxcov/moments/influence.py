@@ -16,6 +16,7 @@ from jaxcov.moments.passes import total
 from jaxcov.moments.pooled import PEOPLE_IN_A_PRODUCT, PooledCovariances
 from jaxcov.moments.pools import Pools
 from jaxcov.moments.sample import Sample
+from jaxcov.moments.statistic import Statistic
 from jaxcov.people.histories import Histories
 from jaxcov.runtime.memory import require_memory
 
@@ -25,13 +26,12 @@ RowsOf = Callable[[Histories], Int[np.ndarray, " people"]]
 class Influence(PanelVariance):
     """The `PanelVariance` of the covariances that `pools` make of a `sample`."""
 
-    statistic: PooledCovariances
-
     def __init__(self, sample: Sample, pools: Pools, centres: Centres) -> None:
         assert pools.source is not None
         assert pools.people is not None
         n_products = int(pools.people.sum())
-        statistic = PooledCovariances(sample.strata, pools.source, pools.moment, n_products)
+        self.pooled = PooledCovariances(sample.strata, pools.source, pools.moment, n_products)
+        statistic = sample.allowing_for_censoring(self.pooled)
         super().__init__(sample.people, statistic, centres, len(centres.weight))
         self.sample = sample
         self.pools = pools
@@ -45,26 +45,27 @@ class Influence(PanelVariance):
 
         The first stage is taken as known, since its term is a sum over people's own controls.
         """
-        work = partial(_sums_by_row, self.statistic, self.centres, rows_of, n_rows)
+        work = partial(_sums_by_row, self.statistic, self.pooled, self.centres, rows_of, n_rows)
         return total(self.people, work, "Sums by atom")
 
     def pool_overlaps(self) -> list[Float[np.ndarray, "pools pools"]]:
         """For each stratum, count the people that each two of its pools have in common."""
-        size = sum(len(pools) ** 2 for pools in self.statistic.pools_by_stratum)
+        size = sum(len(pools) ** 2 for pools in self.pooled.pools_by_stratum)
         require_memory(16.0 * size, "Counting the people that moments share", "Use fewer moments")
-        return total(self.people, partial(_pool_overlaps, self.statistic), "Counting people")
+        return total(self.people, partial(_pool_overlaps, self.pooled), "Counting people")
 
     def overlaps(self) -> Float[np.ndarray, "moments moments"]:
         """Count the people that each two moments have in common."""
         shared = np.zeros((self.size, self.size))
-        for pools, table in zip(self.statistic.pools_by_stratum, self.pool_overlaps(), strict=True):
+        for pools, table in zip(self.pooled.pools_by_stratum, self.pool_overlaps(), strict=True):
             moments = self.pools.moment[pools]
             shared[np.ix_(moments, moments)] += table
         return shared
 
 
 def _sums_by_row(
-    statistic: PooledCovariances,
+    statistic: Statistic,
+    pooled: PooledCovariances,
     centres: Centres,
     rows_of: RowsOf,
     n_rows: int,
@@ -74,9 +75,9 @@ def _sums_by_row(
     zero = np.zeros(len(centres.weight))
     # Where every product exceeds its centre by 1, influence is the person's share of the weight.
     centres_below = Centres(centres.weight, first=zero, second=zero, product=zero - 1)
-    flat = replace(histories, y=0 * histories.y + statistic.strata.offset)
+    flat = replace(histories, y=0 * histories.y + pooled.strata.offset)
     read = statistic.reader(histories)
-    read_flat = statistic.reader(flat)
+    read_flat = pooled.reader(flat)
 
     sums = np.zeros((2, len(zero), n_rows))
     influence, shares = sums
@@ -85,7 +86,7 @@ def _sums_by_row(
         members = scipy.sparse.csr_array((np.ones(len(people)), places), (len(people), n_rows))
         for moments, psi in statistic.influence(read(people), centres):
             influence[moments] += psi @ members
-        for moments, share in statistic.influence(read_flat(people), centres_below):
+        for moments, share in pooled.influence(read_flat(people), centres_below):
             shares[moments] += share @ members
     return sums.mT
 

@@ -20,6 +20,7 @@ from jaxcov.models.terms import take
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import PeopleBlock, Sums
 from jaxcov.moments.first_stage import unit_scores
+from jaxcov.moments.latent import LatentCovariances
 from jaxcov.moments.passes import total
 from jaxcov.moments.pooled import at_pairs, no_sums
 from jaxcov.moments.resampling import Pooling, Replicate
@@ -87,7 +88,9 @@ def block_sums(
     for first_run, pools in zip(first_runs, by_stratum, strict=True):
         places[pools] = first_run * run_length + np.arange(len(pools))
 
-    work = _BlockPass(strata, source, labels, n_blocks, with_reports)
+    statistic = moments.influence.statistic
+    latent = statistic if isinstance(statistic, LatentCovariances) else None
+    work = _BlockPass(strata, source, labels, n_blocks, with_reports, latent)
     template = work.needed(no_sums(strata, 0))
     shape = (int(n_runs.sum()), n_blocks, run_length)
     require_memory(
@@ -131,6 +134,7 @@ class _BlockPass:
     labels: Int[np.ndarray, " units"]
     n_blocks: int
     with_reports: bool
+    latent: LatentCovariances | None  # if some values are censored
 
     def needed(self, sums: Sums) -> Sums:
         """Leave out the sums that no replicate will read."""
@@ -142,8 +146,23 @@ class _BlockPass:
 
     def sums(self, histories: Histories) -> dict[int, Sums]:
         """Return each stratum's sums, as blocks x pools."""
-        strata = self.strata
         label = self.labels[unit_numbers(histories)][sampling_units(histories)]
+        if self.latent is None:
+            return self._exact_sums(histories, label)
+        found = self._exact_sums(self.latent.with_levels(histories), label)
+        read = self.latent.reader(histories)
+        for people in self.latent.split(histories):
+            block = read(people)
+            members = scipy.sparse.eye_array(self.n_blocks, format="csr")[label[people]]
+            by_pool = [excess @ members for _, excess in self.latent.excess(block)]
+            if by_pool:
+                found[int(block.levels.stratum)].product[:] += np.vstack(by_pool).T
+        return found
+
+    def _exact_sums(
+        self, histories: Histories, label: Int[np.ndarray, " people"]
+    ) -> dict[int, Sums]:
+        strata = self.strata
         pools_by_stratum = strata.by_stratum(self.source)
         found: dict[int, Sums] = {}
         for stratum, people in strata.blocks(histories, _PEOPLE_AT_ONCE):

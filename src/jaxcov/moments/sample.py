@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcov.moments.covariances import Covariances, Sums
+from jaxcov.moments.latent import LatentCovariances
+from jaxcov.moments.latent_pairs import LatentModel
 from jaxcov.moments.passes import total
 from jaxcov.moments.pooled import PEOPLE_IN_A_PRODUCT, PooledCovariances
 from jaxcov.moments.statistic import total_sums
@@ -23,6 +25,7 @@ class Sample:
     people: People
     statistic: Covariances
     min_count: int  # the fewest people behind a moment
+    latent: LatentModel | None = None  # if some values are censored. Replicates keep the sample's
 
     @cached_property
     def strata(self) -> Strata:
@@ -43,7 +46,14 @@ class Sample:
     def sums(self, source: Int[np.ndarray, "pools 3"]) -> Sums:
         """Take the sums of pools, each given by its stratum and the positions of its two dates."""
         each_alone = np.arange(len(source))
-        return total_sums(self.people, PooledCovariances(self.strata, source, each_alone))
+        pooled = PooledCovariances(self.strata, source, each_alone)
+        return total_sums(self.people, self.allowing_for_censoring(pooled))
+
+    def allowing_for_censoring(
+        self, pooled: PooledCovariances
+    ) -> PooledCovariances | LatentCovariances:
+        """Make these the covariances of the latent earnings, if some are censored."""
+        return pooled if self.latent is None else LatentCovariances(pooled, self.latent)
 
     def count_entering(self, source: Int[np.ndarray, "pools 3"]) -> tuple[int, int]:
         """Count the people who are in any of these pools, and their values that are."""

@@ -6,12 +6,13 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxcov.moments.first_stage import normal_equations, solve_on_host
 from jaxcov.moments.passes import Positions, total
 from jaxcov.moments.strata import design_rows, sampling_units, unit_numbers
 from jaxcov.people.histories import Histories, Outline, People
+from jaxcov.people.tobit_stage import fit_tobit_stage, shifted
 
 _Value = TypeVar("_Value")
 Change = Callable[[Histories], Histories]
@@ -67,7 +68,7 @@ def take(
 
 def redrawn(people: People, counts: Int[np.ndarray, " units"]) -> People:
     """Take each unit `counts` times over. The outline stays that of the original."""
-    return with_new_first_stage(View(people, partial(_repeated, counts), people.outline))
+    return _after_newton_step(View(people, partial(_repeated, counts), people.outline))
 
 
 def _repeated(counts: Int[np.ndarray, " units"], histories: Histories) -> Histories:
@@ -85,18 +86,20 @@ def _repeated(counts: Int[np.ndarray, " units"], histories: Histories) -> Histor
 
 def with_new_first_stage(people: People) -> People:
     """Run the regression again on these people, whose residuals are from one on other people."""
+    if people.outline.controls and people.outline.n_censored:
+        return _changed(people, fit_tobit_stage(people))
+    return _after_newton_step(people)
+
+
+def _after_newton_step(people: People) -> People:
+    """One step solves least squares. It takes a replicate's Tobit model close enough, too."""
     if not people.outline.controls:
         return people
     shift = solve_on_host(*total(people, normal_equations, "First stage"))
+    return _changed(people, partial(shifted, shift))
+
+
+def _changed(people: People, change: Change) -> People:
     if isinstance(people, Histories):
-        return _shifted(shift, people)
-    return View(people, partial(_shifted, shift), people.outline)
-
-
-def _shifted(shift: Float[np.ndarray, " controls"], histories: Histories) -> Histories:
-    stage = histories.first_stage
-    assert stage is not None
-    y = histories.y.copy()
-    y[~np.isnan(y)] -= stage.design @ shift
-    stage = replace(stage, coefficients=stage.coefficients + shift)
-    return replace(histories, y=y, first_stage=stage)
+        return change(people)
+    return View(people, change, people.outline)

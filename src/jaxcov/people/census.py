@@ -116,6 +116,10 @@ class Samples:
     def map(self, work: Callable[[Histories], _Value], title: str) -> Iterator[_Value]:
         return self.blocks.map(partial(_on_histories, work), title)
 
+    def changed(self, change: Callable[[Histories], Histories]) -> Samples:
+        """The same observations, with a cheap change to each block's values."""
+        return replace(self, blocks=self.blocks.then(partial(_with_histories, change)))
+
     def in_memory(self, purpose: str) -> Histories:
         require_memory(
             2 * self.n_bytes,  # the blocks, and the whole that they are copied into
@@ -127,6 +131,10 @@ class Samples:
 
 def _histories(sample: TableSample) -> Histories:
     return sample.histories
+
+
+def _with_histories(change: Callable[[Histories], Histories], sample: TableSample) -> TableSample:
+    return replace(sample, histories=change(sample.histories))
 
 
 def _on_histories(work: Callable[[Histories], _Value], sample: TableSample) -> _Value:

@@ -53,6 +53,8 @@ class Source:
         table, samples = self._table_and_sample()
         with samples.blocks.cleared_on_error():
             residuals = residualize(table, samples, formula)
+            if residuals.outline.n_censored:
+                residuals = _allowing_for_censoring(residuals)
         return Source(residuals.people, (table, samples))
 
     def where(self, condition: str) -> "Source":
@@ -73,6 +75,13 @@ class Source:
         part = Source(samples.people, (table, samples))
         formula = self.people.outline.controls
         return part.residualize(formula) if formula else part
+
+
+def _allowing_for_censoring(residuals: Samples) -> Samples:
+    """Go on from least squares, which takes a ceiling for the value, to the Tobit first stage."""
+    from jaxcov.people.tobit_stage import fit_tobit_stage
+
+    return residuals.changed(fit_tobit_stage(residuals.people))
 
 
 def open_panel(data: object, options: Mapping[str, Any], client: object = None) -> Source:
