@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcov.errors import Notice
 from jaxcov.people.variables import Variables
@@ -54,6 +54,7 @@ class Outline:
     clustered: bool
     controls: str | None  # the first stage's formula
     notices: tuple[Notice, ...]
+    n_censored: int = 0  # observations
 
 
 class People(Protocol):
@@ -122,6 +123,9 @@ class Histories:
     # In a block: the number in the whole panel of each of its clusters, or else of its people.
     units: Int[np.ndarray, " units"] | None = None
     variables: Variables = field(default_factory=Variables)
+    # Where `y` is only a lower bound: the ceiling, net of any first stage. False where `y` is NaN.
+    # In a panel with no censored value, it is None.
+    censored: Bool[np.ndarray, "people columns"] | None = None
 
     @property
     def has_period_weights(self) -> bool:
@@ -166,6 +170,7 @@ class Histories:
             clustered=self.cluster is not None,
             controls=self.first_stage.formula if self.first_stage else None,
             notices=self.notices,
+            n_censored=0 if self.censored is None else int(np.count_nonzero(self.censored)),
         )
 
     def map(self, work: Callable[[Histories], _Value], title: str) -> Iterator[_Value]:
