@@ -87,7 +87,7 @@ class TermWithEffects(eqx.Module):
         """
         dtype = values.dtype
         n_strata, n_periods = self.experience.shape
-        n_inner = len(inner.transition)
+        n_inner = inner.size
         any_averaged = any(effect.averaged for effect in self.effects)
 
         # Each added state takes a share of the inner term's first shock, and lasts or does not.
@@ -121,7 +121,7 @@ class TermWithEffects(eqx.Module):
         self, inner: StateSpace, n_states: int, values: Values
     ) -> Float[Array, "strata columns state"]:
         """Say how each variable reads the extended state."""
-        n_inner = len(inner.transition)
+        n_inner = inner.size
         unit = np.eye(n_states, dtype=values.dtype)
         at_end = inner.observation @ unit[:n_inner]  # the component at the end of the period
         rows = [jnp.zeros_like(at_end)] * self.n_variables

@@ -40,19 +40,31 @@ class StateSpace(NamedTuple):
     """`state = transition @ previous + shock` and `y = observation @ state`, over `Grid.periods`.
 
     The state is 0 before the first period. A process's initial condition is its first shock. With
-    several variables, `observation` has a row for each period and, within it, each variable.
+    several variables, `observation` has a row for each period and, within it, each variable. A
+    `transition` that varies has axes of strata and periods too, and leads into each period.
     """
 
-    transition: Float[AnyArray, "state state"]  # NumPy's if it is the same whatever the parameters
+    transition: Float[AnyArray, "*when state state"]  # NumPy's if no parameter moves it
     shock_covariance: Float[AnyArray, "#strata #periods state state"]
     observation: Float[AnyArray, "#strata #columns state"]
 
+    @property
+    def size(self) -> int:
+        """The number of elements in the state."""
+        return self.transition.shape[-1]
+
+    @property
+    def varies(self) -> bool:
+        """Whether the transition is by stratum and period."""
+        return self.transition.ndim > 2
+
     def at_size(self, n_strata: int, n_periods: int, n_variables: int = 1) -> "StateSpace":
         """Broadcast the form to its full size, with no axis left at length 1."""
-        size = len(self.transition)
+        size = self.size
+        shape = (n_strata, n_periods, size, size)
         return StateSpace(
-            self.transition,
-            jnp.broadcast_to(self.shock_covariance, (n_strata, n_periods, size, size)),
+            jnp.broadcast_to(self.transition, shape) if self.varies else self.transition,
+            jnp.broadcast_to(self.shock_covariance, shape),
             jnp.broadcast_to(self.observation, (n_strata, n_periods * n_variables, size)),
         )
 
@@ -65,7 +77,7 @@ class Autoregression:
     """
 
     name: str
-    rho: float
+    rho: float | Float[np.ndarray, " ages"]  # if it varies, that which leads into each age
     shocks: Float[np.ndarray, " ages+lags"]
     weights: Float[np.ndarray, " lags+1"]
     scale: Float[np.ndarray, " ages"]
@@ -73,12 +85,12 @@ class Autoregression:
     @property
     def is_fixed(self) -> bool:
         """Whether `w` is a type that is drawn once and never changes."""
-        return self.rho == 1 and not self.shocks[1:].any()
+        return np.all(self.rho == 1) and not self.shocks[1:].any()
 
     @property
     def is_persistent(self) -> bool:
         """Whether `w` is an autoregression or a walk, and neither a type nor white noise."""
-        return self.rho != 0 and not self.is_fixed
+        return np.any(self.rho != 0) and not self.is_fixed
 
 
 class GibbsForm(NamedTuple):
