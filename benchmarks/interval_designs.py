@@ -37,7 +37,7 @@ FILES = {
         "laborsupply.csv",
         {"id": "id", "y": "lnwg", "experience": "age", "entry_age": 20},
     ),
-    "wages": ("wages.csv", {"id": "id", "y": "lwage", "experience": "exp"}),
+    "wages": ("wages.csv", {"id": "id", "y": "lwage", "experience": "exp", "accept": "top_coded"}),
 }
 
 

@@ -91,11 +91,19 @@ STEPS = {
         .potential_experience(age="age", schooling="educ")
         .backdate(already_dated="job")
     ),
+    "flagging": lambda s: s.top_code("pay", ceiling=1500).define("y", "pay * age").log("y"),
     "dropping": lambda s: s.top_code("pay", ceiling=1500, method="drop").log("pay"),
     "imputing": lambda s: (
         s.keep("job != 'abbot'")
         .define("odd", "home % 2")
-        .top_code("pay", ceiling=1500, by="odd", controls="job + poly(age, 2) + C(time)", seed=3)
+        .top_code(
+            "pay",
+            ceiling=1500,
+            method="impute",
+            by="odd",
+            controls="job + poly(age, 2) + C(time)",
+            seed=3,
+        )
     ),
 }
 

@@ -125,3 +125,8 @@ def test_rounded_earnings_are_no_heap(frame):
 def test_a_bad_ceiling_is_refused(frame, options, words):
     with pytest.raises(JaxcovError, match=words):
         jaxcov.Panel(frame, **ROLES, **options)
+
+
+def test_winsorising_both_tails_is_no_top_code(frame):
+    y = frame["latent"].clip(*frame["latent"].quantile([0.05, 0.95]))
+    assert not [n for n in jaxcov.Panel(frame.assign(y=y), **ROLES).notices if n.warning]

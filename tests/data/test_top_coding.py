@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, sparse, stats
 
-from jaxcov import JaxcovError, Selection
+from jaxcov import JaxcovError, Panel, Selection, read_panel
 from jaxcov.tables.blocks import Whole
 from jaxcov.tables.tobit import CensoredRows, draw_above, fit_tobit
 
@@ -58,9 +58,10 @@ def frame():
     return frame.assign(wage=np.minimum(frame["true"], frame["year"].map(CEILING)))
 
 
-def treated(frame, **options):
+def treated(frame, method="impute", **options):
     rows = Selection(frame, id="id", time="year")
-    return rows.top_code("wage", ceiling=CEILING, **options).to_frame()["wage"].to_numpy()
+    rows = rows.top_code("wage", ceiling=CEILING, method=method, **options)
+    return rows.to_frame()["wage"].to_numpy()
 
 
 def test_imputing_restores_each_cell_and_leaves_the_rest(frame):
@@ -83,7 +84,7 @@ def test_draws_are_independent_over_time_and_between_columns():
     frame = pd.DataFrame({"id": np.arange(20_000) // 2, "t": np.arange(20_000) % 2})
     rows = Selection(frame.assign(y=latent, z=latent), id="id", time="t")
     for column in ("y", "z"):
-        rows = rows.top_code(column, ceiling=0, logged=True)
+        rows = rows.top_code(column, ceiling=0, method="impute", logged=True)
     tails = pd.DataFrame(2 * stats.norm.sf(rows.to_frame()[["y", "z"]])).where(lambda p: p < 1)
     assert stats.kstest(tails[0].dropna(), "uniform").pvalue > 0.001
     assert abs(tails[0].corr(tails[1])) < 0.04
@@ -106,4 +107,70 @@ def test_a_cell_that_is_all_censored_is_named(frame):
 
 def test_a_small_ceiling_could_be_a_log():
     with pytest.raises(JaxcovError, match="logs or in levels"):
-        Selection("example:wagepan").top_code("lwage", ceiling=2.5)
+        Selection("example:wagepan").top_code("lwage", ceiling=2.5, method="impute")
+
+
+def censored_in(panel):
+    return panel.to_frame()["ceiling"].notna().to_numpy()
+
+
+@pytest.fixture(scope="module")
+def flagged(frame):
+    rows = Selection(frame, id="id", time="year").top_code("wage", ceiling=CEILING)
+    rows = rows.define("pay", "round(wage * (1 + age))").define("effort", "age + id / 1e4")
+    return rows.deflate("pay", index={2000: 1.0, 2001: 1.1}).log("pay", into="y")
+
+
+def test_by_default_the_flags_follow_the_column_into_a_panel(frame, flagged):
+    reached = frame["true"] >= frame["wage"].where(frame["wage"] < frame["true"])
+    np.testing.assert_array_equal(censored_in(flagged.to_panel(y="y")), reached)
+
+
+@pytest.mark.parametrize("ending", ["csv", "dta", "parquet"])
+def test_the_flags_go_into_any_file_with_their_column(flagged, tmp_path, ending):
+    path = tmp_path / f"prepared.{ending}"
+    flagged.save(path, columns=["y"])
+    panel = read_panel(path, id="id", time="year", y="y")
+    np.testing.assert_array_equal(censored_in(panel), censored_in(flagged.to_panel(y="y")))
+
+
+def test_a_variable_made_elsewhere_from_a_flagged_one_is_doubted(flagged):
+    table = flagged.to_frame(columns=["pay"])
+    table["y"] = np.log(table["pay"])
+    with pytest.raises(JaxcovError, match=r"flags top-coded values of 'pay'.*'y_top_coded'"):
+        Panel(table, id="id", time="year", y="y")
+    table["y_top_coded"] = table["pay_top_coded"] > 0
+    assert (
+        censored_in(Panel(table, id="id", time="year", y="y")).sum() == table["y_top_coded"].sum()
+    )
+    with pytest.raises(JaxcovError, match="must be 1 for a censored value"):
+        Panel(table.assign(y_top_coded=2), id="id", time="year", y="y")
+
+
+def test_only_lower_bounds_are_flagged(flagged):
+    columns = flagged.define("growth", "y - lag(y)").to_frame().columns
+    assert not {"growth_top_coded", "effort_top_coded"} & set(columns)
+    assert not flagged.define("y", "effort").to_frame()["y_top_coded"].any()
+    with pytest.raises(JaxcovError, match="neither exact nor lower bounds"):
+        flagged.define("y", "-y")
+    with pytest.raises(JaxcovError, match="top-coded already"):
+        flagged.top_code("wage", ceiling=100)
+
+
+@pytest.mark.parametrize(
+    ("method", "done"), [("impute", "imputed"), ("cap", "capped"), ("drop", "dropped")]
+)
+def test_a_fit_to_a_prepared_file_warns_of_the_other_methods(frame, tmp_path, method, done):
+    rows = Selection(frame, id="id", time="year").top_code("wage", ceiling=CEILING, method=method)
+    rows.log("wage", into="y").save(tmp_path / "prepared.csv", columns=["y"])
+    accept = ["top_coded", "like_changes"]
+    panel = read_panel(tmp_path / "prepared.csv", id="id", time="year", y="y", accept=accept)
+    [warning] = [notice for notice in panel.notices if notice.code == "top_code_bias"]
+    assert warning.warning
+    assert f"'wage' were {done}" in warning.message
+
+
+def test_the_settings_of_imputation_are_not_ignored_in_silence(frame):
+    rows = Selection(frame, id="id", time="year")
+    assert "Warning" not in repr(rows.top_code("wage", ceiling=CEILING))
+    assert "controls and seed were not used" in repr(rows.top_code("wage", ceiling=CEILING, seed=1))

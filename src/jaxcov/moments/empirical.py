@@ -13,6 +13,7 @@ from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import Covariances, Sums
 from jaxcov.moments.date_pairs import Index
 from jaxcov.moments.influence import Influence
+from jaxcov.moments.latent import LATENT
 from jaxcov.moments.latent_pairs import fit_latent_model
 from jaxcov.moments.pooled import PooledCovariances
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme
@@ -127,7 +128,7 @@ def _moments_of_pools(
         cohort_labels=outline.cohort_labels,
         n_units=outline.n_units,
         controls=outline.controls,
-        notices=outline.notices,
+        notices=outline.notices if sample.latent is None else (*outline.notices, LATENT),
         variance=Influence(sample, pools, centres),
     )
 

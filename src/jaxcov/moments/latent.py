@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxcov.errors import Notice
 from jaxcov.moments.covariances import Centres, PeopleBlock, Sums
 from jaxcov.moments.first_stage import FirstStageJacobian
 from jaxcov.moments.latent_pairs import LatentModel, Standardised
@@ -31,7 +32,13 @@ from jaxcov.people.histories import Histories, People
 _PRODUCTS_AT_ONCE = 2**14  # of a person and a pool: a dozen such tables fit the processor's cache
 _STEP = 1e-7  # of a forward difference, in standard units
 
-Dates = Int[np.ndarray, " pools"]  # positions among those that have a level or a change
+# It has no counts, so it stays with suppressed moments, and in their files.
+LATENT = Notice(
+    "latent",
+    "The covariances are those of latent earnings, which are taken to be normal where they are "
+    "censored. Fat-tailed shocks then make the shocks' variances too low.",
+    warning=False,
+)
 
 
 class LatentBlock(NamedTuple):

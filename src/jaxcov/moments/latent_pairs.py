@@ -236,7 +236,7 @@ class _BandPeople(NamedTuple):
 
 def fit_latent_model(people: People) -> LatentModel:
     """Fit each band's marginal distributions, and then its correlations by Newton's method."""
-    marginals, information = fit_marginals(people)
+    marginals, on_scores = fit_marginals(people)
     n_bands, n_columns = marginals.mean.shape
     require_memory(
         _BYTES_PER_PAIR * n_bands * n_columns**2,
@@ -251,11 +251,12 @@ def fit_latent_model(people: People) -> LatentModel:
         tails = _TailSums(*total(people, work, TITLE))
         response = _response(rho, exact, tails)
         step = _mean_score(rho, prior, exact, tails) / response.product
-        if (np.abs(step) <= _CONVERGED * (1 - rho * rho))[_is_large(exact)].all():
-            return _latent_model(marginals, information, rho, response)
         # No step takes more than three quarters of the way to 1 or to -1.
-        rho = np.clip(rho + step, (rho - 3) / 4, (rho + 3) / 4)
-        rho = np.clip(rho, _LEAST_GAP - 1, 1 - _LEAST_GAP)
+        moved = np.clip(rho + step, (rho - 3) / 4, (rho + 3) / 4)
+        moved = np.clip(moved, _LEAST_GAP - 1, 1 - _LEAST_GAP)
+        if (np.abs(moved - rho) <= _CONVERGED * (1 - rho * rho))[_is_large(exact)].all():
+            return _latent_model(marginals, on_scores, rho, response)
+        rho = moved
     raise not_converged()
 
 
@@ -333,9 +334,7 @@ def _pooled_correlations(exact: _ExactSums) -> Float[np.ndarray, "columns column
     """Start from 1 - mean of (z_a - z_b)^2 / 2, over the exact pairs of all bands."""
     gaps = (exact.square + exact.square.mT) / 2 - exact.product
     # One more person, with a correlation of a half, keeps it away from 1.
-    one_more = (
-        _prior_weight(exact).min(axis=0, where=exact.people > 0, initial=1e300) / PRIOR_PEOPLE
-    )
+    one_more = exact.weight.sum() / exact.people.sum()
     rho = 1 - (gaps.sum(axis=0) + one_more / 2) / (exact.both_exact.sum(axis=0) + one_more)
     return np.clip(rho, -0.9, 1 - _LEAST_GAP)
 
@@ -385,14 +384,13 @@ def _response(rho: Table, exact: _ExactSums, tails: _TailSums) -> _Response:
 
 
 def _latent_model(
-    marginals: Marginals, information: Information, rho: Table, response: _Response
+    marginals: Marginals, on_scores: Information, rho: Table, response: _Response
 ) -> LatentModel:
     """Solve `score = response x (moments - the band's)` for the moment z_a z_b."""
     itself = np.eye(rho.shape[-1], dtype=bool)  # where that is 1 plus the pseudo-value of z^2 - 1
     return LatentModel(
         marginals=marginals,
-        # E[z^2] rises twice as fast as the log of the deviation.
-        on_scores=np.diag([1, 2]) @ np.linalg.inv(information),
+        on_scores=on_scores,
         rho=np.where(itself, 1, rho),
         on_score=np.where(itself, 0, 1 / response.product),
         on_first=np.where(itself, 0, -response.first / response.product),

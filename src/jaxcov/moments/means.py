@@ -199,6 +199,7 @@ def mean_profile(people: People, net_of: str | Iterable[str], step: int) -> pd.D
     """Tabulate the `MeanProfile`, with the effects of the columns `net_of` taken out."""
     require_count("step", step, 1)
     outline = people.outline
+    outline.require_exact("A profile of means")
     if not outline.has_experience:
         raise JaxcovError(
             f"A profile needs experience. Name its column with {option('experience')}."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,12 @@ from jaxtyping import Bool, Float, Int
 from jaxcov.doubts import Doubt
 from jaxcov.errors import Notice, listing, option
 from jaxcov.people.grid import RowGrid
+from jaxcov.people.top_code_flags import is_flagged
 from jaxcov.periods import Calendar
 from jaxcov.tables.blocks import Remark, n_true
 from jaxcov.tables.column_profile import ColumnProfile
 from jaxcov.tables.columns import count, numbers
+from jaxcov.tables.roles import Roles
 
 _ROUNDING = 1e-6  # a ceiling stored in single precision is still the ceiling
 # A wave has a heap if this many rows, and this share of its rows, hold its highest value.
@@ -25,6 +28,7 @@ _HEAP_SHARE = 0.01
 # the second share of one wave's.
 _LARGE_IN_ALL = 0.01
 _LARGE_IN_A_WAVE = 0.05
+_LIKE_HEAPS = 0.1  # heaps at both ends that differ by less than this share were winsorised
 _COARSE = 20  # distinct values, up to which every one is a heap
 
 Table = Float[np.ndarray, "people waves"]
@@ -39,13 +43,26 @@ def reaches(
         return np.asarray(values >= ceiling - _ROUNDING * np.abs(ceiling))
 
 
-def capped(
-    values: Table, ceiling: str | float, grid: RowGrid, columns: pd.DataFrame
-) -> tuple[Table, Mask]:
-    """One variable with its ceiling in place of each value that reaches it, and where that is."""
-    limit = grid.spread(numbers(columns[ceiling])) if isinstance(ceiling, str) else ceiling
-    censored = reaches(values, limit)
-    return np.where(censored, limit, values), censored
+def censor(
+    variables: list[Table], roles: Roles, grid: RowGrid, columns: pd.DataFrame
+) -> list[Mask]:
+    """Find where each variable is censored, and lower it to its ceiling there, in place.
+
+    With neither ceilings nor flags, the list is empty.
+    """
+    if not roles.ceilings and not roles.flags:
+        return []
+    censored = []
+    for values, ceiling, flag in zip_longest(variables, roles.ceilings, roles.flags):
+        is_censored = np.zeros(values.shape, bool)
+        if ceiling is not None:
+            limit = grid.spread(numbers(columns[ceiling])) if isinstance(ceiling, str) else ceiling
+            is_censored = reaches(values, limit)
+            np.copyto(values, limit, where=is_censored)
+        if flag is not None:
+            is_censored |= grid.spread(is_flagged(columns[flag]), False) & ~np.isnan(values)
+        censored.append(is_censored)
+    return censored
 
 
 def share_censored(name: str, values: Table, censored: Mask) -> Remark:
@@ -91,7 +108,7 @@ def heaps(
 ) -> Remark:
     """Look for heaps at the top of the `exact` values, which are NaN wherever one is censored."""
     word = partial(_doubt_heaps, name, grid.calendar, grid.waves, has_ceiling)
-    return Remark(word, Tops.of(exact), profile)
+    return Remark(word, Tops.of(exact), Tops.of(-exact), profile)
 
 
 def _doubt_heaps(
@@ -100,6 +117,7 @@ def _doubt_heaps(
     waves: Int[np.ndarray, " waves"],
     has_ceiling: bool,
     tops: Tops,
+    bottoms: Tops,
     profile: ColumnProfile,
 ) -> list[Notice]:
     if profile.distinct is not None and len(profile.distinct) <= _COARSE:
@@ -110,6 +128,9 @@ def _doubt_heaps(
     n_heaped = int(tops.n_at_top[is_heap].sum())
     share_of_all = n_heaped / max(tops.n_rows.sum(), 1)
     if share_of_all < _LARGE_IN_ALL and not (share[is_heap] >= _LARGE_IN_A_WAVE).any():
+        return []
+    n_at_bottom = bottoms.n_at_top[bottoms.n_at_top > 1].sum()
+    if abs(n_at_bottom - tops.n_at_top.sum()) <= _LIKE_HEAPS * n_heaped:
         return []
     periods = listing(map(calendar.label, waves[is_heap]))
     message = (

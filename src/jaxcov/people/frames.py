@@ -92,6 +92,10 @@ class BlockedTable(Protocol):
     def roles(self) -> Roles: ...
 
     @property
+    def column_names(self) -> list[str]:
+        """All that it has, read or not."""
+
+    @property
     def pattern(self) -> TableBlock:
         """A block with no columns, which is dated and cited as those of the last read were."""
 
@@ -113,6 +117,10 @@ class WholeTable:
     @property
     def name(self) -> str:
         return self.table.name
+
+    @property
+    def column_names(self) -> list[str]:
+        return list(self.table.columns)
 
     @property
     def pattern(self) -> TableBlock:

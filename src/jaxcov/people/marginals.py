@@ -151,7 +151,11 @@ def stepped(marginals: Marginals, step: Pair) -> Marginals:
 
 
 def fit_marginals(people: People) -> tuple[Marginals, Information]:
-    """Fit each cell. Also returns the mean information that one observation has in it."""
+    """Fit each cell.
+
+    Also returns the matrices that turn an observation's two scores into its pseudo-values of z and
+    of z^2 - 1, which are its influence on the cell's estimates of their means.
+    """
     prior = capped_marginals(people)
     marginals = prior
     for _ in range(MAX_ITERATIONS):
@@ -160,9 +164,22 @@ def fit_marginals(people: People) -> tuple[Marginals, Information]:
         sums = sums.with_prior(marginals, prior)
         step = np.linalg.solve(sums.information, sums.scores[..., None])[..., 0]
         if np.abs(step).max() < CONVERGED**2:
-            return marginals, sums.information / sums.weight[..., None, None]
+            on_scores = np.linalg.inv(sums.information) * sums.weight[..., None, None]
+            return marginals, np.diag([1, 2]) @ on_scores  # E[z^2] rises twice as fast as log std
         marginals = stepped(marginals, step)
     raise not_converged()
+
+
+def pseudo_values(histories: Histories) -> Float[np.ndarray, "2 people columns"]:
+    """What stands in for each y, and how far what stands in for y^2 exceeds its square."""
+    assert histories.censored is not None
+    marginals, on_scores = fit_marginals(histories)
+    band = marginals.bands.of_people(histories.cohort, histories.entry)
+    mean = marginals.mean[band]
+    std = marginals.std[band]
+    scores = TobitScores.of((histories.y - mean) / std, histories.censored)
+    first, second = np.einsum("pcij,jpc->ipc", on_scores[band], [scores.first, scores.second])
+    return np.array([mean + std * first, std**2 * (1 + second - first**2)])
 
 
 def _cell_sums(marginals: Marginals, histories: Histories) -> CellSums | None:

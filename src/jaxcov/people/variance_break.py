@@ -9,6 +9,7 @@ from numpy.polynomial.legendre import legvander
 
 from jaxcov.errors import JaxcovError, option, require_choice, require_count
 from jaxcov.people.histories import Histories
+from jaxcov.people.marginals import pseudo_values
 from jaxcov.tables.columns import count
 
 _RANK_TOLERANCE = 1e-10  # a singular value below this share of the largest is rounding error
@@ -66,6 +67,9 @@ def variance_break(
         raise JaxcovError("The test for a break takes one weight for each person. Give those.")
     waves = histories.waves
     y = histories.y
+    excess = np.broadcast_to(0.0, y.shape)
+    if histories.censored is not None:
+        y, excess = pseudo_values(histories)
     weight = np.ones(len(y)) if histories.weight is None else histories.weight
     seen = ~np.isnan(y)
 
@@ -104,7 +108,7 @@ def variance_break(
     scores = np.zeros(len(y))
     n_people = 0
     for g, people in enumerate(groups):
-        all_variances[g], influence = _variances(y[people], weight[people])
+        all_variances[g], influence = _variances(y[people], excess[people], weight[people])
         scores[people] = influence @ contrast[g]
         n_people += int(seen[people][:, is_used[g]].any(axis=1).sum())
     totals = scores if histories.cluster is None else np.bincount(histories.cluster, scores)
@@ -139,7 +143,9 @@ def _trend_basis(
 
 
 def _variances(
-    y: Float[np.ndarray, "people waves"], weight: Float[np.ndarray, " people"]
+    y: Float[np.ndarray, "people waves"],
+    excess: Float[np.ndarray, "people waves"],
+    weight: Float[np.ndarray, " people"],
 ) -> tuple[Float[np.ndarray, " waves"], Float[np.ndarray, "people waves"]]:
     """Each wave's variance, and each person's influence on it.
 
@@ -148,13 +154,14 @@ def _variances(
         variance = sum(s e^2) / (1 - sum(s^2))
         influence = s (e^2 - sum(s e^2)) / (1 - sum(s^2))
 
-    Under equal weights, the divisor is Bessel's (n - 1) / n.
+    Under equal weights, the divisor is Bessel's (n - 1) / n. Where values are censored, `y` has
+    their pseudo-values, and e^2 gains the `excess`.
     """
     share = np.where(np.isnan(y), 0, weight[:, None])
     share /= np.maximum(share.sum(axis=0), np.finfo(float).tiny)
     y = np.nan_to_num(y)
     mean = (share * y).sum(axis=0)
-    squares = (y - mean) ** 2
+    squares = (y - mean) ** 2 + np.nan_to_num(excess)
     mean_square = (share * squares).sum(axis=0)
     divisor = np.maximum(1 - (share**2).sum(axis=0), np.finfo(float).eps)
     influence = share * (squares - mean_square) / divisor

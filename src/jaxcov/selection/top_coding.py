@@ -1,4 +1,4 @@
-"""The step for earnings that are censored at a ceiling, which are dropped, capped or imputed."""
+"""The step for earnings that are censored at a ceiling, which flags, drops or imputes them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,14 +7,19 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcov.errors import JaxcovError, Notice, require_choice, require_count
+from jaxcov.people.ceilings import reaches
+from jaxcov.people.top_code_flags import BIASING, CENSORED, flag_of
 from jaxcov.selection.block_rows import BlockRows, RowArrays
 from jaxcov.selection.indexes import Index, RowIndex, row_index
 from jaxcov.selection.selected import TITLE, SelectedRows, checked
 from jaxcov.tables.blocks import Blocks, Extent, n_true
 from jaxcov.tables.columns import count
 
-_ROUNDING = 1e-6  # a ceiling stored in single precision is still the ceiling
 _HIGHEST_LOG = 30  # no currency has log earnings above this
+_NOT_IMPUTED = (
+    "top_code imputes only if its method is 'impute', so by, controls and seed were not used. "
+    "Remove them, or ask for that method."
+)
 
 
 class _CappedValues(NamedTuple):
@@ -47,30 +52,40 @@ def top_code(
     seed: int,
 ) -> SelectedRows:
     """Treat the values at or above a ceiling as censored."""
-    require_choice("method", method, ("impute", "drop", "cap"))
+    require_choice("method", method, ("flag", *BIASING))
     require_count("seed", seed, 0)
     if not margin >= 0:
         raise JaxcovError(f"margin is a distance below the ceiling, 0 or more, not {margin}.")
+    if flag_of(column, selected.column_names):
+        raise JaxcovError(
+            f"{column!r} is top-coded already, as {column + CENSORED!r} shows. Treat it only once."
+        )
     selected, ceilings = row_index(selected.using(column), ceiling)
     capped, counts = _capped(selected, column, ceilings, margin)
     share = counts.n_censored / max(counts.n_known, 1)
     note = f"{count(counts.n_censored, 'row')} ({share:.1%}) reached the ceiling."
     step = f"{method} top-coded {column}"
 
-    def dropping(pair: tuple[RowArrays, _CappedValues]) -> tuple[RowArrays, None]:
-        arrays, own = pair
-        return arrays.keeping(~own.censored), None
+    flag = column + (CENSORED if method == "flag" else BIASING[method][0])
+    # A column that has no censored value is as it was, and a later fit needs no word of it.
+    written = [flag] if counts.n_censored else []
 
-    def writing(pair: tuple[RowArrays, _CappedValues]) -> tuple[RowArrays, None]:
+    def in_block(pair: tuple[RowArrays, _CappedValues]) -> tuple[RowArrays, None]:
         arrays, own = pair
+        if written:
+            arrays = arrays.writing(flag, 1.0 * own.censored)
+        if method == "drop":
+            return arrays.keeping(~own.censored), None
         return arrays.writing(column, own.values), None
 
+    if method != "drop":
+        selected.require_writable(column)
+    selected, _ = selected.changed_from(selected.blocks.beside(capped), in_block)
     if method == "drop":
-        selected, _ = selected.changed_from(selected.blocks.beside(capped), dropping)
-        return selected.after(step, note)
-    selected.require_writable(column)
-    selected, _ = selected.changed_from(selected.blocks.beside(capped), writing)
-    selected = selected.wrote(column)
+        return selected.wrote(*written).after(step, note)
+    selected = selected.wrote(column, *written)
+    if method != "impute" and (controls != "1" or seed or list(by) != [selected.scheme.time]):
+        selected = selected.noting(Notice("not_imputed", _NOT_IMPUTED))
     if method == "impute" and counts.n_censored:
         from jaxcov.selection.imputation import impute
 
@@ -88,8 +103,7 @@ def _capped(
         values = rows.numbers(column)
         known = ~np.isnan(values)
         limit = ceilings.values_in(rows) - margin
-        with np.errstate(invalid="ignore"):  # an infinite ceiling is refused below
-            censored = values >= limit - _ROUNDING * np.abs(limit)
+        censored = reaches(values, limit)
         values = np.where(censored, limit, values)
         counts = _CensoringCounts(
             n_known=n_true(known),

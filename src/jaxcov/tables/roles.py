@@ -29,6 +29,7 @@ class Roles(RoleOptions):
     stubs: tuple[str, ...] = ()  # in a wide table, those whose suffixes make up the periods
     spell: tuple[str, ...] = ()  # in a table of spells, the start, the end and the wage
     missing: tuple[tuple[str, str], ...] = ()  # a column and a code, for each code for missing
+    flags: tuple[str | None, ...] = ()  # for each variable, any column that is 1 where censored
     numbered: bool = False  # a wide table has no ids, so its rows' numbers serve
     accepted: frozenset[str] = frozenset()  # the codes of the doubts that are not refused
 
@@ -45,7 +46,7 @@ class Roles(RoleOptions):
         values = self.stubs if self.wide else self.y
         optional = (self.experience, self.cohort, self.cluster, self.weight)
         names = [self.id, self.time, *values, *(name for name in optional if name is not None)]
-        return names + [ceiling for ceiling in self.ceilings if isinstance(ceiling, str)]
+        return names + [name for name in (*self.ceilings, *self.flags) if isinstance(name, str)]
 
     @property
     def ceilings(self) -> tuple[str | float, ...]:

@@ -64,6 +64,7 @@ class Register:
         """A row takes `row_weight` times the memory of a row of a panel of one variable."""
         self.name = name
         self.roles = reader.roles
+        self.column_names = list(dict.fromkeys(name for part in parts for name in part.columns))
         self._parts = parts
         self._reader = reader
         self._workspace = workspace
