@@ -149,7 +149,7 @@ def test_the_register_recipe(tmp_path, capsys):
     )
     assert panel._histories.entry[:2].tolist() == [1960 * 4, 1961 * 4]
     assert panel._histories.y[0, 0] == pytest.approx(np.log(wage[0] * 90 * 94 / 90))
-    assert panel._histories.y[:, 0].max() > np.log(90 * 94) + 0.2
+    np.testing.assert_array_equal(panel._histories.censored[:, 0], wage[year == 1981] == 90)
 
 
 @pytest.mark.parametrize(

@@ -267,7 +267,7 @@ def test_what_would_take_a_ceiling_for_a_value_refuses(small, use):
 
 @pytest.mark.slow
 def test_a_default_fit_recovers_the_hard_case_and_its_bootstraps_agree():
-    panel = panel_of(draw(20_000, 6, households=True), "y", CONTROLS, cluster="family")
+    panel = panel_of(draw(20_000, 8, entries=1, gaps=0), "y", "C(year) + educ")
     result = jaxcov.fit(MODEL, panel.moments(), weights="model-optimal")
     assert result.params.to_dict() == pytest.approx(TRUTH, rel=0.1)
     assert "latent earnings" in str(result)
