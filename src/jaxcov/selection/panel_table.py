@@ -28,6 +28,7 @@ class SelectedTable:
         self._selected = selected
         self.roles = roles
         self.name = selected.store.table.name
+        self.column_names = selected.column_names
 
         # A period may itself be a code for missing. Its rows then have the position -1.
         calendar = selected.scheme.calendar
