@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice
-from jaxcov.people.ceilings import capped, heaps, share_censored
+from jaxcov.people.ceilings import censor, heaps, share_censored
 from jaxcov.people.census import Census, Samples, census_of, settle
 from jaxcov.people.conditions import not_meeting
 from jaxcov.people.continuity import linking, succession
@@ -34,6 +34,7 @@ from jaxcov.people.joining import RowExpression
 from jaxcov.people.person_columns import with_person_columns
 from jaxcov.people.sample import Mask, TableSample, leave_out, left_out
 from jaxcov.people.screening import ColumnProfile, screen_earnings
+from jaxcov.people.top_code_flags import with_flags
 from jaxcov.people.variables import Variables, level_waves
 from jaxcov.tables.blocks import Extent, Remark, worded
 from jaxcov.tables.columns import count, encode, numbers, try_numbers
@@ -63,7 +64,7 @@ def assemble(table: BlockedTable, earlier: Sequence[Notice], condition: str | No
 
     Rows that fail the `condition` are as if the table lacked them, but for what it looks at.
     """
-    roles = table.roles
+    roles, of_flags = with_flags(table.roles, table.column_names)
     names = roles.names
     wanted = None
     if condition is not None:
@@ -75,7 +76,7 @@ def assemble(table: BlockedTable, earlier: Sequence[Notice], condition: str | No
     if not counts.n_ids:
         raise JaxcovError(f"Column {roles.id!r} is empty. Give every row a person's id.")
 
-    notices = [*earlier, *from_reader, *worded(counts.remarks)]
+    notices = [*earlier, *from_reader, *worded(counts.remarks), *of_flags]
     unit = None
     if counts.reports is not None:
         unit, doubts = choose_unit(counts.reports, counts.unused_reports, roles)
@@ -173,10 +174,7 @@ def _observed(
 ) -> tuple[Float[np.ndarray, "people columns"], Mask, Mask | None]:
     """The variables side by side within each wave, where each is observed, and where censored."""
     variables = [grid.spread(numbers(columns[name])) for name in roles.y]
-    censored = []
-    for number, ceiling in enumerate(roles.ceilings):
-        variables[number], at_ceiling = capped(variables[number], ceiling, grid, columns)
-        censored.append(at_ceiling)
+    censored = censor(variables, roles, grid, columns)
     has_row = grid.rows >= 0
     is_empty = reduce(np.logical_and, map(np.isnan, variables))
     reason = "with no " + " and no ".join(map(repr, roles.y))
