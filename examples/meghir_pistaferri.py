@@ -50,7 +50,9 @@ def psid(path):
     names = {"id": rows.columns[0], "time": "year", "y": "logearn", "experience": "exper"}
     groups = {"all": rows, **dict(list(rows.groupby(schooling, observed=True)))}
     controls = "C(year) + exper + I(exper**2) + I(exper**3)"
-    panels = {name: jaxcov.Panel(own, **names).residualize(controls) for name, own in groups.items()}
+    panels = {
+        name: jaxcov.Panel(own, **names).residualize(controls) for name, own in groups.items()
+    }
     fits = jaxcov.fit(MODEL, panels, method="smm", targets=TARGETS)
     print(jaxcov.table(fits), fits["all"].fitted_moments().round(4).to_string(), sep="\n")
     return fits

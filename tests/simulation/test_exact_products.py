@@ -1,16 +1,13 @@
 """Exact predictions of a user's moments, against simulation and against formulas by hand."""
 
-import drawn
 import numpy as np
 import pytest
 
 import jaxcov
 from jaxcov.api.panel import people_of
-from jaxcov.facts.targets import panel_targets
 from jaxcov.methods import FitOptions, Request
 from jaxcov.models import ByPeriod, Permanent, Persistent, Polynomial, Transitory
 from jaxcov.models.specification import find_model
-from jaxcov.moments.empirical import compute_moments
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import in_float64
 from jaxcov.smm.exact import exact_problem

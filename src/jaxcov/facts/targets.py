@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -25,6 +25,7 @@ from jaxcov.facts.target_names import (
 from jaxcov.facts.target_statistic import TargetStatistic
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import DatePairs, OneCohort
+from jaxcov.moments.empirical import compute_moments
 from jaxcov.moments.moment_set import MomentSet, Remeasured
 from jaxcov.moments.panel_variance import PanelVariance, measure
 from jaxcov.moments.sample import Sample
@@ -176,6 +177,15 @@ class FactMoments(MomentSet):
         return "none; the targets were given"
 
 
+def measured_table(people: People, targets: object) -> pd.DataFrame:
+    """Give each target's value and standard error, in the columns that a file of targets has."""
+    is_one = isinstance(targets, str) or not isinstance(targets, Iterable)
+    given = [targets] if is_one else list(targets)  # type: ignore[call-overload]
+    found = panel_targets(compute_moments(people), given, with_gaps=False)
+    columns = {"fact": found.names, "value": found.values, "std_error": found.std_errors}
+    return pd.DataFrame(columns).assign(n=found.n)
+
+
 def panel_targets(
     covariances: CovarianceSet, names: Sequence[object] | None, with_gaps: bool
 ) -> FactMoments:
@@ -185,6 +195,11 @@ def panel_targets(
     """
     people = covariances.known_people("Taking facts")
     outline = people.outline
+    if outline.n_censored:
+        raise JaxcovError(
+            "Facts and moments of your own would take the censored values for real ones. Match "
+            "covariances, which allow for the ceiling, or impute those values first."
+        )
     columns = Columns.of(outline)
     given = parsed(usual_targets(outline, with_gaps) if names is None else names)
     facts = [checked(target, columns) for target in given]

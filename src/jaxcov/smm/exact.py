@@ -50,7 +50,7 @@ def exact_problem(
     people, strata_of, design = _people_behind(targets, matching)
     bound, cells = bind_to_targets(model, design, targets, request)
     is_known = all(order <= law.highest_order for law in laws_of(bound).values())
-    if bound.has_simulators or people.outline.n_censored or not is_known:
+    if bound.has_simulators or not is_known:
         return None
 
     targets = with_means_checked(targets, bound, request)

@@ -84,7 +84,7 @@ def _fact_names(method: SimulatedMoments) -> list[object] | None:
         return None
     if isinstance(targets, str | Mapping | pd.DataFrame) or not isinstance(targets, Iterable):
         raise JaxcovError(
-            "Beside a panel, the targets are a list of facts' names. Leave one of them out."
+            "Beside a panel, the targets are a list of names or functions. Leave one of them out."
         )
     return list(targets)
 
