@@ -8,7 +8,7 @@ from reference import made_up_frame
 import jaxcov
 from jaxcov.cli import main
 from jaxcov.facts import summary
-from jaxcov.facts.disclosure import releasable
+from jaxcov.facts.complements import with_complements
 
 NAMES = {"id": "id", "time": "time", "y": "y"}
 
@@ -40,9 +40,10 @@ def test_shares_that_differ_by_a_few_people_are_withheld():
 
 
 def test_one_withheld_group_does_not_follow_from_the_pooled_fact():
-    counts = np.array([[100, 3], [200, 50], [90, 40], [300, 0]])
-    assert releasable(counts, 20).tolist() == [False, True, False, True]
-    assert releasable(counts[1:], 20).all()
+    counts = np.array([3, 50, 40, 0])
+    few = (counts > 0) & (counts < 20)
+    assert with_complements(few, counts, few).tolist() == [True, False, True, False]
+    assert not with_complements(few[1:], counts[1:], few[1:]).any()
 
 
 def test_a_fact_that_the_trim_distorts_is_withheld_and_the_cost_is_told():

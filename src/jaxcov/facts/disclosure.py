@@ -1,135 +1,170 @@
 """Which facts may leave a data centre.
 
-A fact sorts its observations into classes: all in one for a variance, stayers and leavers for
-retention, the tails and the rest for a ratio of quantiles. It is released only where each class has
-no people, or enough.
+A fact is released only where each of its `classes` has no people or enough, and passes any rules on
+employers and dominance. Further groups are withheld, so that no subtraction gives a failing one.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from __future__ import annotations
+
+from collections.abc import Mapping
 from functools import partial
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxcov.facts.attrition import EarningsGaps, Leavers, Retention
-from jaxcov.facts.blocks import EarningsBlock, Terms
-from jaxcov.facts.fact_set import FactEstimates, FactSet
-from jaxcov.facts.families import SHARES, WITHIN, Changes, FactsByName, Family, FamilyTotals
-from jaxcov.moments.statistic import total_sums
-from jaxcov.people.histories import People
+from jaxcov.facts.blocks import ObservedBlock
+from jaxcov.facts.classes import Behind, Classes
+from jaxcov.facts.complements import with_complements
+from jaxcov.facts.estimating import FactEstimates
+from jaxcov.facts.fact_set import FactSet
+from jaxcov.facts.grouped import sums_by_group
+from jaxcov.facts.overlaps import nearly_the_levels
+from jaxcov.facts.summarising import map_blocks
+from jaxcov.facts.summary import VariableSummary
+from jaxcov.moments.passes import total
+from jaxcov.moments.release_rules import Contributions, ReleaseRules, weighted_pay
+from jaxcov.people.histories import Histories, People
 
-Marks = Sequence[Bool[np.ndarray, "dates people"]]
-NUMBERS = ["value", "std_error", "n", "lower", "upper"]  # the columns that are not a row's keys
+# The columns that are not a row's keys. The last two are only for an output checker.
+CHECKS = ["smallest_count", "employers"]
+NUMBERS = ["value", "std_error", "n", "lower", "upper", "normal", *CHECKS]
 _ROUNDING = 1e-9
 
-
-def releasable(
-    counts: Int[np.ndarray, "groups classes"], least: int
-) -> Bool[np.ndarray, " groups"]:
-    """Mark the groups that may be shown.
-
-    The pooled fact less the groups shown gives the sum of the others, so that must pass too.
-    """
-    shown = ~_has_few(counts, least)
-    for group in np.argsort(counts.sum(axis=1), kind="stable"):
-        # One person may be in several groups, so their largest count is all that is certain.
-        if not _has_few(counts[~shown].max(axis=0, initial=0), least):
-            break
-        shown[group] = False
-    return shown
+ByClass = Bool[np.ndarray, "groups classes"]
 
 
-def _has_few(counts: Int[np.ndarray, "*groups classes"], least: int) -> Bool[np.ndarray, "*groups"]:
-    return np.asarray(((counts > 0) & (counts < least)).any(axis=-1))
+class _Counted(NamedTuple):
+    n: Int[np.ndarray, "groups classes"]  # people, or clusters
+    employers: Float[np.ndarray, "groups classes"]
+    exposed: ByClass  # by its own people, whatever other groups have
 
 
-def withhold(people: People, facts: FactSet, found: FactEstimates, least: int) -> FactEstimates:
-    """Put NaN for the facts that may not be released."""
-    classes_of: dict[str, _ObservationClasses] = {}
-    for family in facts.families:
-        classes_of |= _classes(family)
-    distinct = list(dict.fromkeys(classes_of.values()))
-    counts = {}
-    if distinct:
-        counting = replace(facts, families=distinct)
-        n_units = total_sums(people, counting).n_units
-        for classes, terms in zip(distinct, counting.term_slices, strict=True):
-            counts[classes] = n_units[:, terms]
-
-    values = found.values.copy()
-    for column, name in enumerate(found.names):
-        behind = counts[classes_of[name]] if name in classes_of else found.n[:, [column]]
-        values[~releasable(behind, least), column] = np.nan
-    return found._replace(values=values)
-
-
-def withhold_matrices(
-    people: People, transitions: FactSet, found: FactEstimates, least: int
+def withhold(
+    people: People,
+    summary: VariableSummary,
+    found: FactEstimates,
+    behind: Mapping[str, Behind],
+    rules: ReleaseRules,
 ) -> FactEstimates:
+    """Put NaN for the facts that may not be released, and say what the others rest on."""
+    own = [behind[name] for name in found.names]
+    parts = [[(each.everyone, [0]), *each.parts] for each in own]
+    distinct = list(dict.fromkeys(classes for of_fact in parts for classes, _ in of_fact))
+    counted = _count(people, summary, distinct, rules)
+    for everyone in dict.fromkeys(each.everyone for each in own if each.spans_dates):
+        counted[everyone].exposed[:, 0] |= nearly_the_levels(people, summary, everyone, rules.least)
+
+    hidden: dict[Classes, ByClass] = {}
+    values = found.values.copy()
+    smallest = np.zeros(values.shape, np.int64)
+    employers = np.zeros(values.shape)
+    for column, of_fact in enumerate(parts):
+        is_withheld = ~summary.is_labelled
+        for classes, terms in of_fact:
+            if classes not in hidden:
+                hidden[classes] = _hidden(classes, counted[classes], is_withheld, summary.shape)
+            is_withheld = is_withheld | hidden[classes][:, terms].any(axis=1)
+        values[is_withheld, column] = np.nan
+        n = np.hstack([counted[classes].n[:, terms] for classes, terms in of_fact])
+        smallest[:, column] = np.where(n > 0, n, n[:, :1]).min(axis=1)
+        of_classes = [counted[classes].employers[:, terms] for classes, terms in of_fact]
+        employers[:, column] = np.hstack(of_classes).min(axis=1)
+    checks = {"smallest_count": smallest}
+    if rules.employer is not None:
+        checks["employers"] = np.nan_to_num(employers, posinf=0).astype(np.int64)
+    return found._replace(values=values, checks=checks)
+
+
+def _count(
+    people: People, summary: VariableSummary, distinct: list[Classes], rules: ReleaseRules
+) -> dict[Classes, _Counted]:
+    counting = FactSet(distinct, summary)  # type: ignore[arg-type]
+    n_units = sums_by_group(people, counting).n_units
+    counted = {}
+    for classes, terms in zip(distinct, counting.term_slices, strict=True):
+        n = n_units[:, terms]
+        exposed = n < rules.least
+        if classes.shown != "bands":
+            exposed &= n > 0
+        employers = np.full(n.shape, np.inf)
+        if rules.weighs_contributions:
+            employers, fails = _contributions(people, summary, classes, rules)
+            exposed |= fails
+        counted[classes] = _Counted(n, employers, exposed)
+    return counted
+
+
+def _hidden(
+    classes: Classes,
+    counted: _Counted,
+    withheld: Bool[np.ndarray, " groups"],
+    shape: tuple[int, ...],
+) -> ByClass:
+    """Add complements to the exposed classes. Groups that are `withheld` anyway cost nothing."""
+    if classes.shown == "bands":
+        return counted.exposed
+    n = counted.n.reshape(*shape, -1)
+    exposed = counted.exposed.reshape(n.shape)
+    hidden = withheld.reshape(shape)
+    if classes.shown == "apart":
+        # The classes are one more axis of the table. The last, of all the rest, is never shown.
+        unshown = hidden[..., None] | (np.arange(classes.n_terms) == classes.n_terms - 1)
+        return with_complements(exposed, n, unshown).reshape(counted.n.shape)
+    hidden = hidden | exposed.any(axis=-1)
+    for term in range(classes.n_terms):
+        hidden = with_complements(exposed[..., term], n[..., term], hidden)
+    return np.broadcast_to(hidden.reshape(-1, 1), counted.n.shape)
+
+
+def _contributions(
+    people: People, summary: VariableSummary, classes: Classes, rules: ReleaseRules
+) -> Contributions:
+    """Judge each class by the pay at both its dates."""
+    n_buckets = rules.n_buckets(2 * summary.n_groups * classes.n_terms)
+    work = partial(_pay_by_bucket, summary, classes, rules, n_buckets)
+    found = rules.judge(total(people, work, "Checking employers"))
+    return Contributions(found.employers.min(axis=0), found.fails.any(axis=0))
+
+
+def _pay_by_bucket(
+    summary: VariableSummary,
+    classes: Classes,
+    rules: ReleaseRules,
+    n_buckets: int,
+    histories: Histories,
+) -> Float[np.ndarray, "ends groups classes buckets"]:
+    own_columns = slice(summary.variable, None, len(histories.variables))
+    pay = weighted_pay(histories)[:, own_columns]
+    buckets = rules.buckets(histories, n_buckets)[:, own_columns]
+    table = np.zeros((2, summary.n_groups, classes.n_terms, n_buckets))
+
+    def of_block(block: ObservedBlock) -> list[tuple[np.ndarray, np.ndarray]]:
+        terms = classes.terms(block)
+        group = np.broadcast_to(block.group_at(terms.dates, terms.later), terms.tables[0].shape)
+        found = []
+        for end, dates in enumerate(terms.ends):
+            own_pay = pay[block.people].T[dates]
+            own_bucket = buckets[block.people].T[dates]
+            for term, marks in enumerate(terms.tables):
+                used = (marks != 0) & (group >= 0)
+                place = np.ravel_multi_index(
+                    (end, group[used], term, own_bucket[used]), table.shape
+                )
+                found.append((place, own_pay[used]))
+        return found
+
+    for found in map_blocks(summary, of_block, histories):
+        for place, amounts in found:
+            np.add.at(table.ravel(), place, amounts)
+    return table
+
+
+def whole_matrices(found: FactEstimates) -> FactEstimates:
     """A matrix goes whole or not at all, since its rows and its columns have known sums."""
-    shown = releasable(total_sums(people, transitions).n_units, least)
-    return found._replace(values=np.where(shown[:, None], found.values, np.nan))
-
-
-@dataclass(frozen=True, eq=False)
-class _ObservationClasses:
-    """A family that only counts. Its terms mark the classes of another family's observations."""
-
-    family: Family
-    sort: Callable[[Marks], Marks]  # from that family's tables
-    n_terms: int
-
-    def terms(self, block: EarningsBlock) -> Terms:
-        terms = self.family.terms(block)
-        return terms._replace(tables=self.sort(terms.tables))
-
-    def finish(self, totals: FamilyTotals) -> FactsByName:
-        return {}
-
-
-def _classes(family: Family) -> dict[str, _ObservationClasses]:
-    """Return the classes of those of a family's facts that have more than one."""
-    match family:
-        case Changes(lag=lag):
-            sizes = _ObservationClasses(family, _sizes_of_change, len(WITHIN) + 1)
-            classes = {f"within_{bound}[{lag}]": sizes for bound in WITHIN}
-            classes[f"kelley_change[{lag}]"] = _ObservationClasses(family, partial(_tails, 0.1), 3)
-            classes[f"crow_change[{lag}]"] = _ObservationClasses(family, partial(_tails, 0.025), 3)
-            return classes
-        case Retention():
-            return {"retention": _ObservationClasses(family, _with_and_without, 2)}
-        case EarningsGaps():
-            return {family.name: _ObservationClasses(family, _with_and_without, 2)}
-        case Leavers():
-            both = _ObservationClasses(family, _leavers_and_stayers, 2)
-            return {"leaver_rank": both, "leaver_spread": both}
-    return {}
-
-
-def _with_and_without(tables: Marks) -> Marks:
-    everyone, those = tables
-    return [those, everyone & ~those]
-
-
-def _leavers_and_stayers(tables: Marks) -> Marks:
-    leaves, _, _, stays, _, _ = tables
-    return [leaves, stays]
-
-
-def _sizes_of_change(tables: Marks) -> Marks:
-    """Mark the bands between the bounds, whose shares follow from the facts by subtraction."""
-    nested = [*tables[Changes.WITHIN_TERMS], tables[0]]
-    bands = [wide & ~narrow for narrow, wide in pairwise(nested)]
-    return [nested[0], *bands]
-
-
-def _tails(share: float, tables: Marks) -> Marks:
-    at_most = dict(zip(SHARES.round(3), tables[Changes.QUANTILE_TERMS], strict=True))
-    seen = tables[0]
-    return [seen, at_most[share], seen & ~at_most[round(1 - share, 3)]]
+    is_withheld = (np.isnan(found.values) & (found.n > 0)).any(axis=1, keepdims=True)
+    return found._replace(values=np.where(is_withheld, np.nan, found.values))
 
 
 def distorted(trimmed: pd.DataFrame, whole: pd.DataFrame) -> Bool[np.ndarray, " rows"]:

@@ -6,7 +6,7 @@ A family of facts adds up a few terms over observations, and finishes from their
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Protocol
 
@@ -15,6 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxcov.facts.blocks import EarningsBlock, Terms
 from jaxcov.facts.distributions import Distribution
+from jaxcov.facts.quantiles import Quantiles
 from jaxcov.facts.summary import VariableSummary
 from jaxcov.runtime.arrays import AnyArray
 
@@ -81,7 +82,7 @@ class Autocovariance:
         seen = block.seen[later] & block.seen[earlier]
         before = block.filled[earlier] * seen
         after = block.filled[later] * seen
-        return Terms([seen, before, after, before * after], block.weight_at(later), earlier)
+        return Terms([seen, before, after, before * after], block.weight_at(later), earlier, later)
 
     def finish(self, totals: FamilyTotals) -> FactsByName:
         _, before, after, product = totals / totals[0]
@@ -90,24 +91,16 @@ class Autocovariance:
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    """The shape of changes over `lag` periods: their moments, small ones' shares, and quantiles.
-
-    The quantiles are found beforehand. To first order, each falls by its sparsity, which is one
-    over the density there, times any rise in the share of changes below it (Bahadur 1966).
-    """
+    """The shape of changes over `lag` periods: their moments, small ones' shares, and quantiles."""
 
     lag: int
+    # These three are the fields of `Quantiles`.
     quantiles: Float[AnyArray, "shares groups"]
     sparsity: Float[np.ndarray, "shares groups"]
-    # With a first stage, the same over the `VariableSummary.step`. A quantile on a tie has no
-    # sampling error of its own, yet moves one for one with the coefficients.
     smooth_sparsity: Float[np.ndarray, "shares groups"] | None = None
 
-    # The terms are powers 0 to 4, small changes, changes up to each quantile, and with a first
-    # stage, those that a move of y takes across each quantile.
+    # The terms are powers 0 to 4, small changes, and then those of the quantiles.
     WITHIN_TERMS: ClassVar[slice] = slice(5, 5 + len(WITHIN))
-    QUANTILE_TERMS: ClassVar[slice] = slice(WITHIN_TERMS.stop, WITHIN_TERMS.stop + len(SHARES))
-    CROSSING_TERMS: ClassVar[slice] = slice(QUANTILE_TERMS.stop, None)
 
     @classmethod
     def without_quantiles(cls, lag: int) -> Changes:
@@ -115,36 +108,16 @@ class Changes:
 
     @classmethod
     def of(cls, lag: int, groups: Sequence[Distribution], summary: VariableSummary) -> Changes:
-        """Take the quantiles, and their sparsity, from the distribution of changes in each group.
+        """Take the quantiles from the distribution of changes in each group."""
+        return cls(lag, *Quantiles.of(SHARES, groups, summary))
 
-        The sparsity is a difference quotient of the quantile function. Its width shrinks as
-        `n^(-1/3)`, the rate of Hall and Sheather (1988), and stays inside the distribution.
-        """
-
-        def quantiles(shares: np.ndarray) -> Float[np.ndarray, "shares groups"]:
-            return np.array([group.quantiles(shares) for group in groups]).T
-
-        size = summary.n_observations / summary.n_groups  # about the number of changes in a group
-        to_nearer_end = 0.5 - abs(SHARES - 0.5)
-        width = np.minimum(size ** (-1 / 3) * np.sqrt(SHARES * (1 - SHARES)), 0.8 * to_nearer_end)
-        sparsity = (quantiles(SHARES + width) - quantiles(SHARES - width)) / (2 * width[:, None])
-        changes = cls(lag, quantiles(SHARES), sparsity)
-        if not summary.outline.controls:
-            return changes
-        step = summary.step
-        share_near = np.array(
-            [
-                group.ranks(own + step) - group.ranks(own - step)
-                for group, own in zip(groups, changes.quantiles.T, strict=True)
-            ]
-        ).T
-        smooth_sparsity = 2 * step / np.where(share_near > 0, share_near, np.inf)
-        return replace(changes, smooth_sparsity=smooth_sparsity)
+    @property
+    def _quantiles(self) -> Quantiles:
+        return Quantiles(self.quantiles, self.sparsity, self.smooth_sparsity)
 
     @property
     def n_terms(self) -> int:
-        n_crossings = 0 if self.smooth_sparsity is None else len(SHARES)
-        return self.WITHIN_TERMS.stop + len(self.quantiles) + n_crossings
+        return self.WITHIN_TERMS.stop + self._quantiles.n_terms
 
     def terms(self, block: EarningsBlock) -> Terms:
         earlier, later = block.pairs(self.lag)
@@ -156,16 +129,11 @@ class Changes:
         size = abs(change)
         tables += [size < bound / 100 for bound in WITHIN]
 
-        group = block.group_at(earlier)
-        below = [change <= quantile[group] for quantile in self.quantiles]
-        if self.smooth_sparsity is None:
-            tables += below
-        else:
+        unmoved = change
+        if block.unmoved is not block:
             unmoved = block.unmoved.y[later] - block.unmoved.y[earlier]
-            were_below = [unmoved <= quantile[group] for quantile in self.quantiles]
-            tables += were_below
-            tables += [1.0 * now - was for now, was in zip(below, were_below, strict=True)]
-        return Terms(tables, block.weight_at(later), earlier)
+        tables += self._quantiles.tables(change, unmoved, block.group_at(earlier, later))
+        return Terms(tables, block.weight_at(later), earlier, later)
 
     def finish(self, totals: FamilyTotals) -> FactsByName:
         means = totals / totals[0]
@@ -177,19 +145,13 @@ class Changes:
             "kurt_change": (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / variance**2,
         }
         if len(self.quantiles):
-            p025, p10, p25, p50, p75, p90, p975 = self._moved_quantiles(totals)
+            moved = moved_means(totals)[self.WITHIN_TERMS.stop :]
+            p025, p10, p25, p50, p75, p90, p975 = self._quantiles.moved(moved)
             facts["kelley_change"] = (p90 + p10 - 2 * p50) / (p90 - p10)
             facts["crow_change"] = (p975 - p025) / (p75 - p25)
         for bound, share in zip(WITHIN, means[self.WITHIN_TERMS], strict=True):
             facts[f"within_{bound}"] = share
         return {f"{name}[{self.lag}]": value for name, value in facts.items()}
-
-    def _moved_quantiles(self, totals: FamilyTotals) -> Float[AnyArray, "shares groups"]:
-        moved = moved_means(totals)
-        quantiles = self.quantiles - self.sparsity * moved[self.QUANTILE_TERMS]
-        if self.smooth_sparsity is None:
-            return quantiles
-        return quantiles - self.smooth_sparsity * moved[self.CROSSING_TERMS]
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,16 @@ from jaxtyping import Float, Int
 from jaxcov.moments.panel_variance import InfluencePowers
 
 _TAIL = 0.025  # on each side
-_SHARE = r"within_\d+|no_earnings\w*|retention|\d,\d"
+_SHARE = r"within_\d+|no_earnings\w*|retention|share_zero|bin_\d+|\d,\d"
+_OF_A_SERIES = "(_change|_arc|_permanent)?"
 # For the stems that match each pattern: the least value, the most, and what kind of number it is.
 RANGES = {
     _SHARE: (0, 1, "a share, which lies between 0 and 1"),
-    r"\w+_corr|kelley_change": (-1, 1, "a ratio that lies between -1 and 1"),
-    r"var|var_change|window_transitory": (0, np.inf, "a variance, which is never negative"),
-    r"kurt_change|crow_change": (1, np.inf, "a kurtosis, which is at least 1"),
+    r"(gini|top_[\d.]+|future_rank)(_permanent)?": (0, 1, "a fraction, between 0 and 1"),
+    rf"\w+_corr|kelley{_OF_A_SERIES}": (-1, 1, "a ratio that lies between -1 and 1"),
+    rf"var{_OF_A_SERIES}|window_transitory": (0, np.inf, "a variance, which is never negative"),
+    rf"(sd|pareto_[\d.]+){_OF_A_SERIES}|mean_level": (0, np.inf, "a positive number"),
+    rf"(kurt|crow){_OF_A_SERIES}": (1, np.inf, "a kurtosis, which is at least 1"),
 }
 # A kurtosis is infinite under a Pareto tail with an index of 4 or less. A sample's index must
 # exceed that by a margin, or else its kurtosis must rest on many people, to set an upper limit.

@@ -1,10 +1,12 @@
-"""Families of facts about ranks: how they are correlated, and moves between quintiles."""
+"""Families of facts about ranks: their correlation, their future mean, and transitions."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-from jaxcov.facts.blocks import EarningsBlock, ObservedBlock, Terms
+import numpy as np
+
+from jaxcov.facts.blocks import EarningsBlock, Terms, observed
 from jaxcov.facts.families import FactsByName, FamilyTotals, correlation, moved_means
 from jaxcov.facts.summary import QUINTILES
 
@@ -38,7 +40,7 @@ class RankCorrelation:
         cubes = xx * x + zz * z
         fourth_powers = xx * xx + zz * zz
         tables = [seen, x, z, xx, zz, xz, cubes, fourth_powers, xz * (x + z), xz * (xx + zz)]
-        return Terms(tables, block.weight_at(later), earlier)
+        return Terms(tables, block.weight_at(later), earlier, later)
 
     def finish(self, totals: FamilyTotals) -> FactsByName:
         _, x, z, xx, zz, xz, cubes, fourth_powers, mixed_cubes, mixed_fourths = totals / totals[0]
@@ -54,6 +56,31 @@ class RankCorrelation:
 
 
 @dataclass(frozen=True)
+class FutureRank:
+    """The mean rank `lag` periods later, of those who have a rank at both dates.
+
+    Its standard error takes the ranks as known.
+    """
+
+    lag: int
+    of_permanent: bool
+    n_terms = 2
+
+    def terms(self, block: EarningsBlock) -> Terms:
+        block = observed(block).unmoved
+        kind = "permanent_rank" if self.of_permanent else "current_rank"
+        earlier, later = block.pairs(self.lag)
+        has_rank = ~np.isnan(block.ranked_by(kind))
+        seen = has_rank[earlier] & has_rank[later]
+        ranks = block.remembered(kind, lambda own: own.ranks_by(kind))
+        return Terms([seen, ranks[later] * seen], block.weight_at(later), earlier, later)
+
+    def finish(self, totals: FamilyTotals) -> FactsByName:
+        stem = "future_rank_permanent" if self.of_permanent else "future_rank"
+        return {f"{stem}[{self.lag}]": totals[1] / totals[0]}
+
+
+@dataclass(frozen=True)
 class Transitions:
     """The probability of each quintile, `lag` periods after being in one."""
 
@@ -62,11 +89,11 @@ class Transitions:
     n_terms = 1 + QUINTILES
 
     def terms(self, block: EarningsBlock) -> Terms:
-        assert isinstance(block, ObservedBlock)
+        block = observed(block)
         earlier, later = block.pairs(self.lag)
         starts = block.quintiles[self.origin][earlier] * block.seen[later]
         moves = [starts * destination[later] for destination in block.quintiles]
-        return Terms([starts, *moves], block.weight_at(later), earlier)
+        return Terms([starts, *moves], block.weight_at(later), earlier, later)
 
     def finish(self, totals: FamilyTotals) -> FactsByName:
         destinations = range(1, QUINTILES + 1)

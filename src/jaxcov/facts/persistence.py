@@ -29,6 +29,7 @@ from jaxcov.people.histories import Histories, People
 
 SHARES = np.arange(1, 12) / 12  # of the quantiles, and of the past ranks
 FEWEST = 100  # pairs of waves in a group
+_CONSECUTIVE = (slice(-1), slice(1, None))  # the earlier and the later of such pairs
 _N_POWERS = 4  # in a cubic
 # In standard deviations of y. The last moves a slope by far less than its standard error.
 _WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)
@@ -142,7 +143,7 @@ class Persistence(Statistic[ObservedBlock, _LossSums, Response]):
 
     def _pairs(self, block: ObservedBlock) -> Iterator[_WavePairs]:
         y = block.y / self.summary.deviation
-        groups = np.where(block.seen[1:] & block.seen[:-1], block.group[:-1], -1)
+        groups = np.where(block.seen[1:] & block.seen[:-1], block.group_at(*_CONSECUTIVE), -1)
         for group in np.unique(groups[groups >= 0]):
             used = groups == group
             powers = np.vander(y[:-1][used], _N_POWERS, increasing=True)
@@ -212,4 +213,5 @@ def _solve(hessian: Hessians, right: Float[np.ndarray, "... powers k"]) -> np.nd
 
 def _earlier_y(block: ObservedBlock) -> CellValues:
     followed = np.where(block.seen[1:], block.y[:-1], np.nan)
-    return CellValues.of(block, followed, block.group[:-1], weighted_at=slice(1, None))
+    earlier, later = _CONSECUTIVE
+    return CellValues.of(followed, block.group_at(earlier, later), block.weight_at(later))

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
+from jaxcov.errors import JaxcovError
 from jaxcov.facts.distributions import Distribution
+from jaxcov.facts.grouping import Axis, Grouping, Label
 from jaxcov.people.histories import Outline
+from jaxcov.people.marking import Mark
 
-GROUPINGS = ("time", "experience", "cohort", "rank")
 RECENT_YEARS = 5  # over which earnings are averaged, for groups by rank
-RANK_GROUPS = 10
+PERMANENT_YEARS = 3  # likewise, for permanent earnings
 QUINTILES = 5
 # Beyond this many observations, quantiles and ranks come from bins.
 MOST_EXACT = 2 * 10**6
 # In standard deviations: wide enough to smooth shares and quantiles, and narrow for the rest.
 _STEP = 0.05
+_WIDEST_LOGS = 5  # a standard deviation that no log earnings have
+_LARGEST_LOG = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +36,18 @@ class VariableSummary:
 
     outline: Outline
     variable: int
-    by: str | None
+    by: Grouping | None
     n_observations: int = 0
     mean: float = 0.0
     deviation: float = 1.0
-    levels: Sequence[Distribution] = ()  # of y in each wave
-    recent: Sequence[Distribution] = ()  # of recent earnings in each wave
+    # For each kind of rank, the distribution in each wave of what is ranked.
+    ranked: Mapping[str, Sequence[Distribution]] = field(default_factory=dict)
+    zeros: Mark | None = None  # the periods with no earnings
+
+    @property
+    def levels(self) -> Sequence[Distribution]:
+        """The distribution of y in each wave."""
+        return self.ranked["current_rank"]
 
     @cached_property
     def waves(self) -> Int[np.ndarray, " waves"]:
@@ -51,26 +62,36 @@ class VariableSummary:
     def is_exact(self) -> bool:
         return self.outline.n_observations <= MOST_EXACT
 
+    def require_logs(self, purpose: str) -> None:
+        if self.deviation > _WIDEST_LOGS or abs(self.mean) > _LARGEST_LOG:
+            name = self.outline.variables.names[self.variable]
+            raise JaxcovError(f"{purpose} is of exp(y), but {name!r} is too large to be in logs.")
+
     @cached_property
     def entries(self) -> Int[np.ndarray, " entries"]:
         return np.unique(self.outline.strata[:, 1])
 
     @property
-    def n_groups(self) -> int:
-        return len(self.labels)
+    def axes(self) -> tuple[Axis, ...]:
+        return () if self.by is None else self.by.axes
 
     @cached_property
-    def labels(self) -> Sequence[int | str]:
-        """The name of each group."""
-        if self.by is None:
-            return ["all"]
-        if self.by == "experience":
-            return list(range(self.waves[-1] - self.entries[0] + 1))
-        if self.by == "rank":
-            return list(range(1, RANK_GROUPS + 1))
-        if self.by == "cohort" and self.outline.cohort_labels:
-            return list(self.outline.cohort_labels)
-        dates = self.waves if self.by == "time" else self.entries
-        if self.outline.calendar.per_year == 1:
-            return dates.tolist()
-        return [self.outline.calendar.label(date) for date in dates.tolist()]
+    def labels(self) -> list[Sequence[Label]]:
+        """The labels along each axis."""
+        return [axis.labels_in(self.outline) for axis in self.axes]
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.labels))
+
+    @property
+    def n_groups(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def is_labelled(self) -> Bool[np.ndarray, " groups"]:
+        """Mark the groups that are shown. The others hold those who lack some grouping's value."""
+        labelled = np.ones((), bool)
+        for labels in self.labels:
+            labelled = np.logical_and.outer(labelled, [label is not None for label in labels])
+        return labelled.ravel()

@@ -2,23 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcov.facts import disclosure
-from jaxcov.facts.distributions import Distribution
-from jaxcov.facts.fact_set import FactEstimates
+from jaxcov.facts.estimating import FactEstimates
+from jaxcov.facts.inequality import Density
 from jaxcov.facts.intervals import interval_ends
 from jaxcov.facts.persistence import SHARES, PersistenceEstimates
 from jaxcov.facts.summary import VariableSummary
-
-_DENSITY_BINS = 61
-_DENSITY_DEVIATIONS = 6  # that the bins span on each side of the median
-# The mean of these quantiles stands for the mean, which a `Distribution` does not keep.
-_EVEN_SHARES = np.linspace(0.0005, 0.9995, 1000)
 
 
 def fact_rows(
@@ -27,22 +19,22 @@ def fact_rows(
     tail_indices: dict[str, Float[np.ndarray, " groups"]],
 ) -> pd.DataFrame:
     """Make a row for each group and fact. `tail_indices` are as in `interval_ends`."""
-    assert found.cov is not None
+    assert found.std_errors is not None
     assert found.powers is not None
     group, fact = np.indices(found.values.shape).reshape(2, -1)
-    std_errors = np.sqrt(np.diagonal(found.cov, axis1=1, axis2=2))
     lower, upper = interval_ends(
-        found.names, found.values, std_errors, found.n, found.powers, tail_indices
+        found.names, found.values, found.std_errors, found.n, found.powers, tail_indices
     )
     return pd.DataFrame(
         {
             **_keys(summary, group),
             "fact": np.array(found.names)[fact],
             "value": found.values.ravel(),
-            "std_error": std_errors.ravel(),
-            "n": found.n.ravel(),
+            "std_error": found.std_errors.ravel(),
+            "n": _counts(summary, found.n).ravel(),
             "lower": lower.ravel(),
             "upper": upper.ravel(),
+            **{name: table.ravel() for name, table in (found.checks or {}).items()},
         }
     )
 
@@ -56,54 +48,42 @@ def persistence_rows(summary: VariableSummary, found: PersistenceEstimates) -> p
             "quantile": SHARES[quantile],
             "value": found.values.ravel(),
             "std_error": found.std_errors.ravel(),
-            "n": found.n[group],
+            "n": _counts(summary, found.n[:, None])[group, 0],
         }
     )
 
 
-def density_rows(
-    summary: VariableSummary,
-    group: int,
-    changes: Distribution,
-    variance: float,
-    n: int,
-    least: int | None,
-) -> pd.DataFrame:
-    """Make a row for each bin of one group's changes, with a normal's density beside theirs.
+def density_rows(summary: VariableSummary, density: Density, found: FactEstimates) -> pd.DataFrame:
+    """Make a row for each group and bin, with a normal's density beside its own.
 
-    With `least`, a bin that could rest on fewer people has no value.
+    `found` has the share of each bin, and then the mean and the variance.
     """
-    deviations = np.linspace(-_DENSITY_DEVIATIONS, _DENSITY_DEVIATIONS, _DENSITY_BINS + 1)
-    edges = changes.quantiles(np.array(0.5)) + variance**0.5 * deviations
-    middle = (edges[1:] + edges[:-1]) / 2
-    share = np.diff(changes.ranks(edges))
-    mean = changes.quantiles(_EVEN_SHARES).mean()
-    normal = np.exp(-((middle - mean) ** 2) / 2 / variance) / np.sqrt(2 * np.pi * variance)
-    shown = share > 0
-    if least is not None:
-        # A bin has at least its share of the people. The tails come last, and are never shown.
-        people = np.ceil(np.append(share, 1 - share.sum()) * n - 1e-6)[:, None]
-        people[-1] = np.minimum(people[-1], least - 1)
-        shown &= disclosure.releasable(people, least)[:-1]
-    return pd.DataFrame(
-        {
-            **_keys(summary, np.full(len(share), group)),
-            "change": middle,
-            "normal": normal,
-            "n": n,
-            "value": np.where(shown, share / np.diff(edges), np.nan),
-        }
-    )
+    table = fact_rows(summary, found.only(found.names[:-2]), {})
+    table[["value", "std_error", "lower", "upper"]] /= density.width
+    mean, variance = found.values[:, -2:].T[..., None]
+    with np.errstate(all="ignore"):
+        squared = (density.middles - mean) ** 2 / variance
+        normal = np.exp(-squared / 2) / np.sqrt(2 * np.pi * variance)
+    table["fact"] = np.tile(density.middles, summary.n_groups)
+    return table.rename(columns={"fact": "at"}).assign(normal=normal.ravel())
 
 
-def _keys(
-    summary: VariableSummary, group: Int[np.ndarray, " rows"]
-) -> dict[str, str | Sequence[int | str]]:
-    """Return the columns for the variable, if there are several, and for any grouping."""
-    keys: dict[str, str | Sequence[int | str]] = {}
+def _counts(
+    summary: VariableSummary, n: Int[np.ndarray, "groups facts"]
+) -> Int[np.ndarray, "groups facts"]:
+    """Those who lack a grouping's value count as nobody, so that their rows are never shown."""
+    return n * summary.is_labelled[:, None]
+
+
+def _keys(summary: VariableSummary, group: Int[np.ndarray, " rows"]) -> dict[str, object]:
+    """Return the columns for the variable, if there are several, and for each grouping."""
+    keys: dict[str, object] = {}
     variables = summary.outline.variables.names
     if len(variables) > 1:
         keys["variable"] = variables[summary.variable]
-    if summary.by:
-        keys[summary.by] = [summary.labels[number] for number in group]
+    places = np.unravel_index(group, summary.shape) if summary.shape else ()
+    for axis, labels, place in zip(summary.axes, summary.labels, places, strict=True):
+        # A stand-in for the label that is never shown lets whole numbers keep their type.
+        shown = pd.Index([label for label in labels if label is not None])
+        keys[axis.name] = shown[np.minimum(place, len(shown) - 1)]
     return keys

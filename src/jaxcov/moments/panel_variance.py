@@ -73,11 +73,9 @@ class PanelVariance:
         )
         return self._over_psi(_cross_product, "Covariance of the moments")
 
-    def within_groups(
-        self, n_groups: int
-    ) -> tuple[Float[np.ndarray, "groups values values"], InfluencePowers]:
-        """Return the diagonal blocks of `Omega`, for values that come in groups of one size."""
-        return self._over_psi(partial(_within_groups, n_groups), "Standard errors")
+    def omega_and_powers(self) -> tuple[Float[np.ndarray, "values values"], InfluencePowers]:
+        """Return `Omega` of a few values, and their powers as those of one group."""
+        return self._over_psi(_with_powers, "Standard errors")
 
     def covariance_of(self, matrix: Matrix) -> Float[np.ndarray, "k k"]:
         return total(self.people, _PartScores(self._part, matrix).covariance, "Standard errors")
@@ -158,17 +156,14 @@ def _cross_product(psi: _UnitInfluence) -> Float[np.ndarray, "values values"]:
     return psi.corrected @ psi.corrected.T
 
 
-def _within_groups(n_groups: int, psi: _UnitInfluence) -> tuple[np.ndarray, InfluencePowers]:
-    shape = (n_groups, -1, len(psi.units))
-    corrected = psi.corrected.reshape(shape)
-    own = psi.own.reshape(shape)
-    squared = own * own
+def _with_powers(psi: _UnitInfluence) -> tuple[np.ndarray, InfluencePowers]:
+    squared = psi.own * psi.own
     powers = InfluencePowers(
-        second=squared.sum(axis=-1),
-        third=np.einsum("gmi,gmi->gm", squared, own),
-        fourth=np.einsum("gmi,gmi->gm", squared, squared),
+        second=squared.sum(axis=-1)[None],
+        third=np.einsum("mi,mi->m", squared, psi.own)[None],
+        fourth=np.einsum("mi,mi->m", squared, squared)[None],
     )
-    return corrected @ corrected.mT, powers
+    return _cross_product(psi), powers
 
 
 @dataclass(frozen=True, eq=False)

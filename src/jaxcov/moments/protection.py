@@ -201,6 +201,7 @@ class _Trim:
             kept,
             waves=old.waves[waves],
             y=kept.y[:, waves],
+            marks={mark: codes[:, waves] for mark, codes in kept.marks.items()},
             entry=self.new.entry[kind],
             experience=None if reports is None else reports[:, waves],
             weight=kept.cell_weights[:, waves] if kept.has_period_weights else kept.weight,

@@ -98,7 +98,7 @@ class SmoothStatistic(Statistic[Any, TermSums, TotalsJacobian]):
     def first_stage_jacobian(
         self, people: People, linear: TotalsJacobian
     ) -> Float[np.ndarray, "values controls"]:
-        every = -(-people.outline.n_units // _UNITS_FOR_JACOBIAN)
+        every = share_for_jacobian(people)
         work = partial(self._totals_by_coefficients, every)
         of_totals = every * total(people, work, "Allowing for the first stage")
         n_controls = of_totals.shape[-1]
@@ -123,6 +123,11 @@ class SmoothStatistic(Statistic[Any, TermSums, TotalsJacobian]):
         number = unit_numbers(histories)[sampling_units(histories)]
         blocks = self.split(histories, np.flatnonzero(number % every == 0))
         return add_all(self.map(lambda people: add_all(of_block(people)), blocks))
+
+
+def share_for_jacobian(people: People) -> int:
+    """Say one unit in how many is enough for the derivative by the first stage's coefficients."""
+    return -(-people.outline.n_units // _UNITS_FOR_JACOBIAN)
 
 
 def complex_step_jacobian(

@@ -1,12 +1,13 @@
 """The part of a panel where a condition holds."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from jaxcov.people.census import Census, Samples, census_of, settle
 from jaxcov.people.frames import BlockedTable
-from jaxcov.people.joining import JoinedBlock, with_columns
+from jaxcov.people.joining import JoinedBlock, with_whole_columns
 from jaxcov.people.sample import TableSample, leave_out
 from jaxcov.tables.blocks import Remark, worded
 from jaxcov.tables.columns import fold
@@ -16,7 +17,7 @@ from jaxcov.tables.roles import Roles
 
 def where(table: BlockedTable, samples: Samples, condition: str) -> Samples:
     """The observations for which a condition on the table's columns holds."""
-    joined, from_reader = with_columns(table, samples, [], [condition])
+    joined, from_reader = with_whole_columns(table, samples, [], [condition])
     work = partial(_holding, condition, not_meeting(condition, table.roles))
     blocks, (census, remark) = joined.store(work, "Selecting")
     notices = [*samples.outline.notices, *from_reader, *worded([remark])]
@@ -36,8 +37,9 @@ def _holding(
     sample, block = joined
     truth = block.columns[condition].to_numpy()
     keep = sample.observed
-    unwanted = np.zeros_like(keep)
-    unwanted[keep] = (truth == 0) | np.isnan(truth)
+    unwanted = np.nan_to_num(truth)[sample.rows] == 0
+    # Rows with no earnings go too, or they might later be counted as zeros.
+    sample = replace(sample, rows=np.where(unwanted, -1, sample.rows))
     remark = leave_out(keep, unwanted, reason, sample.histories.variables.counted)
     kept = sample.keeping(keep)
     return kept, (census_of(kept), remark)

@@ -1,5 +1,6 @@
 """Further columns, and expressions in them, for the observations of a panel."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxcov.errors import Notice
+from jaxcov.errors import JaxcovError, Notice
 from jaxcov.people.census import Samples
 from jaxcov.people.frames import BlockedTable, Dating, TableBlock, known_waves
 from jaxcov.people.sample import TableSample
@@ -18,7 +19,8 @@ from jaxcov.tables.columns import encode
 from jaxcov.tables.expressions import columns_in, evaluate, looks_at_other_rows
 from jaxcov.tables.roles import Roles
 
-JoinedBlock = tuple[TableSample, TableBlock]  # the table has a row for each observation
+JoinedBlock = tuple[TableSample, TableBlock]
+_OPERATOR = re.compile(r"[-+*/%<>=!&|~(]| in ")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,21 +81,39 @@ def with_columns(
 
     Also returns what the reader says of them that the panel's notices do not yet.
     """
-    roles = table.roles
     times = [name for name in names if table.is_time(name)]
     stored = [name for name in names if name not in times]
-    parsed = [RowExpression.on(table, text) for text in expressions]
-    if not stored and not parsed:
+    if not stored and not expressions:
         return panel.blocks.then(partial(_with_times, times)), []
-    wanted = stored
+    joined, notices = with_whole_columns(table, panel, stored, expressions)
+    return joined.then(partial(_observed, times)), notices
+
+
+def with_whole_columns(
+    table: BlockedTable, panel: Samples, names: Sequence[str], expressions: Sequence[str]
+) -> tuple[Blocks[JoinedBlock], list[Notice]]:
+    """As `with_columns`, but for all the table's rows, among which `TableSample.rows` point."""
+    roles = table.roles
+    parsed = [RowExpression.on(table, text) for text in expressions]
+    wanted = list(names)
     if parsed:
         in_expressions = [name for each in parsed for name in each.stored]
-        wanted = [roles.id, roles.time, *stored, *in_expressions]
+        wanted = [roles.id, roles.time, *names, *in_expressions]
     blocks, notices = table.read(list(dict.fromkeys(wanted)))
     if parsed:
-        blocks = blocks.then(partial(_evaluated, roles, stored, parsed))
-    joined = panel.blocks.beside(blocks).then(partial(_observed, times))
-    return joined, _unsaid(notices, panel.outline.notices)
+        blocks = blocks.then(partial(_evaluated, roles, list(names), parsed))
+    return panel.blocks.beside(blocks), _unsaid(notices, panel.outline.notices)
+
+
+def is_expression(table: BlockedTable, text: str) -> bool:
+    """Whether text is an expression, and not the name of a column, which may have signs in it."""
+    if not _OPERATOR.search(text):
+        return False
+    try:
+        table.read([text])
+    except JaxcovError:
+        return True
+    return False
 
 
 def _unsaid(notices: list[Notice], said: Sequence[Notice]) -> list[Notice]:

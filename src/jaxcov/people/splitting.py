@@ -1,6 +1,5 @@
 """A panel divided by a column, or an expression, that is constant within a person."""
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,14 +14,13 @@ from jaxcov.people.census import Census, Samples, census_of, settle
 from jaxcov.people.frames import BlockedTable
 from jaxcov.people.grid import constant_codes
 from jaxcov.people.groups import Group
-from jaxcov.people.joining import JoinedBlock, with_columns
+from jaxcov.people.joining import JoinedBlock, is_expression, with_columns
 from jaxcov.people.sample import TableSample
 from jaxcov.tables.blocks import Blocks, Remark, worded
 from jaxcov.tables.columns import encode, label, natural
 from jaxcov.tables.similar import similar_categories
 
 MAX_GROUPS = 1000
-_OPERATOR = re.compile(r"[-+*/%<>=!&|~(]| in ")
 
 
 class _GroupedBlock(NamedTuple):
@@ -35,12 +33,10 @@ class _GroupedBlock(NamedTuple):
 
 def split(table: BlockedTable, samples: Samples, name: str) -> dict[str, Callable[[], Samples]]:
     """For each value of a column or an expression, a call that makes the sample of its people."""
-    try:
-        joined, from_reader = with_columns(table, samples, [name])
-    except JaxcovError:
-        if not _OPERATOR.search(name):  # it is no expression either
-            raise
+    if is_expression(table, name):
         joined, from_reader = with_columns(table, samples, [], [name])
+    else:
+        joined, from_reader = with_columns(table, samples, [name])
     grouped, (labels, remarks) = joined.store(partial(_grouped, name), "Finding groups")
     if not 0 < len(labels) <= MAX_GROUPS:
         raise _not_categories(name, len(labels))

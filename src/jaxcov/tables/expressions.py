@@ -122,6 +122,17 @@ def looks_at_other_rows(text: str) -> bool:
         return any(ast.unparse(call.func) in OTHER_ROWS for call in calls)
 
 
+def looks_back(text: str) -> bool:
+    """Whether an expression reads an earlier row, by `previous` or by a lag that is no lead."""
+    with _reading(text) as (tree, _):
+        calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+        return any(
+            ast.unparse(call.func) in ("lag", "previous")
+            and not any(ast.unparse(periods).startswith("-") for periods in call.args[1:])
+            for call in calls
+        )
+
+
 def require_one_value(
     rows: SortedRows,
     values: Float[np.ndarray, " rows"],
