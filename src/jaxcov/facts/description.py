@@ -258,6 +258,7 @@ def _values_in(request: Request, people: People) -> Float[np.ndarray, " values"]
 def description_of(question: Question, columns: Columns, rules: ReleaseRules | None) -> Description:
     """Answer a question about people who have the `columns` that it needs."""
     people = columns.people
+    people.outline.require_exact("Facts such as those of describe")
     if people.outline.variables.level_waves is not None:
         raise JaxcovError(
             f"Facts are taken from levels, not {option('already_differenced', True)}."

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Protocol, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxcov.errors import Notice
+from jaxcov.errors import JaxcovError, Notice, option
+from jaxcov.people.entry_bands import TobitStage
 from jaxcov.people.variables import Variables
 from jaxcov.periods import Calendar
 
@@ -56,6 +57,14 @@ class Outline:
     notices: tuple[Notice, ...]
     n_censored: int = 0  # observations
 
+    def require_exact(self, purpose: str) -> None:
+        """Refuse censored values for a `purpose` that would take them as exact."""
+        if self.n_censored:
+            raise JaxcovError(
+                f"{purpose} can't allow for values that are censored at a {option('ceiling')}. "
+                f"Covariances can, with {option('method', 'md')}, and so can the model 'abb'."
+            )
+
 
 class People(Protocol):
     """A panel as blocks of whole histories, which need not be in memory together."""
@@ -81,6 +90,7 @@ class FirstStage:
     coefficients: Float[np.ndarray, " columns"]
     # The last columns may be net of the others. Each is then this mix of the formula's own.
     recipes: Float[np.ndarray, "columns netted"]
+    tobit: TobitStage | None = None  # if some values are censored
 
     @property
     def terms(self) -> list[str]:
