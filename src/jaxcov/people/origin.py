@@ -34,11 +34,18 @@ class Source:
     people: People
     # The table, and the sample before any first stage. None if there is no table.
     _origin: tuple[BlockedTable, Samples] | None
+    _residuals: Samples | None = None  # the sample after it
 
     def _table_and_sample(self) -> tuple[BlockedTable, Samples]:
         if self._origin is None:
             return _own_table(self.people.in_memory("a panel with no table"))
         return self._origin
+
+    @property
+    def table_and_sample(self) -> tuple[BlockedTable, Samples]:
+        """The table, and these very people with their rows in it."""
+        table, samples = self._table_and_sample()
+        return table, samples if self._residuals is None else self._residuals
 
     def residualize(self, formula: str) -> "Source":
         """The same people, net of a first-stage regression."""
@@ -55,7 +62,7 @@ class Source:
             residuals = residualize(table, samples, formula)
             if residuals.outline.n_censored:
                 residuals = _allowing_for_censoring(residuals)
-        return Source(residuals.people, (table, samples))
+        return Source(residuals.people, (table, samples), residuals)
 
     def where(self, condition: str) -> "Source":
         """The observations for which a condition holds. Any first stage is run again on them."""
@@ -115,7 +122,7 @@ def source_of(histories: Histories) -> Source:
 def _own_table(histories: Histories) -> tuple[BlockedTable, Samples]:
     variables = histories.variables
     has_row = variables.any_in_wave(~np.isnan(histories.y))
-    row_numbers = has_row.cumsum().reshape(has_row.shape) - 1
+    row_numbers = np.where(has_row, has_row.cumsum().reshape(has_row.shape) - 1, -1)
     rows = row_numbers.repeat(len(variables), axis=1)
     # Simulated people entered when their histories say.
     accepted = frozenset(["entry_assumed"])
