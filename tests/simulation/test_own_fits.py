@@ -164,7 +164,7 @@ def test_shocks_with_no_eighth_moment_are_warned_of():
 @pytest.mark.expects("nonzero_means")
 def test_the_means_of_raw_earnings_are_refused(wagepan):
     targets = ["mean(y^2)", "mean(y * lag(y))"]
-    with pytest.raises(jaxcov.JaxcovError, match="means are not 0.*nonzero_means"):
+    with pytest.raises(jaxcov.JaxcovError, match=r"means are not 0.*nonzero_means"):
         fit(PLAIN, wagepan, targets)
     accepted = fit(PLAIN, wagepan, targets, accept="nonzero_means")
     assert [notice.code for notice in accepted.warnings] == ["nonzero_means"]
@@ -178,6 +178,7 @@ def test_the_means_of_raw_earnings_are_refused(wagepan):
         (PLAIN, {small_changes: 0.3, "cov[1]": 0.1}, {}, "Give the panel"),
         (PLAIN, {"corr(y, lag(y))": 30, "var": 0.1}, {}, "per cent"),
         (PLAIN, {"mean(y^3)": 0.3, "mean(d(y)^3)": 0.1}, {"periods": 3}, "no parameter moves"),
+        (Transitory(shocks="arch"), {"var": 1, "kurt(y)": 4}, {}, "pool all ages"),
         (Transitory(shocks="t"), {"kurt(y)": 5}, {"fix": {"transitory.df": 3}}, "order 4"),
     ],
 )

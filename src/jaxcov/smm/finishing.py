@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -153,5 +153,5 @@ class FinishingSolver(Solver):
         return found
 
 
-def _own_fields(solver: Solver) -> dict[str, object]:
+def _own_fields(solver: Solver) -> dict[str, Any]:
     return {each.name: getattr(solver, each.name) for each in fields(Solver)}

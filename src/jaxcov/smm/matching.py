@@ -9,6 +9,8 @@ from functools import partial
 import pandas as pd
 
 from jaxcov.errors import JaxcovError, Notice, listing, option
+from jaxcov.facts.names import Fact
+from jaxcov.facts.own_moments import OwnMoment
 from jaxcov.facts.target_files import read_targets
 from jaxcov.facts.target_groups import Columns
 from jaxcov.facts.target_names import checked, has_dates
@@ -23,6 +25,7 @@ from jaxcov.moments.empirical import as_covariances
 from jaxcov.people.histories import People
 from jaxcov.periods import Calendar
 from jaxcov.simulation.design import Design, cohort_design, copied_design
+from jaxcov.smm.shock_laws import ShockLaw
 
 # With ten copies of each person, simulation adds about 5% to a standard error.
 _COPIES = 10
@@ -131,7 +134,7 @@ def _published(model: Model, method: SimulatedMoments) -> Matching:
     note = Notice("simulated_panel", message, warning=False)
     moments = replace(FactMoments.given(*table, OneCohort.over(periods)), notices=(note,))
     if method.periods is None:
-        _require_any_length_serves(model, moments, periods)
+        _require_any_length_serves(model, table.facts, periods)
     size = min(_PEOPLE_FOR_A_FILE, _OBSERVATIONS_FOR_A_FILE // periods)
     return Matching(moments, partial(_one_cohort, periods), size)
 
@@ -142,14 +145,19 @@ def _one_cohort(periods: int, size: int) -> Design:
     )
 
 
-def _require_any_length_serves(model: Model, targets: FactMoments, periods: int) -> None:
+def _require_any_length_serves(
+    model: Model, targets: Iterable[Fact | OwnMoment], periods: int
+) -> None:
     """A fact that pools all ages depends on which they were, unless nothing moves with age."""
-    pooled = [fact for fact in targets.facts if fact.ages is None]
+    pooled = [fact for fact in targets if fact.ages is None]
     if not pooled:
         return
-    levels = targets.dates
+    levels = OneCohort.over(periods)
     declarations = bind(model, levels.cell_map.cells, levels.grid).declarations
     moves_with_time = any(each.variations or each.starts_with_data for each in declarations)
+    # A conditional variance starts at its mean, so the tails of ARCH grow with age.
+    kinds = [each.distribution.kind for each in declarations if each.distribution]
+    moves_with_time |= any(ShockLaw.of(kind).has_memory for kind in kinds)
     of_histories = any(fact.is_of_histories for fact in pooled)
     measured = OneCohort.over(periods, differences=all(fact.is_of_changes for fact in pooled))
     if moves_with_time or of_histories or depends_on_entry(model, measured, in_levels=True):

@@ -217,7 +217,7 @@ class ConfidenceRegion:
         z = prediction.to_z(fits, np)
         sides = np.vstack([np.zeros(len(self.x)), self._bent_axes, -self._bent_axes])
         points = self._at((z[:, None] + sides).reshape(-1, len(self.x)))
-        return (self._excess(points) > 0).reshape(len(fits), -1).any(axis=1)
+        return np.asarray((self._excess(points) > 0).reshape(len(fits), -1).any(axis=1))
 
     def holds_at(self, x: Float[np.ndarray, " k"]) -> bool:
         """Whether the quadratic has the simulation's value at `x`."""
