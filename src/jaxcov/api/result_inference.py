@@ -16,6 +16,7 @@ from jaxcov.files import PathLike
 from jaxcov.inference.bootstrap import bootstrap, bootstrap_notices
 from jaxcov.inference.comparison import compare_estimates
 from jaxcov.inference.delta import function_table
+from jaxcov.inference.derived import Derive, definitions, derived_table, redrawn, with_derived
 from jaxcov.inference.findings import Findings, HypothesisTest
 from jaxcov.inference.hypotheses import restriction_test
 from jaxcov.inference.influential import most_influential
@@ -85,16 +86,42 @@ class ResultInference:
         kept = [notice for notice in findings.notices if not notice.code.startswith("bootstrap_")]
         new = bootstrap_notices(findings, draws)
         announce(new)
-        return type(self)(replace(findings, draws=draws, notices=(*kept, *new)))
+        return type(self)(redrawn(replace(findings, draws=draws, notices=(*kept, *new))))
+
+    def derive(self, rows: Derive) -> Self:
+        """Add named functions of the parameters, which summaries, tables and files then show.
+
+        Args:
+            rows: Text such as `"half_life = log(0.5) / log(rho)"`, a list of such, or a dict from
+                names to text or to JAX functions of a dict of the parameters. Either may name tied
+                parameters, earlier rows, a profile's value (`rho[h=10]`), a part of the variance
+                (`permanent_share[h=10]`), or a covariance (`corr[older, h=10; younger, h=10]`).
+
+        Returns:
+            A new `Result`, with the same estimates and the rows in `derived()`.
+
+        Example:
+            >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
+            >>> result = result.derive("half_life = log(0.5) / log(rho)")
+            >>> result.derived()[["estimate", "std_error"]].round(2)
+                       estimate  std_error
+            parameter
+            half_life      1.43       0.66
+        """
+        findings = with_derived(self._fit.findings, definitions(rows))
+        return type(self)(findings, self._fit.decompositions)
+
+    def derived(self, *, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
+        """The rows from `derive`, as `tidy()` has them. `level` and `method` are `conf_int`'s."""
+        return derived_table(self._fit.at_level(level, method), level)
 
     def wald_test(self, restrictions: str, *, method: str | None = None) -> HypothesisTest:
         """Test restrictions, by default with the score tests behind the intervals: equation (25).
 
         Args:
             restrictions: Such as `"var_beta = cov_alpha_beta = 0, rho^4 = 0.5"`. A stem stands for
-                each of its members, as in `"lambda = 1"`. Parts of the decomposition may be named
-                too: `"permanent[1990] = permanent[1975]"`, or at one experience,
-                `"permanent_share[1990, h=10] = 0.5"`.
+                each of its members, as in `"lambda = 1"`. All that `derive` takes may be named
+                too, as in `"permanent[1990] = permanent[1975]"` or `"rho[h=20] = 1"`.
             method: As in `conf_int`. "wald" is Wald's test, equation (26).
 
         Returns:
@@ -141,7 +168,7 @@ class ResultInference:
 
         Args:
             function: Text such as `"var_shock / (1 - rho^2)"`, or any JAX function of a dict of the
-                parameters.
+                parameters. It may name all that `derive` takes.
             level, method: Of the interval, as in `conf_int`.
 
         Returns:

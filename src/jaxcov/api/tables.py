@@ -27,7 +27,7 @@ def table(
     Args:
         results: A mapping's keys head the columns. Otherwise the models' names do.
         params: The rows, in order. A stem such as "p" stands for all of `p[...]`, and "*" for every
-            parameter. The default is all but the loadings.
+            parameter. The default is all but the loadings, and then any derived rows.
         labels: Text to show in place of parameters' names.
         digits: Decimal places. A row that is too small for them is scaled by a power of ten.
         stars: Mark p-values below 0.1, 0.05 and 0.01.

@@ -21,7 +21,7 @@ from jaxcov.inference.delta import NEEDS_THE_DATA, determined, function_draws, l
 from jaxcov.inference.findings import Findings, HypothesisTest
 from jaxcov.inference.functions import Nulls, OfParameters, each_of
 from jaxcov.inference.hypotheses import wald
-from jaxcov.inference.parts import part_named
+from jaxcov.inference.quantities import of_earnings, quantity_named
 from jaxcov.inference.refitting import Refitter, approach
 from jaxcov.inference.scales import on_other_scales, require_same_scale
 from jaxcov.inference.trials import f_p_values, milder_test, squared_lengths
@@ -55,7 +55,7 @@ def compare_groups(fits: Mapping[str, Findings], text: str) -> HypothesisTest:
     shared = [name for name in groups[0].params if all(name in fit.params for fit in groups)]
     functions: list[Expression] = []
     for fit in groups:
-        expressions = parse_list(text, shared, partial(part_named, fit))
+        expressions = parse_list(text, shared, partial(quantity_named, fit))
         functions.append(partial(each_of, expressions))
     require_same_scale(fits, partial(_with_parts_held, text, shared), text)
 
@@ -114,8 +114,8 @@ def _with_parts_held(text: str, names: list[str], findings: Findings) -> list[Ex
     """Parse `text` with a number for each part of the variance, which has no scale to choose."""
 
     def constant_for(name: str) -> Expression | None:
-        if part_named(findings, name) is None:
-            return None
+        if of_earnings(findings, name) is None:
+            return quantity_named(findings, name)
         return lambda _: _STAND_IN
 
     return parse_list(text, names, constant_for)

@@ -15,7 +15,7 @@ from jaxcov.errors import Notice, announce, option
 from jaxcov.inference.curves import ScoreSet
 from jaxcov.inference.findings import Estimates, Findings
 from jaxcov.inference.functions import OfParameters, distinct_entries
-from jaxcov.inference.parts import part_named
+from jaxcov.inference.quantities import expression_in
 from jaxcov.inference.uncertainty import (
     errors_suffice,
     estimates_table,
@@ -24,7 +24,7 @@ from jaxcov.inference.uncertainty import (
     with_score_sets,
 )
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.expressions import Expression, as_vector, parse_expression
+from jaxcov.models.expressions import Expression, as_vector
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.precision import in_float64
 from jaxcov.solve.conditions import Condition
@@ -36,6 +36,8 @@ NEEDS_THE_DATA = Notice(
 )
 # A function stays put in a flat direction if its terms there cancel to within this share.
 _CANCELS = 1e-6
+# A function may evaluate the whole model, which at every draw at once would fill the memory.
+_DRAWS_AT_ONCE = 50
 
 Gradients = Float[np.ndarray, "functions parameters"]
 
@@ -52,11 +54,6 @@ class Band(NamedTuple):
 
     limits: Float[AnyArray, "#functions 2"] = (-np.inf, np.inf)  # of what each can be
     most_work: float = np.inf  # functions times `Refitter.work`; beyond it there is no band
-
-
-def expression_in(findings: Findings, text: str) -> Expression:
-    """Parse an expression that may name a fit's parameters, and parts of its decomposition."""
-    return parse_expression(text, list(findings.params), partial(part_named, findings))
 
 
 @in_float64
@@ -91,11 +88,8 @@ def linearize_stack(
 @in_float64
 def function_table(findings: Findings, function: str | Expression, level: float) -> pd.DataFrame:
     """Tabulate a user's function of the parameters, with a row for each of its entries."""
-    if isinstance(function, str):
-        label = function
-        function = expression_in(findings, function)
-    else:
-        label = getattr(function, "__name__", "function")
+    label = function if isinstance(function, str) else getattr(function, "__name__", "function")
+    function = expression_in(findings, function)
     line = linearize_function(findings, function)
     size = len(line.values)
     names = [label] if size == 1 else [f"{label}[{i}]" for i in range(size)]
@@ -116,7 +110,7 @@ def function_draws(
     if draws is None:
         return None
     by_name = dict(zip(findings.params, draws.T, strict=True))
-    return np.asarray(jax.vmap(as_vector(function))(by_name))
+    return np.asarray(jax.lax.map(as_vector(function), by_name, batch_size=_DRAWS_AT_ONCE))
 
 
 def functions_table(
@@ -130,46 +124,72 @@ def functions_table(
 ) -> pd.DataFrame:
     """Tabulate functions with their standard errors, and the fit's own kind of intervals.
 
-    The standard errors are from `draws` if there are any. `to_hold` gives the same functions in the
-    form in which a solver can hold them.
+    The arguments are those of `unscored_table` and `function_sets`.
+    """
+    table = unscored_table(findings, names, line, draws, level)
+    sets = function_sets(findings, line, level, to_hold, band) if findings.is_scored else None
+    return table if sets is None else with_score_sets(table, sets)
+
+
+def unscored_table(
+    findings: Findings,
+    names: list[str],
+    line: Linearization,
+    draws: Float[np.ndarray, "draws functions"] | None,
+    level: float,
+) -> pd.DataFrame:
+    """Tabulate functions by the delta method, or from `draws` if there are any.
+
+    A fit with score intervals takes only the standard errors from the draws.
     """
     std_errors = delta_errors(findings, line.gradient)
     df = fewest_df(findings, line.gradient)
     table = estimates_table(names, line.values, std_errors, level, df)
-    is_determined = determined(findings, line.gradient)
-    if draws is not None:
-        draws = np.where(is_determined, draws, np.nan)
-        table = table.assign(std_error=draws.std(axis=0, ddof=1))
-    if not findings.is_scored:
-        return table if draws is None else with_percentiles(table, draws, level)
+    if draws is None:
+        return table
+    draws = np.where(determined(findings, line.gradient), draws, np.nan)
+    table = table.assign(std_error=draws.std(axis=0, ddof=1))
+    return table if findings.is_scored else with_percentiles(table, draws, level)
 
+
+def function_sets(
+    findings: Findings,
+    line: Linearization,
+    level: float,
+    to_hold: Callable[[BoundModel], Condition],
+    band: Band | None = None,
+) -> list[ScoreSet | None] | None:
+    """Find each function's score set, if it has one. None says that the delta method serves.
+
+    `to_hold` gives the functions in the form in which a solver can hold them.
+    """
     assert findings.scores is not None
     refitter = findings.scores.test
     prefers_delta_method = band is not None or refitter is None
     if prefers_delta_method and errors_suffice(findings):
-        return table
-    no_sets: list[ScoreSet | None] = [None] * len(table)
+        return None
+    no_sets: list[ScoreSet | None] = [None] * len(line.values)
     if refitter is None:
         announce([NEEDS_THE_DATA])
-        return with_score_sets(table, no_sets)
+        return no_sets
 
     # Entries that are the same function share one search.
     functions = to_hold(refitter.bound)
     same_as = distinct_entries(functions, refitter.bound, refitter.variance)
     is_finite = np.isfinite(line.values + line.gradient.sum(axis=1))
-    usable = is_determined & (same_as >= 0) & is_finite
+    usable = determined(findings, line.gradient) & (same_as >= 0) & is_finite
     searched = np.unique(same_as[usable])
     if band is not None and len(searched) * refitter.work > band.most_work:
-        return with_score_sets(table, no_sets)
+        return no_sets
 
     limits = (-np.inf, np.inf) if band is None else band.limits
-    limits_of_each = np.broadcast_to(limits, (len(table), 2))
+    limits_of_each = np.broadcast_to(limits, (len(line.values), 2))
     sets = findings.scores.of_functions(
         functions, searched, limits_of_each[searched], level, with_p_values=band is None
     )
     by_number = dict(zip(searched, sets, strict=True))
     numbers = np.where(usable, same_as, -1)
-    return with_score_sets(table, [by_number.get(number) for number in numbers])
+    return [by_number.get(number) for number in numbers]
 
 
 def fewest_df(estimates: Estimates, gradient: Gradients) -> Float[np.ndarray, " functions"] | None:
@@ -196,6 +216,7 @@ def delta_errors(findings: Estimates, gradient: Gradients) -> Float[np.ndarray, 
     """
     if findings.cov is None:
         return np.full(len(gradient), np.nan)
-    variances = ((gradient @ findings.cov) * gradient).sum(axis=1)
+    with np.errstate(invalid="ignore"):  # a function may have no derivative
+        variances = ((gradient @ findings.cov) * gradient).sum(axis=1)
     usable = determined(findings, gradient) & (variances > 0)
     return np.sqrt(np.where(usable, variances, np.nan))

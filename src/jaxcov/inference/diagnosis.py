@@ -108,10 +108,10 @@ def _explosive_notices(bound: BoundModel, x: Float[np.ndarray, " k"]) -> list[No
     values = bound.values(x)
     messages = []
     for declaration in bound.declarations:
-        curves = {curve.names[0]: curve for curve in declaration.root_curves}
+        curves = {each.stem: each for each in declaration.profiles if len(each.names) > 1}
         for name in declaration.roots:
             if name in curves:
-                largest = curves[name].largest(values)
+                largest = max(curves[name].in_use(values), key=abs, default=0)
                 message = f"{name} reaches {largest:.4g}, and there shocks grow instead of fading."
             else:
                 largest = float(values[name])

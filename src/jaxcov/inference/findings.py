@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jaxcov.errors import JaxcovError, Notice
+from jaxcov.inference.curves import ScoreSet
 from jaxcov.inference.refitting import Refitter
 from jaxcov.inference.score_intervals import ScoreIntervals
+from jaxcov.models.expressions import Expression
 from jaxcov.models.model import Model, code_of
 from jaxcov.models.user_code import require_unchanged
 from jaxcov.moments.covariance_set import CovarianceSet
@@ -120,6 +122,24 @@ class Draws:
         return int(np.sum(self.status != "converged"))
 
 
+@dataclass(frozen=True, eq=False)
+class DerivedRow:
+    """A named function of the listed parameters, at the estimate."""
+
+    name: str
+    definition: str | Expression | None  # None if it was code, in a loaded result
+    value: float
+    gradient: Float[np.ndarray, " parameters"]
+    draws: Float[np.ndarray, " draws"] | None  # in ascending order
+    # Its confidence set at each level that has been searched. None says that it has none.
+    sets: dict[float, ScoreSet | None] = field(default_factory=dict)
+
+    @property
+    def text(self) -> str | None:
+        """Its expression, unless that is a user's function."""
+        return self.definition if isinstance(self.definition, str) else None
+
+
 class Constraints(NamedTuple):
     """How the constraints of a constrained fit bear on each listed parameter."""
 
@@ -185,6 +205,7 @@ class Findings(Estimates):
     draws: Draws | None = None
     # From a sampler: the draws of every parameter, and of whatever else it recorded.
     posterior: Mapping[str, Float[np.ndarray, "chains draws"]] | None = None
+    derived: tuple[DerivedRow, ...] = ()
     # An estimator's own output: keys for the JSON (but not `_keys`), and lines for the summary.
     details: Mapping[str, Any] = field(default_factory=dict)
     remarks: Mapping[str, str] = field(default_factory=dict)

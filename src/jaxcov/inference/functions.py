@@ -112,6 +112,8 @@ def _linearized(
 
     Each point comes with the numbers of the entries that are wanted there.
     """
+    # In reverse, an entry with no derivative, such as a root at 0, would spoil all the others'.
+    jacobian = jax.jacfwd if isinstance(functions, OfParameters) else jax.jacrev
 
     def at_one(
         point: tuple[Float[Array, " k"], Int[Array, " q"]],
@@ -122,7 +124,7 @@ def _linearized(
             values = functions(at)[which]
             return values, values
 
-        gradients, values = jax.jacrev(twice, has_aux=True)(x)
+        gradients, values = jacobian(twice, has_aux=True)(x)
         return values, gradients
 
     return map_first(at_one, points, count, 1)

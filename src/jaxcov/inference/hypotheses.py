@@ -21,7 +21,7 @@ from jaxcov.inference.delta import (
 from jaxcov.inference.findings import Estimates, Findings, HypothesisTest, chi_squared_test
 from jaxcov.inference.functions import Nulls, each_of, null_of
 from jaxcov.inference.identification import generic_point
-from jaxcov.inference.parts import part_named
+from jaxcov.inference.quantities import quantity_named
 from jaxcov.inference.refitting import Refitter, approach
 from jaxcov.inference.trials import (
     gap_df,
@@ -54,8 +54,8 @@ class Restricted(NamedTuple):
 
 
 def restrictions_in(findings: Findings, text: str) -> list[Expression]:
-    """Parse restrictions that may name a fit's parameters, and parts of its decomposition."""
-    return parse_restrictions(text, list(findings.params), partial(part_named, findings))
+    """Parse restrictions that may name a fit's parameters, and its other quantities."""
+    return parse_restrictions(text, list(findings.params), partial(quantity_named, findings))
 
 
 def restriction_test(findings: Findings, text: str) -> HypothesisTest:

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from jaxcov.errors import JaxcovError, listing, require_choice, require_count
 from jaxcov.inference.findings import Findings
+from jaxcov.inference.places import read_place
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import Grid
 from jaxcov.models.expressions import Expression
@@ -28,7 +29,6 @@ from jaxcov.runtime.arrays import AnyArray
 
 # As in `permanent_share[1985, h=10]`, where `_share` and the brackets are optional.
 _PART = re.compile(r"(?P<part>[^\[]+?)(?P<share>_share)?(?:\[(?P<labels>.*)\])?")
-_EXPERIENCE = re.compile(r"h\s*=\s*(\d+)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,8 +135,28 @@ class Parts:
         return make_cell_map(self.moments.scheme, self.pools, grid, every, np.ones(every.shape))
 
     def __call__(self, params: Mapping[str, AnyArray]) -> Float[jax.Array, "terms pools"]:
-        free = jnp.stack([params[name] for name in self.bound.names])
-        return _parts(self.bound.kernel, self.bound.to_coordinates(free, jnp), self.cell_map)
+        return terms_at(self.bound, self.cell_map, params)
+
+
+def terms_at(
+    bound: BoundModel, cell_map: CellMap, params: Mapping[str, AnyArray]
+) -> Float[jax.Array, "terms pools"]:
+    """Give each term's part in each pool's covariance, at the parameters by name."""
+    free = jnp.stack([params[name] for name in bound.names])
+    return _parts(bound.kernel, bound.to_coordinates(free, jnp), cell_map)
+
+
+def part_weights(bound: BoundModel, part: str) -> Float[np.ndarray, " terms"] | None:
+    """Give 1 for each term of a part or of the "total", or None if there is no such part."""
+    weights = np.array([part in ("total", own) for own in bound.parts], float)
+    return weights if weights.any() else None
+
+
+def experience_in(
+    pools: Pools, date: Int[np.ndarray, " pools"], variable: Int[np.ndarray, " pools"]
+) -> Int[np.ndarray, " pools"]:
+    """Give each pool's experience at a date, on the clock of a variable."""
+    return date - pools.entry
 
 
 @compiling.kernel
@@ -156,22 +176,19 @@ def part_named(findings: Findings, name: str) -> Expression | None:
     if findings.model is None or match is None:
         return None
     parts = Parts.of(findings)
-    if match["part"] not in ("total", *parts.bound.parts):
+    in_part = part_weights(parts.bound, match["part"])
+    if in_part is None:
         return None
 
     scheme = findings.dates.scheme
-    variable = 0
-    periods = None
-    for label in _labels(match["labels"]):
-        experience = _EXPERIENCE.fullmatch(label)
-        if label in scheme.variables:
-            variable = scheme.variables.index(label)
-        elif experience is not None:
-            parts = replace(parts, experience=int(experience[1]))
-        else:
-            periods = scheme.calendar.span(label)
+    place = read_place(match["labels"], scheme.calendar, scheme.variables)
+    if place.cohort is not None:
+        raise JaxcovError(f"{name} is over all cohorts. Give a period and h= to follow one.")
+    if place.experience is not None:
+        parts = replace(parts, experience=place.experience)
 
-    chosen = parts.variable == variable
+    chosen = parts.variable == (place.variable or 0)
+    periods = place.periods
     if periods is not None:
         in_periods = chosen & np.isin(parts.pools.s, periods)
         if not in_periods.any():
@@ -184,7 +201,6 @@ def part_named(findings: Findings, name: str) -> Expression | None:
     people = parts.weight * chosen
     people_at_date = np.bincount(date, people)[date]
     weight = people / np.where(chosen, people_at_date, 1)
-    in_part = np.array([match["part"] in ("total", part) for part in parts.bound.parts], float)
     is_share = match["share"] is not None
 
     def value(params: Mapping[str, AnyArray]) -> Float[AnyArray, ""]:
@@ -193,11 +209,3 @@ def part_named(findings: Findings, name: str) -> Expression | None:
         return variance / by_term.sum() if is_share else variance
 
     return value
-
-
-def _labels(text: str | None) -> list[str]:
-    """Split what stands between a part's brackets, if it has any."""
-    if text is None:
-        return []
-    labels = [label.strip() for label in text.split(",")]
-    return [label for label in labels if label]

@@ -31,7 +31,6 @@ from jaxcov.models.profiles import (
     shape_words,
 )
 from jaxcov.models.recursion import (
-    RootCurve,
     accumulate,
     accumulate_varying,
     level_between,
@@ -164,12 +163,8 @@ class Persistent(Component):
         slot = Slot("rho", "shape", starts, lower=-limit, upper=limit)
         rho = declaration.spread(slot, self.rho, used)
         names = declaration.names(rho)
-        if rho.basis is None:
-            declaration.roots.extend(names)
-        else:  # only the constant is on the scale of a root
-            declaration.roots.append(names[0])
-            basis = np.broadcast_to(rho.basis, (*used.shape, rho.count))
-            declaration.root_curves.append(RootCurve(names, np.unique(basis[used], axis=0)))
+        # Of a sum of terms, only the constant is on the scale of a root.
+        declaration.roots.extend(names if rho.basis is None else names[:1])
         return rho
 
     def _declare_theta(

@@ -8,8 +8,6 @@ take the place of its powers.
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -131,16 +129,3 @@ def split_products(
 def level_between(s: Int[AnyArray, "*cells"], t: Int[AnyArray, "*cells"]) -> Int[Array, "*cells"]:
     """Find two dates' level in `split_products`: the highest binary digit in which they differ."""
     return 32 - jax.lax.clz(jnp.asarray(s ^ t, jnp.int32))
-
-
-@dataclass(frozen=True, eq=False)
-class RootCurve:
-    """A `rho` that is `basis @ coefficients`, with a row for each case that the data has."""
-
-    names: tuple[str, ...]  # of the coefficients
-    basis: Float[np.ndarray, "cases coefficients"]
-
-    def largest(self, values: Mapping[str, float]) -> float:
-        """Find its value that is furthest from 0."""
-        curve = self.basis @ [values[name] for name in self.names]
-        return float(max(curve, key=abs, default=0))

@@ -104,7 +104,7 @@ def _by_steps(form: StateSpace, width: int) -> WholeTable:
         with_state = jnp.where(is_now[:, None, None, None], at_own_date, _times(with_state, matrix))
         return with_state, _times(with_state, rows)
 
-    dates = (transition[-width:], observation, np.eye(width, dtype=bool))
+    dates = (transition[-width:], observation, jnp.eye(width, dtype=bool))
     _, table = jax.lax.scan(next_date, jnp.zeros_like(at_own_date), dates)
     return jnp.einsum("tszab->zsatb", table)
 

@@ -2,14 +2,14 @@
 
 import math
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from jaxcov.facts.targets import FactMoments
+from jaxcov.inference.derived import derived_table, rows_table
 from jaxcov.inference.findings import Draws, Findings, outcome_words
-from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.report.rendering import align_table, render_html
 
 # The words above and below the table are wrapped to this many characters.
@@ -94,6 +94,12 @@ def period_words(findings: Findings) -> str:
     return words
 
 
+def derived_words(findings: Findings) -> str:
+    """Define each derived row whose name is not its own expression."""
+    rows = [row for row in findings.derived if row.name != row.text]
+    return "; ".join(f"{row.name} = {row.text or 'your function'}" for row in rows)
+
+
 def _labelled(label: str, text: str, indent: int) -> str:
     """Wrap `text`, with `label` in its left margin."""
     return textwrap.fill(
@@ -126,9 +132,13 @@ def _heading(findings: Findings) -> dict[str, str]:
 
 
 def _table(findings: Findings, level: float) -> list[list[str]]:
-    """The cells of the table: a row of titles, and then a row for each parameter."""
-    table = parameter_table(findings, level)
-    columns = {"Estimate": table["estimate"], "Std. error": findings.std_errors}
+    """The cells of the table: a row of titles, and then one for each parameter or derived row."""
+    table = rows_table(findings, level)
+    std_errors = findings.std_errors
+    if findings.derived:
+        by_delta_method = derived_table(replace(findings, draws=None, intervals="wald"))
+        std_errors = np.r_[std_errors, by_delta_method["std_error"]]
+    columns = {"Estimate": table["estimate"], "Std. error": std_errors}
     if findings.draws is not None:
         columns["Bootstrap SE"] = table["std_error"]
     columns[f"{100 * level:g}% lower"] = table["lower"]
@@ -162,7 +172,10 @@ def _notes(findings: Findings, table: pd.DataFrame) -> list[str]:
 
 def _footing(findings: Findings) -> dict[str, str]:
     """The lines below the table, by their labels."""
-    lines = {"Std. errors": findings.errors}
+    lines = {}
+    if derived_words(findings):
+        lines["Derived"] = derived_words(findings)
+    lines["Std. errors"] = findings.errors
     if findings.is_scored:
         lines["Intervals"] = "the values that a score test accepts"
     elif findings.df is not None and findings.draws is None:

@@ -202,7 +202,7 @@ def _stationary(process: ScalarProcess, ages: int) -> ScalarProcess:
         )
     lags = len(process.weights) - 1
     after_entry = process.shocks[lags + 1 :]
-    grows = np.ptp(process.scale) > 0 or (abs(process.rho) >= 1 and not process.is_fixed)
+    grows = np.ptp(process.scale) > 0 or (np.abs(process.rho) >= 1 and not process.is_fixed)
     if grows or np.ptp(after_entry) > 1e-12 * after_entry.max():
         raise JaxcovError(
             f"The variance of the part {process.name!r} "

@@ -132,6 +132,7 @@ def _implied_moments(
 
     params = np.array([steady.params[name] for name in function.names])
     jacobian, values = jax.jit(jax.jacfwd(twice, has_aux=True))(params)
+    assert steady.jacobian is not None
     rows = [list(steady.params).index(name) for name in function.names]
     return np.asarray(values), np.asarray(jacobian) @ steady.jacobian[rows]
 

@@ -143,7 +143,7 @@ def _refitted(rho: Rho, variances: ByAge, target: Float[np.ndarray, "ages ages"]
     shape: Rho
     if np.ndim(rho):
         shape = rho / max(np.abs(rho).max(), 1e-300)
-    elif abs(rho) < 1:
+    elif np.abs(rho) < 1:
         shape = float(np.copysign(1, np.trace(target, 1)))  # the sign of the first autocovariances
     else:
         return rho

@@ -42,7 +42,7 @@ class SteadyModel:
     params: Mapping[str, float]
     grid: Grid  # the fit's
     notices: tuple[Notice, ...]
-    jacobian: Float[np.ndarray, "params fitted"] = None  # None if the values were given
+    jacobian: Float[np.ndarray, "params fitted"] | None = None  # None if the values were given
     first_wave: str | None = None  # if that stood in for entry, so that no ages are known
 
     @property

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.errors import require_choice, unknown
+from jaxcov.inference.derived import rows_table
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.uncertainty import estimates_table, interval_source, parameter_table
+from jaxcov.inference.uncertainty import estimates_table, interval_source
 from jaxcov.report.parameters import loading_names, stem_of
 from jaxcov.report.summary import estimator_words, period_words
 
@@ -61,7 +62,7 @@ def gather(
 ) -> TableContent:
     """The content for these fits, by their headings. The options are those of `jaxcov.table`."""
     tables = {heading: _with_shapes(findings) for heading, findings in fits.items()}
-    known = _merged([list(table.index) for table in tables.values()])
+    known = _merged([list(table.index) for table in tables.values()], list(fits.values()))
     for name in labels:
         require_choice("parameter", name, known)
     if params is None:
@@ -87,8 +88,8 @@ def gather(
 
 
 def _with_shapes(findings: Findings) -> pd.DataFrame:
-    """The table of a fit's parameters, followed by a posterior's mixtures and dispersions."""
-    table = parameter_table(findings)
+    """The table of a fit's rows, followed by a posterior's mixtures and dispersions."""
+    table = rows_table(findings)
     names = [*findings.details.get("mixture", ()), *findings.details.get("hierarchy", ())]
     if findings.posterior is None or not names:
         return table
@@ -97,23 +98,26 @@ def _with_shapes(findings: Findings) -> pd.DataFrame:
     return pd.concat([table, shapes.assign(p_value=np.nan, note="")])
 
 
-def _merged(names_by_fit: Sequence[Sequence[str]]) -> list[str]:
-    """Every name once.
+def _merged(names_by_fit: Sequence[Sequence[str]], fits: Sequence[Findings]) -> list[str]:
+    """Every name once, with the derived rows last.
 
     One that the earlier fits lack goes after the last with its stem, or else after the name that
     it follows in its own fit.
     """
+    derived = dict.fromkeys(row.name for findings in fits for row in findings.derived)
     merged: list[str] = []
     for names in names_by_fit:
         place = 0
         for name in names:
+            if name in derived:
+                continue
             if name not in merged:
                 same_stem = [i for i, other in enumerate(merged) if stem_of(other) == stem_of(name)]
                 if same_stem:
                     place = same_stem[-1] + 1
                 merged.insert(place, name)
             place = merged.index(name) + 1
-    return merged
+    return [*merged, *derived]
 
 
 def _without_loadings(known: list[str], fits: Sequence[Findings]) -> list[str]:

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from jaxcov.inference.derived import rows_table
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.report.escaping import one_line
 
 # What maketables calls each of our columns.
@@ -32,7 +32,7 @@ class MaketablesPlugin:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return parameter_table(self._findings)[list(_COLUMNS)].rename(columns=_COLUMNS)
+        return rows_table(self._findings)[list(_COLUMNS)].rename(columns=_COLUMNS)
 
     @property
     def __maketables_depvar__(self) -> str:
