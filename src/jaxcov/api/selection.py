@@ -254,7 +254,7 @@ class Selection:
         column: str,
         *,
         ceiling: Index | float,
-        method: str = "impute",
+        method: str = "flag",
         by: Names | None = None,
         controls: str = "1",
         logged: bool | None = None,
@@ -266,7 +266,9 @@ class Selection:
         Args:
             column: The column of earnings, which is replaced.
             ceiling: A number, or one for each period or row, given as the `index` of `deflate` is.
-            method: "impute" draws each from a Tobit model of log earnings; or "drop" or "cap".
+            method: "flag" marks them in a column of their own, by which a fit allows for them.
+                "impute" draws each from a Tobit model of log earnings. That biases a fit, as do
+                "drop" and "cap".
             by, controls: The Tobit model is fitted on the formula `controls` in each period, or in
                 each cell of the columns `by`.
             logged: Whether the column and the ceiling are logs already.

@@ -15,6 +15,7 @@ from jaxcov.errors import JaxcovError, Notice
 from jaxcov.files import PathLike, as_path, require_format, write_text
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import Index
+from jaxcov.moments.latent import LATENT
 from jaxcov.moments.pools import GROUPINGS, Pools, Scheme
 from jaxcov.moments.protection import rounded_cost
 from jaxcov.moments.suppression import is_for_release, merge_alike
@@ -123,6 +124,8 @@ def _header(moments: CovarianceSet, is_factor: bool, for_release: bool) -> _Head
         header["per_cent_lost"] = moments.per_cent_lost
     if LATE_STARTS in moments.notices:
         header["late_starts"] = True
+    if LATENT in moments.notices:
+        header["latent"] = True
     return header
 
 
@@ -310,6 +313,8 @@ def _notices(header: _Header, is_unsafe: bool) -> tuple[Notice, ...]:
         notices.append(Notice("suppressed", message, warning=False))
     if header.get("late_starts"):
         notices.append(LATE_STARTS)
+    if header.get("latent"):
+        notices.append(LATENT)
     if is_unsafe:
         notices.append(Notice("unsafe_export", _UNSAFE))
     return tuple(notices)

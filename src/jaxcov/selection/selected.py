@@ -83,6 +83,12 @@ class SelectedRows:
         """What the reader and the steps have said, each once."""
         return list(dict.fromkeys([*self.store.notices, *self.notices]))
 
+    @property
+    def column_names(self) -> list[str]:
+        """Those that steps have written, and the table's others."""
+        stored = self.store.table.column_names
+        return [*self.made, *(name for name in stored if find_column(name, self.made) is None)]
+
     def with_columns(self, names: Iterable[str]) -> Blocks[BlockRows]:
         """The blocks, in which these columns can be looked up."""
         unmade = [name for name in names if find_column(name, self.made) is None]

@@ -10,6 +10,7 @@ from jaxcov.errors import require_choice
 from jaxcov.people.screening import ColumnProfile, survey_codes
 from jaxcov.selection.block_rows import BlockRows, RowArrays
 from jaxcov.selection.filters import missing_note
+from jaxcov.selection.flag_lineage import flag_ahead
 from jaxcov.selection.indexes import Index, Period, row_index
 from jaxcov.selection.selected import SelectedRows
 from jaxcov.tables.blocks import n_true
@@ -30,6 +31,7 @@ def define(selected: SelectedRows, column: str, expression: str) -> SelectedRows
 
     names = selected.columns_in(expression)
     selected.require_writable(column)
+    selected = flag_ahead(selected, column, names, lambda rows: evaluate(expression, rows)[0])
     selected, n_infinite = selected.changed(in_block, names)
     note = f"Infinite, and so missing, in {count(n_infinite, 'row')}." if n_infinite else ""
     step = f"define {column} = {' '.join(expression.split())}"
@@ -41,6 +43,7 @@ def deflate(
 ) -> SelectedRows:
     """Divide a column by a price index."""
     selected.require_writable(into)
+    selected = flag_ahead(selected, into, [column])
     selected, index_by_row = row_index(selected.using(column), index, base)
 
     def in_block(rows: BlockRows) -> tuple[RowArrays, tuple[int, ColumnProfile]]:
@@ -65,6 +68,7 @@ def log(selected: SelectedRows, column: str, into: str) -> SelectedRows:
         return arrays, (n_true(np.isnan(values)), _profile(values))
 
     selected.require_writable(into)
+    selected = flag_ahead(selected, into, [column])
     selected, (n_missing, profile) = selected.changed(in_block, [column])
     selected = selected.noting(*survey_codes(profile, column)).using(column).wrote(into)
     return selected.after(f"log of {column}, where positive", missing_note(n_missing))
