@@ -15,6 +15,7 @@ from jaxcov.distance.estimate import pose
 from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, announce
 from jaxcov.files import PathLike
+from jaxcov.inference.derived import Derive, definitions, with_derived
 from jaxcov.keywords import takes
 from jaxcov.methods import (
     METHODS,
@@ -52,6 +53,7 @@ def fit(
     bounds: Mapping[str, Range] | None = None,
     seed: int = 0,
     accept: Accept = (),
+    derive: Derive = (),
     **options: Any,
 ) -> Result | dict[str, Result]:
     """Estimate a model: by default, by minimum distance on the covariances, equation (17).
@@ -72,6 +74,7 @@ def fit(
         bounds: `(lower, upper)` by name, with None for an open end.
         seed: For the samplers and "smm".
         accept: "entry_assumed" takes everyone to enter in the first wave, though many appear later.
+        derive: Further rows, such as `"half_life = log(0.5) / log(rho)"`, as in `Result.derive`.
 
     Returns:
         A `Result`, or a dict of them. A fit that fails to converge is returned too, with a warning.
@@ -87,8 +90,10 @@ def fit(
     estimator = as_method(method, options)
     request = Request(options=FitOptions(**shared), seed=seed, accepted=accepted_codes(accept))
 
+    rows = definitions(derive)
+
     def fit_one(data: object) -> Result:
-        return Result(estimate(limited, _unwrapped(data), estimator, request))
+        return Result(with_derived(estimate(limited, _unwrapped(data), estimator, request), rows))
 
     if not isinstance(moments, Mapping):
         result = fit_one(moments)

@@ -55,6 +55,8 @@ class OutputFlags:
     "The number of bootstrap replicates."
     blocks: int | None = None
     "With --bootstrap, draw this many random blocks of people, such as 64. For large panels."
+    derive: list[str] = field(default_factory=list)
+    "A further row, such as 'half_life = log(0.5) / log(rho)' or 'rho[h=10]'. Repeatable."
     test: list[str] = field(default_factory=list)
     "A test of restrictions, such as 'var_beta = cov_alpha_beta = 0'. Repeatable."
     distance_test: list[str] = field(default_factory=list)
@@ -159,7 +161,7 @@ def command(
     run.set_up_process()  # before anything imports JAX
     _require_known_extras(output)
     chosen = model.load()
-    keywords = estimator.keywords() | {"seed": run.seed}
+    keywords = estimator.keywords() | {"seed": run.seed, "derive": output.derive}
     write = report_writer(output.out, (data, moments, omega, matching.targets), model.model, split)
 
     results, failures = _fit_all(chosen, inputs, method, keywords, run)

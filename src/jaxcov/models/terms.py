@@ -85,12 +85,12 @@ class Autoregression:
     @property
     def is_fixed(self) -> bool:
         """Whether `w` is a type that is drawn once and never changes."""
-        return np.all(self.rho == 1) and not self.shocks[1:].any()
+        return bool(np.all(self.rho == 1)) and not self.shocks[1:].any()
 
     @property
     def is_persistent(self) -> bool:
         """Whether `w` is an autoregression or a walk, and neither a type nor white noise."""
-        return np.any(self.rho != 0) and not self.is_fixed
+        return bool(np.any(self.rho != 0)) and not self.is_fixed
 
 
 class GibbsForm(NamedTuple):

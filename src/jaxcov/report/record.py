@@ -14,6 +14,7 @@ from jaxcov.facts.names import parsed
 from jaxcov.facts.targets import FactMoments
 from jaxcov.files import PathLike, require_format
 from jaxcov.inference.curves import Curve, ScoreSet
+from jaxcov.inference.derived import rows_table
 from jaxcov.inference.findings import (
     Constraints,
     Convergence,
@@ -28,6 +29,7 @@ from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import OneCohort
 from jaxcov.moments.storage import moments_from_text, moments_to_text
 from jaxcov.moments.suppression import without_small_rows
+from jaxcov.report.derived_record import derived_from, derived_record, derived_state
 from jaxcov.settings import read_json
 from jaxcov.version import __version__
 
@@ -83,6 +85,8 @@ def to_record(findings: Findings) -> dict[str, Any]:
     }
     if isinstance(findings.moments, FactMoments):
         record["targets"] = fitted_table(findings).to_dict("list")
+    if findings.derived:
+        record["derived"] = derived_record(replace(findings, draws=None))
     if findings.df is not None:
         record["df"] = dict(zip(findings.params, findings.df, strict=True))
     if findings.is_scored and findings.scores:
@@ -135,7 +139,7 @@ def _intervals(table: pd.DataFrame) -> dict[str, list[float] | None]:
 
 
 def _bootstrap(findings: Findings, draws: Draws) -> dict[str, Any]:
-    table = parameter_table(findings)
+    table = rows_table(findings)
     return {
         "replicates": len(draws.values),
         "failed": draws.failed,
@@ -143,7 +147,7 @@ def _bootstrap(findings: Findings, draws: Draws) -> dict[str, Any]:
         "blocks": draws.blocks,
         "std_errors": table["std_error"].to_dict(),
         "intervals": _intervals(table),
-        "percentiles": _intervals(parameter_table(replace(findings, intervals="wald"))),
+        "percentiles": _intervals(rows_table(replace(findings, intervals="wald"))),
         "share_on_bound": dict(zip(findings.params, draws.on_bound, strict=True)),
     }
 
@@ -158,6 +162,7 @@ def saved_text(findings: Findings, tables: dict[str, pd.DataFrame]) -> str:
         part = getattr(findings, name)
         state[name] = None if part is None else asdict(part)
     state["posterior"] = findings.posterior
+    state["derived"] = derived_state(findings)
     state |= _scores_state(findings)
     state["notices"] = [asdict(notice) for notice in findings.notices]
     state["model"] = None if findings.model is None else model_to_data(findings.model)
@@ -273,6 +278,7 @@ def _findings(state: dict[str, Any], source: str) -> Findings:
         notices=tuple(Notice(**notice) for notice in state["notices"]),
         draws=_draws(state["draws"]) if state["draws"] else None,
         posterior=posterior,
+        derived=derived_from(state.get("derived", [])),
     )
 
 
