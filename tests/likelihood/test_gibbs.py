@@ -27,11 +27,16 @@ pytestmark = pytest.mark.expects("poor_mixing")
 
 # Growth, variances by period with a tie, entry before and during the sample, a gap and a dropout.
 MODEL = Permanent(growth=True) + Persistent(variance=ByPeriod(tie_last=True)) + Transitory()
+WITH_INITIAL = (
+    Permanent(growth=True)
+    + Persistent(variance=ByPeriod(tie_last=True), initial=True)
+    + Transitory()
+)
 ENTRY = np.array([-1, -1, 0, 0, 1, 1])
 SEEN = np.array([[0] * 6, [1, 1, 1, 1, 0, 0], [1, 0, 1, 1, 1, 1], [1, 1, 1, 0, 1, 1]], bool)
 EXPERIENCE = np.arange(-1, 3)[:, None] - ENTRY
 LOGS = {"var_alpha": -2, "var_beta": -3, "var_shock[0]": -1, "var_shock[1]": -2}
-LOGS |= {"var_transitory": -2, "shock.odds[2]": -1, "transitory.odds[2]": 0}
+LOGS |= {"var_transitory": -2, "shock.odds[2]": -1, "transitory.odds[2]": 0, "var_initial": 0}
 PRIORS = {
     name: (f"lognormal({log}, 0.7)", stats.lognorm(0.7, 0, np.exp(log)))
     for name, log in LOGS.items()
@@ -62,6 +67,8 @@ def draw_data(random, p):
     beta = np.sqrt(p["var_beta"]) * (correlation * first + np.sqrt(1 - correlation**2) * second)
     z, persistent = draw_shocks(random, p, "shock", shape)
     variance = np.where(np.arange(4)[:, None] < 2, p["var_shock[0]"], p["var_shock[1]"])
+    if "var_initial" in p:
+        variance = np.where(EXPERIENCE == 0, p["var_initial"], variance)
     deviates, scales = None, (1, 1)
     if "shock.dispersion" in p:
         deviates = random.standard_normal((shape[0], 2, shape[2]))
@@ -93,22 +100,26 @@ def sweep_twice(sampler, seed, y, state, sizes):
 
 
 @in_float64
-def alternate(newton, collapsed_size, conditional_size, exaggeration=1.0, chains=200, rounds=100):
+def alternate(newton, collapsed_size, conditional_size, exaggeration=1.0, model=MODEL):
     """Geweke's test: new data given the parameters, then sweeps, must keep the prior.
 
     Returns z-scores for the first two moments of each parameter's prior quantile.
     """
+    chains = 200
+    rounds = 100
     period, person = np.nonzero(SEEN)
     frame = pd.DataFrame({"id": person, "time": period - 1, "h": EXPERIENCE[SEEN]})
     random = np.random.default_rng(0)
     frame["y"] = random.normal(size=len(frame))
     panel = jaxcov.Panel(frame, id="id", time="time", y="y", experience="h")
-    surface = build_surface(MODEL, panel.moments()._set)
+    surface = build_surface(model, panel.moments()._set)
     mixtures = (2, 2) if newton else (1, 2)
     extras = mixture_extras(mixtures) | (DISPERSIONS if newton else {})
     texts = {name: text for name, (text, _) in PRIORS.items() if "." not in name or name in extras}
+    if model is MODEL:
+        del texts["var_initial"]
     named = build_space(surface.bound, 1.0, texts, extras)
-    order, data = term_order(MODEL, surface.bound), lay_out(surface)
+    order, data = term_order(model, surface.bound), lay_out(surface)
     priors = [PRIORS[name][1] for name in named.priors]
     root = 0.25 * np.eye(len(priors) + data.trends.shape[-1]) if newton else None
     density = PanelDensity(named.space, surface.bound.kernel, data, order, mixtures)
@@ -142,6 +153,27 @@ def test_a_sweep_keeps_the_joint_distribution(newton, collapsed, conditional):
     assert np.abs(alternate(newton, collapsed, conditional)).max() < 3.7
 
 
+@pytest.mark.parametrize(("collapsed", "conditional"), [(0, 0.8), (0.6, 0)])
+@pytest.mark.slow
+def test_so_it_does_with_an_initial_variance(collapsed, conditional):
+    assert np.abs(alternate(True, collapsed, conditional, model=WITH_INITIAL)).max() < 3.7
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+@pytest.mark.parametrize("initial", [True, "stationary"])
+def test_with_an_initial_variance_the_posterior_is_at_the_likelihoods_maximum(initial):
+    model = Permanent() + Persistent(initial=initial) + Transitory()
+    truth = {"var_alpha": 0.05, "rho": 0.6, "var_shock": 0.1, "var_transitory": 0.04}
+    if initial is True:
+        truth["var_initial"] = 0.3
+    panel = jaxcov.simulate(model, truth, people=1500, periods=6, entries=[-1, 1, 3])
+    posterior = jaxcov.fit(model, panel, method="gibbs", chains=2, draws=400)
+    maximum = jaxcov.fit(model, panel, method="ml", intervals="wald")
+    assert (abs(posterior.params - maximum.params) < 0.5 * maximum.std_errors).all()
+    np.testing.assert_allclose(posterior.std_errors, maximum.std_errors, rtol=0.3)
+
+
 @pytest.mark.slow
 def test_that_test_sees_an_error_of_ten_percent():
     assert np.abs(alternate(True, 0.6, 0.8, exaggeration=1.1)).max() > 5
@@ -152,7 +184,8 @@ def test_labels_drawn_without_the_path_follow_the_posterior_by_enumeration():
     rho, y, seen, people = 0.8, np.array([0.1, 0, -1.4]), np.array([1, 0, 1], bool), 40_000
     weights, means = np.array([[0.7, 0.3], [0.8, 0.2]]), np.array([[0.2, -0.5], [0.1, -0.4]])
     variances, scales = np.array([[0.05, 0.6], [0.1, 0.9]]), np.array([1.3, 0.7])
-    response = np.tril(rho ** np.subtract.outer(range(3), range(3)))[seen] * scales[0]
+    sizes = np.array([1.6, 1, 1])  # the first value has its own variance
+    response = np.tril(rho ** np.subtract.outer(range(3), range(3)))[seen] * scales[0] * sizes
     exact = []
     for k, j in np.reshape([*itertools.product((0, 1), repeat=6)], (-1, 2, 3)):
         mean = response @ means[0, k] + scales[1] * means[1, j][seen]
@@ -163,13 +196,13 @@ def test_labels_drawn_without_the_path_follow_the_posterior_by_enumeration():
 
     tables = np.stack([np.log(weights), means, variances], axis=1)[..., None].repeat(3, -1)
     process = GibbsProcess(None, rho, *(GibbsShocks(*each) for each in tables), None)
-    y, seen = (each[:, None].repeat(people, 1) for each in (y, seen))
+    y, seen, sizes = (each[:, None].repeat(people, 1) for each in (y, seen, sizes))
     random, (k, j) = np.random.default_rng(0), np.zeros((2, 3, people), int)
     for _ in range(15):
         noise = y - scales[1] * means[1, j], seen, (), scales[1] ** 2 * variances[1, j]
-        shocks = scales[0] * means[0, k], scales[0] ** 2 * variances[0, k]
+        shocks = scales[0] * sizes * means[0, k], (scales[0] * sizes) ** 2 * variances[0, k]
         drawn = jax.jit(draw_without_paths)(
-            process, PersonModel(*noise, *shocks), y, scales, random.random(y.shape)
+            process, PersonModel(*noise, *shocks), y, scales, sizes, random.random(y.shape)
         )
         k, j = map(np.asarray, drawn)
     counts = np.bincount(2 ** np.arange(6)[::-1] @ np.vstack([k, j]), minlength=64)

@@ -18,7 +18,12 @@ from jaxcov.likelihood.bayes.mixtures import mixtures_from
 from jaxcov.models.distributions import BY_PERSON
 from jaxcov.runtime.arrays import AnyArray
 
-_FORMS = "normal, t(DF), mixture(SHARE, MEAN, SD; SHARE, MEAN, SD; ...), arch(A) or garch(A, B)"
+_FORMS = (
+    "normal, t(DF), lognormal, lognormal(SD), exponential, uniform, "
+    "mixture(SHARE, MEAN, SD; SHARE, MEAN, SD; ...), arch(A) or garch(A, B)"
+)
+# Beyond this SD of its log, most of a lognormal's variance is in draws that no study would see.
+_WIDEST_LOGNORMAL = 3
 
 Drawn = Float[Array, "periods people"]
 _Line = tuple[Drawn, Drawn]  # an intercept and a slope
@@ -58,6 +63,34 @@ class StudentT(Shocks):
         tail, turn = jax.random.uniform(key, (periods, 2, people)).swapaxes(0, 1)
         squared_radius = (self.df - 2) * jnp.expm1(-2 * jnp.log1p(-tail) / self.df)
         return jnp.sqrt(squared_radius) * jnp.cos(2 * jnp.pi * turn)
+
+
+@final
+class Lognormal(Shocks):
+    """Shocks `(exp(s z - s^2 / 2) - 1) / sqrt(exp(s^2) - 1)`, with `z` normal."""
+
+    sd_of_log: Float[AnyArray, ""]  # s
+
+    def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
+        normal = jax.random.normal(key, (periods, people))
+        centred = jnp.expm1(self.sd_of_log * (normal - self.sd_of_log / 2))
+        return centred / jnp.sqrt(jnp.expm1(self.sd_of_log**2))
+
+
+@final
+class Exponential(Shocks):
+    """Standard exponential shocks, less their mean of 1."""
+
+    def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
+        return jax.random.exponential(key, (periods, people)) - 1
+
+
+@final
+class Uniform(Shocks):
+    """Shocks that are uniform within `sqrt(3)` of 0."""
+
+    def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
+        return jax.random.uniform(key, (periods, people), minval=-(3**0.5), maxval=3**0.5)
 
 
 @final
@@ -124,36 +157,41 @@ class ByPerson(Shocks):
 
 def parse_shocks(text: str) -> Shocks:
     """Read a distribution as a user writes it, such as `t(5)`."""
-    refusal = JaxcovError(f"Could not read the shocks {text!r}. Write {_FORMS}.")
-    written = re.fullmatch(r"\s*([a-z]+)\s*(?:\((.*)\))?\s*", str(text).lower())
-    if written is None:
-        raise refusal
-    name, arguments = written.groups(default="")
-    try:
-        rows = [_numbers_in(row) for row in arguments.split(";") if row]
-    except ValueError:
-        raise refusal from None
-    match name, rows:
+    match read_call(text):
         case "normal", []:
             return Normal()
+        case "lognormal", []:
+            return _lognormal(1.0)
+        case "lognormal", [[sd_of_log]]:
+            return _lognormal(sd_of_log)
+        case "exponential", []:
+            return Exponential()
+        case "uniform", []:
+            return Uniform()
         case "t", [[df]]:
             return _student(df)
         case "arch", [[arch]]:
             return _garch(arch, 0.0)
         case "garch", [[arch, garch]]:
             return _garch(arch, garch)
-        case "mixture", [_, _, *_] if all(len(row) == 3 for row in rows):
+        case "mixture", [_, _, *_] as rows if all(len(row) == 3 for row in rows):
             shares, means, deviations = np.array(rows).T
             return _mixture(shares, means, deviations)
-    raise refusal
+    raise JaxcovError(f"Could not read the shocks {text!r}. Write {_FORMS}.")
 
 
-def _numbers_in(text: str) -> list[float]:
-    """Read finite numbers between commas, or raise a `ValueError`."""
-    numbers = [float(word) for word in text.split(",")]
-    if not all(math.isfinite(number) for number in numbers):
-        raise ValueError(text)
-    return numbers
+def read_call(text: str) -> tuple[str, list[list[float]]] | None:
+    """Read `name` or `name(1, 2; 3, 4)` as the name and rows of finite numbers, or give None."""
+    written = re.fullmatch(r"\s*([a-z_]+)\s*(?:\((.*)\))?\s*", str(text).lower())
+    if written is None:
+        return None
+    name, arguments = written.groups(default="")
+    try:
+        rows = [[float(word) for word in row.split(",")] for row in arguments.split(";") if row]
+    except ValueError:
+        return None
+    are_finite = all(math.isfinite(number) for row in rows for number in row)
+    return (name, rows) if are_finite else None
 
 
 def shocks_at(kind: str, values: Sequence[float]) -> Shocks:
@@ -177,6 +215,15 @@ def shocks_at(kind: str, values: Sequence[float]) -> Shocks:
     if kind == "arch":
         return _garch(numbers[0], 0.0)
     return _garch(numbers[0], numbers[1])
+
+
+def _lognormal(sd_of_log: float) -> Shocks:
+    if not 1e-6 <= sd_of_log <= _WIDEST_LOGNORMAL:
+        raise JaxcovError(
+            f"The SD of a lognormal's log must be from 1e-6 to {_WIDEST_LOGNORMAL}, not "
+            f"{sd_of_log:g}."
+        )
+    return Lognormal(np.array(sd_of_log))
 
 
 def _student(df: float) -> Shocks:

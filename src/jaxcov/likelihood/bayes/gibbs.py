@@ -117,7 +117,9 @@ class GibbsSampler(Sampler):
         # 3. The mixtures' shapes given the shocks, and then the labels.
         shape_rates = jnp.zeros(2)
         if max(panel.mixture_sizes) > 1:
-            shocks = (latent.z - process.rho * latent.previous_z, latent.noise)
+            # A first value with its own variance has the shape of a shock, in other units.
+            units = jnp.where(panel.data.live, process.shock_sizes(panel.data.experience), 1)
+            shocks = ((latent.z - process.rho * latent.previous_z) / units, latent.noise)
             steps = shape_sizes[:, None, None] * normals["shapes"] @ factor.T
             u, shape_rates = self._move_shapes(u, shocks, steps, uniforms["shapes"])
             process, _ = panel.process(u)
@@ -136,7 +138,8 @@ class GibbsSampler(Sampler):
 
         # 5. One parameter at a time. These moves cost little, and serve any prior, tie or bound.
         log_factors = 2 * jnp.log(scales)
-        density = self._given(self._statistics(latent, labels), log_factors)
+        sums = self._statistics(latent, labels, has_initial=process.initial is not None)
+        density = self._given(sums, log_factors)
         steps = jnp.tile(jnp.diag(single_sizes), (_PASSES, 1)) * normals["conditional"][:, None]
         u, probabilities = metropolis(density, u, steps, uniforms["conditional"])
         single_rates = probabilities.reshape(_PASSES, -1).mean(axis=0)
@@ -151,7 +154,8 @@ class GibbsSampler(Sampler):
         if panel.mixture_sizes[0] > 1:
             rest = residuals - shift_by_person - latent.permanent
             people = panel.people(process, rest, state)
-            labels = draw_without_paths(process, people, rest, scales, uniforms["pairs"])
+            by_age = process.shock_sizes(panel.data.experience)
+            labels = draw_without_paths(process, people, rest, scales, by_age, uniforms["pairs"])
             state = state._replace(labels=labels)
 
         rates = jnp.concatenate([collapsed_rates, shape_rates, single_rates])
@@ -331,7 +335,7 @@ class GibbsSampler(Sampler):
         return jnp.where(data.free, shift, 0)
 
     def _statistics(
-        self, latent: _Latent, labels: tuple[Int[Array, "periods people"], ...]
+        self, latent: _Latent, labels: tuple[Int[Array, "periods people"], ...], has_initial: bool
     ) -> SufficientStatistics:
         data = self.panel.data
         sizes = self.panel.mixture_sizes
@@ -339,11 +343,17 @@ class GibbsSampler(Sampler):
         ones = jnp.ones_like(z)
         of_z = [ones, z, previous, z**2, z * previous, previous**2]
         of_noise = [ones, noise, noise**2]
+        is_shock = data.live
+        initial = None
+        if has_initial:
+            is_shock = data.live & (data.experience > 0)
+            initial = sums_by_label([ones, z, z**2], data.experience == 0, labels[0], sizes[0])
         return SufficientStatistics(
             people=jnp.array(z.shape[1], float),
             effects=effects @ effects.T,
-            persistent=sums_by_label(of_z, data.live, labels[0], sizes[0]),
+            persistent=sums_by_label(of_z, is_shock, labels[0], sizes[0]),
             transitory=sums_by_label(of_noise, data.seen, labels[1], sizes[1]),
+            initial=initial,
         )
 
     def _given(

@@ -41,12 +41,13 @@ def draw_without_paths(
     people: PersonModel,
     y: Float[Array, "periods people"],
     scales: Float[Array, "2 #people"],
+    sizes: Float[Array, "periods people"],
     uniforms: Float[Array, "periods people"],
 ) -> tuple[Int[Array, "periods people"], Int[Array, "periods people"]]:
     """New labels for the persistent shocks, and for the transitory ones.
 
     `y` is net of the means and effects, and `people` has that `y` under the present labels.
-    `scales` multiply each person's two kinds of shock.
+    `scales` multiply each person's two kinds of shock, and `sizes` each persistent shock.
 
     A pair's probability is the product of its prior weights, the density of this period's
     prediction error, and the expected density of later earnings.
@@ -59,12 +60,12 @@ def draw_without_paths(
 
     def step(previous: tuple[Array, Array], now: tuple) -> tuple[tuple[Array, Array], Array]:
         previous_mean, previous_variance = previous
-        shock, noise, y, seen, entered, later, uniform = now
+        shock, noise, y, seen, size, later, uniform = now
         candidates = []
         for k, j in pairs:
             # One step of the Kalman filter, with shock k and noise j.
-            predicted = rho * previous_mean + entered * shock_scale * shock.mean[k]
-            shock_variance = entered * shock_scale**2 * shock.variance[k]
+            predicted = rho * previous_mean + size * shock_scale * shock.mean[k]
+            shock_variance = (size * shock_scale) ** 2 * shock.variance[k]
             predicted_variance = rho**2 * previous_variance + shock_variance
             noise_variance = noise_scale**2 * noise.variance[j]
             error_variance = jnp.where(seen, predicted_variance + noise_variance, 1)
@@ -81,13 +82,12 @@ def draw_without_paths(
             candidates.append(_Candidate(exponent, factor, mean, variance))
         return _choose(candidates, uniform)
 
-    entered = people.shock_variance > 0
     periods = (
         _by_period(process.persistent),
         _by_period(process.transitory),
         y,
         people.seen,
-        entered,
+        sizes,
         _later_likelihoods(rho, people),
         uniforms,
     )

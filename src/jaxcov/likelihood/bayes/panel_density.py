@@ -92,14 +92,14 @@ class PanelDensity(eqx.Module):
         shock, noise = process.shocks
         shock_labels, noise_labels = state.labels
         shock_scale, noise_scale = scales_of(process, state)
-        entered = experience >= 0
+        shock_scale = shock_scale * process.shock_sizes(experience)
         return PersonModel(
             y=residuals - noise_scale * pick(noise.mean, noise_labels),
             seen=self.data.seen,
             loadings=loadings,
             noise_variance=noise_scale**2 * pick(noise.variance, noise_labels),
-            shock_mean=entered * shock_scale * pick(shock.mean, shock_labels),
-            shock_variance=entered * shock_scale**2 * pick(shock.variance, shock_labels),
+            shock_mean=shock_scale * pick(shock.mean, shock_labels),
+            shock_variance=shock_scale**2 * pick(shock.variance, shock_labels),
         )
 
     def by_person(

@@ -43,6 +43,17 @@ class GibbsProcess(NamedTuple):
     transitory: GibbsShocks
     # That of each shock's variance among people. It is empty if they all have the same.
     dispersion: Float[Array, " shocks"]
+    # The SD of the AR(1)'s first value over that of a shock, unless that value is a plain shock.
+    initial: Float[Array, " periods"] | None = None
+
+    def shock_sizes(
+        self, experience: Float[Array, "periods people"]
+    ) -> Float[Array, "periods people"]:
+        """What multiplies each persistent shock: 0 before entry, `initial` at entry, and then 1."""
+        has_entered = jnp.where(experience >= 0, 1.0, 0.0)
+        if self.initial is None:
+            return has_entered
+        return jnp.where(experience == 0, self.initial[:, None], has_entered)
 
     @property
     def shocks(self) -> tuple[GibbsShocks, GibbsShocks]:
@@ -62,6 +73,8 @@ class SufficientStatistics(NamedTuple):
     persistent: Float[Array, "6 normals periods"]
     # Sums of 1, the shock and its square.
     transitory: Float[Array, "3 normals periods"]
+    # The same for the AR(1)'s first values, if they have their own variance and are left out above.
+    initial: Float[Array, "3 normals periods"] | None = None
 
 
 def term_order(model: Model, bound: BoundModel) -> tuple[int, ...]:
@@ -72,7 +85,8 @@ def term_order(model: Model, bound: BoundModel) -> tuple[int, ...]:
         raise JaxcovError(
             f"The Gibbs sampler cannot take the model {model.name}. It takes sty, hip, sty-trend, "
             "sty-cycle and their like: a fixed effect with or without growth, an AR(1) from entry "
-            f"and white noise, with variances that change only over time. Use {others}."
+            "with or without its own initial variance, and white noise, with variances that change "
+            f"only over time. Use {others}."
         )
     slots = [
         slot
@@ -105,12 +119,17 @@ def read_process(
     persistent_mixture, transitory_mixture = mixtures_from(shapes, sizes)
     values = kernel.values(x)
     effects, persistent, transitory = (kernel.terms[i].gibbs_form(values[i]) for i in order)
+    initial = None
+    if persistent.initial is not None:
+        ratio = jnp.sqrt(persistent.initial / persistent.variance)
+        initial = jnp.broadcast_to(ratio, kernel.n_periods)
     return GibbsProcess(
         root=effects.root,
         rho=persistent.rho,
         persistent=_scaled(persistent_mixture, persistent.variance, kernel.n_periods),
         transitory=_scaled(transitory_mixture, transitory.variance, kernel.n_periods),
         dispersion=dispersion,
+        initial=initial,
     )
 
 
@@ -135,6 +154,10 @@ def complete_log_density(process: GibbsProcess, sums: SufficientStatistics) -> F
     shock_squares = z_squared - 2 * rho * product + rho**2 * previous_squared
     total = process.persistent.log_density(count, shock_total, shock_squares).sum()
     total += process.transitory.log_density(*sums.transitory).sum()
+    if process.initial is not None and sums.initial is not None:
+        log_weight, mean, variance = process.persistent
+        first = GibbsShocks(log_weight, mean * process.initial, variance * process.initial**2)
+        total += first.log_density(*sums.initial).sum()
 
     # Each person's effects add `-log det(root) - |solve(root, effects)|**2 / 2`.
     root = process.root
