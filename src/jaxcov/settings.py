@@ -33,18 +33,23 @@ _WORDS: dict[type, str] = {
 
 def read_toml(path: PathLike, newest_format: int) -> dict[str, Any]:
     """The content of a TOML file, less its key `format`, which is checked if it is there."""
-    advice = (
-        'Put text in quotes, as also a name with brackets ("p[1983]" = 1), and Windows paths in '
-        "single quotes."
-    )
-    content = _parse(path, _toml, "TOML", advice)
+    content = toml_from_text(read_text(path), path)
     require_format(path, content.pop("format", 1), newest_format)
     return content
 
 
+def toml_from_text(text: str, source: PathLike) -> dict[str, Any]:
+    """The content of some TOML. A refusal names its `source`."""
+    advice = (
+        'Put text in quotes, as also a name with brackets ("p[1983]" = 1), and Windows paths in '
+        "single quotes."
+    )
+    return _parse(text, source, _toml, "TOML", advice)
+
+
 def read_json(path: PathLike) -> Any:
     """The content of a JSON file."""
-    return _parse(path, json.loads, "JSON", "Correct it, or write it again.")
+    return _parse(read_text(path), path, json.loads, "JSON", "Correct it, or write it again.")
 
 
 def _toml(text: str) -> dict[str, Any]:
@@ -55,8 +60,9 @@ def _toml(text: str) -> dict[str, Any]:
     return tomllib.loads(text)
 
 
-def _parse(path: PathLike, parser: Callable[[str], Any], language: str, advice: str) -> Any:
-    text = read_text(path)
+def _parse(
+    text: str, path: PathLike, parser: Callable[[str], Any], language: str, advice: str
+) -> Any:
     try:
         content = parser(text)
         if _is_too_deep(content):

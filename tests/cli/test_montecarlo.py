@@ -62,6 +62,59 @@ def test_flags_a_file_and_python_give_one_study(run):
         )
 
 
+LISTS = """
+replicates = 4
+people = 200
+periods = [3, 4]
+shocks = "uniform"
+observe = "top_code(1) & nonresponse(0.05)"
+se = "none"
+
+[truth.custom]
+model = "noise.toml"
+params = { var_transitory = [1, 2] }
+
+[estimators]
+levels = { moments = { max_lag = 0 } }
+
+[estimators."the changes"]
+model = "noise.toml"
+moments = { differences = true }
+bounds = { var_transitory = [0, inf] }
+"""
+
+
+@pytest.mark.slow
+def test_so_they_do_with_lists_a_rule_and_estimators(run, tmp_path):
+    (tmp_path / "work" / "noise.toml").write_text('[[component]]\nkind = "transitory"\n')
+    found = jaxcov.montecarlo(
+        "work/noise.toml",
+        {"var_transitory": [1, 2]},
+        replicates=4,
+        people=200,
+        periods=[3, 4],
+        shocks="uniform",
+        observe="top_code(1) & nonresponse(0.05)",
+        se=None,
+        estimators={
+            "levels": {"moments": {"max_lag": 0}},
+            "the changes": {"moments": {"differences": True}},
+        },
+    )
+    flags = """--model work/noise.toml --param var_transitory=1,2 --replicates 4 --people 200
+        --periods 3 --periods 4 --shocks uniform --observe 'top_code(1) & nonresponse(0.05)'
+        --se none --estimator 'levels = {moments = {max_lag = 0}}'
+        --estimator '"the changes" = {moments = {differences = true}}'"""
+    for given in (flags, "work/study.toml"):
+        status, out, _ = run(f"{given} --json --plot-bias bias.png", LISTS)
+        means = {key: fit["mean"]["var_transitory"] for key, fit in json.loads(out)["fits"].items()}
+        assert status == 0
+        assert list(means)[-1] == "the changes, periods=4, true_var_transitory=2.0"
+        assert list(means.values()) == pytest.approx(found.tidy()["mean"].tolist())
+        assert (tmp_path / "bias.png").read_bytes().startswith(b"\x89PNG")
+        (tmp_path / "bias.png").unlink()
+
+
 def test_flags_replace_a_files_seed_and_replicates(run):
     status, out, _ = run("work/study.toml --seed 0 --replicates 5")
     assert (status, out.splitlines()[0]) == (
@@ -78,6 +131,9 @@ def test_flags_replace_a_files_seed_and_replicates(run):
         ("", "peeple = 5\n" + STUDY, "Did you mean 'people'"),
         ("", 'shortcut = "no"\n' + STUDY, "true or false"),
         ("", "controls = \"I(print('ran'))\"\n" + STUDY, "print"),
+        ("--plot-power power.gif", STUDY, "kind of figure"),
+        ("", STUDY + "[estimators.a]\nweight = 'optimal'", "[estimators.a]: There is no setting"),
+        ("", STUDY + "[estimators]\na = 'my.function'", "estimators must be a table"),
         ("", "people = 5", "[truth.LABEL]"),
         ("", "people = ", "not valid TOML"),
     ],

@@ -38,8 +38,21 @@ def test_years_are_less_persistent_than_quarters(output):
 
 def test_optimal_weights_are_biased_downward(output):
     text = output("optimal_weights_bias.py")
-    assert number_after("optimal", text) < -0.1
-    assert abs(number_after("identity", text)) < 0.03
+    bias, _, _, with_correction, _ = (
+        [float(word) for word in row.split()] for row in re.findall(r"var_transitory(.*)", text)
+    )
+    equal, optimal, split = bias
+    assert optimal < -0.1
+    assert max(abs(equal), abs(split)) < 0.04
+    assert with_correction[0] + 0.03 < with_correction[1] < 0
+
+
+@pytest.mark.longest
+def test_the_bias_from_attrition_is_corrected(output):
+    _, plain, corrected = re.split(r"\n(?:plain|corrected): ", output("selective_attrition.py"))
+    assert (
+        number_after(r"\nrho\s+0.7000", plain) < 0.68 < number_after(r"\nrho\s+0.7000", corrected)
+    )
 
 
 def test_the_bootstrap_agrees_with_errors_by_person(output):

@@ -1,65 +1,64 @@
 """`montecarlo`: simulate and fit many times, over a grid of models, sizes and estimators."""
 
+import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
-import pandas as pd
-
-from jaxcov.api.estimators import estimate
 from jaxcov.api.fit import ModelLike
 from jaxcov.api.panel import Panel
-from jaxcov.api.result import Result
-from jaxcov.api.simulation import Layout, Values, true_model
+from jaxcov.api.simulation import Layout
 from jaxcov.api.study import Study
-from jaxcov.boundary import public, whole
-from jaxcov.distance.sandwich import ERROR_KINDS
+from jaxcov.api.study_estimators import (
+    Estimators,
+    Fitting,
+    Methods,
+    estimator_plans,
+    study_methods,
+)
+from jaxcov.api.study_options import (
+    Rules,
+    TrueModels,
+    TrueValues,
+    first_truth,
+    labelled_models,
+    labelled_rules,
+    labelled_shocks,
+    moment_options,
+    require_few_points,
+    several,
+    true_models,
+)
+from jaxcov.boundary import public
 from jaxcov.distance.weights import WEIGHTS
-from jaxcov.errors import JaxcovError, announce, require_choice, require_count
+from jaxcov.errors import JaxcovError, announce, option, require_count
 from jaxcov.files import PathLike
 from jaxcov.keywords import grouped, takes
-from jaxcov.methods import FitOptions, Method, as_method, given_options
-from jaxcov.models.model import Model
-from jaxcov.models.specification import find_model
+from jaxcov.methods import FitOptions, MinimumDistance
 from jaxcov.runtime.batch import Execution
 from jaxcov.simulation.design import Date
 from jaxcov.simulation.plan import Plan
 from jaxcov.simulation.process import ShockChoice
 from jaxcov.simulation.study import run_study
 
-TrueModels = ModelLike | Result | Mapping[str, Result | tuple[ModelLike, Any]]
-Methods = str | Method | Iterable[str | Method] | Mapping[str, Mapping[str, Any]]
-_Truths = dict[str, tuple[Model, dict[str, float]]]
-
-# The study settles these options for all its methods.
-_OF_THE_STUDY = ("shocks", "periods", "device", "client", "checkpoint")
-# The options for moments, with their defaults. A checkpoint's fingerprint holds them.
-_MOMENTS = {
-    "by": "time",
-    "differences": False,
-    "raw_products": False,
-    "min_count": 2,
-    "min_lag": 0,
-    "max_lag": None,
-    "means_of": None,
-}
-
 
 @public
 @takes(FitOptions)
 def montecarlo(
     model: TrueModels,
-    params: Values | None = None,
+    params: TrueValues | None = None,
     *,
     replicates: int = 1000,
     people: int | Iterable[int] | None = None,
-    periods: int | None = None,
+    periods: int | Iterable[int] | None = None,
     first: Date | None = None,
     entry_every: int | None = None,
     entries: Iterable[Date] | None = None,
     attrition: float = 0.0,
     like: Panel | None = None,
     annual: str | None = None,
-    shocks: ShockChoice = "normal",
+    shocks: ShockChoice | Iterable[ShockChoice] = "normal",
     controls: str | None = None,
     moments: Mapping[str, Any] | None = None,
     fit: ModelLike | Iterable[ModelLike] | Mapping[str, ModelLike] | None = None,
@@ -74,19 +73,23 @@ def montecarlo(
     client: object = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    observe: Rules | None = None,
+    estimators: Estimators | None = None,
     **options: Any,
 ) -> Study:
     """Fit every model, by every estimator, to the same simulated panels.
 
-    Who is observed when is drawn once, and the shocks anew in each replicate. A score interval
-    covers if the true value is accepted. With `se=None` there is no coverage and no test.
+    The study crosses all its lists. The design is drawn once, and the shocks and any `observe` anew
+    in each replicate. A score interval covers if the true value is accepted. With `se=None` there
+    is no coverage and no test.
 
     Args:
-        model, params: The true model and its values, or a fitted result. For several, `model` is a
-            mapping from labels to results or to `(model, params)` pairs.
+        model, params: Any model that can be simulated and its values, each of which may be a list,
+            or a fitted result. For several, `model` is a mapping from labels to results or to
+            `(model, params)` pairs.
         replicates: How many panels to draw for each true model and sample size.
-        people: One sample size or several.
-        periods, first, entry_every, entries, attrition, like, annual, shocks: As in `simulate`.
+        people, periods, shocks: As in `simulate`, or a list of such.
+        first, entry_every, entries, attrition, like, annual: As in `simulate`.
         controls: A first stage on the simulated columns, such as `"C(time)"`.
         moments: Options of `Panel.moments`, such as `{"by": "entry"}`, and `"means_of"`, the unit
             for `Moments.time_aggregated`.
@@ -100,6 +103,11 @@ def montecarlo(
             several starts but may miss a lower minimum.
         shortcut: Draw Gaussian moments directly, at a cost that does not grow with people.
         seed, chunk_size, device, client, checkpoint, progress: As in `Result.bootstrap`.
+        observe: A rule as in `simulate`, a list of rules, or a mapping from labels to them.
+        estimators: A mapping from labels. Each is a mapping with keywords of `fit`, `moments`,
+            `controls` and `bias_corrected`, which replace the study's own. Or it is a JAX function
+            from an array of people by periods, with NaN where nobody is seen, to a dict of
+            estimates or of `(estimate, std_error)` pairs.
 
     Returns:
         A `Study`.
@@ -116,7 +124,6 @@ def montecarlo(
     """
     require_count("The number of replicates", replicates, 2)
     shared = grouped(FitOptions, options)
-    require_choice("kind of standard error in a study", shared.se, ERROR_KINDS)
     if shared.se is None and tests:
         raise JaxcovError("Tests need standard errors. Leave out the tests, or se.")
     how = Execution(
@@ -126,55 +133,74 @@ def montecarlo(
         checkpoint=checkpoint,
         progress=progress,
     )
-    truths = _truths(model, params)
-    taken = moment_options(moments)
-    means_of = taken.pop("means_of")
-    if fit is None:
-        fit = {label: true for label, (true, _) in truths.items()}
+    truths = true_models(model, params)
     if entries is not None:
         entries = several("entry period", entries)
-    layout = Layout(periods, first, entry_every, entries, attrition, like, annual)
-    settings: dict[str, Any] = {
-        "truths": truths,
-        "shocks": dict(shocks) if isinstance(shocks, Mapping) else shocks,
-        "controls": controls,
-        "means_of": means_of,
-        "taken": taken,
-        "fits": labelled_models(fit),
-        "weights": several("weighting", weights, WEIGHTS),
-        "methods": _methods(methods),
-        "estimate": estimate,
-        "constrained": shared.constrained,
-        "se": shared.se,
-        "max_iterations": int(shared.max_iterations),
-        "tests": _tests(tests),
-        "shortcut": bool(shortcut),
-        "single_start": bool(single_start),
-        "admissible": shared.admissible_only,
-        "intervals": shared.intervals,
+    true_by_label = {truth.label: truth.model for truth in truths.values()}
+    fitting = Fitting(
+        fits=labelled_models(true_by_label if fit is None else fit),
+        methods=study_methods(methods),
+        weights=several("weighting", weights, WEIGHTS),
+        moments=moment_options(moments),
+        controls=controls,
+        options=shared,
+        tests=_tests(tests),
+    )
+    all_estimators = estimator_plans(fitting, estimators)
+    if not any(each["methods"] for each in all_estimators):
+        _require_no_fitting(fitting, fit=fit is not None, single_start=single_start)
+    sizes = several("sample size", people)
+    lengths = several("number of periods", periods)
+    all_shocks = labelled_shocks(shocks)
+    rules = labelled_rules(observe)
+    lists = (truths, sizes, lengths, all_shocks, rules, all_estimators)
+    require_few_points(math.prod(map(len, lists)))
+    has_column = {
+        "periods": len(lengths) > 1,
+        "shocks": len(all_shocks) > 1,
+        "observe": len(rules) > 1 or isinstance(observe, Mapping),
     }
-    first_truth = _first_truth(model)
-    designs = [layout.design(size, seed, first_truth) for size in several("sample size", people)]
-    plans = [Plan(design=design, seed=int(seed), **settings) for design in designs]
+
+    plans = []
+    for size, length in product(sizes, lengths):
+        layout = Layout(length, first, entry_every, entries, attrition, like, annual)
+        design = layout.design(size, seed, first_truth(model))
+        for kind, rule, fields in product(all_shocks, rules, all_estimators):
+            labels = {"periods": length, "shocks": kind, "observe": rule}
+            columns = {name: label for name, label in labels.items() if has_column[name]}
+            plan = Plan(
+                design=design,
+                truths=truths,
+                shocks=all_shocks[kind],
+                observe=rules[rule],
+                seed=int(seed),
+                shortcut=bool(shortcut),
+                single_start=bool(single_start),
+                **fields,
+            )
+            plans.append(replace(plan, further={**plan.further, **columns}))
     outcomes = run_study(plans, replicates, how)
     study = Study(tuple(outcomes), int(seed), bool(shortcut))
     announce(study.warnings)
     return study
 
 
-def several(kind: str, given: Any, choices: Iterable[str] | None = None) -> tuple[Any, ...]:
-    """Take one item or a list of them, and drop repeats. Messages call an item by its `kind`."""
-    is_list = isinstance(given, Iterable) and not isinstance(given, str)
-    items = list(given) if is_list else [given]
-    if not items:
-        raise JaxcovError(f"Give at least one {kind}, but the list is empty.")
-    distinct = []
-    for item in items:
-        if choices:
-            require_choice(kind, item, choices)
-        if item not in distinct:
-            distinct.append(item)
-    return tuple(distinct)
+def _require_no_fitting(fitting: Fitting, **given: bool) -> None:
+    """Refuse the options of a fit in a study that has only functions."""
+    given |= {
+        "methods": fitting.methods != (MinimumDistance(),),
+        "weights": fitting.weights != ("identity",),
+        "moments": fitting.moments != moment_options(None),
+        "tests": bool(fitting.tests),
+    }
+    for name, default in vars(FitOptions()).items():
+        given[name] = getattr(fitting.options, name) != default
+    for name, is_given in given.items():
+        if is_given:
+            raise JaxcovError(
+                f"Every estimator is a function, so {option(name)} does not apply. Remove it, or "
+                'add an estimator such as "md": {}.'
+            )
 
 
 def _tests(given: str | Iterable[str] | None) -> tuple[str, ...] | None:
@@ -184,83 +210,3 @@ def _tests(given: str | Iterable[str] | None) -> tuple[str, ...] | None:
     if not given:
         return ()
     return tuple(str(test) for test in several("test", given))
-
-
-def _first_truth(given: TrueModels) -> ModelLike | Result:
-    """Return the first true model as it was given. A result may supply the panel's pattern."""
-    first = next(iter(given.values())) if isinstance(given, Mapping) else given
-    if isinstance(first, tuple | list):
-        return first[0]
-    return first
-
-
-def _truths(given: TrueModels, params: Values | None) -> _Truths:
-    """Find each true model and its values, by label."""
-    if not isinstance(given, Mapping):
-        model, values = true_model(given, params)
-        return {model.name: (model, values)}
-    pairs = [item if isinstance(item, tuple | list) else (item, None) for item in given.values()]
-    if params is not None or not pairs or any(len(pair) != 2 for pair in pairs):
-        raise JaxcovError(
-            'Give each true model its own values, as in {"label": (model, params), ...}.'
-        )
-    return {str(label): true_model(*pair) for label, pair in zip(given, pairs, strict=True)}
-
-
-def labelled_models(
-    given: ModelLike | Iterable[ModelLike] | Mapping[str, ModelLike],
-) -> dict[str, Model]:
-    """Find the models to fit. Those that were given no labels go by their names."""
-    if isinstance(given, Mapping):
-        return {str(label): find_model(given[label]) for label in several("model to fit", given)}
-    models = [find_model(each) for each in several("model to fit", given)]
-    names = pd.Index([model.name for model in models])
-    if names.has_duplicates:
-        raise JaxcovError(
-            f"Two fitted models are called {names[names.duplicated()][0]}. Label them, as in "
-            '{"first": ..., "second": ...}, or give their files other names.'
-        )
-    return dict(zip(names, models, strict=True))
-
-
-def _methods(given: Methods) -> tuple[Method, ...]:
-    """The study's estimators, from names, objects, or a mapping from names to options."""
-    methods = []
-    for each in several("method", given):
-        options = given[each] if isinstance(given, Mapping) else {}
-        if not isinstance(options, Mapping):
-            raise JaxcovError(
-                'Give each method a mapping of options: {"md": {}, "gibbs": {"draws": 500}}.'
-            )
-        methods.append(as_method(each, options))
-    names = [method.name for method in methods]
-    for method in methods:
-        if names.count(method.name) > 1:
-            raise JaxcovError(f"The method {method.name} is given twice. Run a study for each.")
-        _require_own_options(method)
-    return tuple(methods)
-
-
-def _require_own_options(method: Method) -> None:
-    """Refuse any option of the method that the study itself settles."""
-    for name in given_options(method):
-        if name in _OF_THE_STUDY or method.runs_in_kernel:
-            raise JaxcovError(
-                f"In a study, {name} is no option of the method {method.name}. Give it to the "
-                "study, or to the model that is fitted."
-            )
-
-
-def moment_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Check the options for moments, and fill in their defaults."""
-    if given is None:
-        given = {}
-    if not isinstance(given, Mapping):
-        raise JaxcovError('moments takes options by name, as in moments={"by": "entry"}.')
-    for name in given:
-        require_choice("option for moments", name, (*_MOMENTS, "span"))
-    options = _MOMENTS | whole(given)
-    if options.get("span") is None:  # so that a checkpoint without it keeps its fingerprint
-        options.pop("span", None)
-    require_count("min_count", options["min_count"], 1)
-    return options

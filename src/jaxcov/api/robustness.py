@@ -14,8 +14,8 @@ from jaxtyping import Int, Shaped
 
 from jaxcov.api.estimators import estimate
 from jaxcov.api.fit import ModelLike
-from jaxcov.api.montecarlo import labelled_models, moment_options, several
 from jaxcov.api.panel import Panel, people_of
+from jaxcov.api.study_options import labelled_models, moment_options, several
 from jaxcov.boundary import public
 from jaxcov.distance.sandwich import ERROR_KINDS
 from jaxcov.distance.weights import WEIGHTS

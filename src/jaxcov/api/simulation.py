@@ -21,6 +21,7 @@ from jaxcov.periods import Calendar
 from jaxcov.report.parameters import rebind
 from jaxcov.runtime.memory import budget
 from jaxcov.simulation.design import Date, Design, cohort_design, copied_design
+from jaxcov.simulation.observation import Observe, as_observe, make_observer
 from jaxcov.simulation.people import Simulated
 from jaxcov.simulation.process import ShockChoice, make_process
 from jaxcov.simulation.truth import make_truth
@@ -44,6 +45,7 @@ def simulate(
     shocks: ShockChoice = "normal",
     seed: int = 0,
     replicate: int = 0,
+    observe: Observe | None = None,
 ) -> Panel:
     """Draw a panel of log earnings with mean 0.
 
@@ -62,11 +64,16 @@ def simulate(
         like: Copy this panel's dates, gaps, entry periods, cohorts, clusters and weights.
         annual: Turn whole years of quarters or months into one value: "mean" for the mean of log
             earnings, or "total" for the log of mean earnings.
-        shocks: "normal", "t(5)", "mixture(0.9, 0, 1; 0.1, -2, 3)" (share, mean and SD of each
-            normal), "arch(0.3)" or "garch(0.2, 0.7)", scaled to the model's variances. Or a mapping
-            by component, such as `{"transitory": "t(5)"}`.
+        shocks: "normal", "t(5)", "lognormal", "exponential", "uniform", "arch(0.3)",
+            "garch(0.2, 0.7)" or "mixture(0.9, 0, 1; 0.1, -2, 3)" (share, mean and SD of each
+            normal), scaled to the model's variances. Or a mapping by component, such as
+            `{"transitory": "t(5)"}`.
         seed: Decides who leaves when and, with `replicate`, the shocks.
         replicate: Gives the panel of that replicate of `montecarlo` with the same seed.
+        observe: What is seen of each person: "attrition(0.05, -2)", "nonresponse(0.1, -1)",
+            "drop_below(-1)", "top_code(0.8)" or "misreport(0.1, 0.2)", with & between several. Or a
+            JAX function `f(key, y, h)` of one person's earnings and experience, which returns what
+            is seen, with NaN for the rest.
 
     Returns:
         A `Panel`. A result's estimated mixtures, ARCH or variances by person are kept in it.
@@ -76,7 +83,7 @@ def simulate(
     500
     """
     layout = Layout(periods, first, entry_every, entries, attrition, like, annual)
-    drawn = simulated_people(model, params, layout, people, shocks, seed, replicate)
+    drawn = simulated_people(model, params, layout, people, shocks, seed, replicate, observe)
     if drawn.n_bytes <= budget() / 2 or drawn.design.cluster is not None:
         return panel_of(source_of(drawn.in_memory("A panel")))
     return panel_of(Source(drawn, None))
@@ -90,6 +97,7 @@ def simulated_people(
     shocks: ShockChoice,
     seed: int,
     replicate: int,
+    observe: Observe | None = None,
 ) -> Simulated:
     """Check the arguments of `simulate`, and return its people, who are not yet drawn."""
     require_count("replicate", replicate, 0)
@@ -99,7 +107,9 @@ def simulated_people(
     design.require_room()
     found, values = true_model(model, params)
     process = make_process(make_truth(found, values, design), shocks)
-    return Simulated(process, design, seed, replicate)
+    rule = as_observe(observe)
+    observer = None if rule is None else make_observer(rule, design)
+    return Simulated(process, design, seed, replicate, observer)
 
 
 def true_model(model: ModelLike | Result, params: Values | None) -> tuple[Model, dict[str, float]]:

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from jaxcov.boundary import public
-from jaxcov.errors import Notice, notice_records
+from jaxcov.errors import Notice, notice_records, require_choice
 from jaxcov.inference.uncertainty import quantile
 from jaxcov.report.record import plain
 from jaxcov.report.rendering import render_html
 from jaxcov.report.summary import number
 from jaxcov.simulation import statistics
-from jaxcov.simulation.plan import Outcome
+from jaxcov.simulation.plan import ESTIMATOR, Outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +40,9 @@ _SHARES = {"coverage": "95% coverage", "coverage_all": "(of all)", "at_bound": "
 class Study:
     """The result of `montecarlo`.
 
-    Every table starts with the columns `truth`, `people`, `fit`, `method` and `weights`.
+    Every table starts with the columns `truth`, `people`, `fit`, `method` and `weights`. Then
+    come any of `estimator`, `periods`, `shocks` and `observe` that the study compares, and one such
+    as `true_rho` for each list of true values.
     """
 
     _outcomes: tuple[Outcome, ...]
@@ -85,6 +88,22 @@ class Study:
         """
         return statistics.stacked(self._outcomes, partial(statistics.statistics_table, level=level))
 
+    def compare(self, statistic: str = "bias") -> pd.DataFrame:
+        """One `statistic` of `tidy`, with the estimators side by side.
+
+        The rows are the parameters, at each point of the study's other lists.
+        """
+        table = self.tidy()
+        cases = self._cases
+        require_choice("statistic", statistic, table.columns.drop([*cases, "parameter"]))
+        of_estimator = [name for name in cases if name in (ESTIMATOR, "fit", "method", "weights")]
+        of_data = [name for name in cases if name not in of_estimator]
+        rows = [name for name in of_data if table[name].nunique(dropna=False) > 1]
+        labels = statistics.case_labels(self._outcomes, of_estimator)
+        table["estimator"] = np.repeat(labels, [len(each.true) for each in self._outcomes])
+        by_case = table.groupby([*rows, "parameter", "estimator"], sort=False, dropna=False)
+        return by_case[statistic].first().unstack(sort=False)
+
     def rejections(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row for each test, with its `rejection_rate` at a size of 1 less `level`.
 
@@ -103,7 +122,39 @@ class Study:
         """
         from jaxcov.report.figures.distributions import plot_study
 
-        return plot_study(self.draws, params, ax)
+        return plot_study(self.draws, self._cases, params, ax)
+
+    def plot_bias(
+        self,
+        params: str | Iterable[str] | None = None,
+        *,
+        against: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """A figure of each parameter's bias, with 95% bands for its simulation error.
+
+        It is drawn `against` "people", "periods" or a parameter with a list of true values. The
+        default is the first of those that varies. `params` and `ax` are as in `plot`.
+        """
+        from jaxcov.report.figures.studies import plot_bias
+
+        return plot_bias(self.tidy(), self._cases, params, against, ax)
+
+    def plot_power(
+        self,
+        tests: str | Iterable[str] | None = None,
+        *,
+        against: str | None = None,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """A figure of the rejection rate of each of `tests`, at a size of 1 less `level`.
+
+        `against` is as in `plot_bias`, but a list of true values comes first. `ax` takes one test.
+        """
+        from jaxcov.report.figures.studies import plot_power
+
+        return plot_power(self.rejections(level=level), self._cases, tests, against, level, ax)
 
     def to_dict(self) -> dict[str, Any]:
         """What the command prints as JSON."""
@@ -112,7 +163,7 @@ class Study:
             table = statistics.statistics_table(outcome, _LEVEL).set_index("parameter")
             tests = statistics.rejections_table(outcome, _LEVEL).set_index("test")
             fits[label] = {
-                **outcome.case._asdict(),
+                **outcome.case.columns,
                 "weights": outcome.case.weights if outcome.case.weights else None,
                 **table.to_dict(),
                 "failed": (outcome.status != "converged").sum(),
@@ -134,8 +185,13 @@ class Study:
     def _repr_html_(self) -> str:
         return render_html("text.html", text=repr(self))
 
+    @property
+    def _cases(self) -> list[str]:
+        return statistics.case_columns(self._outcomes)
+
     def _labelled(self) -> list[tuple[str, Outcome]]:
-        return list(zip(statistics.case_labels(self._outcomes), self._outcomes, strict=True))
+        labels = statistics.case_labels(self._outcomes, self._cases)
+        return list(zip(labels, self._outcomes, strict=True))
 
     def _heading(self) -> str:
         source = "Gaussian moments" if self._shortcut else "full panels"
@@ -145,10 +201,15 @@ class Study:
 
 def _section(outcome: Outcome) -> str:
     """Print one case: its heading, its table, its tests and its notes."""
-    truth, people, fit, method, weights = outcome.case
-    estimator = f"{weights} weights" if weights else method
+    truth, people, fit, method, weights, further = outcome.case
+    how = f"{weights} weights" if weights else method
+    estimator = f"{fit} by {how}" if fit else "a function"
+    if ESTIMATOR in further:
+        estimator = f"{further[ESTIMATOR]}: {estimator}"
+    others = [f"{name}={value}" for name, value in further.items() if name != ESTIMATOR]
+    source = ", ".join([truth, *others])
     failed = (outcome.status != "converged").sum()
-    lines = [f"{fit} by {estimator}, on {people:,} people from {truth}: {failed:,} failed"]
+    lines = [f"{estimator}, on {people:,} people from {source}: {failed:,} failed"]
 
     table = statistics.statistics_table(outcome, _LEVEL).set_index("parameter")
     if table["mean"].notna().any():

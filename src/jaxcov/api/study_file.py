@@ -12,7 +12,7 @@ from jaxcov.api.panel import Panel, read_panel
 from jaxcov.api.result import Result
 from jaxcov.errors import JaxcovError, current_spelling, option, spelling_options
 from jaxcov.files import PathLike, as_path
-from jaxcov.methods import Gibbs
+from jaxcov.methods import FitOptions, Gibbs
 from jaxcov.models.model import Model
 from jaxcov.models.restrictions import as_number
 from jaxcov.models.specification import find_model, model_from_data
@@ -23,6 +23,7 @@ from jaxcov.settings import (
     read_json,
     read_toml,
     require_type,
+    toml_from_text,
     within,
 )
 from jaxcov.tables.reading.formats import example_name
@@ -40,6 +41,9 @@ _STUDY = Schema.of(
     like=str | dict,
     methods=str | list[str] | dict[str, dict],
     entries=int | str | list[int | str],
+    # A file holds no code, so neither of these takes a function.
+    observe=str | list[str] | dict[str, str],
+    estimators=dict[str, dict],
 )
 _TRUTH = Schema({"model": _MODEL, "params": str | dict})
 # The options of all methods. Later, one that is not a method's own is refused, and the message
@@ -48,6 +52,21 @@ _METHOD = Schema.of(
     Gibbs, but=["device"], targets=str | list[str], weights=str, simulated_people=int
 )
 _MOMENTS = Schema.of(Panel.moments, means_of=str)
+_ESTIMATOR = Schema(
+    {
+        **_METHOD.types,
+        **Schema.of(FitOptions).types,
+        **dict.fromkeys(("moments", "fix", "start", "bounds"), dict),
+        "model": _MODEL | list[_MODEL],
+        "method": str,
+        "weights": str | list[str],
+        "controls": str,
+        "bias_corrected": bool | dict,
+    }
+)
+_CORRECTION = Schema(
+    {"replicates": int, "observe": str, "shocks": str | dict[str, str], "controls": str}
+)
 _LIKE = Schema(
     Schema.of(read_panel, but=["path", "client", "scratch"], file=str, y=str | list[str]).types,
     ["file"],
@@ -70,6 +89,13 @@ def read_truth(model: Model | None, path: PathLike | None) -> tuple[Model | Resu
         content = content["params"]
     with within(f"In {path}"):
         return model, _values(content)
+
+
+def read_estimators(lines: list[str]) -> tuple[dict[str, dict[str, Any]], list[Path]]:
+    """Read estimators from lines like those under a file's [estimators], and list their files."""
+    in_this_folder = StudyFile(Path("estimators"), [])
+    tables = toml_from_text("\n".join(lines), option("estimator"))
+    return in_this_folder.estimators(tables), in_this_folder.inputs
 
 
 def spelling_as_study_file() -> AbstractContextManager[None]:
@@ -122,9 +148,31 @@ class StudyFile:
         if "like" in content:
             with within("[like]"):
                 content["like"] = self._like(content["like"])
-        if content.get("se") == "none":  # TOML has no None
-            content["se"] = None
-        return content
+        if "estimators" in content:
+            content["estimators"] = self.estimators(content["estimators"])
+        return _with_none(content)
+
+    def estimators(self, tables: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        """Check the table of each labelled estimator, and open any model that it names."""
+        require_type("estimators", tables, dict[str, dict])
+        estimators = {}
+        for label, table in tables.items():
+            with within(f"[estimators.{label}]"):
+                estimators[label] = self._estimator(table)
+        return estimators
+
+    def _estimator(self, table: dict[str, Any]) -> dict[str, Any]:
+        _ESTIMATOR.check(table)
+        _MOMENTS.check(table.get("moments", {}))
+        if isinstance(table.get("bias_corrected"), dict):
+            _CORRECTION.check(table["bias_corrected"])
+        keywords = dict(table)
+        for name in table.keys() & {"fix", "start", "bounds"}:
+            keywords[name] = flattened(table[name])
+        if "model" in table:
+            models = table["model"] if isinstance(table["model"], list) else [table["model"]]
+            keywords["model"] = [self._model(each) for each in models]
+        return _with_none(keywords)
 
     def _fits(self, given: str | list | dict) -> list[Model] | dict[str, Model]:
         """Open the models to fit: one, a list of them, or a table of them by label."""
@@ -134,7 +182,7 @@ class StudyFile:
             return [self._model(given)]
         return [self._model(each) for each in given]
 
-    def _truth(self, table: dict[str, Any]) -> Result | tuple[Model, dict[str, float]]:
+    def _truth(self, table: dict[str, Any]) -> Result | tuple[Model, dict[str, Any]]:
         """Read a section [truth.LABEL], whose `params` are values or the name of a JSON file."""
         _TRUTH.check(table)
         model = table.get("model")
@@ -180,5 +228,17 @@ def _check_sections(content: dict[str, Any]) -> None:
                 _METHOD.check(options)
 
 
-def _values(given: Mapping[str, Any]) -> dict[str, float]:
-    return {name: as_number(name, value) for name, value in given.items()}
+def _with_none(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Read `se = "none"`, since TOML has no None."""
+    return keywords | {"se": None} if keywords.get("se") == "none" else keywords
+
+
+def _values(given: Mapping[str, Any]) -> dict[str, float | list[float]]:
+    """Read each parameter's value, or its list of them."""
+    values: dict[str, float | list[float]] = {}
+    for name, value in given.items():
+        if isinstance(value, list):
+            values[name] = [as_number(name, each) for each in value]
+        else:
+            values[name] = as_number(name, value)
+    return values

@@ -22,7 +22,7 @@ class TruthFlags:
     params: str | None = None
     "A JSON file of values by name, the output of fit --json, or a saved result."
     param: list[str] = field(default_factory=list)
-    "NAME=V gives one value, or replaces the file's. Repeatable."
+    "NAME=V gives one value, or replaces the file's. A study takes a list, V1,V2. Repeatable."
 
     def load(self) -> tuple["Model | Result", dict[str, Any]]:
         """Read the true model and its values."""
@@ -32,14 +32,16 @@ class TruthFlags:
         if self.model is not None:
             model = ModelFlags(model=self.model, option=self.option).load()
         truth, values = read_truth(model, self.params)
-        return truth, values | assignments("--param", self.param, "V")
+        for name, text in assignments("--param", self.param, "V").items():
+            values[name] = text.split(",") if "," in text else text
+        return truth, values
 
 
 @flags("Simulated panel", 1)
 @dataclass(frozen=True, kw_only=True)
 class PanelFlags:
-    periods: int | None = None
-    "The length of the panel."
+    periods: list[int] | None = None
+    "The length of the panel. Repeatable in a study."
     first: str | None = None
     "The first period, such as 1980, 1975Q1 or 1990M1. The default is 1."
     entry_every: int | None = None
@@ -53,30 +55,41 @@ class PanelFlags:
     annual: str | None = None
     "mean (of log earnings) or total (the log of mean earnings), over whole years."
     shocks: list[str] = field(default_factory=list)
-    """normal, t(5), 'mixture(0.9,0,1; 0.1,-2,3)', arch(0.3) or garch(0.2,0.7); or, for one
-    component, such as transitory=t(5). Repeatable."""
+    """normal, t(5), lognormal, exponential, uniform, 'mixture(0.9,0,1; 0.1,-2,3)', arch(0.3) or
+    garch(0.2,0.7). A study compares several. Or repeat it by component, as in transitory=t(5)."""
+    observe: list[str] = field(default_factory=list)
+    """What is seen: attrition(0.05,-2), nonresponse(0.1,-1), drop_below(-1), top_code(0.8) or
+    misreport(0.1,0.2), with & between several, or none. A study compares repeats of it."""
 
     def keywords(self, columns: DataFlags, reading: ReadingFlags) -> dict[str, Any]:
         """Turn the flags into the keywords that `simulate` and `montecarlo` share."""
         if self.like is None and (columns != DataFlags() or reading != ReadingFlags()):
             raise JaxcovError("Flags that describe a data file go with --like. Remove them.")
         return {
-            "periods": self.periods,
+            "periods": _one_or_several(self.periods),
             "first": self.first,
             "entry_every": self.entry_every,
             "attrition": self.attrition,
             "annual": self.annual,
             "shocks": self._shock_choice(),
+            "observe": _one_or_several(self.observe),
             "entries": self.entry if self.entry else None,
             "like": None if self.like is None else load_panel(self.like, columns, reading),
         }
 
-    def _shock_choice(self) -> str | dict[str, str]:
+    def _shock_choice(self) -> str | list[str] | dict[str, str]:
         if not self.shocks:
             return "normal"
-        if len(self.shocks) == 1 and "=" not in self.shocks[0]:
-            return self.shocks[0]
+        if not any("=" in each for each in self.shocks):
+            return _one_or_several(self.shocks)
         return assignments("--shocks", self.shocks, "SHOCKS")
+
+
+def _one_or_several(values: list[Any] | None) -> Any:
+    """Give a repeatable flag's only value, its list of them, or None."""
+    if not values:
+        return None
+    return values[0] if len(values) == 1 else values
 
 
 def command(
@@ -112,9 +125,14 @@ def command(
     from jaxcov.people.origin import long_frame
 
     options = panel.keywords(columns, reading)
+    for name in ("periods", "shocks", "observe"):
+        if isinstance(options[name], list):
+            raise JaxcovError(f"One panel takes one --{name}. Use montecarlo to compare several.")
     shocks = options.pop("shocks")
+    observe = options.pop("observe")
     model, params = truth.load()
-    drawn = simulated_people(model, params, Layout(**options), people, shocks, seed, replicate)
+    layout = Layout(**options)
+    drawn = simulated_people(model, params, layout, people, shocks, seed, replicate, observe)
     outline = drawn.outline
     write_table(drawn.map(long_frame, "Simulating"), out)
     if json:

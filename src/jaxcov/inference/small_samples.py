@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ _BIAS = 0.45
 _MOST_DENSE = 1500
 # In a cell of fewer people the standard error is too noisy for the jackknife to mend.
 _FEWEST_FOR_JACKKNIFE = 5
+
+_People = Float[AnyArray, " moments"]
 
 
 class Scaling(NamedTuple):
@@ -51,19 +54,28 @@ def jackknife_factors(moments: MomentSet) -> Float[np.ndarray, " moments"]:
     for a covariance. The jackknife scales either by `sqrt((n - 1) / n)`.
     """
     n = moments.counts("The jackknife").astype(float)
-    if not moments.are_centred_products:
-        return np.sqrt(n / np.maximum(n - 1, 1))
-    return n**2 / np.maximum((n - 1) * (n - 2), 1) * np.sqrt((n - 1) / n)
+    return jackknife_factors_of(n, moments.are_centred_products, np)
+
+
+def jackknife_factors_of(n: _People, centred: bool, xp: ModuleType) -> _People:
+    """Give them for moments on `n` people, which are covariances if `centred`."""
+    if not centred:
+        return xp.sqrt(n / xp.maximum(n - 1, 1))
+    return n**2 / xp.maximum((n - 1) * (n - 2), 1) * xp.sqrt((n - 1) / n)
 
 
 def seen_share(moments: MomentSet) -> Float[np.ndarray, " moments"]:
     """Give the expected share of a moment's variance that its influences show, if y is normal."""
     if moments.n is None:
         return np.ones(len(moments))
-    n = moments.n.astype(float)
-    if not moments.are_centred_products:
+    return seen_share_of(moments.n.astype(float), moments.are_centred_products, np)
+
+
+def seen_share_of(n: _People, centred: bool, xp: ModuleType) -> _People:
+    """Give it for moments on `n` people, which are covariances if `centred`."""
+    if not centred:
         return (n - 1) / n
-    return (n - 1) ** 2 * np.maximum(n - 2, 0) / n**3
+    return (n - 1) ** 2 * xp.maximum(n - 2, 0) / n**3
 
 
 def cluster_shares(moments: MomentSet) -> Float[np.ndarray, " units"] | None:

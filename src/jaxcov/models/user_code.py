@@ -7,6 +7,7 @@ program that JAX traces from it holds all of those.
 import hashlib
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
@@ -39,6 +40,34 @@ def traced_code(function: Callable[..., Any], *arguments: Any) -> str:
         if not isinstance(constant, jax.core.Tracer):
             digest.update(np.asarray(constant).tobytes())
     return f"<{digest.hexdigest()[:32]}>"
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """A user's function as a kernel's static argument. Two are equal if they compute the same."""
+
+    code: str
+    name: str = field(compare=False)  # with which a message begins
+    function: Callable[..., Any] = field(compare=False, repr=False)
+
+    @classmethod
+    def of(cls, name: str, function: Callable[..., Any], *arguments: Any) -> "UserFunction":
+        """Trace it for arguments of these shapes, which are the only ones that it will take."""
+        try:
+            return cls(traced_code(function, *_shapes(arguments)), name, function)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise JaxcovError(
+                f"{name} must be a JAX function. Write jax.numpy for numpy, and jnp.where for an "
+                f"if or a mask. JAX says: {str(error).splitlines()[0]}"
+            ) from error
+
+    def __call__(self, *arguments: Any) -> Any:
+        require_unchanged(self.name, self.code, traced_code(self.function, *_shapes(arguments)))
+        return self.function(*arguments)
+
+
+def _shapes(arrays: tuple[Any, ...]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
 
 
 def _constants(item: Any) -> Iterator[Any]:

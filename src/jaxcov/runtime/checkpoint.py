@@ -136,6 +136,7 @@ class Checkpoint:
 
     def _edited(self) -> JaxcovError:
         return JaxcovError(
-            f"The checkpoint in {self.folder} is from other code: a component of your own, or a "
-            "value that it reads, has changed. Restore it, or use a new checkpoint folder."
+            f"The checkpoint in {self.folder} is from other code: a component or a function of "
+            "your own, or a value that it reads, has changed. Restore it, or use a new checkpoint "
+            "folder."
         )

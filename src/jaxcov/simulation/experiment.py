@@ -1,19 +1,47 @@
-"""What all of a study's estimators share at one sample size."""
+"""What all the cases of one plan share."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov.errors import JaxcovError
+from jaxcov.distance.small_cells import FEW_PEOPLE
+from jaxcov.distance.weights import FROM_MODEL
+from jaxcov.errors import JaxcovError, option
 from jaxcov.models.model import code_of
 from jaxcov.moments.covariance_set import CovarianceSet
+from jaxcov.people.histories import Histories
 from jaxcov.simulation.design import Design
-from jaxcov.simulation.people import draw_histories
+from jaxcov.simulation.observation import Observer, make_observer
+from jaxcov.simulation.people import Simulated
 from jaxcov.simulation.plan import NEWEY, Plan
-from jaxcov.simulation.population import as_one_cohort, pooled, stand_in_histories, stratum_patterns
+from jaxcov.simulation.population import (
+    as_one_cohort,
+    pooled,
+    population_moments,
+    stand_in_histories,
+    stratum_patterns,
+)
 from jaxcov.simulation.process import Process, make_process, shocks_by_part
 from jaxcov.simulation.shocks import Normal
 from jaxcov.simulation.truth import Truth, make_truth
+
+# No replicate has this many standard deviations fewer people in a moment than the first has.
+_SAFE_MARGIN = 4
+_FEWEST_TO_WEIGHT = 3  # people
+
+
+class Sampler(NamedTuple):
+    """Draws a plan's replicates one at a time, on the host."""
+
+    plan: Plan
+    observer: Observer | None
+
+    def panel(self, process: Process, number: int) -> Histories:
+        """Draw what is seen in one replicate."""
+        people = Simulated(process, self.plan.design, self.plan.seed, number, self.observer)
+        return people.in_memory("A panel")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,38 +52,125 @@ class Experiment:
     design: Design
     truths: dict[str, Truth]
     processes: list[Process]  # one for each truth; none under the shortcut
-    moments: CovarianceSet  # the same set as every replicate's, with other values
+    observer: Observer | None  # None if nothing needs one
 
     @property
     def code(self) -> str:
-        """A digest of what the user's own components compute, in the truths and in the fits."""
-        in_truths = [truth.bound.code for truth in self.truths.values()]
-        in_fits = [code_of(model, self.moments) for model in self.plan.fits.values()]
-        return "".join(in_truths + in_fits)
+        """A digest of what the user's own components and rules compute."""
+        codes = [truth.bound.code for truth in self.truths.values()]
+        codes += [code_of(model, self.moments) for model in self.plan.fits.values()]
+        if self.observer is not None:
+            codes.append(self.observer.code)
+        if self.plan.correction is not None:
+            codes.append(make_observer(self.plan.correction.observe, self.design).code)
+        return "".join(codes)
 
     @property
     def comparable(self) -> bool:
         """Whether the fitted models run in the same periods as the true ones."""
         return self.design.span == self.moments.scheme.subperiods
 
+    @property
+    def sampler(self) -> Sampler:
+        return Sampler(self.plan, self.observer)
+
+    @cached_property
+    def moments(self) -> CovarianceSet:
+        """The moments of all whom the design sees. No replicate has others."""
+        if self.plan.shortcut:
+            return _stand_in_moments(self.plan, self.design)
+        y = Simulated(self.processes[0], self.design, self.plan.seed, 0).table()
+        is_gap = ~np.isfinite(y)
+        y[is_gap] = 0 if is_gap.all() else y[~is_gap].mean()
+        return self.plan.moments(self.design.histories(y))
+
+    @cached_property
+    def pilots(self) -> dict[str, CovarianceSet]:
+        """The moments of each true model's first replicate."""
+        panels = (self.sampler.panel(process, 0) for process in self.processes)
+        return dict(zip(self.truths, map(self.plan.moments, panels), strict=True))
+
+    def population(self, key: str) -> CovarianceSet:
+        """Give one true model's moments in a large sample, or with no formula, in the first."""
+        truth = self.truths[key]
+        if truth.bound.has_covariances:
+            return population_moments(truth, self.moments)
+        pilot = self.pilots[key]
+        if len(pilot) < len(self.moments):
+            return self.moments
+        return replace(self.moments, values=pilot.values)
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        """Whether a replicate may lack some of the observations that the design has."""
+        if self.observer is not None and self.observer.hides:
+            return True
+        if not all(truth.bound.has_covariances for truth in self.truths.values()):
+            return True
+        return any(process.simulators for process in self.processes) and bool(self._thinned)
+
+    @cached_property
+    def _thinned(self) -> list[CovarianceSet]:
+        """Those of the `pilots` that do lack some."""
+        everyone = self.moments.counts("").sum()
+        return [pilot for pilot in self.pilots.values() if pilot.counts("").sum() != everyone]
+
+    @cached_property
+    def obstacle_to_kernel(self) -> str | None:
+        """Say why one kernel, laid out for the design, would not fit each panel as `fit` does."""
+        plan = self.plan
+        if plan.correction is not None:
+            return "its bias is corrected"
+        if not (self.has_gaps and self._thinned):
+            return None
+        if set(plan.weights) & set(FROM_MODEL):
+            return "weights from the model depend on who is seen"
+        if plan.se and self.design.cluster is not None:
+            return "the clusters' sizes depend on who is seen"
+        if not all(self._keeps_enough(pilot) for pilot in self._thinned):
+            return "some moments may be left with few people"
+        return None
+
+    def _keeps_enough(self, pilot: CovarianceSet) -> bool:
+        """Tell from one replicate whether all will have the design's parameters and corrections.
+
+        Standard errors treat small cells apart, so no moment may become one. Estimates alone need
+        only every date's variance, since a moment that empties gets no weight.
+        """
+        whole = self.moments
+        if pilot.scheme.waves != whole.scheme.waves:
+            return False
+        if self.plan.se or not whole.index.is_variance.any():
+            n = pilot.counts("")
+            n_needed = len(whole)
+            fewest = FEW_PEOPLE
+        else:
+            n = pilot.counts("")[pilot.index.is_variance]
+            n_needed = whole.index.is_variance.sum()
+            fewest = _FEWEST_TO_WEIGHT
+        lowest = n - _SAFE_MARGIN * np.sqrt(n)
+        return len(n) == n_needed and lowest.min() >= max(fewest, whole.min_count)
+
 
 def set_up_experiment(plan: Plan) -> Experiment:
     design = plan.design
     if plan.shortcut and plan.taken["by"] == "experience" and plan.means_of is None:
-        true_models = [model for model, _ in plan.truths.values()]
+        true_models = [each.model for each in plan.truths.values()]
         design = as_one_cohort(design, [*true_models, *plan.fits.values()])
     truths = {}
-    for label, (model, params) in plan.truths.items():
+    for key, each in plan.truths.items():
         try:
-            truths[label] = make_truth(model, params, design)
+            truths[key] = make_truth(each.model, each.params, design)
         except JaxcovError as error:
-            raise JaxcovError(f"In the true model {label}: {error}") from error
+            raise JaxcovError(f"In the true model {key}: {error}") from error
     if plan.shortcut:
         _check_shortcut(plan, truths)
-        return Experiment(plan, design, truths, [], _stand_in_moments(plan, design))
+        return Experiment(plan, design, truths, [], None)
     processes = [make_process(truth, plan.shocks) for truth in truths.values()]
-    pilot = draw_histories(processes[0], design, plan.seed, 0)
-    return Experiment(plan, design, truths, processes, plan.moments(pilot))
+    observer = None
+    if plan.observe is not None or plan.functions:
+        observer = make_observer(plan.observe, design)
+    return Experiment(plan, design, truths, processes, observer)
 
 
 def _stand_in_moments(plan: Plan, design: Design) -> CovarianceSet:
@@ -72,6 +187,9 @@ def _check_shortcut(plan: Plan, truths: dict[str, Truth]) -> None:
     obstacles = {
         "shocks that are not normal": not all(isinstance(kind, Normal) for kind in kinds),
         "a component that draws itself": any(t.bound.has_simulators for t in truths.values()),
+        option("observe"): plan.observe is not None,
+        "an estimator that is a function": bool(plan.functions),
+        "a correction of bias": plan.correction is not None,
         "annual totals": plan.design.total,
         "a first stage": plan.controls is not None,
         "person weights": plan.design.weight is not None,

@@ -30,9 +30,9 @@ from jaxcov.runtime.hardware import Hardware, at_a_time, on_cpu, sized_for
 from jaxcov.runtime.memory import require_memory
 from jaxcov.simulation.experiment import Experiment
 from jaxcov.simulation.outcomes import AssessedFits, wald_p_values
-from jaxcov.simulation.panels import make_panel_measure, make_panels
+from jaxcov.simulation.panels import MOST_ON_CPU, MOST_ON_GPU, make_panel_measure, make_panels
 from jaxcov.simulation.plan import NEWEY, OF_THE_MODEL, OVERIDENTIFICATION, Case, Outcome, Plan
-from jaxcov.simulation.population import population_moments, stratum_patterns, true_values
+from jaxcov.simulation.population import stratum_patterns, true_values
 from jaxcov.simulation.replicates import (
     DistanceBatch,
     FitGroup,
@@ -43,13 +43,11 @@ from jaxcov.simulation.replicates import (
 )
 from jaxcov.simulation.scoring import Hypotheses, from_rows, hypotheses, ranks_of_truth
 from jaxcov.simulation.sources import Measure, SampleSource
+from jaxcov.simulation.truth import Truth
 from jaxcov.simulation.wishart import Wisharts, make_normal_measure, make_wisharts
 
 # In multiplications: a default test may not cost much more than the rest of a replicate.
 _CHEAP_TEST = 1e8
-# The most replicates in a chunk. On a CPU, more would leave cores idle in a short study.
-_MOST_ON_CPU = 100
-_MOST_ON_GPU = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,18 +132,20 @@ def set_up(
     arms: list[DistanceArm] = []
     groups = []
     measures: dict[str, Measure] = {}
-    for number, (label, truth) in enumerate(experiment.truths.items()):
-        population = population_moments(truth, experiment.moments)
+    for number, (key, truth) in enumerate(experiment.truths.items()):
+        population = experiment.population(key)
         for weights in plan.weights:
             own: list[DistanceArm] = []
             for fit in plan.fits:
-                case = Case(label, plan.design.n_people, fit, MinimumDistance.name, weights)
-                own.append(_arm(experiment, case, population, name=str(len(arms) + len(own))))
+                case = plan.case(key, fit, MinimumDistance.name, weights)
+                name = str(len(arms) + len(own))
+                own.append(_arm(experiment, truth, case, population, name))
             problem = own[0].limit.problem
             if isinstance(source, Wisharts):
                 measures[weights] = make_normal_measure(source, number, problem.target.root)
             elif weights not in measures:  # one serves the panels of all true models
-                measures[weights] = make_panel_measure(problem, experiment.design.blocks.places)
+                places = experiment.design.blocks.places
+                measures[weights] = make_panel_measure(problem, places, experiment.has_gaps)
             groups.append(FitGroup(number, measures[weights], tuple(arm.fitter for arm in own)))
             arms += own
     require_memory(
@@ -156,9 +156,9 @@ def set_up(
     with sized_for(hardware):
         needs = _memory_needs(experiment, arms)
         capacity = min(arm.fitter.solver.capacity for arm in arms)
-        most = min(capacity, _MOST_ON_CPU if on_cpu() else _MOST_ON_GPU)
+        most = min(capacity, MOST_ON_CPU if on_cpu() else MOST_ON_GPU)
         chunk_size = at_a_time(needs.held, on_cpu=2**26, most=most)
-        most_at_once = _MOST_ON_CPU if on_cpu() else chunk_size
+        most_at_once = MOST_ON_CPU if on_cpu() else chunk_size
         at_once = at_a_time(needs.working, on_cpu=2**23, most=most_at_once)
     job = Job(
         title=f"Monte Carlo, {plan.design.n_people:,} people",
@@ -176,7 +176,7 @@ def _source(experiment: Experiment) -> SampleSource:
     if experiment.plan.shortcut:
         strata = stratum_patterns(experiment.design, experiment.moments)
         return make_wisharts(list(experiment.truths.values()), strata, experiment.moments)
-    panels, _ = make_panels(experiment.processes, experiment.design)
+    panels, _ = make_panels(experiment.processes, experiment.design, experiment.observer)
     return panels
 
 
@@ -202,7 +202,9 @@ def fit_population(plan: Plan, fit: str, population: CovarianceSet, weights: str
         raise JaxcovError(f"Fitting {fit} at {plan.design.n_people:,} people: {error}") from error
 
 
-def _arm(experiment: Experiment, case: Case, population: CovarianceSet, name: str) -> DistanceArm:
+def _arm(
+    experiment: Experiment, truth: Truth, case: Case, population: CovarianceSet, name: str
+) -> DistanceArm:
     plan = experiment.plan
     limit = fit_population(plan, case.fit, population, case.weights)
     problem = limit.problem
@@ -216,7 +218,7 @@ def _arm(experiment: Experiment, case: Case, population: CovarianceSet, name: st
         if len(starts) == 1:
             solver = solver.warmed(limit.factor)
 
-    true = true_values(experiment.truths[case.truth], limit, experiment.comparable)
+    true = true_values(truth, limit, experiment.comparable)
     tests = wald_tests(plan, problem.bound.listed)
     rule = error_rule(problem, plan.se)
     is_scored = bool(plan.se) and plan.intervals == "score" and can_score(problem)
@@ -317,6 +319,8 @@ def _memory_needs(experiment: Experiment, arms: list[DistanceArm]) -> _MemoryNee
     # Score tests take several more columns of the moments for each parameter.
     n_columns = max(8 * len(arm.limit.x) if arm.fitter.hypotheses else n_parameters for arm in arms)
     targets = 2.0 * max(arm.limit.problem.target.root.nbytes + 8 * n_moments for arm in arms)
+    if experiment.has_gaps:  # each has its own mix of cohorts
+        targets += 16.0 * experiment.moments.cell_map.cells.s.size
     jacobians = 32.0 * n_moments * n_columns
     if experiment.plan.shortcut:
         n_matrices = n_parameters if on_cpu() else n_parameters + n_waves

@@ -1,18 +1,18 @@
-"""A study's fits by any method that does not run in a kernel. They run a panel at a time."""
+"""A study's fits that do not run in a kernel. They run a panel at a time, as `fit` would."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
-from jaxcov.errors import JaxcovError
+from jaxcov.errors import JaxcovError, Notice
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.hypotheses import restriction_test
 from jaxcov.inference.trials import p_values
 from jaxcov.likelihood.dense import taking_turns
-from jaxcov.methods import OVERIDENTIFICATION, FitOptions, Method, Request
+from jaxcov.methods import NEWEY, OVERIDENTIFICATION, FitOptions, Method, Request, as_method
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import restricted
 from jaxcov.models.specification import model_to_data
@@ -20,14 +20,13 @@ from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Job
 from jaxcov.runtime.checkpoint import Rows
-from jaxcov.simulation.experiment import Experiment
+from jaxcov.simulation.experiment import Experiment, Sampler
 from jaxcov.simulation.minimum_distance import fit_population, wald_tests
-from jaxcov.simulation.people import draw_histories
 from jaxcov.simulation.plan import Case, Outcome, Plan
-from jaxcov.simulation.population import population_moments, true_values
+from jaxcov.simulation.population import true_values
 from jaxcov.simulation.process import Process
 from jaxcov.simulation.scoring import ranks_of_truth, true_nulls
-from jaxcov.simulation.truth import Truth, bind_to_design
+from jaxcov.simulation.truth import bind_to_design
 
 # A replicate's row holds its status as a position in this array.
 _STATUS = np.array(["converged", "not converged", "refused by the estimator"])
@@ -43,17 +42,20 @@ class PanelByPanelArm:
     """One case of the study: a true model, a model to fit, and a method."""
 
     name: str  # the prefix of its rows
+    truth: str  # its key
     case: Case
     method: Method
     true: dict[str, float]
     listed: list[str]
     tests: list[str]
+    notices: tuple[Notice, ...]
 
     def fit(self, plan: Plan, moments: CovarianceSet, number: int) -> Findings:
         """Fit the panel of replicate `number`, with a seed that is that replicate's own."""
         model = plan.fits[self.case.fit]
         seed = int(np.random.SeedSequence([plan.seed, number]).generate_state(1)[0])
-        if plan.single_start and self.method.simulates:  # its search is most of its cost
+        has_many_starts = self.method.simulates or self.method.runs_in_kernel
+        if plan.single_start and has_many_starts:
             known = {name: value for name, value in self.true.items() if np.isfinite(value)}
             model = restricted(model, start=known)
         options = FitOptions(
@@ -67,8 +69,8 @@ class PanelByPanelArm:
         data = moments if self.method.takes_covariances else moments.people
         return plan.estimate(model, data, self.method, request)
 
-    def row(self, plan: Plan, moments: CovarianceSet, number: int) -> dict[str, ArrayLike]:
-        """Fit one replicate, and return what a checkpoint keeps of it.
+    def row(self, plan: Plan, moments: CovarianceSet | None, number: int) -> dict[str, ArrayLike]:
+        """Fit one replicate, if it has `moments`, and return what a checkpoint keeps of it.
 
         The table has a line for each parameter: its estimate, its standard error, whether it is at
         a bound, and the rank of its true value.
@@ -76,6 +78,12 @@ class PanelByPanelArm:
         table = np.full((len(self.true), 4), np.nan)
         estimates, std_errors, at_bound, ranks = table.T  # views, which fill the table
         tested = np.full(len(self.tests), np.nan)
+        df = np.full(len(self.true), np.inf)
+        row: dict[str, ArrayLike] = {"status": _REFUSED, "table": table, "p_values": tested}
+        if self.method.runs_in_kernel:  # where its intervals are Student's
+            row["df"] = df
+        if moments is None:
+            return row
         has_users_component = not model_to_data(plan.fits[self.case.fit])
         try:
             with taking_turns(is_dense=has_users_component):
@@ -84,18 +92,21 @@ class PanelByPanelArm:
                 if found.is_scored:
                     ranks[:] = _ranks(found, self.true)
         except JaxcovError:
-            return {"status": _REFUSED, "table": table, "p_values": tested}
+            return row
 
-        std_error_of = dict(zip(found.params, found.std_errors, strict=True))
         for line, (name, true) in enumerate(self.true.items()):
+            if name not in found.params:  # nobody was seen in its period
+                continue
+            position = list(found.params).index(name)
             estimates[line] = found.params[name]
-            std_errors[line] = std_error_of[name]
+            std_errors[line] = found.std_errors[position]
+            df[line] = np.inf if found.df is None else found.df[position]
             at_bound[line] = found.flags.get(name) == "at bound"
             if found.posterior is not None and np.isfinite(true):
                 ranks[line] = np.mean(found.posterior[name] < true)
         if not found.convergence.converged:
-            return {"status": _NOT_CONVERGED, "table": table, "p_values": tested}
-        return {"status": _CONVERGED, "table": table, "p_values": np.array(outcomes, float)}
+            return row | {"status": _NOT_CONVERGED}
+        return row | {"status": _CONVERGED, "p_values": np.array(outcomes, float)}
 
     def outcome(self, rows: Rows) -> Outcome:
         """Read this case's results from the rows of all replicates."""
@@ -108,7 +119,9 @@ class PanelByPanelArm:
             at_bound=at_bound == 1,
             status=_STATUS[rows[f"{self.name}.status"]],
             p_values=dict(zip(self.tests, rows[f"{self.name}.p_values"].T, strict=True)),
+            df=rows.get(f"{self.name}.df"),
             ranks=None if np.isnan(ranks).all() else ranks,
+            notices=self.notices,
         )
 
 
@@ -117,40 +130,49 @@ def _ranks(found: Findings, true: dict[str, float]) -> Float[np.ndarray, " param
     assert found.scores and found.scores.test
     refitter = found.scores.test
     bound = refitter.bound
-    nulls = true_nulls(bound, true)
-    if len(nulls.which) == 0:
-        return ranks_of_truth(bound, true, np.zeros(0))
-    starts = np.tile(refitter.x, (len(nulls.which), 1))
-    scores = refitter.at(nulls, starts).scores
-    return ranks_of_truth(bound, true, p_values(scores, nulls, bound, refitter.most_df))
+    fitted = {name: value for name, value in true.items() if name in bound.names}
+    nulls = true_nulls(bound, fitted)
+    tested = np.zeros(0)
+    if len(nulls.which):
+        starts = np.tile(refitter.x, (len(nulls.which), 1))
+        tested = p_values(refitter.at(nulls, starts).scores, nulls, bound, refitter.most_df)
+    ranks = dict(zip(fitted, ranks_of_truth(bound, fitted, tested), strict=True))
+    return np.array([ranks.get(name, np.nan) for name in true])
 
 
 def _p_value(found: Findings, test: str) -> float | None:
-    if test != OVERIDENTIFICATION:
-        return restriction_test(found, test).p_value
-    return None if found.overidentification is None else found.overidentification.p_value
+    of_the_model = {OVERIDENTIFICATION: found.overidentification, NEWEY: found.newey}
+    outcome = of_the_model[test] if test in of_the_model else restriction_test(found, test)
+    return None if outcome is None else outcome.p_value
 
 
 @dataclass(frozen=True, eq=False)
 class PanelByPanelBatch:
     """All that `run_replicates` needs."""
 
-    plan: Plan
+    sampler: Sampler
     processes: dict[str, Process]
     arms: list[PanelByPanelArm]
+
+    def drawing_from(self, process: Process) -> "PanelByPanelBatch":
+        """Put another process in the place of its one true model."""
+        return replace(self, processes=dict.fromkeys(self.processes, process))
 
 
 def run_replicates(
     batch: PanelByPanelBatch, numbers: Int[AnyArray, " chunk"], count: Int[AnyArray, ""]
 ) -> dict[str, Shaped[AnyArray, "count ..."]]:
     """Draw the first `count` of these replicates from each true model, and fit every case."""
-    plan = batch.plan
+    plan = batch.sampler.plan
     rows: dict[str, list[ArrayLike]] = {}
     for number in numbers[:count].tolist():
         for truth, process in batch.processes.items():
-            histories = draw_histories(process, plan.design, plan.seed, number)
-            moments = plan.moments(histories)
-            own_arms = [arm for arm in batch.arms if arm.case.truth == truth]
+            histories = batch.sampler.panel(process, number)
+            try:
+                moments = plan.moments(histories)
+            except JaxcovError:  # too few were seen
+                moments = None
+            own_arms = [arm for arm in batch.arms if arm.truth == truth]
             for arm in own_arms:
                 for key, value in arm.row(plan, moments, number).items():
                     rows.setdefault(f"{arm.name}.{key}", []).append(value)
@@ -158,12 +180,13 @@ def run_replicates(
 
 
 def _true_values(
-    experiment: Experiment, truth: Truth, fit: str, method: Method
+    experiment: Experiment, key: str, fit: str, method: Method
 ) -> tuple[BoundModel, dict[str, float]]:
     """The model that is labelled `fit`, and the true value of each of its free parameters."""
     plan = experiment.plan
+    truth = experiment.truths[key]
     if not method.simulates:
-        limit = fit_population(plan, fit, population_moments(truth, experiment.moments), "identity")
+        limit = fit_population(plan, fit, experiment.population(key), "identity")
         return limit.problem.bound, true_values(truth, limit, experiment.comparable)
     # There may be no covariances to take a limit of, so only the true model's names have values.
     bound, _ = bind_to_design(plan.fits[fit], experiment.design)
@@ -177,33 +200,49 @@ def _tests(plan: Plan, method: Method, listed: list[str]) -> list[str]:
     if not method.refits:
         return []
     tests = wald_tests(plan, listed)
-    is_wanted = plan.tests is None or OVERIDENTIFICATION in plan.tests
-    if plan.se and is_wanted and OVERIDENTIFICATION in method.tests_of_model:
-        tests.append(OVERIDENTIFICATION)
-    return tests
+    if plan.se is None or (plan.correction and plan.correction.observe):
+        return tests
+    wanted = (OVERIDENTIFICATION,) if plan.tests is None else plan.tests
+    return tests + [test for test in method.tests_of_model if test in wanted]
 
 
 def set_up(experiment: Experiment, method: Method) -> tuple[Job, list[PanelByPanelArm]]:
     """Make the job that runs all of this method's fits, and the cases that read its rows."""
     plan = experiment.plan
     arms: list[PanelByPanelArm] = []
-    for (label, truth), fit in product(experiment.truths.items(), plan.fits):
-        case = Case(label, plan.design.n_people, fit, method.name, "")
-        bound, true = _true_values(experiment, truth, fit, method)
-        tests = _tests(plan, method, bound.listed)
-        arms.append(PanelByPanelArm(str(len(arms)), case, method, true, bound.listed, tests))
+    all_weights: tuple[str, ...] = ("",)
+    notices: tuple[Notice, ...] = ()
+    if method.runs_in_kernel:
+        all_weights = plan.weights
+        message = f"Each panel was fitted alone, since {experiment.obstacle_to_kernel}."
+        notices = (Notice("panel_by_panel", message, warning=False),)
+    for key, weights, fit in product(experiment.truths, all_weights, plan.fits):
+        bound, true = _true_values(experiment, key, fit, method)
+        arm = PanelByPanelArm(
+            name=str(len(arms)),
+            truth=key,
+            case=plan.case(key, fit, method.name, weights),
+            method=as_method(method, {"weights": weights}) if weights else method,
+            true=true,
+            listed=bound.listed,
+            tests=_tests(plan, method, bound.listed),
+            notices=notices,
+        )
+        arms.append(arm)
     # A refusal of the model or the options comes now, and the threads find the code compiled.
-    for arm in arms[: len(plan.fits)]:
-        arm.fit(plan, experiment.moments, 0)
+    pilot = plan.moments(experiment.sampler.panel(experiment.processes[0], 0))
+    for arm in arms[: len(all_weights) * len(plan.fits)]:
+        arm.fit(plan, pilot, 0)
     processes = dict(zip(experiment.truths, experiment.processes, strict=True))
+    name = f"{method.name}, panel by panel" if method.runs_in_kernel else method.name
     job = Job(
         title=f"Monte Carlo by {method.name}, {plan.design.n_people:,} people",
         task=run_replicates,
-        data=PanelByPanelBatch(plan, processes, arms),
+        data=PanelByPanelBatch(experiment.sampler, processes, arms),
         chunk_size=method.fits_in_a_task,
         shared_bytes=0,
         bytes_each=_BYTES_PER_OBSERVATION * plan.design.n_people * len(plan.design.waves),
-        fingerprint=lambda: plan.fingerprint(method.name),
+        fingerprint=lambda: plan.fingerprint(name),
         on_host=True,
     )
     return job, arms

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.distance.estimate import Problem
 from jaxcov.distance.prediction import Target
@@ -26,8 +26,13 @@ from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.blocks import map_first
 from jaxcov.runtime.hardware import on_cpu
 from jaxcov.simulation.design import Design, in_rows
+from jaxcov.simulation.observation import Observer
 from jaxcov.simulation.process import Process
-from jaxcov.simulation.sources import Measure, SampleSource
+from jaxcov.simulation.sources import Headcount, Measure, SampleSource
+
+# The most replicates in a chunk. On a CPU, more would leave cores idle in a short study.
+MOST_ON_CPU = 100
+MOST_ON_GPU = 1024
 
 # A row for each place in the blocks, with values in every wave.
 _Sample = Float[Array, "places waves"]
@@ -41,6 +46,9 @@ class Panels(SampleSource):
     people: Int[AnyArray, "blocks people"]  # as in `PeopleBlocks`
     strata: Int[AnyArray, " blocks"]
     wide: bool = eqx.field(static=True)  # all blocks at once, where a CPU takes one at a time
+    # Without these two, a sample has values even where the design sees nobody.
+    observer: Observer | None = None
+    patterns: Int[AnyArray, "blocks people"] = None
 
     def draw(
         self,
@@ -49,18 +57,14 @@ class Panels(SampleSource):
         count: Int[Array, ""],
         at_once: int,
     ) -> list[Float[Array, "chunk places waves"]]:
-        return [
-            _draw(process, self.people, self.strata, self.wide, seed, numbers, count, at_once)
-            for process in self.processes
-        ]
+        layout = replace(self, processes=())  # so that any number of them share a kernel
+        return [_draw(each, layout, seed, numbers, count, at_once) for each in self.processes]
 
 
 @compiling.drawing_kernel
 def _draw(
     process: Process,
-    people: Int[Array, "blocks people"],
-    strata: Int[Array, " blocks"],
-    wide: bool,
+    panels: Panels,
     seed: Int[Array, ""],
     numbers: Int[Array, " chunk"],
     count: Int[Array, ""],
@@ -69,7 +73,9 @@ def _draw(
     """Draw the samples of the first `count` of these replicates."""
 
     def sample(number: Int[Array, ""]) -> _Sample:
-        y = draw_blocks(process, people, strata, seed, number, wide)
+        y = draw_blocks(process, panels.people, panels.strata, seed, number, panels.wide)
+        if panels.observer is not None:
+            y = observe_blocks(panels.observer, y, panels.people, panels.patterns, seed, number)
         return y.reshape(-1, y.shape[-1])
 
     return map_first(sample, numbers, count, at_once)
@@ -96,6 +102,21 @@ def draw_blocks(
     return jax.lax.map(one_block, blocks)
 
 
+@compiling.drawing_kernel
+def observe_blocks(
+    observer: Observer,
+    y: Float[Array, "blocks people waves"],
+    people: Int[AnyArray, "blocks people"],
+    patterns: Int[AnyArray, "blocks people"],
+    seed: Int[AnyArray, ""],
+    number: Int[AnyArray, ""],
+) -> Float[Array, "blocks people waves"]:
+    """Leave what is seen of some blocks of the replicate that has this `number`."""
+    by_person = y.reshape(-1, y.shape[-1])
+    seen = observer(replicate_key(seed, number), by_person, people.ravel(), patterns.ravel())
+    return seen.reshape(y.shape)
+
+
 @final
 class PanelMeasure(Measure):
     """Takes a sample's moments as a bootstrap replicate's, with everyone drawn once."""
@@ -104,6 +125,8 @@ class PanelMeasure(Measure):
     weighting: Weighting
     rows: Int[AnyArray, "tiles people"]  # for each place in the resampler, a row of the sample
     balanced: Balanced | None  # if so, it takes the same sums with less work
+    # A sample may have NaN where the design sees someone, so its counts are its own.
+    has_gaps: bool = eqx.field(static=True)
 
     def take(self, sample: _Sample) -> tuple[Target, Replicate]:
         known = None
@@ -111,9 +134,17 @@ class PanelMeasure(Measure):
             known = self.balanced.replicate(self._people(sample))
         influence = self._influence(sample, known)
         target = self.weighting.target(influence.replicate, influence, jnp)
-        # Every replicate has the same people, so the cell map's own weights serve for all.
         sums = influence.replicate._replace(cell_weights=None, cell_averages=None)
+        if self.has_gaps:
+            return target, sums
+        # Every replicate has the same people, so the cell map's own weights serve for all.
         return target._replace(cell_weights=None), sums
+
+    def headcount(self, sample: _Sample, sums: Replicate) -> Headcount | None:
+        if not self.has_gaps:
+            return None
+        n_people = self._seen(sample).any(axis=-1).sum()
+        return Headcount(sums.people, n_people.astype(float), self.weighting.centred)
 
     def variance(
         self, sample: _Sample, sums: Replicate, formed: bool
@@ -128,9 +159,24 @@ class PanelMeasure(Measure):
         return sample[self.rows.ravel()[: self.resampler.n_units]]
 
     def _influence(self, sample: _Sample, sums: Replicate | None) -> TileInfluence:
-        y = jnp.where(self.resampler.tiles.block.seen, sample[self.rows], 0)
-        once_each = jnp.ones(self.resampler.n_units)
-        return TileInfluence(_with_earnings(self.resampler, y), once_each, sums)
+        seen = self._seen(sample)
+        resampler = _with_earnings(self.resampler, jnp.where(seen, sample[self.rows], 0))
+        if self.has_gaps:
+            resampler = _seeing(resampler, seen)
+        once_each = jnp.ones(resampler.n_units)
+        return TileInfluence(resampler, once_each, sums)
+
+    def _seen(self, sample: _Sample) -> Bool[AnyArray, "tiles people waves"]:
+        by_design = self.resampler.tiles.block.seen
+        return by_design & ~jnp.isnan(sample[self.rows]) if self.has_gaps else by_design
+
+
+def _seeing(resampler: Resampler, seen: Bool[Array, "tiles people waves"]) -> Resampler:
+    """Keep only these observations, in the moments and in any first stage."""
+    tiles = resampler.tiles._replace(block=resampler.tiles.block._replace(seen=seen))
+    if tiles.entries is not None:
+        tiles = tiles._replace(entries=tiles.entries * seen[..., None])
+    return replace(resampler, tiles=tiles)
 
 
 def _with_earnings(resampler: Resampler, y: Float[Array, "tiles people waves"] | None) -> Resampler:
@@ -140,18 +186,28 @@ def _with_earnings(resampler: Resampler, y: Float[Array, "tiles people waves"] |
 
 
 def make_panels(
-    processes: list[Process], design: Design
+    processes: list[Process], design: Design, observer: Observer | None = None
 ) -> tuple[Panels, Int[np.ndarray, " people"]]:
     """Return the source of samples, and the row of a sample that holds each person of the panel."""
     blocks = design.blocks
-    return Panels(tuple(processes), blocks.people, blocks.strata, wide=not on_cpu()), blocks.places
+    panels = Panels(tuple(processes), blocks.people, blocks.strata, wide=not on_cpu())
+    if observer is not None:
+        panels = replace(panels, observer=observer, patterns=design.pattern[blocks.people])
+    return panels, blocks.places
 
 
-def make_panel_measure(problem: Problem, rows: Int[np.ndarray, " people"]) -> PanelMeasure:
+def make_panel_measure(
+    problem: Problem, rows: Int[np.ndarray, " people"], has_gaps: bool
+) -> PanelMeasure:
     """Lay out the tiles of `problem`'s panel, to be filled from these `rows` of each sample."""
     tiling = Tiling(problem.covariances)
     resampler = tiling.resampler(with_reports=problem.bound.reads_reports)
     people = in_rows(tiling.strata.members(tiling.histories), tiling.shape[1])
     weighting = Weighting.of(problem.moments, problem.weights)
-    balanced = Balanced.of(resampler)
-    return PanelMeasure(_with_earnings(resampler, None), weighting, rows[people], balanced)
+    balanced = None
+    if has_gaps:  # a fit to the sample alone would leave such moments out
+        weighting = replace(weighting, least_people=problem.moments.min_count)
+    else:
+        balanced = Balanced.of(resampler)
+    layout = _with_earnings(resampler, None)
+    return PanelMeasure(layout, weighting, rows[people], balanced, has_gaps)

@@ -15,7 +15,8 @@ from jaxcov.runtime.memory import how_many, require_memory
 from jaxcov.runtime.precision import in_float64
 from jaxcov.runtime.progress import progress_bar
 from jaxcov.simulation.design import Design
-from jaxcov.simulation.panels import draw_blocks
+from jaxcov.simulation.observation import Observer
+from jaxcov.simulation.panels import draw_blocks, observe_blocks
 from jaxcov.simulation.process import Process
 
 _Value = TypeVar("_Value")
@@ -30,6 +31,12 @@ class Simulated:
     design: Design
     seed: int
     number: int
+    observer: Observer | None = None
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether periods, and whole lives, may be missing where the design sees them."""
+        return bool(self.process.simulators or (self.observer and self.observer.rules))
 
     @property
     def n_waves(self) -> int:
@@ -42,7 +49,7 @@ class Simulated:
     @cached_property
     def outline(self) -> Outline:
         design = self.design
-        if self.process.simulators:  # they may leave years, and whole lives, without earnings
+        if self.has_gaps:
             sizes = list(self.map(_sizes, "Counting"))
             n_people, n_observations = np.sum(sizes, axis=0).tolist()
         else:
@@ -72,10 +79,17 @@ class Simulated:
                 show(len(rows))
 
     def in_memory(self, purpose: str) -> Histories:
+        histories, _ = self._histories(self._everyone(purpose))
+        return _without_empty_waves(histories) if self.has_gaps else histories
+
+    def table(self) -> Float[np.ndarray, "people waves"]:
+        """Draw a row for everyone. With no observer, it has values where the design has none."""
+        return self._values(self._everyone("A panel"))
+
+    def _everyone(self, purpose: str) -> Int[np.ndarray, " people"]:
         size = f"{self.design.n_people:,} people in {self.n_waves:,} waves"
         require_memory(self.n_bytes, f"{purpose} of {size}", "Simulate fewer")
-        histories, _ = self._histories(np.arange(len(self.design.present)))
-        return histories
+        return np.arange(len(self.design.present))
 
     def _histories(
         self, rows: Int[np.ndarray, " people"]
@@ -83,13 +97,16 @@ class Simulated:
         """Draw these `rows` of the panel. Also return the rows of those who have any earnings."""
         y = self._values(rows)
         histories = self.design.histories(y, rows)
-        if not self.process.simulators:
+        if not self.has_gaps:
             return histories, rows
         earns = ~np.isnan(y).all(axis=1)
+        cause = "These values and this rule" if self.observer else "These values"
+        if not earns.any():
+            raise JaxcovError(f"{cause} give nobody finite earnings. Change them.")
+        if np.isinf(y).any():
+            raise JaxcovError(f"{cause} give some people infinite earnings. Change them.")
         if earns.all():
             return histories, rows
-        if not earns.any() or np.isinf(y).any():
-            raise JaxcovError("These values give nobody finite earnings. Change them.")
         return self.design.histories(y[earns], rows[earns]), rows[earns]
 
     @in_float64
@@ -102,14 +119,18 @@ class Simulated:
         call, slot = np.divmod(rank, per_call)
         by_call = np.split(np.argsort(call, kind="stable"), np.bincount(call).cumsum()[:-1])
 
-        process = place(self.process)
+        process, observer = place((self.process, self.observer))
         seed = np.array(self.seed % 2**63)
         number = np.array(self.number)
         y = np.empty((len(rows), self.n_waves))
         for first, own in zip(range(0, len(wanted), per_call), by_call, strict=True):
             # The last call repeats blocks, so that all have one shape.
             some = np.resize(wanted[first : first + per_call], per_call)
-            drawn = draw_blocks(process, blocks.people[some], blocks.strata[some], seed, number)
+            people = blocks.people[some]
+            drawn = draw_blocks(process, people, blocks.strata[some], seed, number)
+            if observer is not None:
+                patterns = self.design.pattern[people]
+                drawn = observe_blocks(observer, drawn, people, patterns, seed, number)
             y[own] = np.asarray(drawn)[slot[own], within[own]]
         return y
 
@@ -119,6 +140,9 @@ def _sizes(histories: Histories) -> tuple[int, int]:
     return len(histories.y), int(np.count_nonzero(~np.isnan(histories.y)))
 
 
-def draw_histories(process: Process, design: Design, seed: int, number: int) -> Histories:
-    """Draw the whole panel of one replicate."""
-    return Simulated(process, design, seed, number).in_memory("A panel")
+def _without_empty_waves(histories: Histories) -> Histories:
+    """Leave out any wave in which nobody is seen, as reading the panel from a file would."""
+    is_used = histories.variables.whole_waves(~np.isnan(histories.y).all(axis=0))
+    if is_used.all():
+        return histories
+    return replace(histories, waves=histories.waves[is_used], y=histories.y[:, is_used])

@@ -1,7 +1,7 @@
 """What a Monte Carlo study is to do, and what it finds for one estimator."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,17 +18,64 @@ from jaxcov.people.histories import Histories, People
 from jaxcov.people.origin import source_of
 from jaxcov.runtime.checkpoint import fingerprint
 from jaxcov.simulation.design import Design
+from jaxcov.simulation.observation import Observe
 from jaxcov.simulation.process import ShockChoice
 
 OF_THE_MODEL = (OVERIDENTIFICATION, NEWEY)  # the tests that name no parameters
 
 
+ESTIMATOR = "estimator"  # the column of an estimator's label
+TRUE = "true_"  # begins the column of a parameter that has a list of true values
+
+# Fits one panel.
+Estimator = Callable[[Model, CovarianceSet | People | None, Method, Request], Findings]
+
+
+class Case(NamedTuple):
+    """One point of a study's grid."""
+
+    truth: str
+    people: int
+    fit: str  # empty for a user's function
+    method: str
+    weights: str  # empty, unless the method is minimum distance
+    further: Mapping[str, Any]  # the estimator's label, and whatever else was given as a list
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """What the study's tables say of it."""
+        fixed = self._asdict()
+        further = fixed.pop("further")
+        return {**fixed, **further}
+
+
+class TrueModel(NamedTuple):
+    """A true model with one value for each parameter."""
+
+    label: str
+    model: Model
+    params: Mapping[str, float]
+    listed: tuple[str, ...] = ()  # the parameters whose values are each one of a list
+
+
+class Correction(NamedTuple):
+    """The options of `Result.bias_corrected` that change its outcome."""
+
+    replicates: int | None = None
+    observe: Observe | None = None
+    shocks: ShockChoice = "normal"
+    controls: str | None = None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
-    """A study at one sample size."""
+    """A study of one design, one choice of shocks and one rule of observation.
+
+    It has either one estimator's models, methods and weights, or some `functions`.
+    """
 
     design: Design
-    truths: Mapping[str, tuple[Model, Mapping[str, float]]]
+    truths: Mapping[str, TrueModel]
     shocks: ShockChoice
     seed: int
     controls: str | None
@@ -37,8 +84,7 @@ class Plan:
     fits: Mapping[str, Model]
     weights: tuple[str, ...]
     methods: tuple[Method, ...]
-    # Fits one panel by any method that does not run in a kernel.
-    estimate: Callable[[Model, CovarianceSet | People | None, Method, Request], Findings]
+    estimate: Estimator  # where replicates are not fitted in a kernel. It applies any `correction`
     constrained: bool
     se: str | None
     max_iterations: int
@@ -47,6 +93,17 @@ class Plan:
     single_start: bool
     admissible: bool
     intervals: str
+    observe: Observe | None = None
+    correction: Correction | None = None
+    functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    further: Mapping[str, Any] = field(default_factory=dict)  # columns that all its cases share
+
+    def case(self, truth: str, fit: str, method: str, weights: str, **further: Any) -> Case:
+        """Label one case, whose true model has this key among the `truths`."""
+        label, _, params, listed = self.truths[truth]
+        values = {TRUE + name: params[name] for name in listed}
+        columns = {**further, **self.further, **values}
+        return Case(label, self.design.n_people, fit, method, weights, columns)
 
     def moments(self, histories: Histories) -> CovarianceSet:
         """Take a panel's moments as the study does, after any first stage."""
@@ -71,11 +128,18 @@ class Plan:
             optional.append(design.changes)
         if self.intervals == "score":
             optional.append("score")
+        if self.observe is not None:
+            optional.append(["observe", _as_text(self.observe)])
+        if self.correction is not None:
+            rule = _as_text(self.correction.observe)
+            optional.append(["correction", self.correction._replace(observe=rule)])
+        if self.functions:
+            optional.append(["functions", *self.functions])
         return fingerprint(
             ["montecarlo", job, self.seed, self.shocks, self.controls, self.means_of, self.weights],
             [self.constrained, self.se, self.max_iterations, self.tests],
             [self.shortcut, self.single_start, self.taken, methods],
-            [[label, describe(model), params] for label, (model, params) in self.truths.items()],
+            [[key, describe(each.model), each.params] for key, each in self.truths.items()],
             [[label, describe(model)] for label, model in self.fits.items()],
             [design.calendar.per_year, design.span, design.total, design.cohort_labels],
             *(design.waves, design.seen, design.count, design.entry, design.cohort),
@@ -84,14 +148,9 @@ class Plan:
         )
 
 
-class Case(NamedTuple):
-    """One point of a study's grid."""
-
-    truth: str
-    people: int
-    fit: str
-    method: str
-    weights: str  # empty, unless the method is minimum distance
+def _as_text(observe: Observe | None) -> str | None:
+    """A function is told by its digest, which a job keeps beside its fingerprint."""
+    return "a function" if callable(observe) else observe
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -118,7 +118,7 @@ def true_values(truth: Truth, limit: Estimate, comparable: bool) -> dict[str, fl
     is_zero = np.abs(limit.x) < _NEGLIGIBLE * bound.scales(limit.problem.variance)
     fitted = np.where(is_zero, 0.0, bound.to_parameters(limit.x))
     # The population's moments are of means of logs, so they are not those of annual totals.
-    is_exact = limit.exact and not truth.design.total
+    is_exact = limit.exact and truth.bound.has_covariances and not truth.design.total
     fitted = np.where(is_exact & ~limit.geometry.in_flat, fitted, np.nan)
     found = dict(zip(bound.names, fitted.tolist(), strict=True))
     given = truth.bound.values(truth.x) if comparable else {}

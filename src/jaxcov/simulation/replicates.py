@@ -1,6 +1,7 @@
 """A chunk of a study's replicates, as a task for the batch runner: draw, fit, and measure."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Float, Int, PyTree
 from jaxcov.distance.by_cohort import GroupSums
 from jaxcov.distance.derivatives import Derivatives
 from jaxcov.distance.estimate import is_exact
+from jaxcov.distance.exact import ExactPrediction
 from jaxcov.distance.model_weights import FirstStep
 from jaxcov.distance.multistart import best_of, with_first
 from jaxcov.distance.overidentification import WeightedTest
@@ -21,13 +23,16 @@ from jaxcov.distance.score_tests import FittedSample
 from jaxcov.distance.solver import Solver
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.functions import Nulls
-from jaxcov.inference.small_samples import Scaling
+from jaxcov.inference.small_samples import Scaling, jackknife_factors_of, seen_share_of
+from jaxcov.inference.trials import Scores
 from jaxcov.inference.whitening import inverse_root
+from jaxcov.models.kernel import CellMap
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import map_first
+from jaxcov.simulation.process import Process
 from jaxcov.simulation.scoring import Hypotheses, to_rows
-from jaxcov.simulation.sources import Measure, Sample, SampleSource
+from jaxcov.simulation.sources import Headcount, Measure, Sample, SampleSource
 
 
 class Wanted(NamedTuple):
@@ -41,6 +46,28 @@ class Wanted(NamedTuple):
     # These two serve robust standard errors and score tests.
     robust: RobustVariance | None = None
     boundary: Boundary | None = None
+
+    def recounted(self, heads: Headcount) -> "Wanted":
+        """Put a sample's own counts in the corrections, as a fit to it alone would have them."""
+        n = jnp.maximum(heads.by_moment, 1)
+        gain = jackknife_factors_of(n, heads.centred, jnp)
+        scaling = self.scaling
+        if scaling is not None and scaling.moments is not None:
+            scaling = scaling._replace(moments=gain)
+        robust = self.robust
+        if robust is not None:
+            robust = robust._replace(
+                gain=gain, people=jnp.maximum(n, 2), most_df=heads.total - 1, n_units=heads.total
+            )
+        weighted = self.weighted
+        if weighted is not None:
+            share = seen_share_of(n, heads.centred, jnp)
+            weighted = weighted._replace(
+                root=None if weighted.root is None else jnp.sqrt(n),
+                informative=(share > 0).astype(float),
+                gain=jnp.where(share > 0, share, jnp.inf) ** -0.5,
+            )
+        return self._replace(scaling=scaling, robust=robust, weighted=weighted)
 
 
 class Fitter(NamedTuple):
@@ -101,13 +128,20 @@ class DistanceBatch(NamedTuple):
     seed: Int[AnyArray, ""]
     at_once: int
 
+    def drawing_from(self, process: Process) -> "DistanceBatch":
+        """Put another process in the place of its one true model."""
+        return self._replace(source=replace(self.source, processes=(process,)))  # type: ignore[call-arg]
+
 
 class _Question(NamedTuple):
-    """What is to be measured at one model's minimum, which is the same in every replicate."""
+    """What is to be measured at one model's minimum, which is the same in every replicate.
+
+    It holds no names, so that all true models share a compiled kernel.
+    """
 
     prediction: Prediction
     wanted: Wanted
-    nulls: dict[str, Nulls]  # by the prefix of their rows
+    nulls: list[Nulls]
 
 
 class _Minimum(NamedTuple):
@@ -115,7 +149,7 @@ class _Minimum(NamedTuple):
 
     target: Target
     found: Fitted
-    restricted: dict[str, Float[Array, "*stack hypotheses k"]]  # the minima under the nulls
+    restricted: list[Float[Array, "*stack hypotheses k"]]  # the minima under the nulls
 
 
 class _Solved(NamedTuple):
@@ -127,7 +161,7 @@ class _Measured(NamedTuple):
     """A fit with what was wanted of it, or a stack of them."""
 
     found: Fitted
-    scores: dict[str, Array]  # the rows of its score tests
+    scores: list[Scores]  # for each of its nulls
 
 
 def run_replicates(
@@ -145,9 +179,12 @@ def run_replicates(
         if any(fitter.wanted is not None for fitter in fitters):
             measured = _measure_all(measure, samples[truth], sums, fits, count, batch.at_once)
         else:
-            measured = [_Measured(fit.minima.found, {}) for fit in fits]
+            measured = [_Measured(fit.minima.found, []) for fit in fits]
+        hypotheses = {fitter.name: fitter.hypotheses for fitter in fitters}
         for name, (found, scores) in zip(solved, measured, strict=True):
-            rows |= found.to_rows(name) | scores
+            rows |= found.to_rows(name)
+            for tested, own in zip(hypotheses.get(name, ()), scores, strict=True):
+                rows |= to_rows(tested.name, own)
     return rows
 
 
@@ -166,8 +203,8 @@ def _solve(fitter: Fitter, targets: Target, count: Int[Array, ""]) -> dict[str, 
     wanted = Wanted() if fitter.wanted is None else fitter.wanted
 
     best = best_of(fitter.solver, targets, fitter.starts[None], count)
-    nulls = {own.name: own.nulls for own in fitter.hypotheses}
-    held = {own.name: own.restricted_fits(targets, best.x, count) for own in fitter.hypotheses}
+    nulls = [own.nulls for own in fitter.hypotheses]
+    held = [own.restricted_fits(targets, best.x, count) for own in fitter.hypotheses]
     minima = _Minimum(targets, Fitted(best.x, best.status), held)
     solved = {fitter.name: _Solved(_Question(prediction, wanted, nulls), minima)}
 
@@ -176,8 +213,8 @@ def _solve(fitter: Fitter, targets: Target, count: Int[Array, ""]) -> dict[str, 
         starts = with_first(best.x, fitter.starts, released.lower, released.upper)
         free = best_of(released, targets, starts, count)
         untested = wanted._replace(weighted=None, newey=False, boundary=fitter.released_boundary)
-        minima = _Minimum(targets, Fitted(free.x, free.status), {})
-        solved[f"{fitter.name}.released"] = _Solved(_Question(prediction, untested, {}), minima)
+        minima = _Minimum(targets, Fitted(free.x, free.status), [])
+        solved[f"{fitter.name}.released"] = _Solved(_Question(prediction, untested, []), minima)
     return solved
 
 
@@ -197,7 +234,8 @@ def _measure_all(
     def one(replicate: tuple[Sample, PyTree, list[_Minimum]]) -> list[_Measured]:
         sample, own_sums, minima = replicate
         variance = measure.variance(sample, own_sums, forms_omega)
-        return list(map(partial(_measure_one, variance), questions, minima))
+        heads = measure.headcount(sample, own_sums)
+        return list(map(partial(_measure_one, variance, heads), questions, minima))
 
     return map_first(one, (samples, sums, [fit.minima for fit in fits]), count, at_once)
 
@@ -208,11 +246,24 @@ def _needs_omega(wanted: Wanted, targets: Target) -> bool:
     return wanted.newey or wanted.weighted.is_exact_in_omega(targets.root[0])
 
 
-def _measure_one(variance: Any, question: _Question, minimum: _Minimum) -> _Measured:
+def _with_own_mix(prediction: Prediction, target: Target) -> Prediction:
+    """Pool entry cohorts in a replicate's own shares, where it has any, in the Jacobian too."""
+    if target.cell_weights is None:
+        return prediction
+    assert isinstance(prediction, ExactPrediction)
+    if prediction.mixing is not None:
+        return replace(prediction, mixing=replace(prediction.mixing, shares=target.cell_weights))
+    return replace(prediction, cell_map=CellMap(prediction.cell_map.cells, target.cell_weights))
+
+
+def _measure_one(
+    variance: Any, heads: Headcount | None, question: _Question, minimum: _Minimum
+) -> _Measured:
     """Measure one fit of one replicate, whose moments have this `Measure.variance`."""
-    wanted = question.wanted
+    wanted = question.wanted if heads is None else question.wanted.recounted(heads)
     target = minimum.target
-    fitted, transposed = question.prediction.linearize(minimum.found.x, None)
+    prediction = _with_own_mix(question.prediction.for_batches(), target)
+    fitted, transposed = prediction.linearize(minimum.found.x, None)
     jacobian = transposed.T
     gaps = target.values - fitted
     residuals = whiten(target.root, gaps)
@@ -224,9 +275,9 @@ def _measure_one(variance: Any, question: _Question, minimum: _Minimum) -> _Meas
     if wanted.scaling is not None:
         meat = wanted.scaling.covariance_of(variance, whiten(target.root.T, basis))
         found = found._replace(meat=meat)
-    scores: dict[str, Array] = {}
+    scores = []
     if wanted.robust is not None and wanted.boundary is not None:
-        derivatives = Derivatives(question.prediction.for_batches(), target, target)
+        derivatives = Derivatives(prediction, target, target)
         sample = FittedSample.of(
             derivatives, wanted.boundary, wanted.robust, variance, found.x, jnp
         )
@@ -234,8 +285,8 @@ def _measure_one(variance: Any, question: _Question, minimum: _Minimum) -> _Meas
             found = found._replace(meat=factor @ sample.covariance(jnp) @ factor.T)
         if question.nulls:
             sample = sample.for_tests(jnp)
-        for name, nulls in question.nulls.items():
-            scores |= to_rows(name, sample.scores(nulls, minimum.restricted[name], jnp))
+        for nulls, restricted in zip(question.nulls, minimum.restricted, strict=True):
+            scores.append(sample.scores(nulls, restricted, jnp))
     if wanted.edges:
         group_gram, group_score = GroupSums.of(basis, residuals, wanted.edges, jnp)
         found = found._replace(group_gram=group_gram, group_score=group_score)

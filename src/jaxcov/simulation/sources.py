@@ -1,7 +1,7 @@
 """Where a study's replicates get their moments, as pure JAX functions."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jax import Array
@@ -11,6 +11,14 @@ from jaxcov.distance.prediction import Target
 
 # What one replicate draws: a panel's earnings, or only its moments.
 Sample = Float[Array, "..."]
+
+
+class Headcount(NamedTuple):
+    """The people in one sample, where those are not the same in all."""
+
+    by_moment: Float[Array, " moments"]
+    total: Float[Array, ""]
+    centred: bool  # whether the moments are products about their means
 
 
 class SampleSource(eqx.Module):
@@ -40,3 +48,7 @@ class Measure(eqx.Module):
 
         It is a `FormedOmega` if that is asked for, or costs nothing.
         """
+
+    def headcount(self, sample: Sample, sums: PyTree) -> Headcount | None:
+        """Count this sample's people, unless every sample has those of the design."""
+        return None

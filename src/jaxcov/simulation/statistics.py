@@ -1,24 +1,29 @@
 """A study's outcomes as tables. Every statistic is over the replicates that converged."""
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxcov.inference.uncertainty import quantile
-from jaxcov.simulation.plan import Case, Outcome
-
-CASE = list(Case._fields)
+from jaxcov.simulation.plan import ESTIMATOR, Outcome
 
 
-def stacked(outcomes: Iterable[Outcome], table: Callable[[Outcome], pd.DataFrame]) -> pd.DataFrame:
+def case_columns(outcomes: Iterable[Outcome]) -> list[str]:
+    """Name the columns that tell these outcomes' cases apart, and stand first in every table."""
+    return list(dict.fromkeys(name for each in outcomes for name in each.case.columns))
+
+
+def stacked(outcomes: Sequence[Outcome], table: Callable[[Outcome], pd.DataFrame]) -> pd.DataFrame:
     """Stack the outcomes' tables, each with its case in front."""
-    parts = [table(each).assign(**each.case._asdict()) for each in outcomes]
+    parts = [table(each).assign(**each.case.columns) for each in outcomes]
     filled = [part for part in parts if len(part)]
     if not filled:
         filled = parts[:1]  # for its columns
     whole = pd.concat(filled, ignore_index=True)
-    return whole[[*CASE, *whole.columns.drop(CASE)]]
+    first = case_columns(outcomes)
+    return whole.reindex(columns=list(dict.fromkeys([*first, *whole.columns])))
 
 
 def draws_table(outcome: Outcome) -> pd.DataFrame:
@@ -94,16 +99,23 @@ def failures_table(outcome: Outcome) -> pd.DataFrame:
     return pd.DataFrame({"replicate": failed, "failure": outcome.status[failed]})
 
 
-def case_labels(outcomes: Iterable[Outcome]) -> list[str]:
-    """Label each case by its fitted model, and whatever else differs between cases."""
-    cases = [outcome.case._asdict() for outcome in outcomes]
-    varying = []
-    for name in CASE:
-        values = {case[name] for case in cases} - {""}
-        if name != "fit" and len(values) > 1:
-            varying.append(name)
+def case_labels(outcomes: Sequence[Outcome], columns: Sequence[str]) -> list[str]:
+    """Label each case by its estimator or model, and the `columns` in which such cases differ."""
+    cases = [
+        {name: value for name, value in outcome.case.columns.items() if name in columns}
+        for outcome in outcomes
+    ]
+    head = ESTIMATOR if ESTIMATOR in cases[0] else "fit"
+    values: dict[tuple[str | None, str], set[object]] = defaultdict(set)
+    for case in cases:
+        for name, value in case.items():
+            values[case.get(ESTIMATOR), name].add(value)
     labels = []
     for case in cases:
-        details = [f"{name}={case[name]}" for name in varying if case[name]]
-        labels.append(", ".join([case["fit"], *details]))
+        details = [
+            f"{name}={value}"
+            for name, value in case.items()
+            if name != head and value != "" and len(values[case.get(ESTIMATOR), name] - {""}) > 1
+        ]
+        labels.append(", ".join([case[head], *details]))
     return labels

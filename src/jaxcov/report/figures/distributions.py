@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxcov.errors import JaxcovError
 from jaxcov.report.figures.canvas import Canvas, Choice, Style, among, count_hidden, literal, pen
+from jaxcov.report.figures.studies import by_case
 from jaxcov.report.parameters import stem_of
 
 # The most parameters that are shown if none are named.
@@ -56,21 +57,13 @@ def plot_distributions(
     return canvas.figure
 
 
-def plot_study(draws: pd.DataFrame, params: Choice = None, ax: Axes | None = None) -> Figure:
-    """Draw the frame from `Study.draws`, with a histogram for each case of the study."""
-    keys = ["truth", "people", "fit", "method", "weights"]
-    # The legend names a case by what differs between cases.
-    varying = [key for key in keys if draws[key].nunique() > 1]
-    if not varying:
-        varying = ["fit"]
-
+def plot_study(
+    draws: pd.DataFrame, keys: list[str], params: Choice = None, ax: Axes | None = None
+) -> Figure:
+    """Draw the frame from `Study.draws`, with a histogram for each case. `keys` tell those."""
     estimates = {}
-    for values, rows in draws.groupby(varying, sort=False):
+    for label, rows in by_case(draws, keys).items():
         converged = rows[rows["status"] == "converged"]
-        case = dict(zip(varying, values, strict=True))
-        if "people" in case:
-            case["people"] = f"{case['people']:,} people"
-        label = ", ".join(words for words in case.values() if words)
         n_failed = rows["replicate"].nunique() - converged["replicate"].nunique()
         if n_failed:
             label += f"; {n_failed:,} failed"
