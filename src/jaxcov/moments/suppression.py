@@ -12,6 +12,7 @@ from jaxcov.moments.atoms import safe_variance
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.moments.kinds import count_kinds
+from jaxcov.moments.latent import LATENT
 from jaxcov.moments.pools import Pools, Scheme
 from jaxcov.moments.protection import per_cent_lost, protect, stand_ins
 from jaxcov.moments.variance import OmegaFactor
@@ -135,7 +136,7 @@ def without_counts(notices: Iterable[Notice], moments: CovarianceSet) -> tuple[N
     withheld = f"could describe fewer than {moments.suppressed_below} people"
     shown = []
     for notice in notices:
-        if notice not in moments.notices or notice == LATE_STARTS:
+        if notice not in moments.notices or notice in (LATE_STARTS, LATENT):
             shown.append(notice)
         elif notice.warning:
             message = f"A warning on the data ({notice.code}) is withheld, since it {withheld}."

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxcov.doubts import vetted
 from jaxcov.errors import JaxcovError, Notice
+from jaxcov.people.ceilings import censor, heaps, share_censored
 from jaxcov.people.census import Census, Samples, census_of, settle
 from jaxcov.people.conditions import not_meeting
 from jaxcov.people.continuity import linking, succession
@@ -31,8 +32,9 @@ from jaxcov.people.grid import RowGrid, lay_out
 from jaxcov.people.histories import Histories
 from jaxcov.people.joining import RowExpression
 from jaxcov.people.person_columns import with_person_columns
-from jaxcov.people.sample import TableSample, leave_out, left_out
+from jaxcov.people.sample import Mask, TableSample, leave_out, left_out
 from jaxcov.people.screening import ColumnProfile, screen_earnings
+from jaxcov.people.top_code_flags import with_flags
 from jaxcov.people.variables import Variables, level_waves
 from jaxcov.tables.blocks import Extent, Remark, worded
 from jaxcov.tables.columns import count, encode, numbers, try_numbers
@@ -62,7 +64,7 @@ def assemble(table: BlockedTable, earlier: Sequence[Notice], condition: str | No
 
     Rows that fail the `condition` are as if the table lacked them, but for what it looks at.
     """
-    roles = table.roles
+    roles, of_flags = with_flags(table.roles, table.column_names)
     names = roles.names
     wanted = None
     if condition is not None:
@@ -74,7 +76,7 @@ def assemble(table: BlockedTable, earlier: Sequence[Notice], condition: str | No
     if not counts.n_ids:
         raise JaxcovError(f"Column {roles.id!r} is empty. Give every row a person's id.")
 
-    notices = [*earlier, *from_reader, *worded(counts.remarks)]
+    notices = [*earlier, *from_reader, *worded(counts.remarks), *of_flags]
     unit = None
     if counts.reports is not None:
         unit, doubts = choose_unit(counts.reports, counts.unused_reports, roles)
@@ -113,10 +115,11 @@ def _laid_out(
     if roles.already_differenced and len(grid.waves):
         levels = level_waves(grid.waves)
     variables = Variables(roles.y, levels)
-    y, keep = _observed(grid, columns, roles, remarks)
+    y, keep, censored = _observed(grid, columns, roles, remarks)
     grid = grid.repeated(len(variables))
     entry = np.zeros(len(y), np.int64)
     histories = Histories(grid.ids, grid.calendar, grid.waves, y, entry, variables=variables)
+    histories = replace(histories, censored=censored)
     sample = with_person_columns(histories, columns, roles, grid, keep, remarks)
 
     reports = None
@@ -168,23 +171,31 @@ def _blanked(
 
 def _observed(
     grid: RowGrid, columns: pd.DataFrame, roles: Roles, remarks: list[Remark]
-) -> tuple[Float[np.ndarray, "people columns"], Bool[np.ndarray, "people columns"]]:
-    """The variables side by side within each wave, and where each is observed."""
+) -> tuple[Float[np.ndarray, "people columns"], Mask, Mask | None]:
+    """The variables side by side within each wave, where each is observed, and where censored."""
     variables = [grid.spread(numbers(columns[name])) for name in roles.y]
+    censored = censor(variables, roles, grid, columns)
     has_row = grid.rows >= 0
     is_empty = reduce(np.logical_and, map(np.isnan, variables))
     reason = "with no " + " and no ".join(map(repr, roles.y))
     remarks.append(leave_out(has_row, is_empty, reason, "row"))
-    for name, values in zip(roles.y, variables, strict=True):
+    for number, (name, values) in enumerate(zip(roles.y, variables, strict=True)):
         seen = has_row if len(variables) == 1 else ~np.isnan(values)
         remarks.append(Remark(partial(_gaps, name), has_row.sum() - seen.sum()))
-        remarks.append(Remark(partial(screen_earnings, name=name), ColumnProfile.of(values[seen])))
+        exact = values
+        if censored:  # a heap at the ceiling is neither a survey's code nor unexplained
+            remarks.append(share_censored(name, values, censored[number]))
+            exact = np.where(censored[number], np.nan, values)
+            seen = ~np.isnan(exact)
+        profile = ColumnProfile.of(exact[seen])
+        remarks.append(Remark(partial(screen_earnings, name=name), profile))
+        remarks.append(heaps(name, exact, profile, grid, has_ceiling=bool(censored)))
         remarks.append(succession(values, name, roles.already_differenced))
     if len(variables) == 1:
-        return variables[0], has_row
+        return variables[0], has_row, censored[0] if censored else None
     n_people, n_waves = has_row.shape
     y = np.stack(variables, axis=2).reshape(n_people, n_waves * len(variables))
-    return y, ~np.isnan(y)
+    return y, ~np.isnan(y), np.stack(censored, axis=2).reshape(y.shape) if censored else None
 
 
 def _gaps(name: str, n_rows: int) -> list[Notice]:

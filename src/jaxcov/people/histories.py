@@ -9,9 +9,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxcov.errors import Notice
+from jaxcov.errors import JaxcovError, Notice, option
+from jaxcov.people.entry_bands import TobitStage
 from jaxcov.people.variables import Variables
 from jaxcov.periods import Calendar
 
@@ -54,6 +55,15 @@ class Outline:
     clustered: bool
     controls: str | None  # the first stage's formula
     notices: tuple[Notice, ...]
+    n_censored: int = 0  # observations
+
+    def require_exact(self, purpose: str) -> None:
+        """Refuse censored values for a `purpose` that would take them as exact."""
+        if self.n_censored:
+            raise JaxcovError(
+                f"{purpose} can't allow for values that are censored at a {option('ceiling')}. "
+                f"Covariances can, with {option('method', 'md')}, and so can the model 'abb'."
+            )
 
 
 class People(Protocol):
@@ -80,6 +90,7 @@ class FirstStage:
     coefficients: Float[np.ndarray, " columns"]
     # The last columns may be net of the others. Each is then this mix of the formula's own.
     recipes: Float[np.ndarray, "columns netted"]
+    tobit: TobitStage | None = None  # if some values are censored
 
     @property
     def terms(self) -> list[str]:
@@ -122,6 +133,9 @@ class Histories:
     # In a block: the number in the whole panel of each of its clusters, or else of its people.
     units: Int[np.ndarray, " units"] | None = None
     variables: Variables = field(default_factory=Variables)
+    # Where `y` is only a lower bound: the ceiling, net of any first stage. False where `y` is NaN.
+    # In a panel with no censored value, it is None.
+    censored: Bool[np.ndarray, "people columns"] | None = None
 
     @property
     def has_period_weights(self) -> bool:
@@ -166,6 +180,7 @@ class Histories:
             clustered=self.cluster is not None,
             controls=self.first_stage.formula if self.first_stage else None,
             notices=self.notices,
+            n_censored=0 if self.censored is None else int(np.count_nonzero(self.censored)),
         )
 
     def map(self, work: Callable[[Histories], _Value], title: str) -> Iterator[_Value]:

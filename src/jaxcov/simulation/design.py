@@ -298,6 +298,9 @@ def copied_design(panel: People, people: int | None, subperiods: int = 1) -> Des
     require_count("people", people, 1)
 
     notices = []
+    if real.censored is not None:
+        message = "Simulated earnings are the latent ones. Unlike the panel's, none is censored."
+        notices.append(Notice("not_censored", message))
     if real.experience is not None:
         message = "Simulated experience rises by one each period from entry, unlike the reports."
         notices.append(Notice("dated_experience", message, warning=False))

@@ -63,6 +63,7 @@ def choose_matching(
         )
     covariances = as_covariances(data)
     people = covariances.known_people("Simulating a panel like the data")
+    people.outline.require_exact("Simulated moments")
     require_entry_known(model, covariances, accepted)
     # Facts are of levels, so a panel that holds only changes has none by default.
     has_usual_facts = not isinstance(data, CovarianceSet) and not covariances.scheme.differences

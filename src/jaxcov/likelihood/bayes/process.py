@@ -85,8 +85,8 @@ def term_order(model: Model, bound: BoundModel) -> tuple[int, ...]:
         raise JaxcovError(
             f"The Gibbs sampler cannot take the model {model.name}. It takes sty, hip, sty-trend, "
             "sty-cycle and their like: a fixed effect with or without growth, an AR(1) from entry "
-            "with or without its own initial variance, and white noise, with variances that change "
-            f"only over time. Use {others}."
+            "with a constant rho and perhaps its own initial variance, and white noise, with "
+            f"variances that change only over time. Use {others}."
         )
     slots = [
         slot
