@@ -86,7 +86,7 @@ bounds = { var_transitory = [0, inf] }
 
 @pytest.mark.slow
 def test_so_they_do_with_lists_a_rule_and_estimators(run, tmp_path):
-    (tmp_path / "work" / "noise.toml").write_text('[[component]]\nkind = "transitory"\n')
+    (tmp_path / "work" / "noise.toml").write_text('[[components]]\ntype = "transitory"\n')
     found = jaxcov.montecarlo(
         "work/noise.toml",
         {"var_transitory": [1, 2]},

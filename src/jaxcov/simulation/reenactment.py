@@ -40,6 +40,11 @@ def moment_options_of(
     }
     if people.outline.variables.level_waves is not None:
         raise JaxcovError(f"{option('observe')} acts on levels, but the panel holds changes.")
+    if people.outline.n_censored:
+        raise JaxcovError(
+            f"Simulated panels have no {option('ceiling')}, so they cannot copy this fit. Correct "
+            "a fit without one, under the rule top_code."
+        )
     again, _ = weigh(compute_moments(people, **taken), weights or "identity")
     if len(again) != len(moments) or moments.protected:
         raise JaxcovError(
