@@ -207,11 +207,12 @@ class Persistent(Component):
         declaration.stem = "shock"
         declaration.reads_entry |= self.clock != "sample"
         declaration.starts_with_data = self.clock == "observed"
-        is_plain = not (self.rho or self.initial or self.ma or self.loadings or self.shock_loadings)
+        starts_alike = initial is None or isinstance(self.initial, SAME_FOR_ALL)
+        is_plain = not (self.rho or self.ma or self.loadings or self.shock_loadings)
         if self.clock != "entry":
             message = "The fit starts its autoregression with the sample; here it starts at entry."
             declaration.steady_notices.append(Notice("restarted", message, warning=False))
-        elif is_plain and isinstance(self.variance, SAME_FOR_ALL):
+        elif is_plain and starts_alike and isinstance(self.variance, SAME_FOR_ALL):
             declaration.gibbs_role = "persistent"
         if not (self.ma or stationary):
             if initial:
@@ -405,7 +406,10 @@ class _PersistentTerm(FactoredTerm):
         return [Autoregression(part, rho, shocks, np.array([1.0, theta]), scale)]
 
     def gibbs_form(self, values: Values) -> GibbsForm:
-        return GibbsForm(rho=values[self.rho.first], variance=self.shock(values)[0])
+        form = GibbsForm(rho=values[self.rho.first], variance=self.shock(values)[0])
+        if self.stationary:
+            return form._replace(initial=form.variance / (1 - form.rho**2))
+        return form._replace(initial=self.initial(values)[0]) if self.initial else form
 
 
 class _SplitTables(NamedTuple):

@@ -99,6 +99,7 @@ class GibbsForm(NamedTuple):
     root: Float[AnyArray, "effects effects"] = None  # the Cholesky factor of their covariance
     rho: Float[AnyArray, ""] = None
     variance: Float[AnyArray, " #periods"] = None
+    initial: Float[AnyArray, " #periods"] = None  # the variance of an AR(1)'s first value
 
 
 class Term(eqx.Module):
