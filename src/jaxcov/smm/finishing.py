@@ -63,7 +63,8 @@ class Finisher:
         while iterations < _MOST_ITERATIONS:
             steps = self._steps(solver, refit, plane, x)
             best, lowest = self._best_of(np.vstack([x, steps]), refit.target)
-            if not objective - lowest > self.gaps.negligible(lowest):
+            by_chance = self.region.chance_fall(x, best, lowest)
+            if not objective - lowest > self.gaps.negligible(lowest) + by_chance:
                 status = Status.CONVERGED if np.isfinite(objective) else Status.STALLED
                 break
             x = best

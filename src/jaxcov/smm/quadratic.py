@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.distance.prediction import Prediction, Target, whiten
 from jaxcov.errors import JaxcovError, option
@@ -46,7 +46,7 @@ _ALLOWED_MISS = 0.05
 # worst few of those that fail.
 _CHECKED_REACH = 2.0
 _MOST_BENT_AXES = 2
-_MOST_CURVED = 6  # parameters whose curvature is taken again at a fit, by 28 simulations
+_MOST_CURVED = 6  # parameters whose curvature is taken again at a fit, by 27 simulations
 # Lifting a variance by the first factor raises the slopes that it scales by at least its root.
 _LIFT = 100
 _GROWTH_WITH_LIFT = 3
@@ -169,36 +169,45 @@ class ConfidenceRegion:
     def curved(self, plane: SimulatedPrediction) -> SimulatedPrediction:
         """Add the curvature at the plane's centre, which the second score test needs.
 
-        It matters beside `G'WG` only for poorly determined parameters, so only theirs is simulated
-        again. What differs from the region's own by no more than roughness is left as it was.
+        It is the region's own, but for second differences in the `_measurable` coordinates.
         """
-        prediction = self.prediction
         size = len(self.x)
-        widths = np.linalg.norm(np.linalg.inv(prediction.whitening), axis=0)
-        weak = np.argsort(-widths)[:_MOST_CURVED]
-        ahead = plane.coordinates.to_x(plane.centre + 2 * _STEP)
-        signs = np.where(ahead > self.scales.upper, -1, 1)
-        steps = (_STEP * signs * np.eye(size))[weak]
-        first, second = np.triu_indices(len(weak))
-        moves = np.vstack([np.zeros(size), steps, steps[first] + steps[second]])
-        simulated = self.simulated(plane.coordinates.to_x(plane.centre + moves))
-        value, singles, doubles = np.split(simulated, [1, 1 + len(weak)])
-        differences = doubles - singles[first] - singles[second] + value
-
-        hessians = prediction.hessians
-        rows = weak[first]
-        columns = weak[second]
-        areas = (_STEP**2 * signs[rows] * signs[columns])[:, None]
-        surprises = np.nan_to_num(differences - areas * hessians[rows, columns])
-        lengths = np.linalg.norm(steps @ prediction.whitening, axis=1)
-        noise = self._roughness**2 * (lengths[first] + lengths[second])
-        kept = 1 - noise / np.maximum(self.lengths(surprises) ** 2, noise + np.finfo(float).tiny)
-        hessians[rows, columns] += kept[:, None] * surprises / areas
-        hessians[columns, rows] = hessians[rows, columns]
-        jacobian = np.asarray(plane.coefficients[1 : 1 + size]).T
+        value, by_u = np.split(np.asarray(plane.coefficients[: 1 + size]), [1])
+        hessians = self.prediction.hessians
+        chosen = self._measurable(by_u)
+        if len(chosen):
+            ahead = plane.coordinates.to_x(plane.centre + 2 * _STEP)
+            widths = np.where(ahead > self.scales.upper, -_STEP, _STEP)
+            steps = np.diag(widths)[chosen]
+            first, second = np.triu_indices(len(chosen))
+            moves = np.vstack([steps, steps[first] + steps[second]])
+            simulated = self.simulated(plane.coordinates.to_x(plane.centre + moves))
+            singles, doubles = np.split(simulated, [len(chosen)])
+            rows = chosen[first]
+            columns = chosen[second]
+            differences = doubles - singles[first] - singles[second] + value
+            measured = differences / (widths[rows] * widths[columns])[:, None]
+            # A step may lead to values that no process has.
+            measured = np.where(np.isfinite(measured), measured, hessians[rows, columns])
+            hessians[rows, columns] = measured
+            hessians[columns, rows] = measured
         return SimulatedPrediction.expansion(
-            plane.coordinates, plane.centre, value[0], jacobian, hessians
+            plane.coordinates, plane.centre, value[0], by_u.T, hessians
         )
+
+    def _measurable(self, by_u: Float[np.ndarray, "k moments"]) -> Int[np.ndarray, " some"]:
+        """Choose the coordinates whose curvature is worth simulating, given the slopes there.
+
+        It matters beside `G'WG` only for those that are poorly determined. And a second difference
+        of the usual size, where a slope changes by all of itself in one unit, must exceed roughness.
+        """
+        whitening = np.asarray(self.prediction.whitening)
+        slopes = self.lengths(by_u)
+        usual = _STEP**2 * np.maximum(slopes, np.median(slopes))
+        noise = self._roughness * np.sqrt(2 * _STEP * np.linalg.norm(whitening, axis=1))
+        widths = np.linalg.norm(np.linalg.inv(whitening), axis=0)
+        weakest = np.argsort(-widths)[:_MOST_CURVED]
+        return weakest[usual[weakest] > noise[weakest]]
 
     def simulated(self, points: Points) -> Float[np.ndarray, "points moments"]:
         """The moments at points that may lie on a bound of 0. NaN where there is no process."""
@@ -222,6 +231,17 @@ class ConfidenceRegion:
     def holds_at(self, x: Float[np.ndarray, " k"]) -> bool:
         """Whether the quadratic has the simulation's value at `x`."""
         return bool(self._excess(x[None])[0] <= 0)
+
+    def chance_fall(
+        self, x: Float[np.ndarray, " k"], other: Float[np.ndarray, " k"], objective: float
+    ) -> float:
+        """By about how much roughness alone changes the objective between two points.
+
+        It moves the weighted gaps in a random direction, of which they have `1 / sqrt(moments)`.
+        """
+        here, there = self.prediction.to_z(np.array([x, other]), np)
+        move = self._roughness * np.sqrt(np.linalg.norm(there - here))
+        return float(2 * move * np.sqrt(objective / len(self.omega)))
 
     @cached_property
     def _bent_axes(self) -> Float[np.ndarray, "axes k"]:
