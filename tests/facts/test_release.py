@@ -99,6 +99,7 @@ def test_a_rare_cell_of_an_interaction_is_found(wagepan_frame):
     assert crossed["estimate"].isna().all()
 
 
+@pytest.mark.expects("top_coded")
 @pytest.mark.parametrize("binned", [False, True])
 def test_ties_are_shared_between_quintiles_as_if_broken_at_random(monkeypatch, binned):
     if binned:
@@ -107,7 +108,7 @@ def test_ties_are_shared_between_quintiles_as_if_broken_at_random(monkeypatch, b
     y = np.minimum(random.normal(size=(40_000, 1)) + random.normal(size=(40_000, 2)) / 2, 0.1)
 
     def matrix(y):
-        panel = jaxcov.Panel(pd.DataFrame(y).add_prefix("y"), wide=True, y="y")
+        panel = jaxcov.Panel(pd.DataFrame(y).add_prefix("y"), wide=True, y="y", accept="top_coded")
         return panel.describe(1).transitions().pivot(index="origin", columns="destination")["value"]
 
     found = matrix(y)

@@ -16,7 +16,7 @@ from jaxcov.files import as_bytes, replace_together, writing
 
 RESULT = "result.json"
 TABLE = "table.tex"
-_WRITTEN = "written.json"
+WRITTEN = "written.json"
 _LONGEST_FOLDER_NAME = 40
 # What reading a list may raise if the file is missing, damaged or someone else's.
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, RecursionError)
@@ -82,14 +82,14 @@ def replace_folder(root: Path, files: Mapping[str, bytes], names: Iterable[str])
     """Put `files` in place of all those among `names` that an earlier call wrote."""
     with writing(root):
         root.mkdir(parents=True, exist_ok=True)
-        digests = _listed(root / _WRITTEN)
+        digests = _listed(root / WRITTEN)
         paths = [root / name for name in names if (root / name).is_file()]
         earlier = {path: digests.get(path.name) == _digest(path.read_bytes()) for path in paths}
     if digests:
-        earlier[root / _WRITTEN] = True
-    require_ours([root / _WRITTEN], earlier)
+        earlier[root / WRITTEN] = True
+    require_ours([root / WRITTEN], earlier)
     record = json.dumps({"jaxcov": _digests(files)}, indent=1)
-    contents = {_WRITTEN: as_bytes(record), **files}
+    contents = {WRITTEN: as_bytes(record), **files}
     replace_together({root / name: content for name, content in contents.items()}, earlier)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxcov.errors import JaxcovError, Notice, require_choice, spelling_options
 from jaxcov.files import PathLike
 from jaxcov.people.register.opening import input_files
 from jaxcov.people.variance_break import VarianceBreak
+from jaxcov.selection.spell_options import SpellOptions
 from jaxcov.settings import Schema, within
 from jaxcov.tables.reading.formats import example_name
 from jaxcov.tables.recipes import Recipe, check_settings, in_recipe, read_recipe
@@ -34,7 +35,7 @@ STEPS = (
     "potential_experience",
     "top_code",
 )
-_SPELL_SETTINGS = ("start", "end", "wage", "drop_within", "until")
+_SPELL_SETTINGS = tuple(field.name for field in fields(SpellOptions))
 _OUTPUTS = ("file", "losses", "means")
 _INDEX_SETTINGS = ("index", "ceiling")  # those that may name an entry of [indexes]
 # Where the temporary files go is for the command line to say, so a recipe can change machines.

@@ -28,7 +28,8 @@ from jaxcov.selection.first_step import select_all
 from jaxcov.selection.indexes import Index, Period
 from jaxcov.selection.panel_table import SelectedTable
 from jaxcov.selection.selected import SelectedRows
-from jaxcov.selection.spells import select_main_jobs
+from jaxcov.selection.spell_options import SpellOptions
+from jaxcov.selection.spells import select_spells
 from jaxcov.tables.reading.options import (
     DoubtOptions,
     ReadOptions,
@@ -104,22 +105,38 @@ class Selection:
         *,
         start: str,
         end: str,
-        wage: str,
-        drop_within: str = "quarter",
+        wage: str | None = None,
+        drop_within: str | None = None,
         until: str | dt.date | None = None,
+        pay: str | None = None,
+        period: str = "quarter",
+        jobs: str | None = None,
+        employer: str | None = None,
+        zeros: str | None = None,
+        year: str | None = None,
         **options: Any,
     ) -> Selection:
-        """A `Selection` of each person's best-paid job in each quarter, after Hoffmann (2019).
-
-        It adds the columns `time` and `days`, the length of the quarter.
+        """A `Selection` with a row for each person and `period`, "quarter" or "year", in `time`.
 
         Args:
             data: A file, a folder, a glob or a table, with a row for each spell.
-            start, end, wage: The columns of the spell's dates and of its daily wage.
+            start, end: The columns of the spell's first and last day.
+            wage, pay: The column of its daily wage, or else that of its whole pay.
+            jobs: "all", the default with `pay`, sums pay over jobs: into that column, or from a
+                wage into `earnings`. It adds the `days` with a job, and the number of `jobs`.
+                "main" keeps the best-paid job, after Hoffmann (2019). `days` is then the period's.
+            employer: With all jobs, other columns are those of the employer who paid most.
+            zeros: With all jobs, periods with none get a row of zeros "between" a person's first job
+                and last (the default), in "all" the data's periods, or in "none".
+            year: The column of each file's year. A spell is cut to it, and its pay is for that part.
             drop_within: Drop spells that start and end within one "quarter" or "month", or "none".
+                The default is "quarter" for the main job, and "none" for all.
             until: Spells that end after this date, or have no end, end then.
         """
-        return cls._of(select_main_jobs(data, (start, end, wage), drop_within, until, options))
+        chosen = SpellOptions(
+            start, end, wage, pay, period, jobs, employer, zeros, year, drop_within, until
+        )
+        return cls._of(select_spells(data, chosen, options))
 
     def keep(self, condition: str, *, people: str | None = None) -> Selection:
         """Keep the rows where a `condition` such as `"25 <= age <= 60"` holds.

@@ -75,7 +75,7 @@ def classes_behind(
         key = id(family) if series is None else series
         if key not in everyone:
             everyone[key] = Classes(partial(_observations, family if series is None else series), 1)
-        spans_dates = series not in (None, LEVELS)
+        spans_dates = series not in (None, LEVELS) or isinstance(family, FutureRank)
         parts = _own_classes(family, names)
         for name in names:
             behind[name] = Behind(

@@ -20,7 +20,7 @@ from jaxtyping import Bool, Int
 
 # Costs for each unit of a column. That of a large cell that is still shown is between 1 and 2.
 _COST_IF_WITHHELD = 0.01
-_COST_IF_SMALL = 1e4
+_COST_IF_SMALL = 1e6
 _ROUNDING = 1e-9
 
 Cells = Bool[np.ndarray, "*axes"]
@@ -40,8 +40,11 @@ def with_complements(exposed: Cells, size: Int[np.ndarray, "*axes"], withheld: C
     margins = margins[margins @ ~is_small > 0]
     cost = 1 + size.ravel()[cells] / size.max()
     cost[hidden[cells]] = _COST_IF_WITHHELD
-    cost[is_small] = _COST_IF_SMALL
-    hidden[cells[_spanning(margins, is_small, cost)]] = True
+    random = np.random.default_rng(0)
+    # Small columns are a last resort. At equal costs, one might be used in place of large ones.
+    cost[is_small] = _COST_IF_SMALL * random.uniform(1, 2, is_small.sum())
+    mix = is_small * random.uniform(1, 2, len(cells))
+    hidden[cells[_spanning(margins, margins @ mix, cost)]] = True
 
     # Where no large cells span a small one, several margins together would show it without this
     # table. Any one margin still must not show it with the table's help.
@@ -72,14 +75,13 @@ def membership(place: Int[np.ndarray, " cells"]) -> scipy.sparse.csr_array:
 
 
 def _spanning(
-    margins: scipy.sparse.csr_array, is_small: Bool[np.ndarray, " cells"], cost: np.ndarray
+    margins: scipy.sparse.csr_array, target: np.ndarray, cost: np.ndarray
 ) -> Bool[np.ndarray, " cells"]:
-    """Choose cheap columns that span the small ones'. If they span a random mix, they span each."""
-    mix = is_small * np.random.default_rng(0).uniform(1, 2, len(cost))
+    """Choose cheap columns that span `target`. Those that span a random mix span all its parts."""
     solved = scipy.optimize.linprog(
         np.tile(cost, 2),  # of the positive and the negative part of each coefficient
         A_eq=scipy.sparse.hstack([margins, -margins]),
-        b_eq=margins @ mix,
+        b_eq=target,
         method="highs-ds",
     )
     if not solved.success:

@@ -92,9 +92,7 @@ class Description:
         undefined = every["value"].isna() & (every["n"] >= self.least)
         of_nobody = every.groupby("fact")["n"].transform("max") < self.least
         if names := dict.fromkeys(every["fact"][undefined | of_nobody]):
-            message = (
-                f"No value{self._where}, for ties or too few people: {listing(names, 20)}."
-            )
+            message = f"No value{self._where}, for ties or too few people: {listing(names, 20)}."
             yield Notice("dropped", message, warning=False)
         if self._with_enough_people(every)["std_error"].isna().any():
             message = "A fact of a tail with fewer than five people has no standard error."

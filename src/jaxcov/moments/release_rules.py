@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
+from jaxcov.errors import JaxcovError
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.passes import total
 from jaxcov.people.histories import Histories, People
@@ -25,6 +26,7 @@ _NUMBERS_IN_ALL = 2**22  # of one pass's table
 _MOST_BUCKETS = 2**14
 _FEWEST_BUCKETS = 128
 _BYTES_A_NUMBER = 64  # in the parts that are in flight, and while the sum is sorted
+_LARGEST_LOG = 100
 _BUCKETS_FOR_EACH = 16  # employer that a rule counts, so that few are lost by sharing one
 
 
@@ -84,6 +86,8 @@ def weighted_pay(histories: Histories) -> Float[np.ndarray, "people columns"]:
     y = histories.y[seen]
     if histories.first_stage is not None:
         y += histories.first_stage.design @ histories.first_stage.coefficients
+    if np.abs(y).max(initial=0) > _LARGEST_LOG:
+        raise JaxcovError("The rules on employers and dominance take y as log earnings. It is not.")
     pay = np.zeros(seen.shape)
     pay[seen] = np.exp(y) * histories.cell_weights[seen]
     return pay

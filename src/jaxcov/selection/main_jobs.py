@@ -1,19 +1,20 @@
-"""Each person's best-paid spell in each quarter."""
+"""Each person's best-paid spell in each quarter or year."""
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from jaxcov.errors import JaxcovError
+from jaxcov.periods import Calendar
 from jaxcov.runtime.memory import require_memory
 
 Days = Shaped[np.ndarray, " spells"]  # of the type datetime64[D]
 
-# One block's job-quarters and person-quarters are numbered in 32 bits, which sets these limits.
-MAX_JOB_QUARTERS = 200_000_000
-MAX_PERSON_QUARTERS = 500_000_000
-_BYTES_A_JOB_QUARTER = 40
-_BYTES_A_PERSON_QUARTER = 8
+# One block's job-periods and person-periods are numbered in 32 bits, which sets these limits.
+MAX_JOB_PERIODS = 200_000_000
+MAX_PERSON_PERIODS = 500_000_000
+_BYTES_A_JOB_PERIOD = 40
+_BYTES_A_PERSON_PERIOD = 8
 _FIRST_MONTH = 1970 * 12  # NumPy counts from January 1970, and a calendar from the year 0
 
 
@@ -24,25 +25,34 @@ def months(days: Days) -> Int[np.ndarray, " spells"]:
     return (since_1970 + _FIRST_MONTH)[codes]
 
 
-def first_days(quarter: Int[np.ndarray, " spells"]) -> Days:
-    """The day on which each quarter begins."""
-    earliest = quarter.min()
-    since_1970 = np.arange(earliest, quarter.max() + 1) * 3 - _FIRST_MONTH
-    return since_1970.astype("datetime64[M]").astype("datetime64[D]")[quarter - earliest]
+def periods(days: Days, calendar: Calendar) -> Int[np.ndarray, " spells"]:
+    return months(days) // (12 // calendar.per_year)
+
+
+def first_days(period: Int[np.ndarray, " spells"], calendar: Calendar) -> Days:
+    """The day on which each period begins."""
+    earliest = period.min()
+    since_1970 = np.arange(earliest, period.max() + 1) * (12 // calendar.per_year) - _FIRST_MONTH
+    return since_1970.astype("datetime64[M]").astype("datetime64[D]")[period - earliest]
 
 
 def main_jobs(
-    person: Int[np.ndarray, " spells"], first: Days, last: Days, pay: Float[np.ndarray, " spells"]
+    person: Int[np.ndarray, " spells"],
+    first: Days,
+    last: Days,
+    pay: Float[np.ndarray, " spells"],
+    calendar: Calendar,
 ) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"], int]:
-    """For each person and quarter, in that order, the best-paid spell and the quarter.
+    """For each person and period, in that order, the best-paid spell and the period.
 
-    Also returns how many job-quarters competed. Ties go to the job held longest in the quarter,
+    Also returns how many job-periods competed. Ties go to the job held longest in the period,
     then to the latest to start, then to the latest to end.
     """
-    spell, quarter = _job_quarters(first, last)
-    wave, waves = pd.factorize(quarter, sort=True)
+    spell, period = job_periods(first, last, calendar, _BYTES_A_JOB_PERIOD)
+    wave, waves = pd.factorize(period, sort=True)
     n_cells = (int(person.max()) + 1) * len(waves)
-    _require_room(n_cells, "span", "person-quarters", MAX_PERSON_QUARTERS, _BYTES_A_PERSON_QUARTER)
+    unit = f"person-{calendar.unit}s"
+    _require_room(n_cells, "span", unit, MAX_PERSON_PERIODS, _BYTES_A_PERSON_PERIOD)
     cell = person[spell] * np.int32(len(waves)) + wave.astype(np.int32)
 
     best_pay = np.zeros(n_cells)
@@ -61,34 +71,36 @@ def main_jobs(
     if len(tied):
         start = first[spell[tied]]
         end = last[spell[tied]]
-        held = _days_held(start, end, quarter[tied])
+        held = _days_held(start, end, period[tied], calendar)
         tied = tied[np.lexsort((end, start, held, cell[tied]))]
         is_last_of_cell = np.diff(cell[tied], append=-1) != 0
         best = tied[is_last_of_cell]
         winner[cell[best]] = best
     chosen = winner[winner >= 0]
-    return spell[chosen], quarter[chosen], len(spell)
+    return spell[chosen], period[chosen], len(spell)
 
 
-def _job_quarters(
-    first: Days, last: Days
-) -> tuple[Int[np.ndarray, " job_quarters"], Int[np.ndarray, " job_quarters"]]:
-    """A spell's position and a quarter, for each quarter that each spell touches."""
-    opening = months(first) // 3
-    length = months(last) // 3 - opening + 1
-    _require_room(length.sum(), "cover", "job-quarters", MAX_JOB_QUARTERS, _BYTES_A_JOB_QUARTER)
+def job_periods(
+    first: Days, last: Days, calendar: Calendar, bytes_each: int
+) -> tuple[Int[np.ndarray, " job_periods"], Int[np.ndarray, " job_periods"]]:
+    """A spell's position and a period, for each period that each spell touches."""
+    opening = periods(first, calendar)
+    length = periods(last, calendar) - opening + 1
+    _require_room(length.sum(), "cover", f"job-{calendar.unit}s", MAX_JOB_PERIODS, bytes_each)
     spell = np.repeat(np.arange(len(first), dtype=np.int32), length)
-    # Within a spell, the quarter rises with the position, from the one in which it opens.
+    # Within a spell, the period rises with the position, from the one in which it opens.
     first_position = length.cumsum() - length
-    quarter = np.arange(len(spell), dtype=np.int32)
-    quarter += (opening - first_position).astype(np.int32)[spell]
-    return spell, quarter
+    period = np.arange(len(spell), dtype=np.int32)
+    period += (opening - first_position).astype(np.int32)[spell]
+    return spell, period
 
 
-def _days_held(start: Days, end: Days, quarter: Int[np.ndarray, " spells"]) -> Days:
-    """How much of the quarter each spell covers."""
-    since = np.maximum(start, first_days(quarter))
-    until = np.minimum(end + np.timedelta64(1, "D"), first_days(quarter + 1))
+def _days_held(
+    start: Days, end: Days, period: Int[np.ndarray, " spells"], calendar: Calendar
+) -> Days:
+    """How much of the period each spell covers."""
+    since = np.maximum(start, first_days(period, calendar))
+    until = np.minimum(end + np.timedelta64(1, "D"), first_days(period + 1, calendar))
     return until - since
 
 
