@@ -56,6 +56,7 @@ def take(
         histories,
         ids=histories.ids[people],
         y=y,
+        marks={mark: codes[people] for mark, codes in histories.marks.items()},
         entry=histories.entry[people],
         experience=of_people(histories.experience),
         cohort=of_people(histories.cohort),
