@@ -93,7 +93,7 @@ def test_a_job_that_each_year_lists_from_its_first_day():
         [1991, 10, 31],
     ]
     assert cut.losses["rows_lost"].sum() == 1
-    with pytest.raises(JaxcovError, match="year=.*repeated_spells"):
+    with pytest.raises(JaxcovError, match=r"year=.*repeated_spells"):
         spells(rows, ["file"], until="1991-12-31")
 
 
@@ -105,7 +105,7 @@ def test_pay_after_the_last_day_is_left_out():
 def test_a_missing_file_gives_no_zeros():
     rows = [(who, "a", f"{t}-01-01", f"{t}-12-31", 5) for who in range(200) for t in (1990, 1992)]
     assert spells(rows).to_frame()["time"].unique().tolist() == [1990, 1992]
-    with pytest.raises(JaxcovError, match="Few people have a job in 1991.*thin_period"):
+    with pytest.raises(JaxcovError, match=r"Few people have a job in 1991.*thin_period"):
         spells([*rows, (0, "b", "1990-12-01", "1991-01-02", 5)])
 
 

@@ -88,7 +88,7 @@ def test_the_command(tmp_path, capsys):
     FRAME.rename(columns={"time": "year"}).to_csv(tmp_path / "jobs.csv")
 
     def run(*flags):
-        names = "--id id --time year --y y --lag 1 --json".split()
+        names = ["--id", "id", "--time", "year", "--y", "y", "--lag", "1", "--json"]
         assert main(["describe", str(tmp_path / "jobs.csv"), *names, *flags]) == 0
         printed = capsys.readouterr()
         return json.loads(printed.out), printed.err

@@ -109,7 +109,7 @@ def test_changes_arcs_and_permanent_earnings():
 
 def test_zeros_must_be_declared_and_follow_a_condition(tmp_path):
     data = panel(FRAME, "y")
-    with pytest.raises(jaxcov.JaxcovError, match="pay == 0|earnings == 0"):
+    with pytest.raises(jaxcov.JaxcovError, match="earnings == 0"):
         data.describe(facts="sd_arc")
     with pytest.raises(jaxcov.JaxcovError, match="step log drops them"):
         panel(FRAME.dropna(), "y").describe(facts="sd_arc", zeros=ZEROS)
@@ -144,6 +144,19 @@ def test_mean_future_rank_in_groups_of_rank(permanent):
     )
     assert found.iloc[:, 0].tolist() == ["0-50", "50-90", "90-97.5", "97.5-100"]
     np.testing.assert_allclose(found["value"], pairs.then.groupby(group, observed=True).mean())
+
+
+def test_only_the_bootstrap_has_errors_for_earnings_within_their_own_ranks():
+    y = np.random.default_rng(0).uniform(size=(2000, 2))
+    facts = panel(long(y=y), "y").describe(facts="mean", by=["time", "current_rank"])
+    assert facts.tidy()["std_error"].isna().all()
+    assert "only the bootstrap" in str(facts)
+    # A decile's mean moves as the quantile in its middle does, less a sixth of its width.
+    middle = (facts.tidy()["current_rank"] - 0.5) / 10
+    expected = np.sqrt((middle * (1 - middle) - 0.1 / 6) / len(y))
+    assert (facts.bootstrap(100).tidy()["std_error"] / expected).mean() == pytest.approx(
+        1, abs=0.15
+    )
 
 
 def test_weights_count_as_copies():

@@ -126,9 +126,9 @@ class Selection:
                 wage into `earnings`. It adds the `days` with a job, and the number of `jobs`.
                 "main" keeps the best-paid job, after Hoffmann (2019). `days` is then the period's.
             employer: With all jobs, other columns are those of the employer who paid most.
-            zeros: With all jobs, periods with none get a row of zeros "between" a person's first job
-                and last (the default), in "all" the data's periods, or in "none".
-            year: The column of each file's year. A spell is cut to it, and its pay is for that part.
+            zeros: With all jobs, periods with none get a row of zeros "between" a person's first
+                job and last (the default), in "all" the data's periods, or in "none".
+            year: The column of each file's year. A spell is cut to it, and its pay is that part's.
             drop_within: Drop spells that start and end within one "quarter" or "month", or "none".
                 The default is "quarter" for the main job, and "none" for all.
             until: Spells that end after this date, or have no end, end then.

@@ -87,15 +87,19 @@ class Description:
         if few := every["n"].between(1, self.least - 1).sum():
             message = f"Left out {few:,} facts that rest on fewer than {self.least} people."
             yield Notice("dropped", message, warning=False)
+        shown = self._with_enough_people(every)
+        if names := dict.fromkeys(shown["fact"][shown["std_error"].isna()]):
+            message = (
+                f"No standard error{self._where}, for a tail of under five people, or for earnings "
+                f"within their own ranks, where only the bootstrap gives one: {listing(names, 20)}."
+            )
+            yield Notice("no_std_error", message, warning=False)
         if not self.request.named:
             return
         undefined = every["value"].isna() & (every["n"] >= self.least)
         of_nobody = every.groupby("fact")["n"].transform("max") < self.least
         if names := dict.fromkeys(every["fact"][undefined | of_nobody]):
             message = f"No value{self._where}, for ties or too few people: {listing(names, 20)}."
-            yield Notice("dropped", message, warning=False)
-        if self._with_enough_people(every)["std_error"].isna().any():
-            message = "A fact of a tail with fewer than five people has no standard error."
             yield Notice("dropped", message, warning=False)
 
     def _withheld(self) -> Iterator[Notice]:
@@ -269,18 +273,11 @@ def description_of(question: Question, columns: Columns, rules: ReleaseRules | N
 
 
 def describe_people(
-    people: People,
-    lags: int | Iterable[int] | None,
-    by: str | None,
-    window: int | None,
-    suppress_below: int | None,
+    people: People, lags: int | Iterable[int] | None, by: str | None
 ) -> Description:
     """The usual facts of people who have no table, by one of the groupings that need none."""
     axes = []
     if by is not None:
         require_choice("grouping", by, GROUPINGS)
         axes.append(Axis.named(by))
-    rules = None if suppress_below is None else ReleaseRules(suppress_below)
-    return description_of(
-        Question(lags, by, window), Columns(people, grouping_of(axes, None)), rules
-    )
+    return description_of(Question(lags, by), Columns(people, grouping_of(axes, None)), None)

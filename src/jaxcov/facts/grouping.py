@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 
+from jaxcov.boundary import whole
 from jaxcov.errors import JaxcovError, option, require_count
 from jaxcov.people.histories import Outline
 from jaxcov.people.marking import Mark, MarkedPeople
@@ -22,6 +23,7 @@ MOST_AXES = 4
 _MOST_RANK_GROUPS = 1000
 _DECILES = 10
 _OF_A_CHANGE = re.compile(r"(changed|later)\((.+)\)", re.DOTALL)
+_A_LAG = re.compile(r"\b(lag|previous) *\(")  # other text may be no expression at all
 _QUOTED = re.compile(r"`([^`]+)`")
 
 Label = int | float | str | None  # None is for those who lack the value. They are never shown.
@@ -51,7 +53,7 @@ class Axis:
         if call and call[1] == "changed":
             return cls(name, "column", Mark(text, "identity"), "both", (0, 1, None))
         # `firm != lag(firm)` describes the change that ends in its row.
-        is_later = bool(call) or ("(" in text and looks_back(text))
+        is_later = bool(call) or bool(_A_LAG.search(text) and looks_back(text))
         return cls(name, "column", Mark(text, "category"), "later" if is_later else "earlier")
 
     def labels_in(self, outline: Outline) -> Sequence[Label]:
@@ -121,7 +123,7 @@ def _as_number(text: str) -> int | float | None:
 def rank_groups(ranks: int | Iterable[float] | None) -> tuple[tuple[float, ...], tuple[Label, ...]]:
     """Return the limits and the labels of so many equal groups, or of those between percentiles."""
     if not isinstance(ranks, Iterable):
-        n_groups = _DECILES if ranks is None else ranks
+        n_groups = _DECILES if ranks is None else whole(ranks)
         require_count(option("ranks"), n_groups, 2)
         _require_few_ranks(n_groups)
         limits = tuple(number / n_groups for number in range(1, n_groups))

@@ -73,6 +73,18 @@ class Request:
             kinds.add("current_rank")
         return kinds
 
+    def moves_with_limits(self, fact: Wanted) -> bool:
+        """Whether much of a fact's sampling error is that of the limits of the groups by rank.
+
+        So it is for the mean earnings of a decile. Standard errors take those limits as known.
+        """
+        kinds = set() if self.by is None else self.by.kinds & set(RANKS)
+        if fact.lag is not None or not kinds:
+            return False
+        if kinds == {"rank"} and fact.stem in ("var", "sd", "skew", "kurt"):
+            return False  # earlier earnings leave the present ones widely spread
+        return fact.series is not None or fact.stem == "mean_level"
+
 
 class Columns(NamedTuple):
     """A panel with the further columns that a question needs, and the groups that they make."""

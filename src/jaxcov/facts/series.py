@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcov.facts.blocks import EVERY_WAVE, ObservedBlock, Terms, Waves
 
@@ -14,13 +14,10 @@ class Observations(NamedTuple):
     """A series in one block."""
 
     values: Float[np.ndarray, "dates people"]  # NaN where there is none
+    seen: Bool[np.ndarray, "dates people"]
     weight: Float[np.ndarray, "dates people"] | None
     dates: Waves = EVERY_WAVE
     later: Waves | None = None  # where a change ends
-
-    @property
-    def seen(self) -> np.ndarray:
-        return ~np.isnan(self.values)
 
     @property
     def filled(self) -> Float[np.ndarray, "dates people"]:
@@ -54,8 +51,10 @@ class Series(NamedTuple):
         return name if self.lag is None else f"{name}[{self.lag}]"
 
     def within(self, block: ObservedBlock) -> Observations:
+        if self.kind == "level":
+            return Observations(block.y, block.seen, block.weight)
         if self.lag is None:
-            return Observations(block.y if self.kind == "level" else block.permanent, block.weight)
+            return Observations(block.permanent, ~np.isnan(block.permanent), block.weight)
         earlier, later = block.pairs(self.lag)
         if self.kind == "change":
             values = block.y[later] - block.y[earlier]
@@ -64,7 +63,7 @@ class Series(NamedTuple):
             after = block.earnings[later]
             with np.errstate(invalid="ignore"):  # from 0 to 0 is no change
                 values = 2 * (after - before) / (after + before)
-        return Observations(values, block.weight_at(later), earlier, later)
+        return Observations(values, ~np.isnan(values), block.weight_at(later), earlier, later)
 
 
 LEVELS = Series("level")

@@ -136,7 +136,10 @@ class VariableFacts:
                 tail_indices[fact.name] = tail_index(quantiles)
             if fact.shares and fact.stem not in ("kelley", "crow"):
                 tail = min(*fact.shares, 1 - max(fact.shares))
-                std_errors[tail * found.n[:, column] < _FEWEST_IN_A_TAIL - 1e-9, column] = np.nan
+                in_tail = (tail * found.n[:, column]).round(9)
+                std_errors[in_tail < _FEWEST_IN_A_TAIL, column] = np.nan
+            if self.request.moves_with_limits(fact):
+                std_errors[:, column] = np.nan
         return fact_rows(self.summary, found._replace(std_errors=std_errors), tail_indices)
 
     @cached_property

@@ -71,8 +71,8 @@ def explanation(
         sample += f", net of a regression on {outline.controls}"
     units = "clusters of people" if outline.clustered else "people"
     counts = [
-        f"n is the number of {units} behind a row. smallest_count is that of its smallest part that "
-        "is not empty, such as those above a percentile, in a top share, or with no earnings."
+        f"n is the number of {units} behind a row. smallest_count is that of its smallest part "
+        "that is not empty, such as those above a percentile, in a top share, or with no earnings."
     ]
     if rules.employer is not None:
         counts.append("employers is a lower bound on their number, in the part that has fewest.")
@@ -84,8 +84,9 @@ def explanation(
         "What was left out": [notice.message for notice in notices],
         "What was not checked": [
             "Differences from other output that has another sample, threshold or first stage, or "
-            "whose groups are not unions of these. The rules are on counts, and are no formal "
-            "guarantee of privacy."
+            "whose groups are not unions of these.",
+            "The employers behind a difference between numbers, or their dominance.",
+            "The rules are on counts, and are no formal guarantee of privacy.",
         ],
     }
     texts = {

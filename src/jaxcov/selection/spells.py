@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxcov.doubts import Doubt, accepted_codes
-from jaxcov.errors import JaxcovError, Notice, option, require_choice
+from jaxcov.errors import JaxcovError, Notice, option
 from jaxcov.keywords import grouped
 from jaxcov.people.frames import TableBlock
 from jaxcov.people.register.opening import input_files, open_blocks
@@ -60,7 +60,7 @@ class _SpellCounts(NamedTuple):
 
 
 def select_spells(data: object, chosen: SpellOptions, options: Mapping[str, Any]) -> SelectedRows:
-    """A row for each person and period. `options` are fields of the classes in `reading.options`."""
+    """A row for each person and period. `options` are those of `reading.options`."""
     reading = grouped(ReadOptions, options)
     missing = column_codes(options["missing"])
     accepted = accepted_codes(options["accept"])

@@ -28,8 +28,8 @@ def with_zeros(
 ) -> SelectedRows:
     """Add rows whose `amounts` are 0, `between` a person's first job and last, or in `all` periods.
 
-    A period in which nobody has a job gets none, since the data does not cover it. The new rows have
-    no employer, and their other columns are those of the last job, or else of the first.
+    A period in which nobody has a job gets none, since the data does not cover it. The new rows
+    have no employer, and their other columns are those of the last job, or else of the first.
     """
     work = partial(_filled, rule, amounts, employer)
     filled, (n_jobs, n_rows) = selected.changed(work, [employer] if employer else [])
