@@ -1,61 +1,49 @@
-"""What top-coding does to estimates, when the records are dropped, capped or imputed.
+"""What top-coding does to estimates, when the records are dropped, capped, imputed or flagged.
 
     python examples/top_coding.py [PEOPLE]
 
-Log earnings are a fixed effect, an AR(1) and white noise, about a rising mean. A ceiling that
-grows a little each year censors about a tenth of them.
+Log earnings are a fixed effect, a random walk and a little noise, about a rising mean. A ceiling
+that rises with the mean censors 30% of them, and hides most of the same people year after year.
 """
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
 
 import jaxcov
 
-TRUTH = {"var_alpha": 0.08, "rho": 0.85, "var_shock": 0.03, "var_transitory": 0.04}
-YEARS = np.arange(2000, 2015)
-CEILING = {int(year): 10.6 + 0.02 * (year - 2000) for year in YEARS}
+TRUTH = {"var_alpha": 0.1, "var_walk": 0.01, "var_transitory": 0.004}
+MODEL = jaxcov.models.permanent_transitory(ma=0)
+YEARS = np.arange(2000, 2010)
 
 
 def simulate(people, seed=0):
-    rng = np.random.default_rng(seed)
-    shape = (people, len(YEARS))
-    z = rng.normal(0, TRUTH["var_shock"] ** 0.5, shape)
-    for t in range(1, len(YEARS)):
-        z[:, t] += TRUTH["rho"] * z[:, t - 1]
-    alpha = rng.normal(0, TRUTH["var_alpha"] ** 0.5, (people, 1))
-    y = (
-        10
-        + 0.02 * (YEARS - 2000)
-        + alpha
-        + z
-        + rng.normal(0, TRUTH["var_transitory"] ** 0.5, shape)
-    )
-    return pd.DataFrame(
-        {
-            "id": np.arange(people).repeat(len(YEARS)),
-            "year": np.tile(YEARS, people),
-            "uncensored": y.ravel(),
-            "y": np.minimum(y, list(CEILING.values())).ravel(),
-        }
-    )
+    frame = jaxcov.simulate(MODEL, TRUTH, people=people, periods=len(YEARS), first=2000, seed=seed)
+    frame = frame.to_frame()
+    trend = 10 + 0.02 * (frame["time"] - 2000)
+    frame["ceiling"] = trend + frame["y"].quantile(0.7)
+    frame["uncensored"] = trend + frame["y"]
+    frame["y"] = np.minimum(frame["uncensored"], frame["ceiling"])
+    return frame
 
 
-def estimates(panel):
-    frame = panel.to_frame().pivot(index="id", columns="time", values="y")
-    fitted = jaxcov.fit(jaxcov.models.sty(), panel.moments()).params
-    return {**fitted, "variance, 2014": frame[2014].var(), "lag 1": frame[2014].cov(frame[2013])}
+def estimates(rows, y):
+    panel = rows.to_panel(y=y, experience="experience", accept="top_coded")
+    return jaxcov.fit(MODEL, panel.moments(), weights="model-optimal").params
 
 
-def main(people=100_000):
-    rows = jaxcov.Selection(simulate(people), id="id", time="year")
-    table = {"truth": TRUTH, "uncensored": estimates(rows.to_panel(y="uncensored"))}
-    for method in ("drop", "cap", "impute"):
-        treated = rows.top_code("y", ceiling=CEILING, method=method, logged=True, seed=0)
-        table[method] = estimates(treated.to_panel(y="y"))
+def main(people=20_000):
+    rows = jaxcov.Selection(simulate(people), id="id", time="time")
+    table = {"truth": TRUTH, "uncensored": estimates(rows, "uncensored")}
+    # The first three methods are biased, and each fit warns of it.
+    warnings.filterwarnings("ignore", ".*top-coded", jaxcov.JaxcovWarning)
+    for method in ("drop", "cap", "impute", "flag"):
+        treated = rows.top_code("y", ceiling="ceiling", method=method, logged=True)
+        table[method] = estimates(treated, "y")
     print(treated.losses["note"].iloc[-1])
-    print(pd.DataFrame(table).T.round(3).to_string(na_rep=""))
+    print(pd.DataFrame(table).T.round(4).to_string())
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def draw(n, years=5, *, seed=0, share=0.3, entries=6, gaps=0.1, households=False
     family = np.arange(n) // 2
     h = 4 * rng.integers(0, entries, n)[:, None] + np.arange(years)
     steps = rng.normal(0, TRUTH["var_walk"] ** 0.5, (n, years))
-    steps[:, 0] *= np.sqrt(h[:, 0] + 1)
+    steps[:, 0] *= np.sqrt(h[:, 0])
     alpha = rng.normal(0, TRUTH["var_alpha"] ** 0.5, n)
     educ = rng.integers(0, 2, n)
     if households:
@@ -196,8 +196,10 @@ def test_a_panel_on_disk_gives_the_same(small, tmp_path, monkeypatch):
 
 
 def test_a_suppressed_file_holds_latent_moments_and_says_so(large, tmp_path):
-    moments = panel_of(large, "y", CONTROLS).moments(differences=True)
-    moments.save(tmp_path / "moments.txt", suppress_below=10, omega=True)
+    # The last wave has three people, so it goes, and the first stage is fitted again.
+    panel = panel_of(large.query("year < 2004 or id < 3"), "y", CONTROLS)
+    moments = panel.where("year < 2004").moments(differences=True)
+    panel.moments(differences=True).save(tmp_path / "moments.txt", suppress_below=10, omega=True)
     read = jaxcov.read_moments(tmp_path / "moments.txt")
     assert (np.abs(read.values - moments.values) < 0.5 * moments.std_errors).all()
     np.testing.assert_allclose(read.std_errors, moments.std_errors, rtol=0.2)
@@ -265,6 +267,12 @@ def test_what_would_take_a_ceiling_for_a_value_refuses(small, use):
         use(panel_of(small))
 
 
+def test_a_simulated_copy_is_of_latent_earnings_and_says_so(small):
+    copy = jaxcov.simulate(MODEL, TRUTH, like=panel_of(small))
+    assert "not_censored" in [notice.code for notice in copy.notices]
+    assert "ceiling" not in copy.to_frame()
+
+
 @pytest.mark.slow
 def test_a_default_fit_recovers_the_hard_case_and_its_bootstraps_agree():
     panel = panel_of(draw(20_000, 8, entries=1, gaps=0), "y", "C(year) + educ")
@@ -291,7 +299,7 @@ def test_intervals_for_the_moments_and_the_first_stage_cover():
         of_changes = (changes.values - [0.018, -0.004, 0.018]) / changes.std_errors
         levels = panel.moments(by="entry")
         table = levels.to_frame()
-        truth = 0.1 + 0.01 * (table["s"] - table["group"] + 1) + 0.004 * (table["lag"] == 0)
+        truth = 0.1 + 0.01 * (table["s"] - table["group"]) + 0.004 * (table["lag"] == 0)
         of_levels = (levels.values - truth) / levels.std_errors
         covered.append([np.mean(np.abs(z) < 1.96) for z in (of_stage, of_changes, of_levels)])
     assert np.mean(covered, axis=0) == pytest.approx([0.95] * 3, abs=0.035)

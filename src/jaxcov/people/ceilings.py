@@ -82,25 +82,24 @@ def _censored_in_words(name: str, n_censored: int, n_rows: int) -> list[Notice]:
 
 
 @dataclass(frozen=True)
-class Tops:
-    """The highest value in each wave, and how many rows hold it. It adds over blocks."""
+class _Extremes:
+    """The highest or the lowest value of each wave, and how many hold it. It adds over blocks."""
 
-    value: Float[np.ndarray, " waves"]  # -inf in an empty wave
-    n_at_top: Int[np.ndarray, " waves"]
+    choose: np.ufunc  # the more extreme of two values
+    value: Float[np.ndarray, " waves"]  # NaN in an empty wave
     n_rows: Int[np.ndarray, " waves"]
 
     @classmethod
-    def of(cls, values: Table) -> Tops:
-        highest = np.fmax.reduce(values, axis=0, initial=-np.inf)
-        n_at_top = np.count_nonzero(values == highest, axis=0)
-        n_rows = len(values) - np.count_nonzero(np.isnan(values), axis=0)
-        return cls(highest, n_at_top, n_rows)
+    def of(cls, values: Table, choose: np.ufunc) -> _Extremes:
+        extreme = choose.reduce(values, axis=0, initial=np.nan)
+        wave = np.flatnonzero(values == extreme) % max(len(extreme), 1)
+        return cls(choose, extreme, np.bincount(wave, minlength=len(extreme)))
 
-    def __add__(self, other: Tops) -> Tops:
-        highest = np.maximum(self.value, other.value)
-        own = np.where(self.value == highest, self.n_at_top, 0)
-        others = np.where(other.value == highest, other.n_at_top, 0)
-        return Tops(highest, own + others, self.n_rows + other.n_rows)
+    def __add__(self, other: _Extremes) -> _Extremes:
+        extreme = self.choose(self.value, other.value)
+        own = np.where(self.value == extreme, self.n_rows, 0)
+        others = np.where(other.value == extreme, other.n_rows, 0)
+        return _Extremes(self.choose, extreme, own + others)
 
 
 def heaps(
@@ -108,7 +107,8 @@ def heaps(
 ) -> Remark:
     """Look for heaps at the top of the `exact` values, which are NaN wherever one is censored."""
     word = partial(_doubt_heaps, name, grid.calendar, grid.waves, has_ceiling)
-    return Remark(word, Tops.of(exact), Tops.of(-exact), profile)
+    n_rows = len(exact) - np.count_nonzero(np.isnan(exact), axis=0)
+    return Remark(word, _Extremes.of(exact, np.fmax), _Extremes.of(exact, np.fmin), n_rows, profile)
 
 
 def _doubt_heaps(
@@ -116,21 +116,22 @@ def _doubt_heaps(
     calendar: Calendar,
     waves: Int[np.ndarray, " waves"],
     has_ceiling: bool,
-    tops: Tops,
-    bottoms: Tops,
+    tops: _Extremes,
+    bottoms: _Extremes,
+    n_rows: Int[np.ndarray, " waves"],
     profile: ColumnProfile,
 ) -> list[Notice]:
     if profile.distinct is not None and len(profile.distinct) <= _COARSE:
         return []
-    share = tops.n_at_top / np.maximum(tops.n_rows, 1)
+    share = tops.n_rows / np.maximum(n_rows, 1)
     # A wave in which everyone is the same has a refusal of its own.
-    is_heap = (tops.n_at_top >= _HEAP_ROWS) & (share >= _HEAP_SHARE) & (share < 1)
-    n_heaped = int(tops.n_at_top[is_heap].sum())
-    share_of_all = n_heaped / max(tops.n_rows.sum(), 1)
+    is_heap = (tops.n_rows >= _HEAP_ROWS) & (share >= _HEAP_SHARE) & (share < 1)
+    n_heaped = int(tops.n_rows[is_heap].sum())
+    share_of_all = n_heaped / max(n_rows.sum(), 1)
     if share_of_all < _LARGE_IN_ALL and not (share[is_heap] >= _LARGE_IN_A_WAVE).any():
         return []
-    n_at_bottom = bottoms.n_at_top[bottoms.n_at_top > 1].sum()
-    if abs(n_at_bottom - tops.n_at_top.sum()) <= _LIKE_HEAPS * n_heaped:
+    n_at_bottom = bottoms.n_rows[bottoms.n_rows > 1].sum()
+    if abs(n_at_bottom - tops.n_rows.sum()) <= _LIKE_HEAPS * n_heaped:
         return []
     periods = listing(map(calendar.label, waves[is_heap]))
     message = (

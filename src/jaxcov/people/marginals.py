@@ -86,11 +86,10 @@ def observations(histories: Histories, marginals: Marginals) -> Iterator[Observa
     assert histories.censored is not None
     band = marginals.bands.of_people(histories.cohort, histories.entry)
     n_columns = len(histories.waves)
-    step = max(_CELLS_AT_ONCE // n_columns, 1)
     first_row = 0
-    for start in range(0, len(band), step):
-        person, column = np.nonzero(~np.isnan(histories.y[start : start + step]))
-        person += start
+    for people in _slices(histories):
+        person, column = np.nonzero(~np.isnan(histories.y[people]))
+        person += people.start
         cell = band[person] * n_columns + column
         z = (histories.y[person, column] - marginals.mean.take(cell)) / marginals.std.take(cell)
         censored = histories.censored[person, column]
@@ -98,6 +97,12 @@ def observations(histories: Histories, marginals: Marginals) -> Iterator[Observa
         rows = slice(first_row, first_row + len(cell))
         first_row = rows.stop
         yield Observations(rows, person, cell, weight, censored, TobitScores.of(z, censored))
+
+
+def _slices(histories: Histories) -> list[slice]:
+    """Cut a block's people into runs, so that no temporary table is as large as the block."""
+    step = max(_CELLS_AT_ONCE // len(histories.waves), 1)
+    return [slice(start, start + step) for start in range(0, len(histories.y), step)]
 
 
 class CellSums(NamedTuple):
@@ -208,10 +213,12 @@ def _census(
     """The people of each cohort and entry period, and the sums of 1, y and y^2 in each column."""
     cohort = np.zeros_like(histories.entry) if histories.cohort is None else histories.cohort
     counts = Counter(zip(cohort.tolist(), histories.entry.tolist(), strict=True))
-    seen = ~np.isnan(histories.y)
-    y = np.where(seen, histories.y - level, 0)
-    powers = [np.einsum("ic,ic->c", histories.cell_weights, x) for x in (seen, y, y * y)]
-    return dict(counts), np.array(powers)
+    powers = np.zeros((3, len(histories.waves)))
+    for people in _slices(histories):
+        seen = ~np.isnan(histories.y[people])
+        y = np.where(seen, histories.y[people] - level, 0)
+        powers += (histories.cell_weights[people] * [seen, y, y * y]).sum(axis=1)
+    return dict(counts), powers
 
 
 def require_exact_values(sums: CellSums, outline: Outline) -> None:
