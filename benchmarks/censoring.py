@@ -15,7 +15,6 @@ import sys
 import tempfile
 import warnings
 
-import numpy as np
 import pandas as pd
 from register import written
 
@@ -86,7 +85,7 @@ def cohorts(replicates=25):
 
 
 def tails(replicates=5):
-    """The mean gap from the estimate on the latent earnings themselves, in per cent of the truth."""
+    """The mean gap from the estimate on the latent earnings, in per cent of the truth."""
 
     def estimates(frame, ceiling):
         panel = panel_of(frame, ceiling)

@@ -106,6 +106,12 @@ def test_a_ceiling_that_misses_the_heap_does_not_explain_it(frame, wrong):
         jaxcov.Panel(frame.assign(wrong=frame.eval(wrong)), **ROLES, ceiling="wrong")
 
 
+def test_a_few_reports_above_the_ceiling_do_not_hide_the_heap(frame):
+    y = frame["latent"].where(frame["id"] < 20, frame["latent"].clip(upper=10.2))
+    with pytest.raises(JaxcovError, match=r"looks top-coded.*it is at 10\.2\."):
+        jaxcov.Panel(frame.assign(y=y), **ROLES)
+
+
 def test_rounded_earnings_are_no_heap(frame):
     panel = jaxcov.Panel(frame.assign(y=frame["latent"].round(1)), **ROLES)
     assert not [notice for notice in panel.notices if notice.warning]
@@ -130,3 +136,5 @@ def test_a_bad_ceiling_is_refused(frame, options, words):
 def test_winsorising_both_tails_is_no_top_code(frame):
     y = frame["latent"].clip(*frame["latent"].quantile([0.05, 0.95]))
     assert not [n for n in jaxcov.Panel(frame.assign(y=y), **ROLES).notices if n.warning]
+    with pytest.raises(JaxcovError, match="looks top-coded"):
+        jaxcov.Panel(frame.assign(y=y.clip(*y.quantile([0.2, 0.8]))), **ROLES)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,7 +30,12 @@ _HEAP_SHARE = 0.01
 # the second share of one wave's.
 _LARGE_IN_ALL = 0.01
 _LARGE_IN_A_WAVE = 0.05
-_LIKE_HEAPS = 0.1  # heaps at both ends that differ by less than this share were winsorised
+_FEW_ABOVE = 0.2  # of a heap's rows, up to which those above it leave it at the top
+_SAMPLE = 2000  # people
+# Heaps at both ends were winsorised if they differ by less than the first share of their rows, and
+# each holds less than the second share of all.
+_LIKE_HEAPS = 0.1
+_MOST_WINSORISED = 0.06
 _COARSE = 20  # distinct values, up to which every one is a heap
 
 Table = Float[np.ndarray, "people waves"]
@@ -102,13 +109,70 @@ class _Extremes:
         return _Extremes(self.choose, extreme, own + others)
 
 
+@dataclass(frozen=True)
+class _SomePeople:
+    """The values of enough people to show a large heap. It adds over blocks."""
+
+    values: Table
+
+    @classmethod
+    def of(cls, values: Table) -> _SomePeople:
+        return cls(values[:: len(values) // _SAMPLE + 1].copy())
+
+    def __add__(self, other: _SomePeople) -> _SomePeople:
+        if len(self.values) >= _SAMPLE:
+            return self
+        return _SomePeople(np.vstack([self.values, other.values]))
+
+    def heaps(self) -> Iterator[tuple[int, float, float]]:
+        """Yield each wave whose commonest value is a large heap with little above it.
+
+        With it come that value and its share. Registers often have a few reports above the ceiling.
+        """
+        for wave, column in enumerate(self.values.T):
+            values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+            if counts.max(initial=0) < _HEAP_ROWS:
+                continue
+            mode = counts.argmax()
+            share = counts[mode] / counts.sum()
+            if share >= _LARGE_IN_A_WAVE and counts[mode + 1 :].sum() < _FEW_ABOVE * counts[mode]:
+                yield wave, values[mode], share
+
+
+class _Tails(NamedTuple):
+    """What some blocks show of the ends of one variable's exact values."""
+
+    n_rows: Int[np.ndarray, " waves"]
+    top: _Extremes
+    bottom: _Extremes
+    sample: _SomePeople
+
+
 def heaps(
     name: str, exact: Table, profile: ColumnProfile, grid: RowGrid, has_ceiling: bool
 ) -> Remark:
     """Look for heaps at the top of the `exact` values, which are NaN wherever one is censored."""
+    tails = _Tails(
+        n_rows=len(exact) - np.count_nonzero(np.isnan(exact), axis=0),
+        top=_Extremes.of(exact, np.fmax),
+        bottom=_Extremes.of(exact, np.fmin),
+        sample=_SomePeople.of(exact),
+    )
     word = partial(_doubt_heaps, name, grid.calendar, grid.waves, has_ceiling)
-    n_rows = len(exact) - np.count_nonzero(np.isnan(exact), axis=0)
-    return Remark(word, _Extremes.of(exact, np.fmax), _Extremes.of(exact, np.fmin), n_rows, profile)
+    return Remark(word, tails, profile)
+
+
+def _heaps_by_wave(tails: _Tails) -> Float[np.ndarray, "2 waves"]:
+    """The value of each wave's heap, and its share of the rows, which is 0 if there is none."""
+    value = tails.top.value.copy()
+    share = tails.top.n_rows / np.maximum(tails.n_rows, 1)
+    share[(tails.top.n_rows < _HEAP_ROWS) | (share < _HEAP_SHARE)] = 0
+    for wave, mode, share_at_mode in tails.sample.heaps():
+        if mode < value[wave]:
+            value[wave] = mode
+            share[wave] = share_at_mode
+    share[share == 1] = 0  # a wave in which everyone is the same has a refusal of its own
+    return np.array([value, share])
 
 
 def _doubt_heaps(
@@ -116,31 +180,29 @@ def _doubt_heaps(
     calendar: Calendar,
     waves: Int[np.ndarray, " waves"],
     has_ceiling: bool,
-    tops: _Extremes,
-    bottoms: _Extremes,
-    n_rows: Int[np.ndarray, " waves"],
+    tails: _Tails,
     profile: ColumnProfile,
 ) -> list[Notice]:
     if profile.distinct is not None and len(profile.distinct) <= _COARSE:
         return []
-    share = tops.n_rows / np.maximum(n_rows, 1)
-    # A wave in which everyone is the same has a refusal of its own.
-    is_heap = (tops.n_rows >= _HEAP_ROWS) & (share >= _HEAP_SHARE) & (share < 1)
-    n_heaped = int(tops.n_rows[is_heap].sum())
-    share_of_all = n_heaped / max(n_rows.sum(), 1)
-    if share_of_all < _LARGE_IN_ALL and not (share[is_heap] >= _LARGE_IN_A_WAVE).any():
+    value, share = _heaps_by_wave(tails)
+    n_heaped = share @ tails.n_rows
+    share_of_all = n_heaped / max(tails.n_rows.sum(), 1)
+    if share_of_all < _LARGE_IN_ALL and share.max(initial=0) < _LARGE_IN_A_WAVE:
         return []
-    n_at_bottom = bottoms.n_rows[bottoms.n_rows > 1].sum()
-    if abs(n_at_bottom - tops.n_rows.sum()) <= _LIKE_HEAPS * n_heaped:
+    n_at_bottom = tails.bottom.n_rows.sum()
+    gap_between_ends = abs(tails.top.n_rows.sum() - n_at_bottom)
+    has_like_ends = n_at_bottom > n_heaped / 2 and gap_between_ends <= _LIKE_HEAPS * n_heaped
+    if has_like_ends and share_of_all <= _MOST_WINSORISED:
         return []
-    periods = listing(map(calendar.label, waves[is_heap]))
     message = (
-        f"Column {name!r} looks top-coded{' below its ceiling' if has_ceiling else ''}: in "
-        f"{periods}, {count(n_heaped, 'row')} ({share_of_all:.1%} of all) hold their period's "
-        "highest value. Taken as exact, they bias every variance."
+        f"Column {name!r} looks top-coded{' below its ceiling' if has_ceiling else ''}: "
+        f"{share_of_all:.1%} of its values are in a heap at the top, in "
+        f"{listing(map(calendar.label, waves[share > 0]))}. Taken as exact, they bias every "
+        "variance."
     )
-    largest = np.argmax(np.where(is_heap, share, 0))
-    where = f"In {calendar.label(waves[largest])} it is {tops.value[largest]:.10g}."
+    largest = share.argmax()
+    where = f"In {calendar.label(waves[largest])} it is at {value[largest]:.10g}."
     if has_ceiling:
         how = f"Check that {option('ceiling')} is in the same units, and no higher than that."
     else:
