@@ -14,8 +14,8 @@ from jaxtyping import Int, Shaped
 
 from jaxcov.api.estimators import estimate
 from jaxcov.api.fit import ModelLike
-from jaxcov.api.montecarlo import labelled_models, moment_options, several
 from jaxcov.api.panel import Panel, people_of
+from jaxcov.api.study_options import labelled_models, moment_options, several
 from jaxcov.boundary import public
 from jaxcov.distance.sandwich import ERROR_KINDS
 from jaxcov.distance.weights import WEIGHTS
@@ -23,7 +23,7 @@ from jaxcov.errors import JaxcovError, Notice, announce, listing, require_choice
 from jaxcov.files import PathLike
 from jaxcov.inference.delta import function_table
 from jaxcov.inference.findings import Findings
-from jaxcov.inference.parts import part_named
+from jaxcov.inference.quantities import of_earnings
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.keywords import grouped, takes
 from jaxcov.methods import FitOptions, MinimumDistance, Request
@@ -111,7 +111,7 @@ def _function_rows(findings: Findings, text: str, of_changes: bool) -> pd.DataFr
 def _names_a_part(findings: Findings, text: str) -> bool:
     """Whether an expression uses a part of the variance decomposition."""
     words = re.findall(r"[\w.]+", text)
-    return any(part_named(findings, word) is not None for word in words)
+    return any(of_earnings(findings, word) is not None for word in words)
 
 
 def _run(

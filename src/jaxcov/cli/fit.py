@@ -55,6 +55,12 @@ class OutputFlags:
     "The number of bootstrap replicates."
     blocks: int | None = None
     "With --bootstrap, draw this many random blocks of people, such as 64. For large panels."
+    derive: list[str] = field(default_factory=list)
+    "A further row, such as 'half_life = log(0.5) / log(rho)' or 'rho[h=10]'. Repeatable."
+    bias_corrected: bool = False
+    "Take off the bias that the bootstrap finds, or with --observe, indirect inference."
+    observe: str | None = None
+    "The rule through which the panel was seen, as for simulate, such as 'attrition(0.05,-2)'."
     test: list[str] = field(default_factory=list)
     "A test of restrictions, such as 'var_beta = cov_alpha_beta = 0'. Repeatable."
     distance_test: list[str] = field(default_factory=list)
@@ -159,7 +165,7 @@ def command(
     run.set_up_process()  # before anything imports JAX
     _require_known_extras(output)
     chosen = model.load()
-    keywords = estimator.keywords() | {"seed": run.seed}
+    keywords = estimator.keywords() | {"seed": run.seed, "derive": output.derive}
     write = report_writer(output.out, (data, moments, omega, matching.targets), model.model, split)
 
     results, failures = _fit_all(chosen, inputs, method, keywords, run)
@@ -200,6 +206,15 @@ def _require_output_applies(
         require_count("--bootstrap", output.bootstrap, 2)
     elif output.blocks is not None:
         raise JaxcovError("--blocks goes with --bootstrap. Add that, or remove it.")
+    if output.observe is not None and not output.bias_corrected:
+        raise JaxcovError("--observe goes with --bias-corrected. Add that, or remove it.")
+    if output.bias_corrected:
+        needs_plain_fit = output.compare or output.influential or output.distance_test
+        if needs_plain_fit or not (has_panel and method.refits):
+            raise JaxcovError(
+                "--bias-corrected needs a panel and --method md, smm or ml, and does not go with "
+                "--compare, --influential or --distance-test."
+            )
     if output.compare is not None and not split:
         raise JaxcovError("--compare goes with --split. Add that, or use --test.")
     if output.influential is not None:
@@ -287,6 +302,12 @@ def _test_and_resample(
             run = replace(run, checkpoint=f"{run.checkpoint}/bootstrap")
         results = _bootstrap(results, output.bootstrap, output.blocks, run)
         comparison = _comparison(results, output)
+    if output.bias_corrected:
+        how: dict[str, Any] = {"seed": run.seed, "device": run.device, "client": run.scheduler}
+        results = {
+            label: result.bias_corrected(observe=output.observe, **how)
+            for label, result in results.items()
+        }
     tests = {}
     for label, result in results.items():
         wald_tests = [result.wald_test(text) for text in output.test]

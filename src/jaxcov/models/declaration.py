@@ -12,6 +12,7 @@ from jaxcov.models.cells import Grid
 from jaxcov.models.cones import Cone
 from jaxcov.models.distributions import FreeShocks, shock_slots
 from jaxcov.models.parameters import Slot
+from jaxcov.models.profiled import Profiled
 from jaxcov.models.profiles import (
     BY_TIME_OR_COHORT,
     ByCohort,
@@ -24,7 +25,6 @@ from jaxcov.models.profiles import (
     partition,
     tied_groups,
 )
-from jaxcov.models.recursion import RootCurve
 from jaxcov.models.terms import ParameterBlock
 
 # Marks the strata and periods in which a parameter matters to the data.
@@ -89,9 +89,9 @@ class Declaration:
     # Its parameters, and what the solver and the reports must know of them.
     slots: list[Slot] = field(default_factory=list)
     curves: list[PolynomialVariance] = field(default_factory=list)
+    profiles: list[Profiled] = field(default_factory=list)
     variations: list[Variation] = field(default_factory=list)
     roots: list[str] = field(default_factory=list)  # the names of its autoregressive roots
-    root_curves: list[RootCurve] = field(default_factory=list)  # and those that are sums of terms
     moving_averages: list[MovingAverage] = field(default_factory=list)
     checks: list[AdmissibilityCheck] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
@@ -192,6 +192,12 @@ class Declaration:
 
     def spread(self, slot: Slot, profile: Profile | None, used: Used) -> ParameterBlock:
         """Declare as many values like `slot` as the `profile` needs."""
+        block = self._members(slot, profile, used)
+        stem = self.prefix + slot.name
+        self.profiles.append(Profiled(stem, self.names(block), block, used, self.grid))
+        return block
+
+    def _members(self, slot: Slot, profile: Profile | None, used: Used) -> ParameterBlock:
         if isinstance(profile, Polynomial) and profile.degree > 0:
             return self._polynomial(slot, profile.degree, used)
         if isinstance(profile, GroupedProfile) and used.any():
