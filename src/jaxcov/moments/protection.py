@@ -201,6 +201,7 @@ class _Trim:
             kept,
             waves=old.waves[waves],
             y=kept.y[:, waves],
+            censored=None if kept.censored is None else kept.censored[:, waves],
             marks={mark: codes[:, waves] for mark, codes in kept.marks.items()},
             entry=self.new.entry[kind],
             experience=None if reports is None else reports[:, waves],
