@@ -13,8 +13,8 @@ from jaxcov.api.plots import Plots
 from jaxcov.distance.refitter import ExactRefitter
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, as_bytes, as_path, protect_inputs, replace_together, writing
+from jaxcov.inference.derived import rows_table
 from jaxcov.inference.findings import Findings, HypothesisTest
-from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.pools import Scheme
 from jaxcov.people.groups import group_words
@@ -100,7 +100,7 @@ class Folder:
             title += f", {group}"
         outcomes = [("Test", str(test)) for test in tests]
         texts = {
-            "params.csv": csv_text(parameter_table(findings).reset_index()),
+            "params.csv": csv_text(rows_table(findings).reset_index()),
             "moments.csv": csv_text(fit.fitted_moments()),
             TABLE: side_by_side({findings.model_name: findings}).to_latex(),
             "report.html": page(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from jaxcov.files import PathLike
 from jaxcov.inference.bootstrap import bootstrap, bootstrap_notices
 from jaxcov.inference.comparison import compare_estimates
 from jaxcov.inference.delta import function_table
+from jaxcov.inference.derived import Derive, definitions, derived_table, redrawn, with_derived
 from jaxcov.inference.findings import Findings, HypothesisTest
 from jaxcov.inference.hypotheses import restriction_test
 from jaxcov.inference.influential import most_influential
@@ -24,6 +25,10 @@ from jaxcov.likelihood.ratio import likelihood_ratio_test
 from jaxcov.models.expressions import Expression
 from jaxcov.report.fit import Fit
 from jaxcov.runtime.batch import Execution
+
+if TYPE_CHECKING:
+    from jaxcov.simulation.observation import Observe
+    from jaxcov.simulation.process import ShockChoice
 
 
 class ResultInference:
@@ -85,16 +90,84 @@ class ResultInference:
         kept = [notice for notice in findings.notices if not notice.code.startswith("bootstrap_")]
         new = bootstrap_notices(findings, draws)
         announce(new)
-        return type(self)(replace(findings, draws=draws, notices=(*kept, *new)))
+        return type(self)(redrawn(replace(findings, draws=draws, notices=(*kept, *new))))
+
+    def derive(self, rows: Derive) -> Self:
+        """Add named functions of the parameters, which summaries, tables and files then show.
+
+        Args:
+            rows: Text such as `"half_life = log(0.5) / log(rho)"`, a list of such, or a dict from
+                names to text or to JAX functions of a dict of the parameters. Either may name tied
+                parameters, earlier rows, a profile's value (`rho[h=10]`), a part of the variance
+                (`permanent_share[h=10]`), or a covariance (`corr[older, h=10; younger, h=10]`).
+
+        Returns:
+            A new `Result`, with the same estimates and the rows in `derived()`.
+
+        Example:
+            >>> result = jaxcov.fit("sty", jaxcov.read_panel("example:wagepan"))
+            >>> result = result.derive("half_life = log(0.5) / log(rho)")
+            >>> result.derived()[["estimate", "std_error"]].round(2)
+                       estimate  std_error
+            parameter
+            half_life      1.43       0.66
+        """
+        findings = with_derived(self._fit.findings, definitions(rows))
+        return type(self)(findings, self._fit.decompositions)
+
+    def derived(self, *, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
+        """The rows from `derive`, as `tidy()` has them. `level` and `method` are `conf_int`'s."""
+        return derived_table(self._fit.at_level(level, method), level)
+
+    def bias_corrected(
+        self,
+        replicates: int | None = None,
+        *,
+        observe: Observe | None = None,
+        shocks: ShockChoice = "normal",
+        controls: str | None = None,
+        seed: int = 0,
+        device: str | None = None,
+        client: object = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Take the estimator's bias off the estimates.
+
+        By default the bias is that of small samples, and the bootstrap finds it. With `observe`,
+        indirect inference finds the values that would give these estimates on average, were a
+        panel like this one seen through that rule.
+
+        Args:
+            replicates: The default is 1,000, or those of an earlier `bootstrap`, or with `observe`,
+                100 at each trial value.
+            observe, shocks: As in `simulate`, for fits by "md" or "ml".
+            controls: A first stage for the simulated panels, as in `montecarlo`. The default is
+                period means, if the fit had a first stage.
+            seed, device, client, progress: As in `Result.bootstrap`.
+
+        Returns:
+            A new `Result`, with standard errors. Its fitted moments and objective stay the fit's.
+        """
+        from jaxcov.api.estimators import estimate
+        from jaxcov.simulation.correction import bias_corrected
+        from jaxcov.simulation.observation import as_observe
+        from jaxcov.simulation.plan import Correction
+
+        self._fit.refitter("A correction of bias")
+        findings = self._fit.findings
+        correction = Correction(replicates, as_observe(observe), shocks, controls)
+        how = Execution(device=device, client=client, progress=progress)
+        corrected = bias_corrected(findings, correction, seed, how, estimate)
+        announce(notice for notice in corrected.notices if notice not in findings.notices)
+        return type(self)(corrected)
 
     def wald_test(self, restrictions: str, *, method: str | None = None) -> HypothesisTest:
         """Test restrictions, by default with the score tests behind the intervals: equation (25).
 
         Args:
             restrictions: Such as `"var_beta = cov_alpha_beta = 0, rho^4 = 0.5"`. A stem stands for
-                each of its members, as in `"lambda = 1"`. Parts of the decomposition may be named
-                too: `"permanent[1990] = permanent[1975]"`, or at one experience,
-                `"permanent_share[1990, h=10] = 0.5"`.
+                each of its members, as in `"lambda = 1"`. All that `derive` takes may be named
+                too, as in `"permanent[1990] = permanent[1975]"` or `"rho[h=20] = 1"`.
             method: As in `conf_int`. "wald" is Wald's test, equation (26).
 
         Returns:
@@ -141,7 +214,7 @@ class ResultInference:
 
         Args:
             function: Text such as `"var_shock / (1 - rho^2)"`, or any JAX function of a dict of the
-                parameters.
+                parameters. It may name all that `derive` takes.
             level, method: Of the interval, as in `conf_int`.
 
         Returns:

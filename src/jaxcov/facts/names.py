@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import combinations, pairwise, permutations
 from typing import NamedTuple
 
@@ -108,21 +108,6 @@ class Fact(NamedTuple):
                 f"{listing(variables)}, as in {variables[0]}:{self}."
             )
         return (0,)
-
-
-def parsed(names: Iterable[str]) -> tuple[Fact, ...]:
-    """Read the names of targets, which must be distinct and not too many."""
-    facts = tuple(map(Fact.named, names))
-    if not 0 < len(facts) <= MOST_TARGETS:
-        raise JaxcovError(f"Give between 1 and {MOST_TARGETS} targets, not {len(facts):,}.")
-    require_distinct(facts)
-    return facts
-
-
-def require_distinct(facts: Sequence[Fact]) -> None:
-    twice = {str(fact) for fact in facts if facts.count(fact) > 1}
-    if twice:
-        raise JaxcovError(f"The target {listing(sorted(twice))} is given twice. Keep one.")
 
 
 def exists(fact: Fact, waves: Int[np.ndarray, " waves"]) -> bool:
