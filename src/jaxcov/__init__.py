@@ -25,6 +25,7 @@ if TYPE_CHECKING:  # so that editors and type checkers see what `_HOMES` loads
     from jaxcov.api.montecarlo import montecarlo as montecarlo
     from jaxcov.api.panel import Panel as Panel
     from jaxcov.api.panel import read_panel as read_panel
+    from jaxcov.api.release import release as release
     from jaxcov.api.result import Result as Result
     from jaxcov.api.result import compare as compare
     from jaxcov.api.robustness import robustness as robustness
@@ -77,6 +78,7 @@ _HOMES = {
     "read_model": "models.specification",
     "read_moments": "api.moments",
     "read_panel": "api.panel",
+    "release": "api.release",
     "robustness": "api.robustness",
     "simulate": "api.simulation",
     "table": "api.tables",
