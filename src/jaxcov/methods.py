@@ -119,13 +119,17 @@ class SimulatedMoments(_Weighted, _Placed):
     """The method of simulated moments, equation (36). Its name is "smm"."""
 
     targets: Any = described(
-        "Names of the panel's facts, or covariances. With no panel: a file or frame with the "
-        "columns fact, value and perhaps std_error, or a mapping from facts to values."
+        "A list of the panel's facts, moments such as mean(d(y)^3) and functions of a history; or "
+        "covariances. With no panel: a file or frame with the columns fact, value and perhaps "
+        "std_error, or a mapping from facts to values."
     )
     shocks: str | Mapping[str, str] | None = described(
         "mixture, t, arch or garch, for every part but the permanent one, or a mapping from parts."
     )
-    simulated_people: int | None = described("The default is ten times the panel's, or 250,000.")
+    simulated_people: int | None = described(
+        "The default is ten times the panel's, or 250,000, but none if the model predicts every "
+        "target exactly."
+    )
     periods: int | None = described(
         "With no panel: the years from entry in which the targets were measured. It is needed "
         "unless they are by experience, or the model is stationary."

@@ -103,7 +103,7 @@ def simulated_people(
     require_count("replicate", replicate, 0)
     if replicate >= 2**32:
         raise JaxcovError("replicate must be below 2^32. Use another seed instead.")
-    design = layout.design(people, seed, model)
+    design = layout.design(people, seed, model, latent=True)
     design.require_room()
     found, values = true_model(model, params)
     process = make_process(make_truth(found, values, design), shocks)
@@ -152,7 +152,9 @@ class Layout:
     like: Panel | None
     annual: str | None
 
-    def design(self, people: int | None, seed: int, model: ModelLike | Result) -> Design:
+    def design(
+        self, people: int | None, seed: int, model: ModelLike | Result, latent: bool = False
+    ) -> Design:
         """Copy the panel `like`, or make new cohorts, or else copy the panel of a result."""
         require_count("The seed", seed, 0)
         fitted = None
@@ -166,7 +168,7 @@ class Layout:
             if not isinstance(self.like, Panel):
                 raise JaxcovError("like must be a Panel, from jaxcov.read_panel or jaxcov.Panel.")
             self._require_no_dates()
-            design = copied_design(people_of(self.like), people, span)
+            design = copied_design(people_of(self.like), people, span, latent)
         elif self.periods is not None and people is not None:
             design = cohort_design(
                 people,
@@ -180,7 +182,7 @@ class Layout:
             )
         elif fitted_people is not None and self.periods is None:
             self._require_no_dates()
-            design = copied_design(fitted_people, people, span)
+            design = copied_design(fitted_people, people, span, latent)
         else:
             raise JaxcovError(
                 "Say how large the panel is, with both people and periods, or give one to copy "

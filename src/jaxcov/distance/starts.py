@@ -11,6 +11,7 @@ from jaxcov.distance.solver import Solver
 from jaxcov.errors import JaxcovError, listing, option, unknown
 from jaxcov.models.bound import BoundModel
 from jaxcov.moments.covariance_set import CovarianceSet
+from jaxcov.moments.moment_set import MomentSet
 from jaxcov.moments.pools import taps
 from jaxcov.solve.marquardt import Status
 
@@ -36,7 +37,7 @@ _Starts = Float[np.ndarray, "starts k"]
 
 def find_starts(
     bound: BoundModel,
-    moments: CovarianceSet,
+    moments: MomentSet,
     solver: Solver,
     target: Target,
     given: Mapping[str, float],
@@ -72,15 +73,16 @@ def find_starts(
         all_starts.append(grid)
         if len(bound.inequalities.floor) == 0:  # with them, each start costs too much
             all_starts.append(_best_scattered(bound, solver, target, variance, effort))
-    solution = closed_form(moments)
+    solution = closed_form(moments) if isinstance(moments, CovarianceSet) else None
     if solution is not None and set(solution) == set(bound.names):
         all_starts.append(feasible(bound, bound.coordinates(solution)[None], variance, is_given))
     return np.concatenate(all_starts)
 
 
-def _effort(bound: BoundModel, moments: CovarianceSet, solver: Solver) -> int:
+def _effort(bound: BoundModel, moments: MomentSet, solver: Solver) -> int:
     """Count the work in one iteration, but for entry dates that the model never reads."""
-    if bound.reads_reports or any(declaration.reads_entry for declaration in bound.declarations):
+    reads_entry = any(declaration.reads_entry for declaration in bound.declarations)
+    if bound.reads_reports or reads_entry or not isinstance(moments, CovarianceSet):
         return solver.prediction.entries
     return len(moments) * len(taps(moments.scheme)) * len(bound.free)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, Notice, notice_records, option
-from jaxcov.facts.names import parsed
+from jaxcov.facts.target_names import parsed
 from jaxcov.facts.targets import FactMoments
 from jaxcov.files import PathLike, require_format
 from jaxcov.inference.curves import Curve, ScoreSet

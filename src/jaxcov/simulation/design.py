@@ -289,8 +289,15 @@ def _calendar_of(date: Date) -> Calendar:
     return Calendar(1)
 
 
-def copied_design(panel: People, people: int | None, subperiods: int = 1) -> Design:
-    """Copy a real panel's patterns, repeated or thinned evenly if `people` is another number."""
+def copied_design(
+    panel: People, people: int | None, subperiods: int = 1, latent: bool = False
+) -> Design:
+    """Copy a real panel's patterns, repeated or thinned evenly if `people` is another number.
+
+    No copy is censored, so a censored panel is refused unless its `latent` earnings are wanted.
+    """
+    if not latent:
+        panel.outline.require_exact("A study on copies of a panel")
     real = panel.in_memory("Copying a panel's pattern")
     size = len(real.y)
     if people is None:
@@ -300,7 +307,7 @@ def copied_design(panel: People, people: int | None, subperiods: int = 1) -> Des
     notices = []
     if real.censored is not None:
         message = "Simulated earnings are the latent ones. Unlike the panel's, none is censored."
-        notices.append(Notice("not_censored", message))
+        notices.append(Notice("not_censored", message, warning=False))
     if real.experience is not None:
         message = "Simulated experience rises by one each period from entry, unlike the reports."
         notices.append(Notice("dated_experience", message, warning=False))
