@@ -7,7 +7,7 @@ Earnings are a random walk and an MA(1), and each one's shocks have a conditiona
 variances, and those of squared growth give the two `arch`. All of them are predicted exactly.
 
 With no file, it checks itself on a simulated panel. PSID.csv has an identifier, and then year,
-educ, exper and logearn, for 1,270 men in 1967-96. psid_recipe.toml selects them from
+exper and logearn, for 1,270 men in 1967-96. psid_recipe.toml selects them from
 ready_newdata.dta, in github.com/JingjieX/Earnings-Estimation.
 """
 
@@ -40,22 +40,17 @@ TARGETS = [
 def simulated(people):
     panel = jaxcov.simulate(MODEL, TRUE, people=people, periods=15)
     result = jaxcov.fit(MODEL, panel, method="smm", targets=TARGETS)
-    print(result, result.tidy().assign(true=pd.Series(TRUE)).round(3), sep="\n")
+    print(result.conf_int().assign(estimate=result.params, true=pd.Series(TRUE)).round(3))
     return result
 
 
 def psid(path):
     rows = pd.read_csv(path)
-    schooling = pd.cut(rows["educ"], [0, 11, 15, 99], labels=["dropout", "high school", "college"])
     names = {"id": rows.columns[0], "time": "year", "y": "logearn", "experience": "exper"}
-    groups = {"all": rows, **dict(list(rows.groupby(schooling, observed=True)))}
-    controls = "C(year) + exper + I(exper**2) + I(exper**3)"
-    panels = {
-        name: jaxcov.Panel(own, **names).residualize(controls) for name, own in groups.items()
-    }
-    fits = jaxcov.fit(MODEL, panels, method="smm", targets=TARGETS)
-    print(jaxcov.table(fits), fits["all"].fitted_moments().round(4).to_string(), sep="\n")
-    return fits
+    panel = jaxcov.Panel(rows, **names).residualize("C(year) + exper + I(exper**2) + I(exper**3)")
+    result = jaxcov.fit(MODEL, panel, method="smm", targets=TARGETS)
+    print(result, result.fitted_moments().round(4).to_string(), sep="\n")
+    return result
 
 
 def main(path=None, small=False):

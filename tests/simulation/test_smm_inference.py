@@ -6,6 +6,8 @@ import pytest
 
 import jaxcov
 from jaxcov.api.result import fit_of
+from jaxcov.inference.functions import Nulls
+from jaxcov.inference.refitting import approach
 from jaxcov.models import Permanent, Transitory
 from jaxcov.moments import panel_variance
 
@@ -57,6 +59,41 @@ def test_the_interval_of_a_poorly_determined_root_is_that_of_the_closed_form(wag
     misses = (simulated.conf_int() - exact.conf_int()).abs().div(exact.std_errors, axis=0)
     assert misses.loc["rho"].max() < 0.5
     assert misses.max(axis=None) < 1
+
+
+@pytest.fixture(scope="module")
+def hip_fits(wagepan):
+    """The estimate is on the edge of admissibility, and the objective is a flat, bent valley."""
+    exact = jaxcov.fit("hip", wagepan.moments())
+    with pytest.warns(jaxcov.JaxcovWarning, match="say little about"):
+        return exact, jaxcov.fit("hip", wagepan.moments(), method="smm")
+
+
+@pytest.mark.slow
+def test_far_from_the_estimate_the_score_tests_are_those_of_the_closed_form(hip_fits):
+    """A simulation of 37 times the sample moves a statistic by about `37^-0.5`, or 0.16."""
+    nulls = Nulls(None, np.array([[3], [3], [4], [4]]), np.array([[0.2], [1.4], [0.06], [0.11]]))
+    exact, simulated = (
+        [approach(fit_of(fit).findings.refitter, nulls.take([i])) for i in range(4)]
+        for fit in hip_fits
+    )
+    for wanted, found in zip(exact, simulated, strict=True):
+        np.testing.assert_allclose(found.x, wanted.x, atol=0.04)
+        np.testing.assert_allclose(found.scores.gap, wanted.scores.gap, atol=0.4)
+    intervals = hip_fits[1].conf_int()
+    assert intervals.loc["rho"].tolist() == [-np.inf, np.inf]
+    assert intervals["upper"]["var_shock"] == pytest.approx(0.138, abs=0.005)
+
+
+@pytest.mark.slow
+def test_replicates_and_the_distance_test_are_those_of_the_closed_form(hip_fits):
+    """One seed draws the same people for both. On a quadratic alone, the statistic would be 0."""
+    exact, simulated = (fit_of(fit.bootstrap(30)).findings.draws.values for fit in hip_fits)
+    misses = np.sqrt(np.mean((simulated - exact) ** 2, axis=0)) / exact.std(axis=0)
+    assert misses.max() < 0.25
+    exact, simulated = (fit.distance_test("rho = 0.5", bootstrap=19) for fit in hip_fits)
+    assert simulated.statistic == pytest.approx(exact.statistic, rel=0.1)
+    assert simulated.p_value == pytest.approx(exact.p_value, abs=0.051)
 
 
 def test_refits_keep_to_the_limit_on_iterations():

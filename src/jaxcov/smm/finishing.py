@@ -31,6 +31,8 @@ from jaxcov.solve.queue import Solution
 # which a plausible range has five.
 _RADII = np.array([1.5, 0.5, 0.15, 0.04])
 _MOST_ITERATIONS = 30
+# Along a flat valley the objective falls slowly, so a fall that the search would neglect is not.
+_STRICTER = 0.1
 
 _Point = Float[np.ndarray, " k"]
 
@@ -64,7 +66,7 @@ class Finisher:
             steps = self._steps(solver, refit, plane, x)
             best, lowest = self._best_of(np.vstack([x, steps]), refit.target)
             by_chance = self.region.chance_fall(x, best, lowest)
-            if not objective - lowest > self.gaps.negligible(lowest) + by_chance:
+            if not objective - lowest > _STRICTER * self.gaps.negligible(lowest) + by_chance:
                 status = Status.CONVERGED if np.isfinite(objective) else Status.STALLED
                 break
             x = best

@@ -36,7 +36,7 @@ _POINTS_PER_COEFFICIENT = 3
 _FEWEST_PER_COEFFICIENT = 2  # that must turn out possible
 _CANDIDATES_PER_COEFFICIENT = 200
 # Roughness is measured by a few steps this long, in units of the spread. They are so short that
-# an error in the quadratic's slopes adds almost nothing.
+# an error in the quadratic's curvature adds almost nothing.
 _TINY_STEP = 0.01
 _TINY_STEPS = 4
 # The quadratic's moments may err by this share of their way from the estimate's. At the end of a
@@ -292,11 +292,13 @@ class ConfidenceRegion:
         prediction = self.prediction
         shape = (_TINY_STEPS, len(self.x))
         steps = _TINY_STEP * np.random.default_rng(0).normal(size=shape)
-        points = np.vstack([self._within_bounds(self.x), self._at(steps)])
+        points = np.vstack([self._within_bounds(self.x), self._at(np.vstack([steps, -steps]))])
         errors = self._errors(points)
-        squares = self.lengths(errors[1:] - errors[0]) ** 2
+        # A step and its opposite cancel any error in the quadratic's slopes.
+        ahead, behind = np.split(errors[1:] - errors[0], 2)
+        squares = self.lengths(ahead + behind) ** 2
         z = prediction.to_z(points, np)
-        moved = np.linalg.norm(z[1:] - z[0], axis=1)
+        moved = np.linalg.norm(z[1:] - z[0], axis=1).reshape(2, -1).sum(axis=0)
         usable = np.isfinite(squares) & (moved > 0)
         if not usable.any():
             return 0.0
