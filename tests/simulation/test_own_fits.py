@@ -108,6 +108,20 @@ def test_a_function_is_predicted_by_simulation(tmp_path):
     np.testing.assert_allclose(found.bootstrap(100).std_errors, found.std_errors, rtol=0.25)
 
 
+@pytest.mark.slow
+def test_a_studys_checkpoint_knows_a_function_by_what_it_computes(tmp_path):
+    def study(limit):
+        targets = ["var", ("small", lambda y, h: jnp.abs(jnp.diff(y)) < limit)]
+        method = jaxcov.SimulatedMoments(targets=targets, simulated_people=2000)
+        options = {"people": 500, "periods": 3, "replicates": 2, "single_start": True, "se": None}
+        truth = {"var_alpha": 0.1, "var_transitory": 0.08}
+        return jaxcov.montecarlo(PLAIN, truth, methods=method, checkpoint=tmp_path, **options)
+
+    pd.testing.assert_frame_equal(study(0.2).draws, study(0.2).draws)
+    with pytest.raises(jaxcov.JaxcovError, match="other code"):
+        study(0.3)
+
+
 def test_a_file_of_moments_gives_the_fit_of_their_panel(tmp_path, capsys):
     panel = jaxcov.simulate(ARCH, TRUE, people=3000, periods=6)
     panel.measure(SQUARES).to_csv(tmp_path / "moments.csv", index=False)
@@ -204,3 +218,13 @@ def test_the_example_recovers_both_arch_coefficients():
     found = example["main"](small=True)
     misses = (found.params - pd.Series(example["TRUE"])) / found.std_errors
     assert (misses.drop("var_alpha").abs() < 3.5).all()
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+@pytest.mark.skipif(not PSID.is_file(), reason="the PSID is not beside the checkout")
+@pytest.mark.expects("heavy_tails")
+def test_the_example_gives_the_manuals_figures_for_the_psid():
+    found = runpy.run_path(str(ROOT / "examples" / "meghir_pistaferri.py"))["main"](PSID)
+    row = " | ".join(f"{value:.3f}" for value in found.params.drop("var_alpha"))
+    assert f"in the PSID | {row} |" in (ROOT / "docs" / "own-moments.md").read_text("utf-8")

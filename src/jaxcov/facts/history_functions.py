@@ -35,6 +35,10 @@ class HistoryFunction:
     def __str__(self) -> str:
         return self.group.labelled(f"{self.name}()")
 
+    @property
+    def ages(self) -> tuple[int, int] | None:
+        return self.group.ages
+
     def traced(self, columns: Columns) -> HistoryFunction:
         """Try it on a history of this shape, and keep the digest."""
         if self.function is None:

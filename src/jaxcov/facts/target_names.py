@@ -38,6 +38,10 @@ class GroupedFact(NamedTuple):
     def __str__(self) -> str:
         return self.group.labelled(str(self.fact))
 
+    @property
+    def ages(self) -> tuple[int, int] | None:
+        return self.fact.ages
+
     def waves_read(self, columns: Columns) -> tuple[bool, ...]:
         """Mark its dates, and the later waves that a fact which starts in them reaches."""
         waves = np.array(columns.waves)
@@ -110,6 +114,20 @@ def _function(text: str, function: object) -> HistoryFunction:
             'or with a group, ("big_fall[h=0-9]", function).'
         )
     return HistoryFunction(name[1], group, function)  # type: ignore[arg-type]
+
+
+def functions_among(option: object) -> list[HistoryFunction]:
+    """Pick the functions out of the option `targets`, whatever form that has."""
+    if not isinstance(option, list | tuple) or all(isinstance(each, str) for each in option):
+        return []
+    return [target for target in parsed(option) if isinstance(target, HistoryFunction)]
+
+
+def without_functions(option: object) -> object:
+    """Put their names in place of any functions in the option `targets`, for a fingerprint."""
+    if not functions_among(option):
+        return option
+    return [str(target) for target in parsed(option)]  # type: ignore[arg-type]
 
 
 def fact_of(target: NamedTarget) -> Fact | None:

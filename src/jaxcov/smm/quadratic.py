@@ -198,8 +198,8 @@ class ConfidenceRegion:
     def _measurable(self, by_u: Float[np.ndarray, "k moments"]) -> Int[np.ndarray, " some"]:
         """Choose the coordinates whose curvature is worth simulating, given the slopes there.
 
-        It matters beside `G'WG` only for those that are poorly determined. And a second difference
-        of the usual size, where a slope changes by all of itself in one unit, must exceed roughness.
+        It matters beside `G'WG` only for those that are poorly determined. And roughness must not
+        swamp a second difference of the usual size, where a slope doubles over one unit.
         """
         whitening = np.asarray(self.prediction.whitening)
         slopes = self.lengths(by_u)
