@@ -213,6 +213,7 @@ def test_intervals_cover_and_the_model_is_seldom_rejected():
 
 @pytest.mark.slow
 @pytest.mark.expects("heavy_tails")
+@pytest.mark.longest
 def test_the_example_recovers_both_arch_coefficients():
     example = runpy.run_path(str(ROOT / "examples" / "meghir_pistaferri.py"))
     found = example["main"](small=True)

@@ -1,5 +1,7 @@
 """Standard errors and intervals of simulated moments, against those of the closed form."""
 
+import pickle
+
 import drawn
 import numpy as np
 import pytest
@@ -7,9 +9,10 @@ import pytest
 import jaxcov
 from jaxcov.api.result import fit_of
 from jaxcov.inference.functions import Nulls
-from jaxcov.inference.refitting import approach
+from jaxcov.inference.refitting import Resampling, approach
 from jaxcov.models import Permanent, Transitory
 from jaxcov.moments import panel_variance
+from jaxcov.runtime.batch import Execution
 
 PLAIN = Permanent() + Transitory()
 # Six clusters, of which one has half of the people.
@@ -86,6 +89,7 @@ def test_far_from_the_estimate_the_score_tests_are_those_of_the_closed_form(hip_
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_replicates_and_the_distance_test_are_those_of_the_closed_form(hip_fits):
     """One seed draws the same people for both. On a quadratic alone, the statistic would be 0."""
     exact, simulated = (fit_of(fit.bootstrap(30)).findings.draws.values for fit in hip_fits)
@@ -94,6 +98,19 @@ def test_replicates_and_the_distance_test_are_those_of_the_closed_form(hip_fits)
     exact, simulated = (fit.distance_test("rho = 0.5", bootstrap=19) for fit in hip_fits)
     assert simulated.statistic == pytest.approx(exact.statistic, rel=0.1)
     assert simulated.p_value == pytest.approx(exact.p_value, abs=0.051)
+
+
+@pytest.mark.slow
+def test_replicates_that_simulate_are_the_same_on_a_cluster():
+    distributed = pytest.importorskip("distributed")
+    moments = drawn.panel(FRAME, "w").moments()
+    start = {"var_alpha": 0.1, "var_transitory": 0.1}
+    result = jaxcov.fit(PLAIN, moments, method="smm", start=start, simulated_people=2000)
+    with distributed.Client(n_workers=1, processes=False, dashboard_address=None) as client:
+        there = result.bootstrap(20, client=client)
+    np.testing.assert_allclose(there.std_errors, result.bootstrap(20).std_errors)
+    job = fit_of(result).findings.refitter.bootstrap_job(Resampling(20, 0, Execution()))
+    assert pickle.loads(pickle.dumps(job.data)).solver.finisher.region.x.shape == (2,)
 
 
 def test_refits_keep_to_the_limit_on_iterations():

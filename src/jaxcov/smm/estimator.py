@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import count
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -41,7 +40,7 @@ from jaxcov.smm.posing import bind_to_targets, with_means_checked, without_error
 from jaxcov.smm.quadratic import ConfidenceRegion
 from jaxcov.smm.refitter import SimulatedRefitter
 from jaxcov.smm.search import Descent, Scales, descend
-from jaxcov.smm.simulator import MomentSimulator, Points
+from jaxcov.smm.simulator import MomentSimulator, Points, new_rounds
 from jaxcov.smm.verdict import Verdict
 
 _FEWEST_PEOPLE = 100  # in the global search
@@ -186,7 +185,7 @@ class _SimulatedProblem:
         gaps = self.gaps
         # Refits come when they are wanted, by when a cluster may have closed.
         here = Execution(device=gaps.simulate.how.device, progress=False)
-        simulator = replace(gaps.simulate, how=here, rounds=count())
+        simulator = replace(gaps.simulate, how=here, rounds=new_rounds())
         return ConfidenceRegion(
             simulator, self.bound, self.scales, self.onto_bounds(x), gaps.root, gaps.rough_omega
         )

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import count
 from pathlib import Path
 
 import jax
@@ -41,6 +40,11 @@ _BYTES_IN_DRAWS = 60.0
 _BYTES_IN_PATTERN = 30.0
 
 Points = Float[np.ndarray, "points k"]
+
+
+def new_rounds() -> Iterator[int]:
+    """Count from 0. Unlike `itertools.count`, this can go to a worker in any version of Python."""
+    return iter(range(2**31 - 1))
 
 
 @compiling.drawing_kernel
@@ -107,7 +111,7 @@ class MomentSimulator:
     seed: int
     how: Execution
     identity: str  # of the whole fit, for checkpoints
-    rounds: Iterator[int] = field(default_factory=count)  # numbers the checkpoint's folders
+    rounds: Iterator[int] = field(default_factory=new_rounds)  # numbers the checkpoint's folders
     width: int = 1  # how many times the usual points share a draw, where batches are long
 
     @cached_property
