@@ -309,5 +309,4 @@ def test_default_intervals_cover():
         table = jaxcov.fit(BY_AGE, panel.moments(by="entry"), derive=list(true)).derived()
         covered.append(pd.Series(true).between(table["lower"], table["upper"]))
     coverage = pd.DataFrame(covered).mean()
-    print(coverage)
     assert coverage.between(0.91, 0.99).all()
