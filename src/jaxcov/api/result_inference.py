@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,10 @@ from jaxcov.likelihood.ratio import likelihood_ratio_test
 from jaxcov.models.expressions import Expression
 from jaxcov.report.fit import Fit
 from jaxcov.runtime.batch import Execution
+
+if TYPE_CHECKING:
+    from jaxcov.simulation.observation import Observe
+    from jaxcov.simulation.process import ShockChoice
 
 
 class ResultInference:
@@ -114,6 +118,48 @@ class ResultInference:
     def derived(self, *, level: float = 0.95, method: str | None = None) -> pd.DataFrame:
         """The rows from `derive`, as `tidy()` has them. `level` and `method` are `conf_int`'s."""
         return derived_table(self._fit.at_level(level, method), level)
+
+    def bias_corrected(
+        self,
+        replicates: int | None = None,
+        *,
+        observe: Observe | None = None,
+        shocks: ShockChoice = "normal",
+        controls: str | None = None,
+        seed: int = 0,
+        device: str | None = None,
+        client: object = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Take the estimator's bias off the estimates.
+
+        By default the bias is that of small samples, and the bootstrap finds it. With `observe`,
+        indirect inference finds the values that would give these estimates on average, were a
+        panel like this one seen through that rule.
+
+        Args:
+            replicates: The default is 1,000, or those of an earlier `bootstrap`, or with `observe`,
+                100 at each trial value.
+            observe, shocks: As in `simulate`, for fits by "md" or "ml".
+            controls: A first stage for the simulated panels, as in `montecarlo`. The default is
+                period means, if the fit had a first stage.
+            seed, device, client, progress: As in `Result.bootstrap`.
+
+        Returns:
+            A new `Result`, with standard errors. Its fitted moments and objective stay the fit's.
+        """
+        from jaxcov.api.estimators import estimate
+        from jaxcov.simulation.correction import bias_corrected
+        from jaxcov.simulation.observation import as_observe
+        from jaxcov.simulation.plan import Correction
+
+        self._fit.refitter("A correction of bias")
+        findings = self._fit.findings
+        correction = Correction(replicates, as_observe(observe), shocks, controls)
+        how = Execution(device=device, client=client, progress=progress)
+        corrected = bias_corrected(findings, correction, seed, how, estimate)
+        announce(notice for notice in corrected.notices if notice not in findings.notices)
+        return type(self)(corrected)
 
     def wald_test(self, restrictions: str, *, method: str | None = None) -> HypothesisTest:
         """Test restrictions, by default with the score tests behind the intervals: equation (25).
