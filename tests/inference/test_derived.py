@@ -36,7 +36,7 @@ def wald(wagepan):
 
 @pytest.fixture(scope="module")
 def scored(wagepan):
-    rows = {"half_life": "log(0.5) / log(rho)", "sd": lambda p: jnp.sqrt(p["var_shock"])}
+    rows = {"half_life": "log(0.5) / log(rho)", "sd": lambda p: jnp.sqrt(p["persistent[h=0]"])}
     return jaxcov.fit("sty", wagepan, derive=rows)
 
 
@@ -185,6 +185,8 @@ def test_functions_and_later_rows_may_name_anything(wald):
         ({"two words": "rho"}, "one word"),
         ({"a": 3}, "text or a JAX function"),
         ({"a": lambda p: p["rhoo"]}, "'rhoo'"),
+        ({"a": lambda p: np.log(p["rho"])}, "cannot trace"),
+        ({"a": lambda p: max(p["rho"], 0)}, "cannot trace"),
         ({"a": lambda p: []}, "gives no number"),
         ({"a": lambda p: jnp.ones(10**4)}, "too many derived rows"),
         (lambda p: p["rho"], "needs a name"),

@@ -196,7 +196,7 @@ class ResultInference:
         Like `wald_test`, it keeps its size on a bound and where the null loses rank.
 
         Args:
-            restrictions: As in `wald_test`.
+            restrictions: As in `wald_test`, of the listed parameters alone.
             bootstrap: The number of replicates, which are recentred on the restricted fit.
             seed, device, client, progress: As in `Result.bootstrap`.
 

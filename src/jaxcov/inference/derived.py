@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -111,7 +112,13 @@ def _entries(
     if isinstance(definition, str):
         yield name, definition
         return
-    size = len(as_vector(expression_in(findings, definition))(findings.params))
+    function = as_vector(expression_in(findings, definition))
+    try:
+        size = jax.eval_shape(function, dict(findings.params)).size
+    except jax.errors.JAXTypeError as error:  # or it would fail later, perhaps after a bootstrap
+        raise JaxcovError(
+            f"JAX cannot trace the function for {name}. Use jax.numpy in it, and jnp.where for if."
+        ) from error
     if size == 0:
         raise JaxcovError(f"The function for {name} gives no number.")
     for number in at_most(MAX_ROWS, range(size), "derived rows"):

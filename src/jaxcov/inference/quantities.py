@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -21,12 +22,14 @@ from jaxcov.models.expressions import Expression, Resolver, parse_expression
 from jaxcov.models.profiled import Profiled
 from jaxcov.models.terms import ParameterBlock
 from jaxcov.runtime.arrays import AnyArray
+from jaxcov.runtime.precision import in_float64
 
 _MEMBER = re.compile(r"(?P<stem>[^\[]+)\[(?P<place>.*)\]")
 # A row is worked out anew wherever it is named, so the work can multiply with each step.
 _DEEPEST = 8
 
 
+@in_float64
 def expression_in(findings: Findings, definition: str | Expression, depth: int = 0) -> Expression:
     """Turn text, or a user's function of a dict, into a function of the listed parameters.
 
@@ -35,7 +38,13 @@ def expression_in(findings: Findings, definition: str | Expression, depth: int =
     resolve = cache(partial(quantity_named, findings, depth=depth))
     if isinstance(definition, str):
         return parse_expression(definition, list(findings.params), resolve)
-    return lambda params: definition(_Quantities(params, resolve))
+
+    def function(params: Mapping[str, AnyArray]) -> AnyArray:
+        return definition(_Quantities(params, resolve))
+
+    # Looking a name up lays out the model, which cannot be done while JAX traces the function.
+    function(jax.tree.map(jnp.asarray, dict(findings.params)))
+    return function
 
 
 class _Quantities(dict[str, AnyArray]):
