@@ -24,6 +24,7 @@ SLOW = {
     "likelihood.md",
     "simulated-moments.md",
     "simulation.md",
+    "studies.md",
     "questions.md",
     "facts.md",
     "variables.md",

@@ -165,6 +165,11 @@ def study_with_options():
     return study(**design, fit="sty", weights="optimal", tests=["rho = 1", "newey"])
 
 
+def study_under_a_rule():
+    estimators = {"md": {}, "own": lambda y: {"total": jax.numpy.nanvar(y)}}
+    return study(periods=8, fit="sty", observe="attrition(0.05, -1)", estimators=estimators)
+
+
 def likelihood(method):
     options = {} if method == "ml" else {"draws": 100}
     return survey("sty", method=method, **options).smoothed()
@@ -191,6 +196,7 @@ CASES = [
     case("study", study, BATCH, SLOW),
     case("study_of_210_moments", lambda: study(periods=20), BATCH, LONGEST),
     case("study_with_options", study_with_options, BATCH, LONGEST),
+    case("study_under_a_rule", study_under_a_rule, BATCH, LONGEST),
     case("study_by_shortcut", lambda: study(fit="sty", shortcut=True), BATCH, SLOW),
     *(
         case(method, functools.partial(likelihood, method), SURVEY_FIT, SLOW)

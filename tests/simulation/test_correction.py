@@ -37,8 +37,9 @@ def test_the_bootstrap_finds_the_bias_that_a_resample_has():
 def test_indirect_inference_undoes_misreporting_as_algebra_does(tmp_path):
     """Reports have the variances `var_alpha / 4` and `var_transitory / 4 + 0.01`."""
     rule = "misreport(0.1, 0.5)"
-    result = fit(rule)
+    result = fit(rule).derive("total = var_alpha + var_transitory")
     corrected = result.bias_corrected(400, observe=rule)
+    assert corrected.derived()["estimate"].item() == pytest.approx(corrected.params.sum())
     expected = 4 * (result.params - [0, 0.01])
     assert (abs(corrected.params - expected) < 0.2 * corrected.std_errors).all()
     np.testing.assert_allclose(corrected.std_errors, 4 * result.std_errors, rtol=0.02)

@@ -89,15 +89,16 @@ def test_with_several_variables_a_rule_reads_the_first_and_hides_all():
     ("taken", "options", "controls"),
     [
         ({}, {}, None),
-        pytest.param({"by": "experience"}, {"weights": "optimal"}, None, marks=pytest.mark.slow),
+        pytest.param({"by": "experience"}, {"weights": "optimal"}, None, marks=pytest.mark.longest),
         pytest.param(
             {"differences": True},
             {"weights": "diagonal", "se": "jackknife", "intervals": "wald"},
             "experience",
-            marks=pytest.mark.slow,
+            marks=pytest.mark.longest,
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_replicate_in_the_kernel_is_a_plain_fit_of_what_is_seen(taken, options, controls):
     rule = f"{LEAVING} & nonresponse(0.1, 1)"
     tests = ["overidentification", "rho = 0.7"]
@@ -153,12 +154,12 @@ def test_a_component_that_is_only_simulated_may_be_the_truth():
 
 
 @pytest.mark.slow
-def test_so_may_gkos_with_its_years_of_no_earnings():
+@pytest.mark.parametrize("truth", ["abb", "gkos"])  # the second has years with no earnings
+def test_so_may_the_presets_that_are_not_linear(truth):
     design = {"people": 1500, "periods": 6}
-    found = jaxcov.montecarlo("gkos", **design, fit="sty", replicates=3, intervals="wald")
+    found = jaxcov.montecarlo(truth, **design, fit="sty", replicates=3, intervals="wald")
     assert "fitted alone" not in repr(found)
-    panel = jaxcov.simulate("gkos", **design, replicate=2)
-    assert len(panel.to_frame()) < 0.9 * 1500 * 6
+    panel = jaxcov.simulate(truth, **design, replicate=2)
     assert_equals_fit(found, jaxcov.fit("sty", panel, intervals="wald"), 2)
 
 

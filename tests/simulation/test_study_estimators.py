@@ -103,6 +103,26 @@ def test_a_functions_code_and_names_are_in_the_keys_of_kernels_and_checkpoints(t
         study({"own": total}, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
+@pytest.mark.longest
+def test_so_is_the_code_of_a_target_for_simulated_moments(tmp_path):
+    power = 2
+
+    def size(y, h):
+        return jnp.abs(y) ** power
+
+    def run():
+        method = jaxcov.SimulatedMoments(targets=[size], simulated_people=500)
+        options = {"people": 100, "periods": 2, "replicates": 2, "se": None, "single_start": True}
+        true = (Transitory(), {"var_transitory": 1})
+        return jaxcov.montecarlo(*true, methods=method, checkpoint=tmp_path, **options).draws
+
+    pd.testing.assert_frame_equal(run(), run())
+    power = 1
+    with pytest.raises(jaxcov.JaxcovError, match="other code"):
+        run()
+
+
 OWN = """{
     "observe": lambda key, y, h: jnp.where(y > 0.5, jnp.nan, y),
     "estimators": {"own": lambda y: {"median": jnp.nanmedian(y)}},

@@ -215,7 +215,7 @@ def _section(outcome: Outcome) -> str:
     if table["mean"].notna().any():
         shown = table[list(_SHOWN)].map(number).rename(columns=_SHOWN).rename_axis(None)
         for column, title in _SHARES.items():
-            shown[title] = table[column].map("{:.1%}".format, na_action="ignore").fillna("")
+            shown[title] = table[column].map(_per_cent)
         is_filled = (shown != "").any()
         lines.append(shown.loc[:, is_filled].to_string())
     for test, rate, _, computed in statistics.rejections_table(outcome, _LEVEL).to_numpy():
@@ -225,6 +225,10 @@ def _section(outcome: Outcome) -> str:
             lines.append(f"{test}: not computed")
     lines += [notice.message for notice in outcome.notices if not notice.warning]
     return "\n".join(lines)
+
+
+def _per_cent(share: float) -> str:
+    return "" if np.isnan(share) else f"{share:.1%}"
 
 
 def _failure_notices(outcome: Outcome) -> list[Notice]:

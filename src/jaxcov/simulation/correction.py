@@ -7,8 +7,10 @@ from jaxtyping import Bool, Float
 
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_count
 from jaxcov.inference.bootstrap import bootstrap, bootstrap_notices
+from jaxcov.inference.derived import with_derived
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.refitting import Refitter, Resampling
+from jaxcov.inference.uncertainty import errors_suffice
 from jaxcov.models.bound import BoundModel
 from jaxcov.runtime.batch import Execution
 from jaxcov.runtime.precision import in_float64
@@ -21,6 +23,11 @@ _FOR_INDIRECT = 100
 _FEWEST = 10
 # The bootstrap misjudges the bias if more than this share of its replicates meet a constraint.
 _MOST_ON_CONSTRAINTS = 0.2
+_FAR_FROM_NORMAL = Notice(
+    "far_from_normal",
+    "The estimates are far from normal, and corrected ones have only Wald's intervals, which may "
+    "then cover too rarely. A study of the corrected estimator shows by how much.",
+)
 
 
 def check_correction(correction: Correction) -> None:
@@ -53,9 +60,14 @@ def bias_corrected(
             "a parameter, or fit a smaller model."
         )
     if correction.observe is None:
-        return _by_bootstrap(findings, refitter, correction.replicates, seed, how)
-    correction = correction._replace(replicates=correction.replicates or _FOR_INDIRECT)
-    return _by_indirect_inference(findings, invert(findings, correction, seed, how, estimate))
+        corrected = _by_bootstrap(findings, refitter, correction.replicates, seed, how)
+    else:
+        correction = correction._replace(replicates=correction.replicates or _FOR_INDIRECT)
+        found = invert(findings, correction, seed, how, estimate)
+        corrected = _by_indirect_inference(findings, found)
+    # Derived rows are evaluated again, at the corrected values.
+    rows = {row.name: row.definition for row in findings.derived if row.definition is not None}
+    return with_derived(replace(corrected, derived=()), rows)
 
 
 def _by_bootstrap(
@@ -100,7 +112,13 @@ def _by_indirect_inference(findings: Findings, found: Inversion) -> Findings:
     """
     assert findings.refitter is not None
     bound = findings.refitter.bound
-    corrected = _moved(findings, bound, found.x, "indirect inference", found.words, found.notices)
+    others = [notice for notice in findings.notices if notice.code != _FAR_FROM_NORMAL.code]
+    notices = found.notices
+    was_warned = len(others) < len(findings.notices)
+    if was_warned or (findings.is_scored and not errors_suffice(findings)):
+        notices = [*notices, _FAR_FROM_NORMAL]
+    plain = replace(findings, notices=tuple(others))
+    corrected = _moved(plain, bound, found.x, "indirect inference", found.words, notices)
     cov = None
     errors = findings.errors
     if findings.cov is not None:

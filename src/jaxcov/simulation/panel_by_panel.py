@@ -19,10 +19,10 @@ from jaxcov.models.specification import model_to_data
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Job
-from jaxcov.runtime.checkpoint import Rows
+from jaxcov.runtime.checkpoint import Rows, fingerprint
 from jaxcov.simulation.experiment import Experiment, Sampler
 from jaxcov.simulation.minimum_distance import fit_population, wald_tests
-from jaxcov.simulation.plan import Case, Outcome, Plan
+from jaxcov.simulation.plan import Case, Outcome, Plan, has_functions
 from jaxcov.simulation.population import true_values
 from jaxcov.simulation.process import Process
 from jaxcov.simulation.scoring import ranks_of_truth, true_nulls
@@ -185,11 +185,11 @@ def _true_values(
     """The model that is labelled `fit`, and the true value of each of its free parameters."""
     plan = experiment.plan
     truth = experiment.truths[key]
-    if not method.simulates:
+    bound, _ = bind_to_design(plan.fits[fit], experiment.design)
+    if bound.has_covariances and not method.simulates:
         limit = fit_population(plan, fit, experiment.population(key), "identity")
         return limit.problem.bound, true_values(truth, limit, experiment.comparable)
     # There may be no covariances to take a limit of, so only the true model's names have values.
-    bound, _ = bind_to_design(plan.fits[fit], experiment.design)
     values = truth.bound.values(truth.x)
     free = [name for name in bound.listed if name in bound.names]
     return bound, {name: float(values.get(name, np.nan)) for name in free}
@@ -231,8 +231,7 @@ def set_up(experiment: Experiment, method: Method) -> tuple[Job, list[PanelByPan
         arms.append(arm)
     # A refusal of the model or the options comes now, and the threads find the code compiled.
     pilot = plan.moments(experiment.sampler.panel(experiment.processes[0], 0))
-    for arm in arms[: len(all_weights) * len(plan.fits)]:
-        arm.fit(plan, pilot, 0)
+    fits = [arm.fit(plan, pilot, 0) for arm in arms[: len(all_weights) * len(plan.fits)]]
     processes = dict(zip(experiment.truths, experiment.processes, strict=True))
     name = f"{method.name}, panel by panel" if method.runs_in_kernel else method.name
     job = Job(
@@ -243,6 +242,7 @@ def set_up(experiment: Experiment, method: Method) -> tuple[Job, list[PanelByPan
         shared_bytes=0,
         bytes_each=_BYTES_PER_OBSERVATION * plan.design.n_people * len(plan.design.waves),
         fingerprint=lambda: plan.fingerprint(name),
+        code=fingerprint(fits[0].moments.identity()) if has_functions(method) else "",
         on_host=True,
     )
     return job, arms

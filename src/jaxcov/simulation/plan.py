@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
@@ -117,7 +118,7 @@ class Plan:
         """Identify all that the replicates depend on. Checkpoints hold it, so it may not change."""
         design = self.design
         describe = describe_for_checkpoint
-        methods = [(method.name, given_options(method)) for method in self.methods]
+        methods = [(method.name, _as_text(given_options(method))) for method in self.methods]
         # A new option joins these, and only where it is in use.
         optional: list[object] = []
         if self.admissible:
@@ -131,8 +132,7 @@ class Plan:
         if self.observe is not None:
             optional.append(["observe", _as_text(self.observe)])
         if self.correction is not None:
-            rule = _as_text(self.correction.observe)
-            optional.append(["correction", self.correction._replace(observe=rule)])
+            optional.append(["correction", _as_text(self.correction)])
         if self.functions:
             optional.append(["functions", *self.functions])
         return fingerprint(
@@ -148,9 +148,14 @@ class Plan:
         )
 
 
-def _as_text(observe: Observe | None) -> str | None:
-    """A function is told by its digest, which a job keeps beside its fingerprint."""
-    return "a function" if callable(observe) else observe
+def _as_text(options: object) -> object:
+    """Put words in place of any function. A job keeps its digest beside the fingerprint."""
+    return jax.tree.map(lambda leaf: "a function" if callable(leaf) else leaf, options)
+
+
+def has_functions(method: Method) -> bool:
+    """Tell whether a method's options hold a user's function, as its targets may."""
+    return any(map(callable, jax.tree.leaves(given_options(method))))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
