@@ -27,7 +27,7 @@ class Roles(RoleOptions):
     time: str  # empty for spells, which have dates in its place
     y: tuple[str, ...] = ()  # a selection has none until it becomes a panel
     stubs: tuple[str, ...] = ()  # in a wide table, those whose suffixes make up the periods
-    spell: tuple[str, ...] = ()  # in a table of spells, the start, the end and the wage
+    spell: tuple[str, ...] = ()  # in a table of spells, the start, the end, the pay and others
     missing: tuple[tuple[str, str], ...] = ()  # a column and a code, for each code for missing
     flags: tuple[str | None, ...] = ()  # for each variable, any column that is 1 where censored
     numbered: bool = False  # a wide table has no ids, so its rows' numbers serve
