@@ -98,6 +98,7 @@ def test_in_a_study_of_attrition_the_bias_goes_and_the_intervals_cover():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_after_the_bootstrap_score_intervals_and_tests_stay(wagepan):
     result = jaxcov.fit("sty", wagepan)
     corrected = result.bias_corrected(200)

@@ -124,6 +124,7 @@ def test_so_is_one_with_small_cells_or_a_lost_wave(people, rule):
     assert_equals_fit(found, jaxcov.fit("sty", panel, intervals="wald"), 1)
 
 
+@pytest.mark.slow
 def test_top_coding_lowers_a_variance_as_the_censored_normal_says():
     design = {"people": 2000, "periods": 3, "moments": {"max_lag": 0}, "se": None}
     rules = {"all": None, "coded": "top_code(0)"}

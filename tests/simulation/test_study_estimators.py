@@ -31,6 +31,7 @@ def weighted_total(y):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_keywords_give_the_fit_that_they_name():
     changes = {"moments": {"differences": True}, "weights": "counts", "fix": {"rho": 0.7}}
     found = study({"levels": {}, "changes": changes}, moments={"max_lag": 4}, intervals="wald")

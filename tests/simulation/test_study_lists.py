@@ -59,6 +59,7 @@ def test_each_point_of_the_grid_is_its_own_study():
     assert len(found.plot().legends[0].get_texts()) == 8 + 1
 
 
+@pytest.mark.slow
 def test_a_power_curve_is_that_of_the_normal_theory():
     true = np.array([1, 1.05, 1.1, 1.15])
     design = {"people": 500, "periods": 4, "tests": "var_transitory = 1"}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from jaxcov.simulation.plan import TrueModel
 from jaxcov.simulation.process import ShockChoice
 
 TrueModels = ModelLike | Result | Mapping[str, Result | tuple[ModelLike, Any]]
-TrueValues = Mapping[str, float | Iterable[float]] | pd.Series
+TrueValues: TypeAlias = Mapping[str, float | Iterable[float]] | pd.Series
 Rules = Observe | Iterable[Observe | None] | Mapping[str, Observe | None]
 
 # Each point of a grid is set up apart, in about a tenth of a second.
@@ -73,14 +73,14 @@ def first_truth(given: TrueModels) -> ModelLike | Result:
 def true_models(given: TrueModels, params: TrueValues | None) -> dict[str, TrueModel]:
     """Find each true model, at each combination of the values that were given as lists."""
     if not isinstance(given, Mapping):
-        model, values = true_model(given, params)  # type: ignore[arg-type]
+        model, values = true_model(given, params)
         return _at_each_value(model.name, model, values)
     pairs = [item if isinstance(item, tuple | list) else (item, None) for item in given.values()]
     if params is not None or not pairs or any(len(pair) != 2 for pair in pairs):
         raise JaxcovError(
             'Give each true model its own values, as in {"label": (model, params), ...}.'
         )
-    truths = {}
+    truths: dict[str, TrueModel] = {}
     for label, pair in zip(given, pairs, strict=True):
         truths |= _at_each_value(str(label), *true_model(*pair))
     return truths

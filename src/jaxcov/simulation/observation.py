@@ -54,7 +54,7 @@ class Rule(eqx.Module):
 class Attrition(Rule):
     """After each observed period a person may leave for good, with the probability
 
-    logistic(log_odds + on_last y[t-1] + on_now y[t]) of being gone from `t` on.
+    `logistic(log_odds + on_last y[t-1] + on_now y[t])` of being gone from `t` on.
     """
 
     log_odds: _Number
@@ -67,7 +67,8 @@ class Attrition(Rule):
         now = jnp.where(jnp.isnan(y[1:, 0]), last, y[1:, 0])
         probability = jax.nn.sigmoid(self.log_odds + self.on_last * last + self.on_now * now)
         leaves = jax.random.uniform(key, last.shape) < probability  # never, after a NaN
-        is_gone = jnp.pad(jnp.cumsum(leaves) > 0, (1, 0))
+        periods = jnp.arange(len(h))
+        is_gone = periods > jnp.min(periods[:-1], where=leaves, initial=len(h))
         return jnp.where(is_gone[:, None], jnp.nan, y)
 
 

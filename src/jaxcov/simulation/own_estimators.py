@@ -70,7 +70,7 @@ def run_replicates(
     batch: FunctionBatch, numbers: Int[Array, " chunk"], count: Int[Array, ""]
 ) -> dict[str, Array]:
     """Draw the first `count` of these replicates, and apply every function to each."""
-    rows = {}
+    rows: dict[str, Array] = {}
     for truth, samples in enumerate(batch.source.draw(batch.seed, numbers, count, batch.at_once)):
         tables = _apply(batch.functions, samples, batch.places, count, batch.at_once)
         rows |= {_row_name(truth, number): table for number, table in enumerate(tables)}
@@ -108,7 +108,7 @@ def set_up(
     with sized_for(hardware):
         source, places = make_panels(experiment.processes, design, experiment.observer)
         chunk_size = at_a_time(held, on_cpu=2**26, most=MOST_ON_CPU if on_cpu() else MOST_ON_GPU)
-        at_once = at_a_time(working, on_cpu=2**23, most=chunk_size)
+        at_once = at_a_time(working, on_cpu=2**21, most=chunk_size)
 
     traced = {label: _traced(label, each, design) for label, each in plan.functions.items()}
     arms = []

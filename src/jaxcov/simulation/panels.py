@@ -141,7 +141,8 @@ class PanelMeasure(Measure):
         return target._replace(cell_weights=None), sums
 
     def headcount(self, sample: _Sample, sums: Replicate) -> Headcount | None:
-        if not self.has_gaps:
+        # With clusters, a kernel is used only where gaps are too rare to move the corrections.
+        if not self.has_gaps or self.resampler.clustered:
             return None
         n_people = self._seen(sample).any(axis=-1).sum()
         return Headcount(sums.people, n_people.astype(float), self.weighting.centred)

@@ -29,7 +29,7 @@ def moment_options_of(
     """Find the options of `Panel.moments` that give these moments, and any `means_of`."""
     scheme = moments.scheme
     people = moments.influence.sample.people
-    taken = {
+    taken: dict[str, Any] = {
         "by": scheme.by,
         "differences": scheme.differences,
         "span": scheme.span,
@@ -84,7 +84,7 @@ def design_before(
     y = Simulated(process, complete, seed, 0, observer).table()
     is_left = variables.any_in_wave(~np.isnan(y))
     could_be = variables.any_in_wave(complete.observed.seen)[complete.pattern[complete.present]]
-    is_ever_seen = is_left.any(axis=1)
+    is_ever_seen = np.count_nonzero(is_left, axis=1) > 0
     is_lost = could_be & ~is_left & is_ever_seen[:, None]
 
     to_fill = np.zeros_like(has_wave)
