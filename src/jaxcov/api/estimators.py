@@ -4,8 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.findings import Findings
-from jaxcov.methods import MaximumLikelihood, Method, Request, Sampling, SimulatedMoments
+from jaxcov.methods import MaximumLikelihood, Method, MinimumDistance, Request, Sampling, SimulatedMoments
+from jaxcov.models.markov import has_markov_state
 from jaxcov.models.model import Model
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.people.histories import People
@@ -17,7 +19,27 @@ def estimate(
     model: Model, data: CovarianceSet | People | None, method: Method, request: Request
 ) -> Findings:
     """Fit a model to moments, to a panel, or to the method's own targets. It issues no warning."""
-    return _estimator(method)(model, data, method, request)
+    estimator = _on_grid(model, method) if has_markov_state(model) else None
+    return (estimator or _estimator(method))(model, data, method, request)
+
+
+def usual_method(model: Model) -> str:
+    """Name the method of a fit that asks for none."""
+    return MaximumLikelihood.name if has_markov_state(model) else MinimumDistance.name
+
+
+def _on_grid(model: Model, method: Method) -> Estimator | None:
+    """Choose for a non-linear process. Simulated moments fit it as they do any other."""
+    if method.simulates:
+        return None
+    if not isinstance(method, MaximumLikelihood):
+        raise JaxcovError(
+            f"The model {model.name} is not linear, so {option('method', method.name)} cannot fit "
+            f"it. Use {option('method', 'ml')}, which is its default."
+        )
+    from jaxcov.likelihood.nonlinear.estimator import fit_on_grid
+
+    return fit_on_grid
 
 
 def _estimator(method: Method) -> Estimator:

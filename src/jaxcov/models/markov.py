@@ -34,7 +34,7 @@ USUAL_SCALE = 0.5  # about the standard deviation of residual log earnings
 _MOST_DEGREE = 8
 _MOST_AGE_DEGREE = 2
 # The standard deviations of the penalty, equation (N5). That on a constant only keeps it finite.
-_ON_A_CONSTANT = 2.0
+_ON_A_CONSTANT = 1.0
 _ON_THE_STATE = 0.5
 _ON_AGE = 0.25
 _DECAY = 0.7  # from each degree in the state to the next
@@ -109,7 +109,7 @@ class Markov(Component):
     def _bind(self, declaration: Declaration, cells: Cells) -> Term:
         grid = declaration.grid
         _require_one_variable(self, grid)
-        clock = Clock(grid.calendar.per_year, _step_on(grid, self.step))
+        clock = Clock(grid.calendar.per_year, step_on(grid, self.step))
         transition = self._transition(declaration, cells, clock)
         n_transition = len(declaration.slots)
 
@@ -140,7 +140,7 @@ class Nonlinear(Markov):
         step, initial_normals, initial_degree, scale, name: As in `Markov`.
     """
 
-    degree: int = eqx.field(default=4, kw_only=True, static=True)
+    degree: int = eqx.field(default=3, kw_only=True, static=True)
     age_degree: int = eqx.field(default=_MOST_AGE_DEGREE, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
@@ -260,7 +260,7 @@ def _own_names(declaration: Declaration) -> tuple[str, ...]:
     return tuple(slot.name.removeprefix(declaration.prefix) for slot in declaration.slots)
 
 
-def _step_on(grid: Grid, step: int | None) -> int:
+def step_on(grid: Grid, step: int | None) -> int:
     """Find the periods between moves of the state, which must land on every wave."""
     longest = int(np.gcd.reduce(np.diff(grid.waves))) if len(grid.waves) > 1 else step or 1
     if step is None:

@@ -62,7 +62,10 @@ class Transition(eqx.Module):
     def cdf(self, indices: Indices, new: Scalar, old: Scalar, h: Scalar) -> Scalar:
         """Give the probability that the state ends at or below `new`."""
 
-    def density(self, indices: Indices, new: Scalar, old: Scalar, h: Scalar) -> Scalar:
+    def density(
+        self, indices: Indices, new: Scalar, old: Scalar, h: Scalar, finest: Scalar | float = 0.0
+    ) -> Scalar:
+        """Give its derivative by `new`. A grid asks to blur any peak narrower than `finest`."""
         _, slope = jax.jvp(lambda at: self.cdf(indices, at, old, h), (new,), (jnp.ones_like(new),))
         return slope
 
@@ -115,16 +118,23 @@ class SplineTransition(Transition):
         return jnp.stack([terms(old), *[terms(level)] * 6])
 
     def cdf(self, indices: Indices, new: Scalar, old: Scalar, h: Scalar) -> Scalar:
-        logit, _ = _spline(indices, new - old)
+        logit, _ = _spline(indices, new - old, 0.0)
         return jax.nn.sigmoid(logit)
 
-    def density(self, indices: Indices, new: Scalar, old: Scalar, h: Scalar) -> Scalar:
-        logit, slope = _spline(indices, new - old)
+    def density(
+        self, indices: Indices, new: Scalar, old: Scalar, h: Scalar, finest: Scalar | float = 0.0
+    ) -> Scalar:
+        logit, slope = _spline(indices, new - old, finest)
         odds = jnp.exp(-jnp.abs(logit))  # of the nearer tail, so that both keep their digits
         return slope * odds / (1 + odds) ** 2
 
 
-def _spline(indices: Indices, change: Scalar) -> tuple[Scalar, Scalar]:
+def at_least(width: Float[Array, "..."], floor: Float[Array, "..."] | float) -> Float[Array, "..."]:
+    """Give a smooth maximum, which adds under 0.1% to a width of twice the floor."""
+    return jnp.sqrt(jnp.sqrt(jnp.sqrt(width**8 + floor**8)))
+
+
+def _spline(indices: Indices, change: Scalar, finest: Scalar | float) -> tuple[Scalar, Scalar]:
     """Give the logit of the probability of at most this change, and its slope."""
     shock = change - indices[0]
     down1, down2, down3, up1, up2, up3 = jnp.exp(indices[1:])
@@ -133,7 +143,7 @@ def _spline(indices: Indices, change: Scalar) -> tuple[Scalar, Scalar]:
     highest = quartiles[1] + _TO_LAST_TWELFTH * up2
     knots = (lowest, quartiles[0], 0.0, quartiles[1], highest)
     slopes = (1 / down3, 1 / down2, 1 / down1, 1 / up1, 1 / up2, 1 / up3)
-    rounding = up1 * down1 / 4
+    rounding = at_least((up1 + down1) / 2, finest) ** 2
 
     slope = (slopes[0] + slopes[-1]) / 2
     logit = slope * shock

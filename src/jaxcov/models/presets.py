@@ -319,7 +319,7 @@ def gkos() -> Model:
 
 
 @_preset
-def abb(*, degree: int = 4, age_degree: int = 2) -> Model:
+def abb(*, degree: int = 3, age_degree: int = 2) -> Model:
     """Non-linear persistence and fat tails (Arellano, Blundell and Bonhomme); by likelihood.
 
     In the manner of Arellano, Blundell and Bonhomme (2017). `degree` and `age_degree` are as in

@@ -1,0 +1,99 @@
+"""One pass over a panel, for what sets the grid of states and the rows of ages."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxcov.errors import JaxcovError
+from jaxcov.likelihood.nonlinear.lanes import Careers, LaneLayout
+from jaxcov.moments.passes import total
+from jaxcov.people.histories import Histories, People
+from jaxcov.runtime.hardware import at_a_time, on_cpu
+
+# These are in standard deviations of earnings. The grid covers the data, and at least so far.
+_REACH = 5.0
+_ABOVE_A_CEILING = 4.0
+_BEND = 1.0  # beyond it, the grid's steps grow in proportion to the state
+# On a CPU, this many lanes of a usual grid stay in the cache.
+_LANES_ON_CPU = 128
+_BYTES_PER_CELL = 2**13  # of a fine grid's two passes
+
+
+class _Sums(NamedTuple):
+    n_people: int
+    weight: float  # of the people
+    powers: Float[np.ndarray, " 4"]  # the weighted sums of 1, y, y^2 and experience
+    extremes: set[float]  # of y
+    ceilings: set[float]  # the highest in each block
+    careers: set[tuple[int, int]]  # experience at someone's first observation, and at their last
+    most_seen: set[int]  # the most observations that anyone has, in each block
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What is known of a panel before any likelihood. It says nothing of any one person."""
+
+    layout: LaneLayout
+    n_people: int
+    sd: float  # of earnings
+    span: tuple[float, float, float]  # the lowest state, the highest, and the grid's bend
+    mean_experience: float
+    n_starting_ages: int
+
+
+def survey_of(people: People, step: int) -> Survey:
+    sums = total(people, _sums, "Ages and ranges")
+    if max(sums.most_seen) < 3:
+        raise JaxcovError(
+            "It takes three waves to tell a persistent part from a transitory one, and nobody is "
+            "seen in so many. Use a longer panel."
+        )
+    _, mean, square, mean_experience = sums.powers / sums.powers[0]
+    sd = float(np.sqrt(max(square - mean**2, 0)))
+    if not sd > 1e-6 * abs(mean):
+        raise JaxcovError("Earnings do not vary within a wave, so there is no process to fit.")
+    lowest = min(*sums.extremes, mean - _REACH * sd)
+    above_ceilings = [ceiling + _ABOVE_A_CEILING * sd for ceiling in sums.ceilings]
+    highest = max(*sums.extremes, *above_ceilings, mean + _REACH * sd)
+
+    ages = _ages(sums.careers, step)
+    width = _LANES_ON_CPU
+    if not on_cpu():
+        everyone = 2 ** int(np.ceil(np.log2(sums.n_people)))
+        width = at_a_time(_BYTES_PER_CELL * len(ages), on_cpu=0, most=everyone)
+    return Survey(
+        layout=LaneLayout(ages, width, bool(sums.ceilings), sums.weight / sums.n_people),
+        n_people=sums.n_people,
+        sd=sd,
+        span=(lowest, highest, _BEND * sd),
+        mean_experience=float(mean_experience),
+        n_starting_ages=len({first for first, _ in sums.careers}),
+    )
+
+
+def _ages(careers: set[tuple[int, int]], step: int) -> Int[np.ndarray, " ages"]:
+    """List the ages that anyone passes through, with those that follow each other together."""
+    passed = {age for first, last in careers for age in range(first, last + 1, step)}
+    return np.array(sorted(passed, key=lambda age: (age % step, age)))
+
+
+def _sums(histories: Histories) -> _Sums:
+    careers = Careers.of(histories, slice(None))
+    seen = ~np.isnan(careers.y)
+    y = careers.y[seen]
+    weight = histories.cell_weights[seen]
+    ceilings = careers.y[careers.censored]
+    first, last = careers.first_and_last()
+    return _Sums(
+        n_people=len(seen),
+        weight=float(careers.weight.sum()),
+        powers=np.array([weight.sum(), weight @ y, weight @ y**2, weight @ careers.experience[seen]]),
+        extremes={y.min(), y.max()},
+        ceilings={ceilings.max()} if len(ceilings) else set(),
+        careers=set(zip(first.tolist(), last.tolist(), strict=True)),
+        most_seen={int(seen.sum(axis=1).max())},
+    )
