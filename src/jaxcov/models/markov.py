@@ -35,9 +35,9 @@ _MOST_DEGREE = 8
 _MOST_AGE_DEGREE = 2
 # The standard deviations of the penalty, equation (N5). That on a constant only keeps it finite.
 _ON_A_CONSTANT = 1.0
-_ON_THE_STATE = 0.5
-_ON_AGE = 0.25
-_DECAY = 0.7  # from each degree in the state to the next
+_ON_THE_STATE = 1.0
+_ON_AGE = 0.2
+_DECAY = 0.6  # from each degree to the next
 
 
 class _Index(NamedTuple):
@@ -252,8 +252,9 @@ def _term(name: str, penalty: float, default: float = 0.0) -> Slot:
 
 
 def _age_terms(name: str, index: _Index, degree: int) -> list[Slot]:
-    labels = ("h", "h^2")[:degree]
-    return [_term(f"{name}[{label}]", _ON_AGE * index.unit) for label in labels]
+    terms = [_term(f"{name}[h]", _ON_AGE * index.unit)]
+    terms.append(_term(f"{name}[h^2]", _ON_AGE * _DECAY * index.unit))
+    return terms[:degree]
 
 
 def _own_names(declaration: Declaration) -> tuple[str, ...]:

@@ -143,7 +143,7 @@ def _spline(indices: Indices, change: Scalar, finest: Scalar | float) -> tuple[S
     highest = quartiles[1] + _TO_LAST_TWELFTH * up2
     knots = (lowest, quartiles[0], 0.0, quartiles[1], highest)
     slopes = (1 / down3, 1 / down2, 1 / down1, 1 / up1, 1 / up2, 1 / up3)
-    rounding = at_least((up1 + down1) / 2, finest) ** 2
+    rounding = at_least((up1 + down1) / 4, finest) ** 2
 
     slope = (slopes[0] + slopes[-1]) / 2
     logit = slope * shock
