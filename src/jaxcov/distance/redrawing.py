@@ -214,7 +214,8 @@ def _lay_out_people(problem: Problem, capacity: int) -> _BootstrapLayout:
             bytes_each=target_bytes,
             on_host=True,
         )
-    if not isinstance(moments, CovarianceSet):  # only covariances can be summed over tiles
+    # Only covariances of exact values can be summed over tiles.
+    if not isinstance(moments, CovarianceSet) or people.outline.n_censored:
         return _BootstrapLayout(
             InPasses(moments, problem.target),
             chunk_size=_CHUNK_ON_HOST,

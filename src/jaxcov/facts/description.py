@@ -263,6 +263,7 @@ def describe_people(
     suppress_below: int | None,
 ) -> Description:
     """Check the options of `Panel.describe`, and fill in their defaults."""
+    people.outline.require_exact("Facts such as those of describe")
     if by is not None:
         require_choice("grouping", by, GROUPINGS)
     if people.outline.variables.level_waves is not None:

@@ -117,6 +117,7 @@ class _PossibleMeans:
 
 def observe(sample: Sample, by: str, grid: Grid) -> Observations:
     """Everyone's history, less what is alone at its date in its group, and so is its own mean."""
+    sample.outline.require_exact("The likelihood of a linear model, or smoothing by it,")
     histories = sample.people.in_memory("A likelihood")
     if histories.has_period_weights:
         raise JaxcovError(

@@ -189,7 +189,7 @@ def _component(table: Mapping[str, Any]) -> Component:
             require_type(key, value, str | dict | list[str | dict])
             items = value if isinstance(value, list) else [value]
             built[key] = [_loadings(item) for item in items]
-        elif key in ("variance", "growth", "walk", "initial"):
+        elif key in ("variance", "growth", "walk", "initial", "rho"):
             require_type(f"The profile {key} (to set its value, use fix)", value, bool | str | dict)
             built[key] = value if value in (False, True, STATIONARY) else _profile(value)
         elif key == "by":

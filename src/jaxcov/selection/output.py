@@ -10,6 +10,7 @@ from jaxtyping import UInt64
 from jaxcov.files import PathLike, as_path, protect_inputs
 from jaxcov.runtime.memory import require_memory
 from jaxcov.selection.block_rows import BlockRows, RowArrays
+from jaxcov.selection.flag_lineage import flags_to_keep
 from jaxcov.selection.selected import SelectedRows
 from jaxcov.tables.blocks import Labels, Ranks
 from jaxcov.tables.period_labels import period_column
@@ -43,6 +44,7 @@ def save(selected: SelectedRows, path: PathLike, columns: Sequence[str] | None) 
 def _output_names(selected: SelectedRows, columns: Sequence[str] | None) -> list[str]:
     if columns is not None:
         selected = replace(selected, used=()).using(*columns)
+    selected = selected.using(*flags_to_keep(selected, selected.used))
     return [selected.scheme.id, selected.scheme.time, *selected.used]
 
 

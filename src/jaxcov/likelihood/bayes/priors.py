@@ -110,7 +110,7 @@ def default_prior(slot: Slot, variance: float) -> Prior:
         return Prior("lognormal", 0, 1)
     if math.isfinite(slot.upper - slot.lower):
         return Prior("uniform", slot.lower, slot.upper)
-    return Prior("normal", slot.starts[0], max(1.0, abs(slot.starts[0])))
+    return Prior("normal", slot.starts[0], max(_rounded(slot.scale), abs(slot.starts[0])))
 
 
 def with_choices(defaults: Mapping[str, Prior], given: Mapping[str, str]) -> dict[str, Prior]:

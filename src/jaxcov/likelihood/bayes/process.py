@@ -72,7 +72,8 @@ def term_order(model: Model, bound: BoundModel) -> tuple[int, ...]:
         raise JaxcovError(
             f"The Gibbs sampler cannot take the model {model.name}. It takes sty, hip, sty-trend, "
             "sty-cycle and their like: a fixed effect with or without growth, an AR(1) from entry "
-            f"and white noise, with variances that change only over time. Use {others}."
+            "with a constant rho, and white noise, with variances that change only over time. "
+            f"Use {others}."
         )
     slots = [
         slot
