@@ -1,4 +1,4 @@
-"""Four workloads on a GPU, against all the cores of its host. It needs only numerical packages.
+"""Five workloads on a GPU, against all the cores of its host. It needs only numerical packages.
 
     PYTHONPATH=src python benchmarks/gpu.py [NAME ...] [--people N] [--write | --device cpu]
     PYTHONPATH=src python benchmarks/gpu.py [NAME ...] [--people N] --shares
@@ -20,6 +20,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import nonlinear_process
 import numpy as np
 import pandas as pd
 from harness import Limit, Row, in_process, main, markdown, peak_gb, timed
@@ -46,7 +47,7 @@ def register(people):
     return jaxcov.Panel(pd.concat(parts), id="id", time="time", y="y", experience="h")
 
 
-# Each of these four prepares a call. That takes a number of replicates, and returns the answer in
+# Each of these five prepares a call. That takes a number of replicates, and returns the answer in
 # NumPy, so it has waited for the device.
 def register_fit(people):
     import jaxcov
@@ -89,6 +90,14 @@ def simulated_moments(people):
     return call
 
 
+def nonlinear(people):
+    import jaxcov
+
+    frame = nonlinear_process.draw(people, seed=0)
+    panel = jaxcov.Panel(frame, **nonlinear_process.COLUMNS, experience="experience")
+    return lambda _: jaxcov.fit("abb", panel).persistence()["estimate"].to_numpy()
+
+
 class Workload(NamedTuple):
     title: str
     prepare: Callable
@@ -103,6 +112,8 @@ WORKLOADS = {
     "study": Workload("Monte Carlo on full panels", study, 0.5, 1000, 2000),
     # Jumps are drawn in single precision, so a search may take another path on another device.
     "smm": Workload("`kmv` by simulated moments", simulated_moments, 1, tolerance=0.02),
+    # A search stops within a fiftieth of a standard error, and so may end elsewhere.
+    "abb": Workload("`abb`, with standard errors", nonlinear, 1, tolerance=0.01),
     "fit": Workload("register, from histories in memory to standard errors", register_fit, 3),
 }
 

@@ -6,7 +6,14 @@ from typing import Any
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.findings import Findings
-from jaxcov.methods import MaximumLikelihood, Method, MinimumDistance, Request, Sampling, SimulatedMoments
+from jaxcov.methods import (
+    MaximumLikelihood,
+    Method,
+    MinimumDistance,
+    Request,
+    Sampling,
+    SimulatedMoments,
+)
 from jaxcov.models.markov import has_markov_state
 from jaxcov.models.model import Model
 from jaxcov.moments.covariance_set import CovarianceSet

@@ -10,10 +10,12 @@ import numpy as np
 
 from jaxcov.api.earlier import RESULT, TABLE, earlier_files, group_folder, inventory, require_ours
 from jaxcov.api.plots import Plots
+from jaxcov.api.result_nonlinear import is_nonlinear, process_of
 from jaxcov.distance.refitter import ExactRefitter
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, as_bytes, as_path, protect_inputs, replace_together, writing
 from jaxcov.inference.findings import Findings, HypothesisTest
+from jaxcov.inference.score_intervals import USUAL_LEVEL
 from jaxcov.inference.uncertainty import parameter_table
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.pools import Scheme
@@ -32,7 +34,15 @@ from jaxcov.tables.reading.formats import locate
 _MARKS = "Lines are the model, and open marks the data."
 _BANDS = "Bands are pointwise 95% intervals, of the kind named in the corner."
 # By the name of the method of `Result.plot`, which is also that of the file.
+_FIGURES_OF_NONLINEAR = {
+    "surface": ("Persistence", "How much of a small gap in the past state is left a wave later."),
+    "persistence": ("Persistence by age", _BANDS),
+    "dispersion": ("Dispersion of shocks", f"The gap between their outer twelfths. {_BANDS}"),
+    "skewness": ("Skewness of shocks", f"From their median and outer twelfths. {_BANDS}"),
+    "shock_responses": ("Responses to shocks", f"The shocks are at ranks 11/12 and 1/12. {_BANDS}"),
+}
 _FIGURES = {
+    **_FIGURES_OF_NONLINEAR,
     "decomposition": ("Variance decomposition", f"The variance and its parts. {_BANDS}"),
     "life_cycle": ("Life-cycle profiles", _MARKS),
     "lag_profiles": ("Lag profiles", _MARKS),
@@ -46,7 +56,14 @@ _FIGURES = {
 # A fit to facts has no covariances to draw, so it has only these.
 _FIGURES_OF_FACTS = ("decomposition", "fit", "draws")
 _TABLES = ("params.csv", "moments.csv", "decomposition.csv", "estimates.dta", TABLE)
-_FILES = (RESULT, *_TABLES, "report.html")
+# By the name of each, in `FittedProcess.by_age`.
+_TABLES_OF_NONLINEAR = {
+    "persistence": "persistence.csv",
+    "dispersion": "dispersion.csv",
+    "skewness": "skewness.csv",
+    "responses": "shock_responses.csv",
+}
+_FILES = (RESULT, *_TABLES, *_TABLES_OF_NONLINEAR.values(), "report.html")
 # With more cohorts, the profiles and residuals are drawn once, for their average.
 _MOST_COHORTS = 12
 
@@ -109,6 +126,8 @@ class Folder:
         }
         if fit.decomposes:
             texts["decomposition.csv"] = csv_text(fit.decomposition(None))
+        if is_nonlinear(fit) and findings.model is not None:
+            texts |= _nonlinear_tables(fit)
         files = {name: as_bytes(text) for name, text in texts.items()}
         files["estimates.dta"] = stata_bytes(findings)
         files |= figure_files
@@ -170,6 +189,14 @@ def open_folder(
     folder = Folder(as_path(path), command, fingerprints(inputs))
     folder._check(grouped)
     return folder
+
+
+def _nonlinear_tables(fit: Fit) -> dict[str, str]:
+    """Tabulate a non-linear process at the mean age, and at those of its figures."""
+    process = process_of(fit, "A report")
+    ages = sorted({process.age_of_shock(None), *process.three_ages})
+    tables = _TABLES_OF_NONLINEAR.items()
+    return {file: csv_text(process.by_age(name, ages, USUAL_LEVEL)) for name, file in tables}
 
 
 def _seed(findings: Findings) -> int | None:
@@ -248,6 +275,8 @@ def _follows_experience(scheme: Scheme) -> bool:
 def _options(name: str, fit: Fit) -> dict[str, object] | None:
     """Choose the keywords for a figure, or None if this kind of result has no such figure."""
     findings = fit.findings
+    if name in _FIGURES_OF_NONLINEAR:
+        return {} if is_nonlinear(fit) else None
     if not isinstance(findings.moments, CovarianceSet) and name not in _FIGURES_OF_FACTS:
         return None
     if name == "decomposition" and findings.simulation_error is not None:

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxcov.api.result_nonlinear import Experience, process_of, refitter_of
 from jaxcov.boundary import public
 from jaxcov.errors import require_choice
 from jaxcov.inference.score_intervals import USUAL_LEVEL
-from jaxcov.inference.uncertainty import parameter_table, usable_draws
+from jaxcov.inference.uncertainty import interval_source, parameter_table, usable_draws
 from jaxcov.moments.covariance_set import CovarianceSet
-from jaxcov.report.figures import moments
+from jaxcov.report.figures import moments, nonlinear
 from jaxcov.report.figures.canvas import chosen_groups, drawing_on
 from jaxcov.report.figures.decomposition import plot_decomposition
 from jaxcov.report.figures.distributions import plot_distributions
@@ -216,6 +217,99 @@ class Plots:
         pieces = accepted.pieces if accepted else ()
         profile = profile_objective(estimate, param, values, table["std_error"][param], pieces)
         return plot_objective(profile, param, table["estimate"][param], pieces, ax)
+
+    def surface(self, experience: float | None = None) -> Figure:
+        """For a non-linear process: a figure of persistence over past ranks and shocks, in 3D.
+
+        `experience` is one age, as in `Result.persistence`.
+        """
+        shape = process_of(self._fit, "This figure").shape(experience, USUAL_LEVEL)
+        return nonlinear.plot_surface(shape.persistence)
+
+    def persistence(
+        self,
+        experience: Experience = None,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        label: str | None = None,
+    ) -> Figure:
+        """For a non-linear process: a figure of slices through that surface, with bands.
+
+        Args:
+            experience: One or several. The default is an early, a middle and a late one.
+            level, ax, label: As in `decomposition`.
+        """
+        table = self._by_age("persistence", experience, level)
+        with self._on(ax, label):
+            return nonlinear.plot_persistence(table, self._bands, level, ax)
+
+    def dispersion(
+        self,
+        experience: Experience = None,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        label: str | None = None,
+    ) -> Figure:
+        """For a non-linear process: a figure of the shock's dispersion by past rank.
+
+        `experience`, `level`, `ax` and `label` are as in `persistence`.
+        """
+        table = self._by_age("dispersion", experience, level)
+        with self._on(ax, label):
+            return nonlinear.plot_by_rank(table, "Dispersion of the shock", self._bands, level, ax)
+
+    def skewness(
+        self,
+        experience: Experience = None,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        label: str | None = None,
+    ) -> Figure:
+        """For a non-linear process: a figure of the shock's skewness by past rank.
+
+        `experience`, `level`, `ax` and `label` are as in `persistence`.
+        """
+        table = self._by_age("skewness", experience, level)
+        with self._on(ax, label):
+            return nonlinear.plot_by_rank(table, "Skewness of the shock", self._bands, level, ax)
+
+    def shock_responses(
+        self,
+        experience: float | None = None,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        label: str | None = None,
+    ) -> Figure:
+        """For a non-linear process: a figure of `Result.shock_responses`, at one `experience`.
+
+        `level`, `ax` and `label` are as in `decomposition`.
+        """
+        table = process_of(self._fit, "This figure").responses(experience, level)
+        unit = self._fit.findings.dates.scheme.calendar.unit
+        with self._on(ax, label):
+            return nonlinear.plot_responses(table, unit, self._bands, level, ax)
+
+    def fitted_persistence(self, *, seed: int = 0, ax: Axes | None = None) -> Figure:
+        """For a non-linear process: a figure of `Result.fitted_persistence`, with its `seed`.
+
+        The data's marks have 95% intervals. `ax` is as in `decomposition`.
+        """
+        from jaxcov.likelihood.nonlinear.fitted_facts import persistence_beside_fit
+
+        table = persistence_beside_fit(refitter_of(self._fit, "This figure"), seed)
+        return nonlinear.plot_fitted_persistence(table, ax)
+
+    def _by_age(self, name: str, experience: Experience, level: float) -> pd.DataFrame:
+        process = process_of(self._fit, "This figure")
+        return process.by_age(name, process.three_ages if experience is None else experience, level)
+
+    @property
+    def _bands(self) -> str:
+        return interval_source(self._fit.findings)
 
     def _families(
         self, kind: str, names: _Names, level: float, ax: Axes | None, label: str | None

@@ -40,8 +40,9 @@ class SharedFlags(FitOptions):
 @flags("Estimator", 3)
 @dataclass(frozen=True, kw_only=True)
 class EstimatorFlags(SharedFlags):
-    method: str = MinimumDistance.name
-    "md (minimum distance), ml (likelihood), smm (simulated moments), or mh, nuts or gibbs."
+    method: str | None = None
+    """md (minimum distance), ml (likelihood), smm (simulated moments), or mh, nuts or gibbs. The
+    default is md, but ml for abb."""
     weights: str | None = _flag_for(MinimumDistance, "weights")
     fix: list[str] = field(default_factory=list)
     "NAME=V holds a parameter. Repeatable."

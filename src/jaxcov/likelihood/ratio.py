@@ -69,6 +69,11 @@ def _scale(null: Findings, wider: Findings) -> float | None:
 def _require_comparable(one: Findings, other: Findings) -> None:
     if one.log_likelihood is None or other.log_likelihood is None:
         raise JaxcovError('A likelihood-ratio test needs two fits with method="ml".')
+    if "n_parameters" not in one.details or "n_parameters" not in other.details:
+        raise JaxcovError(
+            "A non-linear process is fitted with a penalty, so the ratio of its likelihood is no "
+            "chi-square. Use its linearity_test or wald_test."
+        )
     first = one.covariances
     second = other.covariances
     same_dates = first.scheme == second.scheme and len(first) == len(second)

@@ -1,4 +1,4 @@
-"""The components of Arellano, Blundell and Bonhomme (2017): a Markov state, and fat-tailed noise."""
+"""The components of Arellano, Blundell and Bonhomme (2017): a Markov state, and its noise."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from jaxcov.errors import JaxcovError, require_count
 from jaxcov.models.cells import Cells, Grid
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.markov_laws import (
+    Absence,
     Clock,
     MarkovState,
     MixtureNoise,
@@ -37,6 +38,7 @@ _MOST_AGE_DEGREE = 2
 _ON_A_CONSTANT = 1.0
 _ON_THE_STATE = 1.0
 _ON_AGE = 0.2
+_LOG_ODDS = 3.0  # of no earnings, which differ far more between panels than log scales do
 _DECAY = 0.6  # from each degree to the next
 
 
@@ -121,8 +123,7 @@ class Markov(Component):
 
         declaration.equate("eta[t] = Q(u[t] | eta[t - 1], h), with u uniform")
         names = _own_names(declaration)
-        first_wave = int(grid.waves[0] - grid.periods[0])
-        state = MarkovState(transition, initial, n_transition, names, first_wave)
+        state = MarkovState(transition, initial, n_transition, names, _first_wave(grid))
         return SimulatedTerm(state, names)
 
 
@@ -186,11 +187,15 @@ class TransitoryMixture(Component):
         normals: 2, or 1 for a normal shock.
         age_degree: Of the polynomials in experience, up to 2. A fit lowers it to what the data can
             tell.
+        no_earnings: Explain the waves with no earnings too, by equation (N11), rather than take
+            them as missing at random. Their log odds are `idle`, with terms in the state and in
+            experience, and those of leaving for good in a period are `exit`.
         scale, name: As in `Markov`.
     """
 
     normals: int = eqx.field(default=2, kw_only=True, static=True)
     age_degree: int = eqx.field(default=_MOST_AGE_DEGREE, kw_only=True, static=True)
+    no_earnings: bool = eqx.field(default=False, kw_only=True, static=True)
     scale: float | None = eqx.field(default=None, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
@@ -202,17 +207,27 @@ class TransitoryMixture(Component):
         return "transitory"
 
     def _describe(self, grid: Grid) -> str:
-        return "a transitory mixture" if self.normals > 1 else "a normal transitory shock"
+        words = "a transitory mixture" if self.normals > 1 else "a normal transitory shock"
+        return f"{words}, with waves of no earnings" if self.no_earnings else words
 
     def _bind(self, declaration: Declaration, cells: Cells) -> Term:
-        _require_one_variable(self, declaration.grid)
-        indices = _spreads(self.normals, self.scale or USUAL_SCALE, (0.2, 0.8), share=0.15)
+        grid = declaration.grid
+        _require_one_variable(self, grid)
+        scale = self.scale or USUAL_SCALE
+        indices = _spreads(self.normals, scale, (0.2, 0.8), share=0.15)
         _declare_in_age(declaration, "eps.", indices, self.age_degree)
         declaration.equate("eps[t], independent over time, with mean 0")
-        clock = Clock(declaration.grid.calendar.per_year, step=1)
+        clock = Clock(grid.calendar.per_year, step=1)
         mixture = NormalMixture(clock, self.normals, self.age_degree, has_mean=False)
+        n_mixture = len(declaration.slots)
+        absence = None
+        if self.no_earnings:
+            absence = Absence(clock, min(self.age_degree, 1))
+            declaration.add(*_absence_slots(absence.age_degree, scale))
         names = _own_names(declaration)
-        return SimulatedTerm(MixtureNoise(mixture, names), names)
+        state = next(iter(declaration.other_parts), "persistent")
+        noise = MixtureNoise(mixture, absence, n_mixture, names, _first_wave(grid), state)
+        return SimulatedTerm(noise, names)
 
 
 def has_markov_state(model: Model) -> bool:
@@ -255,6 +270,19 @@ def _age_terms(name: str, index: _Index, degree: int) -> list[Slot]:
     terms = [_term(f"{name}[h]", _ON_AGE * index.unit)]
     terms.append(_term(f"{name}[h^2]", _ON_AGE * _DECAY * index.unit))
     return terms[:degree]
+
+
+def _absence_slots(age_degree: int, scale: float) -> list[Slot]:
+    """List the values of an `Absence`, in its order."""
+    slots = [_constant("idle", _Index("idle", -3.0, _LOG_ODDS))]
+    slots.append(_term("idle[eta]", _LOG_ODDS / scale, default=-1 / scale))
+    if age_degree:
+        slots += [_term("idle[h]", _LOG_ODDS / 2), _term("idle[eta*h]", _LOG_ODDS / 2 / scale)]
+    return [*slots, _constant("exit", _Index("exit", -5.0, _LOG_ODDS))]
+
+
+def _first_wave(grid: Grid) -> int:
+    return int(grid.waves[0] - grid.periods[0])
 
 
 def _own_names(declaration: Declaration) -> tuple[str, ...]:

@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, Key
+from jaxtyping import Bool, Float, Int, Key
 
-from jaxcov.errors import JaxcovError
+from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.models.user_code import require_unchanged, traced_code
 
 Scalar = Float[Array, ""]
@@ -275,18 +275,74 @@ class MarkovState(eqx.Module):
         return jnp.append(initial, states)
 
 
+class Absence(eqx.Module):
+    """Equation (N11): waves with no earnings, and leaving the panel for good.
+
+    Its values are the coefficients of the first's log odds, and last the log odds of the second.
+    """
+
+    clock: Clock = eqx.field(static=True)
+    age_degree: int = eqx.field(static=True)  # 0 or 1
+
+    def log_odds(
+        self, values: Values, state: Float[Array, "..."], h: Scalar
+    ) -> Float[Array, "..."]:
+        level, slope = self.clock.powers(h, self.age_degree) @ values[:-1].reshape(-1, 2)
+        return level + slope * state
+
+    def leaving(self, values: Values, periods: int) -> Scalar:
+        """Give the probability of leaving within so many periods."""
+        return -jnp.expm1(periods * jax.nn.log_sigmoid(-values[-1]))
+
+    def draw(
+        self,
+        values: Values,
+        key: Key[Array, ""],
+        h: History,
+        state: History,
+        at_risk: Array,
+        step: int,
+    ) -> Bool[Array, " periods"]:
+        """Mark the dates with no earnings. They are `step` apart, and one leaves only `at_risk`."""
+        for_idleness, for_leaving = jax.random.uniform(key, (2, len(h)))
+        log_odds = jax.vmap(self.log_odds, (None, 0, 0))(values, state, h)
+        leaves = at_risk & (for_leaving < self.leaving(values, step))
+        return (for_idleness < jax.nn.sigmoid(log_odds)) | (leaves.cumsum() > 0)
+
+
 class MixtureNoise(eqx.Module):
-    """A transitory part on one grid."""
+    """A transitory part on one grid. Its values are the mixture's, then any of `absence`."""
 
     mixture: NormalMixture
+    absence: Absence | None
+    n_mixture: int = eqx.field(static=True)  # values
     names: tuple[str, ...] = eqx.field(static=True)
+    first_wave: int = eqx.field(static=True)  # its position among the grid's periods
+    state: str = eqx.field(static=True)  # the part that `absence` depends on
+
+    def split(self, values: Values) -> tuple[Values, Values]:
+        return values[: self.n_mixture], values[self.n_mixture :]
 
     def simulate(
-        self, params: Mapping[str, Scalar], key: Key[Array, ""], h: History, parts: object
+        self,
+        params: Mapping[str, Scalar],
+        key: Key[Array, ""],
+        h: History,
+        parts: Mapping[str, History],
     ) -> History:
         """Draw one person, as `Component.simulate` does."""
-        return self.path(_vector(params, self.names), key, h.astype(float))
+        of_mixture, of_absence = self.split(_vector(params, self.names))
+        h = h.astype(float)
+        shocks = self.path(of_mixture, key, h)
+        if self.absence is None:
+            return shocks
+        require_choice("earlier part", self.state, parts)
+        at_risk = (jnp.arange(len(h)) > self.first_wave) & (h > 0)
+        own_key = jax.random.split(key, len(h) + 1)[-1]
+        is_absent = self.absence.draw(of_absence, own_key, h, parts[self.state], at_risk, step=1)
+        return jnp.where(is_absent, jnp.nan, shocks)
 
     def path(self, values: Values, key: Key[Array, ""], h: History) -> History:
+        """Draw the shock at each of `h`, given the mixture's values."""
         keys = jax.random.split(key, len(h))
         return jax.vmap(self.mixture.draw, in_axes=(None, 0, 0))(values, keys, h)

@@ -319,11 +319,13 @@ def gkos() -> Model:
 
 
 @_preset
-def abb(*, degree: int = 3, age_degree: int = 2) -> Model:
+def abb(*, degree: int = 3, age_degree: int = 2, no_earnings: bool = False) -> Model:
     """Non-linear persistence and fat tails (Arellano, Blundell and Bonhomme); by likelihood.
 
     In the manner of Arellano, Blundell and Bonhomme (2017). `degree` and `age_degree` are as in
-    `Nonlinear`. Its defaults in `simulate` are an example, and nobody's estimates.
+    `Nonlinear`, and `no_earnings` as in `TransitoryMixture`. Its defaults in `simulate` are an
+    example, and nobody's estimates.
     """
     persistent = Nonlinear(degree=degree, age_degree=age_degree, initial_degree=age_degree)
-    return _model("abb", persistent, TransitoryMixture(age_degree=age_degree))
+    transitory = TransitoryMixture(age_degree=age_degree, no_earnings=no_earnings)
+    return _model("abb", persistent, transitory)

@@ -1,4 +1,7 @@
-"""Copies of a panel that are drawn from a fitted process, for the same people, ages and gaps."""
+"""Copies of a panel that are drawn from a fitted process, for the same people and ages.
+
+They keep the panel's gaps too, unless the model explains those.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +9,13 @@ import math
 from dataclasses import dataclass, replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Key
 
-from jaxcov.likelihood.nonlinear.likelihood import filter_values, laws_of
-from jaxcov.models.bound import BoundModel
+from jaxcov.likelihood.nonlinear.lanes import counted_waves
+from jaxcov.likelihood.nonlinear.likelihood import GridLikelihood, filter_values, laws_of
 from jaxcov.models.markov_laws import History, MarkovState, MixtureNoise, Values
 from jaxcov.moments.strata import unit_numbers
 from jaxcov.moments.views import View, take
@@ -28,12 +32,16 @@ _AT_ONCE_ON_CPU = 2**10
 _AT_ONCE_ON_GPU = 2**16
 
 
-def copies_of(people: People, bound: BoundModel, x: Float[np.ndarray, " k"], seed: int) -> People:
+def copies_of(likelihood: GridLikelihood, x: Float[np.ndarray, " k"], seed: int) -> People:
     """Draw earnings as they would be seen with no ceiling, and with no first stage to take out."""
+    people = likelihood.people
+    bound = likelihood.bound
     outline = people.outline
     count = min(math.ceil(_OBSERVATIONS / outline.n_observations), _MOST_COPIES)
     values, _ = filter_values(bound, x)
-    draw = _Draw(*laws_of(bound), values, seed % 2**63, count)
+    draw = _Draw(
+        *laws_of(bound), values, seed % 2**63, count, likelihood.survey.layout.followed_until
+    )
     if isinstance(people, Histories):
         return draw(people)
     outline = replace(
@@ -58,6 +66,7 @@ class _Draw:
     values: Float[np.ndarray, " values"]
     seed: int
     count: int
+    followed_until: int | None  # as in `LaneLayout`
 
     @in_float64
     def __call__(self, histories: Histories) -> Histories:
@@ -77,9 +86,12 @@ class _Draw:
             # The last call goes round to the first people, so that all have one shape.
             rows = np.arange(first, first + at_once) % len(h)
             keys = (np.array(self.seed), block, rows)
-            drawn.append(_paths(self.state, self.noise, self.values, keys, h[rows], has_begun[rows]))
+            drawn.append(
+                _paths(self.state, self.noise, self.values, keys, h[rows], has_begun[rows])
+            )
         y = np.vstack(drawn)[: len(h), (waves - waves[0]) // step]
-        return replace(copied, y=np.where(seen, y, np.nan))
+        counted = counted_waves(seen, waves - copied.entry[:, None], self.followed_until)
+        return replace(copied, y=np.where(counted, y, np.nan))
 
 
 @compiling.drawing_kernel
@@ -93,12 +105,19 @@ def _paths(
 ) -> Float[Array, "people waves"]:
     seed, block, people = keys
     of_block = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), block)
-    size = len(state.names)
+    of_state = values[: len(state.names)]
+    of_mixture, of_absence = noise.split(values[len(state.names) :])
 
     def one_person(key: Key[Array, ""], ages: History, begun: Array) -> History:
-        state_key, noise_key = jax.random.split(key)
-        persistent = state.path(values[:size], state_key, ages, begun)
-        return persistent + noise.path(values[size:], noise_key, ages)
+        state_key, noise_key, absence_key = jax.random.split(key, 3)
+        persistent = state.path(of_state, state_key, ages, begun)
+        y = persistent + noise.path(of_mixture, noise_key, ages)
+        if noise.absence is None:
+            return y
+        later = begun.cumsum() > 1
+        step = state.initial.clock.step
+        is_absent = noise.absence.draw(of_absence, absence_key, ages, persistent, later, step)
+        return jnp.where(is_absent & later, jnp.nan, y)
 
     each = jax.vmap(jax.random.fold_in, (None, 0))(of_block, people)
     return jax.vmap(one_person)(each, h, has_begun)

@@ -29,7 +29,7 @@ from jaxcov.likelihood.nonlinear.features import (
 from jaxcov.likelihood.nonlinear.likelihood import Square, grid_likelihood
 from jaxcov.likelihood.nonlinear.linearity import linearity_test
 from jaxcov.likelihood.nonlinear.refitter import GridRefitter
-from jaxcov.likelihood.nonlinear.scope import people_to_fit, settled, state_of
+from jaxcov.likelihood.nonlinear.scope import parts_of, people_to_fit, settled
 from jaxcov.likelihood.nonlinear.search import FINE_ENOUGH, FIRST_STATES, Peak, find_peak
 from jaxcov.likelihood.nonlinear.survey import survey_of
 from jaxcov.likelihood.surface import information_factor
@@ -38,6 +38,9 @@ from jaxcov.models.markov import step_on
 from jaxcov.models.model import Model, bind, restrictions_of
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import as_covariances
+from jaxcov.moments.influence import Influence
+from jaxcov.moments.latent import LATENT
+from jaxcov.moments.moment_set import Remeasured
 from jaxcov.people.histories import People
 from jaxcov.runtime.devices import find_devices
 from jaxcov.runtime.precision import in_float64
@@ -54,19 +57,19 @@ def fit_on_grid(
     """Maximise equation (N5). Unlike the Kalman filter, it runs on a GPU if JAX sees one."""
     options = request.options
     require_plain_errors(method, options)
-    state = state_of(model)
+    state, noise = parts_of(model)
     moments = as_covariances(data)
     people = people_to_fit(moments)
     step = step_on(moments.grid, state.step)
     device = find_devices(method.device)[0]
     with running_on(device):
-        survey = survey_of(people, step)
+        survey = survey_of(people, step, noise.no_earnings)
         model = settled(model, survey, step, moments.scheme.has_experience)
         bound = bind(model, moments.cell_map.cells, moments.grid, constrained=options.constrained)
         if bound.inequalities.labels:
             raise JaxcovError(
-                f"This likelihood cannot keep the tie on {listing(bound.inequalities.labels)} within "
-                "its range. Write the tie into the cdf itself."
+                f"This likelihood cannot keep the tie on {listing(bound.inequalities.labels)} "
+                "within its range. Write the tie into the cdf itself."
             )
         likelihood = grid_likelihood(bound, people, survey, FIRST_STATES, device.platform)
         starts = restrictions_of(model).start
@@ -90,7 +93,7 @@ def _findings(refitter: GridRefitter, peak: Peak, request: Request) -> Findings:
     totals = refitter.totals(with_errors)
     errors = _errors(refitter, totals.products if with_errors else None, request.options)
     convergence = _convergence(refitter, peak, errors)
-    copies = moments.remeasured(copies_of(likelihood.people, bound, refitter.x, request.seed))
+    copies = _of_copies(moments, copies_of(likelihood, refitter.x, request.seed))
 
     survey = likelihood.survey
     landmarks = Landmarks(
@@ -133,6 +136,13 @@ def _findings(refitter: GridRefitter, peak: Peak, request: Request) -> Findings:
         remarks=remarks,
         refitter=refitter,
     )
+
+
+def _of_copies(moments: CovarianceSet, copies: People) -> Remeasured:
+    """Take the same covariances in drawn people, of whom none is censored."""
+    influence = moments.influence
+    exact = Influence(replace(influence.sample, latent=None), moments.pools, influence.centres)
+    return replace(moments, variance=exact).remeasured(copies)
 
 
 def _errors(refitter: GridRefitter, products: Square | None, options: FitOptions) -> _Errors:
@@ -215,11 +225,19 @@ def _notices(
     bound = refitter.bound
     remedy = f"Use {option('bootstrap')}."
     notices = [
-        *data_notices(bound, refitter.moments),
+        *(each for each in data_notices(bound, refitter.moments) if each != LATENT),
         *convergence.notices,
-        *diagnose(bound, refitter.x, refitter.variance, errors.found.geometry, errors.anywhere, remedy),
+        *diagnose(
+            bound, refitter.x, refitter.variance, errors.found.geometry, errors.anywhere, remedy
+        ),
         *few_clusters(cluster_shares(refitter.moments), "Cluster more finely, if you can."),
     ]
+    if refitter.likelihood.people.outline.n_censored:
+        message = (
+            "A censored value counts as the probability of earning at least its ceiling. Above the "
+            "ceilings, the process is extrapolated."
+        )
+        notices.append(Notice("latent", message, warning=False))
     if peak.starts > 1 and peak.starts_agreeing == 1:
         message = (
             f"Only 1 of {peak.starts} starts reached the highest maximum, so there may be a higher "

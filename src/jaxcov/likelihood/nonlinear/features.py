@@ -1,12 +1,12 @@
 """What the literature reads off a transition: equations (N6) and (N7).
 
-Ranks of the state are those of everyone observed, at all ages together. Their states are found once,
-by the fit, and then taken as given.
+Ranks of the state are those of everyone observed, at all ages together. The fit finds their states
+once, and they are then taken as given.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -78,7 +78,7 @@ class Shape(NamedTuple):
 def _shape(process: Filter, values: Values, old: Float[Array, " old"]) -> Float[Array, " numbers"]:
     """Give the fields of `Shape` at the filter's first age, end to end."""
     transition = process.transition
-    own, _, _ = process.split(values)
+    own, *_ = process.split(values)
     h = process.ages[0]
 
     def cdf(new: Scalar, state: Scalar) -> Scalar:
@@ -96,7 +96,7 @@ def _responses(
     process: Filter, values: Values, old: Float[Array, " old"]
 ) -> Float[Array, " old*2*ages"]:
     """Give equation (N7) at each of the filter's ages, for shocks at the first."""
-    own, _, _ = process.split(values)
+    own, *_ = process.split(values)
     states = process.grid.states
     shocked = _quantiles(process.transition, own, old, process.ages[0])[:, _OUTER_AND_MEDIAN]
     paths = shocked.reshape(1, -1)
@@ -162,7 +162,9 @@ class FittedProcess:
 
     def on_grid(self, ages: Int[np.ndarray, " ages"], n_states: int = _STATES) -> Filter:
         sd = self.landmarks.sd
-        return filter_of(self.bound, StateGrid.across(-_REACH * sd, _REACH * sd, sd, n_states), ages)
+        return filter_of(
+            self.bound, StateGrid.across(-_REACH * sd, _REACH * sd, sd, n_states), ages
+        )
 
     def age_of_shock(self, experience: float | None) -> float:
         """Check that the data has moves into this experience. None stands for the mean."""
@@ -178,6 +180,27 @@ class FittedProcess:
                 f"{experience:g}. Choose one of those."
             )
         return float(experience)
+
+    def by_age(
+        self, name: str, experience: float | Iterable[float] | None, level: float
+    ) -> pd.DataFrame:
+        """Tabulate the "responses", or a field of `Shape`, at one experience or several."""
+        ages = list(experience) if isinstance(experience, Iterable) else [experience]
+        if not ages:
+            raise JaxcovError("Give at least one experience, or None for the mean.")
+        if name == "responses":
+            tables = [self.responses(age, level) for age in ages]
+        else:
+            tables = [getattr(self.shape(age, level), name) for age in ages]
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def three_ages(self) -> list[float]:
+        """An early, a middle and a late age of the data, or one if nothing is known of age."""
+        if not self.findings.dates.scheme.has_experience:
+            return [self.age_of_shock(None)]
+        ends = (self.landmarks.youngest + self.step, self.landmarks.oldest)
+        return np.unique(np.round(np.quantile(ends, [1 / 6, 1 / 2, 5 / 6]))).tolist()
 
     def shape(self, experience: float | None, level: float) -> Shape:
         """Tabulate persistence, dispersion and skewness for a shock at this experience."""

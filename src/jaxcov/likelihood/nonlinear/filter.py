@@ -25,7 +25,15 @@ from jax.scipy.special import erfc
 from jaxtyping import Float
 
 from jaxcov.likelihood.nonlinear.lanes import Lanes
-from jaxcov.models.markov_laws import NormalMixture, Normals, Scalar, Transition, Values, at_least
+from jaxcov.models.markov_laws import (
+    Absence,
+    NormalMixture,
+    Normals,
+    Scalar,
+    Transition,
+    Values,
+    at_least,
+)
 from jaxcov.models.terms import add_up
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
@@ -44,6 +52,7 @@ _LEAST_DENSITY = 1e-100
 # would fit the grid itself. So they are widened, by less and less as the grid is refined.
 _NARROWEST = 0.5  # a normal's standard deviation
 _SHARPEST_KNOT = 0.6  # the rounding of the transition's spline
+_CERTAIN = 200.0  # as log odds
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # These kernels are long runs of arithmetic, which the settings for random numbers suit best.
 _kernel = compiling.drawing_kernel
@@ -81,15 +90,19 @@ class Tables(NamedTuple):
     transition: Float[Array, "*ages new old"]
     initial: Float[Array, "*ages states"]
     noise: Float[Array, "*ages normals states 6"]
+    # The log odds of no earnings, if the model has those. All the tables then have one more state,
+    # at the end, for people who have left for good.
+    idle: Float[Array, "*ages states"] | None = None
 
 
 class Filter(eqx.Module):
-    """A process on a grid. Its values are the transition's, the first state's and the noise's."""
+    """A process on a grid. Its values are those of its first four fields, in turn."""
 
     transition: Transition
     initial: NormalMixture
     noise: NormalMixture
-    sizes: tuple[int, int] = eqx.field(static=True)  # how many values the first two have
+    absence: Absence | None
+    sizes: tuple[int, int, int] = eqx.field(static=True)  # how many values the first three have
     grid: StateGrid
     ages: Float[AnyArray, " ages"]
 
@@ -149,12 +162,27 @@ class Filter(eqx.Module):
         return Normals(shares, means, jnp.log(widened))
 
     def tables_at(self, values: Values, h: Scalar) -> Tables:
-        of_transition, of_initial, of_noise = self.split(values)
+        of_transition, of_initial, of_noise, of_absence = self.split(values)
+        moves = self.moves(of_transition, self.grid.states, h)
+        initial = self.first_states(of_initial, h)
+        noise = self.noise_table(of_noise, h)
+        if self.absence is None:
+            return Tables(moves, initial, noise)
+        leaving, idle = self.absence_table(of_absence, h)
+        size = len(initial)
+        staying = jnp.pad((1 - leaving) * moves, ((0, 0), (0, 1)))
         return Tables(
-            self.moves(of_transition, self.grid.states, h),
-            self.first_states(of_initial, h),
-            self.noise_table(of_noise, h),
+            transition=jnp.vstack([staying, jnp.append(jnp.full(size, leaving), 1)]),
+            initial=jnp.append(initial, 0),
+            noise=jnp.pad(noise, ((0, 0), (0, 1), (0, 0)), "edge"),
+            idle=jnp.append(idle, _CERTAIN),
         )
+
+    def absence_table(self, values: Values, h: Scalar) -> tuple[Scalar, Float[Array, " states"]]:
+        """Give the probability of leaving between two waves, and the log odds of no earnings."""
+        assert self.absence is not None
+        leaving = self.absence.leaving(values, self.initial.clock.step)
+        return leaving, self.absence.log_odds(values, self.grid.states, h)
 
 
 @_kernel
@@ -212,6 +240,20 @@ def _observe(noise: NoiseTable, row: Lanes) -> tuple[ByState, list[_Response]]:
     return jnp.where(row.seen, density, 1), responses
 
 
+def _presence(idle: Float[Array, " states"] | None, row: Lanes) -> tuple[ByState, ByState]:
+    """Give the probability of having earnings or none, and its log's derivative by the log odds.
+
+    A first observation is taken as given, since the first state is that of people who are seen.
+    """
+    if idle is None or row.absent is None:
+        return jnp.ones((1, 1)), jnp.zeros((1, 1))
+    without = jax.nn.sigmoid(idle)[:, None]
+    with_earnings = jax.nn.sigmoid(-idle)[:, None]
+    is_present = row.seen & row.follows
+    probability = jnp.where(row.absent, without, jnp.where(is_present, with_earnings, 1))
+    return probability, row.absent * with_earnings - is_present * without
+
+
 class _Age(NamedTuple):
     """All that the two passes know at one age."""
 
@@ -221,7 +263,8 @@ class _Age(NamedTuple):
     before: ByState  # filtered at the age before
     evidence: ByState
     smoothed: ByState
-    by_noise: list[_Response]  # of the log-likelihood
+    by_noise: list[_Response]  # the log-likelihood's derivatives
+    by_idle: ByState
 
 
 def _forward_backward(
@@ -232,13 +275,14 @@ def _forward_backward(
     carried: _Carried,
 ) -> tuple[Scalar, _Found]:
     """Return the log-likelihood, and what `visit` finds at each age, from the last to the first."""
-    ones = jnp.ones((len(process.grid.states), lanes.y.shape[1]))
+    ones = jnp.ones((tables.initial.shape[1], lanes.y.shape[1]))
 
     def forward(before: ByState, age: tuple[Tables, Lanes]) -> tuple[ByState, tuple]:
         own, row = age
         predicted = jnp.where(row.follows, own.transition @ before, own.initial[:, None])
         density, _ = _observe(own.noise, row)
-        joint = predicted * density
+        presence, _ = _presence(own.idle, row)
+        joint = predicted * density * presence
         likelihood = joint.sum(axis=0)
         return joint * (1 / likelihood), (before, likelihood)
 
@@ -246,10 +290,12 @@ def _forward_backward(
         filtered, future, carried = later
         h, own, row, before, likelihood = age
         density, responses = _observe(own.noise, row)
-        evidence = density * future * (1 / likelihood)
+        presence, slope = _presence(own.idle, row)
+        evidence = density * presence * future * (1 / likelihood)
         smoothed = filtered * future
         by_noise = [each._replace(size=each.size * (smoothed / density)) for each in responses]
-        carried, found = visit(carried, _Age(h, own, row, before, evidence, smoothed, by_noise))
+        here = _Age(h, own, row, before, evidence, smoothed, by_noise, smoothed * slope)
+        carried, found = visit(carried, here)
         earlier_future = jnp.where(row.follows, own.transition.T @ evidence, 1)
         return (before, earlier_future, carried), found
 
@@ -282,12 +328,18 @@ def add_lanes(
             transition=age.evidence @ (age.before * moving).T,
             initial=age.evidence @ (weight - moving),
             noise=by_noise,
+            idle=None if tables.idle is None else age.by_idle @ weight,
         )
         by_y = [each.along(age.tables.noise[..., None], each.slopes) for each in age.by_noise]
         return None, (derivatives, weight * add_up(by_y)[0])
 
     value, (derivatives, by_y) = _forward_backward(process, tables, lanes, visit, None)
-    return jax.tree.map(jnp.add, so_far, Totals(value, derivatives)), by_y
+    return added(so_far, Totals(value, derivatives)), by_y
+
+
+@_kernel
+def added(one: Totals, other: Totals) -> Totals:
+    return jax.tree.map(jnp.add, one, other)
 
 
 @_kernel
@@ -308,31 +360,48 @@ class Smoothed(NamedTuple):
 @_kernel
 def smooth_lanes(process: Filter, values: Values, tables: Tables, lanes: Lanes) -> Smoothed:
     """Find everyone's score, with one matrix product for each index, and their states."""
-    of_transition, of_initial, of_noise = process.split(values)
     states = process.grid.states
 
     def visit(later: Float[Array, "values lanes"], age: _Age) -> tuple[Array, Smoothed]:
-        h = age.h
         row = age.row
-        by_index = (process.move_derivatives(of_transition, h) @ age.evidence) * age.before
-        basis = jax.vmap(process.transition.basis, (0, None), -1)(states, h)
-        by_transition = (basis @ by_index).reshape(len(of_transition), -1)
-        by_initial = jax.jacfwd(process.first_states)(of_initial, h).T @ age.evidence
-        noise_jacobian = jax.jacfwd(process.noise_table)(of_noise, h)
-        here = [
-            jnp.where(row.follows, by_transition, 0),
-            jnp.where(row.follows, 0, by_initial),
-            add_up([each.along(noise_jacobian, each.powers) for each in age.by_noise]),
-        ]
-        scores = later + jnp.concatenate(here)
+        scores = later + _scores(process, values, age)
+        smoothed = age.smoothed[: len(states)]
         found = Smoothed(
             scores=scores.T,
-            mean=states @ age.smoothed,
-            square=states**2 @ age.smoothed,
-            occupied=age.smoothed @ (row.weight * row.seen),
+            mean=states @ smoothed,
+            square=states**2 @ smoothed,
+            occupied=smoothed @ (row.weight * row.seen),
         )
         return jnp.where(row.follows, scores, 0), found
 
     nothing = jnp.zeros((len(values), lanes.y.shape[1]))
     _, found = _forward_backward(process, tables, lanes, visit, nothing)
     return found
+
+
+def _scores(process: Filter, values: Values, age: _Age) -> Float[Array, "values lanes"]:
+    """Give what one age adds to each lane's score."""
+    of_transition, of_initial, of_noise, of_absence = process.split(values)
+    h = age.h
+    follows = age.row.follows
+    states = process.grid.states
+    size = len(states)
+    evidence = age.evidence[:size]
+    before = age.before[:size]
+
+    by_index = (process.move_derivatives(of_transition, h) @ evidence) * before
+    basis = jax.vmap(process.transition.basis, (0, None), -1)(states, h)
+    by_transition = jnp.where(follows, (basis @ by_index).reshape(len(of_transition), -1), 0)
+    by_initial = jnp.where(follows, 0, jax.jacfwd(process.first_states)(of_initial, h).T @ evidence)
+    jacobian = jax.jacfwd(process.noise_table)(of_noise, h)
+    responses = [each._replace(size=each.size[:, :size]) for each in age.by_noise]
+    by_noise = add_up([each.along(jacobian, each.powers) for each in responses])
+    if process.absence is None:
+        return jnp.concatenate([by_transition, by_initial, by_noise])
+
+    leaving, _ = process.absence_table(of_absence, h)
+    of_leaving, of_idle = jax.jacfwd(process.absence_table)(of_absence, h)
+    staying = age.smoothed[:size].sum(axis=0)
+    by_leaving = age.evidence[size] * before.sum(axis=0) - staying / (1 - leaving)
+    by_absence = of_idle.T @ age.by_idle[:size] + jnp.outer(of_leaving, follows * by_leaving)
+    return jnp.concatenate([(1 - leaving) * by_transition, by_initial, by_noise, by_absence])

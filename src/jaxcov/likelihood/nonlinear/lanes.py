@@ -48,13 +48,26 @@ class Careers(NamedTuple):
         y, experience, censored, weight = map(np.concatenate, arrays)
         return cls(y, experience, censored, weight, scipy.sparse.vstack(controls, format="csr"))
 
-    def first_and_last(self) -> tuple[Int[np.ndarray, " people"], Int[np.ndarray, " people"]]:
-        """Give each person's experience at their first observation, and at their last."""
-        seen = ~np.isnan(self.y)
-        everyone = np.arange(len(seen))
-        first = self.experience[everyone, seen.argmax(axis=1)]
-        last = self.experience[everyone, -1 - seen[:, ::-1].argmax(axis=1)]
+    def first_and_last(
+        self, followed_until: int | None
+    ) -> tuple[Int[np.ndarray, " people"], Int[np.ndarray, " people"]]:
+        """Give each person's experience at the first wave that counts, and at the last."""
+        counted = counted_waves(~np.isnan(self.y), self.experience, followed_until)
+        everyone = np.arange(len(counted))
+        first = self.experience[everyone, counted.argmax(axis=1)]
+        last = self.experience[everyone, -1 - counted[:, ::-1].argmax(axis=1)]
         return first, last
+
+
+def counted_waves(
+    seen: Bool[np.ndarray, "people waves"],
+    experience: Int[np.ndarray, "people waves"],
+    followed_until: int | None,
+) -> Bool[np.ndarray, "people waves"]:
+    """Mark the observations or, up to an age, all waves from a person's first observation."""
+    if followed_until is None:
+        return seen
+    return np.logical_or.accumulate(seen, axis=1) & (experience <= followed_until)
 
 
 class Lanes(NamedTuple):
@@ -63,6 +76,7 @@ class Lanes(NamedTuple):
     y: Float[AnyArray, "ages lanes"]  # 0 where it is not seen
     seen: Bool[AnyArray, "ages lanes"]
     censored: Bool[AnyArray, "ages lanes"] | None  # None if nothing in the panel is
+    absent: Bool[AnyArray, "ages lanes"] | None  # a wave with no earnings, if the model has those
     follows: Bool[AnyArray, "ages lanes"]  # the row before holds the same person
     weight: Float[AnyArray, "ages lanes"]  # the person's, or 0 where there is nobody
 
@@ -100,25 +114,34 @@ class LaneLayout:
     ages: Int[np.ndarray, " ages"]  # experience in periods
     width: int
     has_censoring: bool
+    # If the model explains waves with no earnings: the oldest age at which anyone is seen.
+    followed_until: int | None
     mean_weight: float  # weights are divided by it, so that a log-likelihood counts people
 
     def pack(self, careers: Careers) -> Packed:
         row_of_age = np.zeros(np.ptp(self.ages) + 1, np.int64)
         row_of_age[self.ages - self.ages.min()] = np.arange(len(self.ages))
-        first, last = (row_of_age[age - self.ages.min()] for age in careers.first_and_last())
+        ends = careers.first_and_last(self.followed_until)
+        first, last = (row_of_age[age - self.ages.min()] for age in ends)
         lane = _assign_lanes(first, last)
         n_chunks = -(-(lane.max(initial=-1) + 1) // self.width)
         shape = (len(self.ages), n_chunks * self.width)
 
-        seen = ~np.isnan(careers.y)
-        person, _ = np.nonzero(seen)
-        observations = Place(row_of_age[careers.experience[seen] - self.ages.min()], lane[person])
+        def place_of(cells: Bool[np.ndarray, "people waves"]) -> Place:
+            person, _ = np.nonzero(cells)
+            return Place(row_of_age[careers.experience[cells] - self.ages.min()], lane[person])
 
         def laid_out(values: np.ndarray, where: Place) -> np.ndarray:
             table = np.zeros(shape, values.dtype)
             table[where] = values
             return table
 
+        seen = ~np.isnan(careers.y)
+        observations = place_of(seen)
+        absent = None
+        if self.followed_until is not None:
+            cells = counted_waves(seen, careers.experience, self.followed_until) & ~seen
+            absent = laid_out(cells[cells], place_of(cells))
         weight = careers.weight / self.mean_weight
         owner = np.repeat(np.arange(len(first)), last - first + 1)
         since_first = np.arange(len(owner)) - np.searchsorted(owner, owner)
@@ -127,6 +150,7 @@ class LaneLayout:
             y=laid_out(careers.y[seen], observations),
             seen=laid_out(seen[seen], observations),
             censored=laid_out(careers.censored[seen], observations) if self.has_censoring else None,
+            absent=absent,
             follows=laid_out(since_first > 0, spans),
             weight=laid_out(weight[owner], spans),
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,10 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxcov.likelihood.device import running_on
-from jaxcov.likelihood.nonlinear import filter as kernels
+from jaxcov.likelihood.nonlinear.blocks import BlockFilter, Posteriors
 from jaxcov.likelihood.nonlinear.filter import Filter, StateGrid
-from jaxcov.likelihood.nonlinear.lanes import Careers, LaneLayout, Packed
+from jaxcov.likelihood.nonlinear.lanes import Careers, Packed
 from jaxcov.likelihood.nonlinear.survey import Survey
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.kernel import Kernel
@@ -26,7 +26,6 @@ from jaxcov.moments.strata import unit_numbers
 from jaxcov.people.histories import Histories, People
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
-from jaxcov.runtime.devices import find_devices
 from jaxcov.runtime.precision import in_float64
 
 _Value = TypeVar("_Value")
@@ -44,92 +43,6 @@ class Point(NamedTuple):
     value: float  # -inf where there is none
     gradient: Vector
     log_likelihood: float  # before the penalty
-
-
-class _Slopes(NamedTuple):
-    """The log-likelihood at several points, and its derivatives. They add over blocks."""
-
-    log_likelihood: Float[np.ndarray, " points"]
-    by_values: Float[np.ndarray, "points values"]
-    by_controls: Float[np.ndarray, "points controls"]  # the first stage's coefficients
-
-
-class Posteriors(NamedTuple):
-    """What the histories of one block say."""
-
-    scores: Float[np.ndarray, "people values"]  # weighted
-    mean: Float[np.ndarray, " observations"]  # of the state
-    sd: Float[np.ndarray, " observations"]
-    occupied: Float[np.ndarray, " states"]  # the weight of the observations at each state
-
-
-@dataclass(frozen=True, eq=False)
-class BlockFilter:
-    """Runs the filter on any block of a panel. It holds no people, so it may go to a worker."""
-
-    process: Filter
-    layout: LaneLayout
-    platform: str
-
-    @property
-    def device(self) -> jax.Device:
-        return find_devices(self.platform)[0]
-
-    @in_float64
-    def on(self, work: Callable[[Packed], _Value], histories: Histories) -> _Value:
-        """Lay a block out on the device, and do `work` on it."""
-        with running_on(self.device):
-            return work(self.layout.pack(Careers.of(histories, slice(None))))
-
-    def slopes(
-        self, points: Float[np.ndarray, "points values"], with_controls: bool, block: Packed
-    ) -> _Slopes:
-        rows = []
-        for values in points:
-            tables = kernels.tables_of(self.process, values)
-            totals = kernels.no_totals(tables)
-            by_y = []
-            for lanes in block.chunks:
-                totals, own = kernels.add_lanes(self.process, tables, lanes, totals)
-                by_y.append(own)
-            gradient = kernels.pulled_back(self.process, values, totals.derivatives)
-            by_controls = np.zeros(0)
-            if with_controls:
-                by_controls = -(np.hstack(by_y)[block.observations] @ block.controls)
-            rows.append((float(totals.log_likelihood), np.asarray(gradient), by_controls))
-        return _Slopes(*map(np.array, zip(*rows, strict=True)))
-
-    def posteriors(self, values: Float[np.ndarray, " values"], block: Packed) -> Posteriors:
-        tables = kernels.tables_of(self.process, values)
-        scores = np.zeros((len(block.weight), len(values)))
-        moments = np.zeros((2, len(block.observations.row)))
-        occupied = np.zeros(len(self.process.grid.states))
-        width = self.layout.width
-        starts = block.starts.by_chunk(width, len(block.chunks))
-        observations = block.observations.by_chunk(width, len(block.chunks))
-        for lanes, (people, start), (seen, place) in zip(
-            block.chunks, starts, observations, strict=True
-        ):
-            found = jax.device_get(kernels.smooth_lanes(self.process, values, tables, lanes))
-            scores[people] = found.scores[start]
-            moments[:, seen] = found.mean[place], found.square[place]
-            occupied += found.occupied.sum(axis=0)
-        mean, square = moments
-        sd = np.sqrt(np.maximum(square - mean**2, 0))
-        return Posteriors(scores * block.weight[:, None], mean, sd, occupied)
-
-    def with_posteriors(
-        self,
-        values: Float[np.ndarray, " values"],
-        work: Callable[[Histories, Posteriors], _Value],
-        histories: Histories,
-    ) -> _Value:
-        return work(histories, self.on(partial(self.posteriors, values), histories))
-
-    def outer_product(self, values: Float[np.ndarray, " values"], block: Packed) -> np.ndarray:
-        """Sum each person's weight times the outer product of their score."""
-        scores = self.posteriors(values, block).scores
-        return scores.T @ (scores / block.weight[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,16 +69,15 @@ class GridLikelihood:
         """The same for a panel of the same ages, or of fewer."""
         if not isinstance(people, Histories):
             return replace(self, people=people, kept=None)
-        kept = self.filter.layout.pack(Careers.of(people, slice(None)))
-        return replace(self, people=people, kept=kept)
+        return replace(self, people=people, kept=self._packed(Careers.of(people, slice(None))))
 
     def thinned(self, n_observations: int) -> GridLikelihood:
-        """The likelihood of people who have about so many observations, unless all have few more."""
+        """The likelihood of people who have about so many observations, if that saves much."""
         share = n_observations / self.people.outline.n_observations
         if share > 1 / 2:
             return self
         careers = Careers.joined(list(self.people.map(partial(_some, share), "Taking a subsample")))
-        kept = self.filter.layout.pack(careers)
+        kept = self._packed(careers)
         return replace(self, kept=kept, share=kept.weight.sum() / self.survey.n_people)
 
     def at(self, x: Vector) -> Point:
@@ -190,7 +102,7 @@ class GridLikelihood:
         return found, slopes.by_controls
 
     def information(self, x: Vector) -> Square:
-        """The outer product of the scores (Berndt, Hall, Hall and Hausman 1974), and the penalty."""
+        """The outer product of the scores (Berndt and others 1974), and the penalty's curvature."""
         values, jacobian = filter_values(self.bound, x)
         products = add_all(self._map(partial(self.filter.outer_product, values)))
         return jacobian.T @ products @ jacobian + self.penalty(x)
@@ -210,7 +122,8 @@ class GridLikelihood:
     def by_block(self, x: Vector, work: Callable[[Histories, Posteriors], _Value]) -> Iterator:
         """Do `work` on each block of the whole panel, with what its histories say at `x`."""
         values, _ = filter_values(self.bound, x)
-        return self.people.map(partial(self.filter.with_posteriors, values, work), "Smoothing")
+        in_parts = partial(self.filter.with_posteriors, values, work)
+        return itertools.chain.from_iterable(self.people.map(in_parts, "Smoothing"))
 
     @cached_property
     def _prior(self) -> Float[np.ndarray, "2 values"]:
@@ -219,9 +132,12 @@ class GridLikelihood:
         slots = [slot for declaration in declarations for slot in declaration.slots]
         return np.array([(slot.starts[0], slot.penalty**-2) for slot in slots]).T
 
+    def _packed(self, careers: Careers) -> Packed:
+        return self.filter.here(self.filter.layout.pack, careers)
+
     def _map(self, work: Callable[[Packed], _Value]) -> Iterator[_Value]:
         if self.kept is not None:
-            return iter([work(self.kept)])
+            return iter([self.filter.here(work, self.kept)])
         return self.people.map(partial(self.filter.on, work), "Likelihood")
 
 
@@ -238,10 +154,12 @@ def laws_of(bound: BoundModel) -> tuple[MarkovState, MixtureNoise]:
 
 def filter_of(bound: BoundModel, grid: StateGrid, ages: Int[np.ndarray, " ages"]) -> Filter:
     state, noise = laws_of(bound)
-    sizes = (state.n_transition, len(state.names) - state.n_transition)
-    return Filter(state.transition, state.initial, noise.mixture, sizes, grid, ages.astype(float))
+    sizes = (state.n_transition, len(state.names) - state.n_transition, noise.n_mixture)
+    laws = (state.transition, state.initial, noise.mixture, noise.absence)
+    return Filter(*laws, sizes, grid, ages.astype(float))
 
 
+@in_float64
 def filter_values(
     bound: BoundModel, x: Vector
 ) -> tuple[Float[np.ndarray, " values"], Float[np.ndarray, "values k"]]:

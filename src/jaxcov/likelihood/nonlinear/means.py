@@ -57,5 +57,6 @@ def _add_dummies(waves: Int[np.ndarray, " dummies"], histories: Histories) -> Hi
         design=scipy.sparse.hstack([stage.design, dummies], format="csr"),
         columns=(*stage.columns, *names),
         coefficients=np.append(stage.coefficients, np.zeros(len(waves))),
+        tobit=None,  # it is fitted again, with these columns
     )
     return replace(histories, first_stage=wider)

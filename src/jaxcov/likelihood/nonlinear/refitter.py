@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, NoReturn
@@ -12,18 +11,19 @@ from jaxtyping import Float, Int
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.functions import Nulls
+from jaxcov.inference.identification import active_constraints, analyse
 from jaxcov.inference.refitting import Refitter, Resampling
 from jaxcov.inference.resampling import bootstrap_fingerprint, one_at_a_time
 from jaxcov.inference.small_samples import cluster_shares
-from jaxcov.likelihood.device import running_on
+from jaxcov.likelihood.nonlinear.blocks import Posteriors
 from jaxcov.likelihood.nonlinear.climb import Climb, climb
 from jaxcov.likelihood.nonlinear.likelihood import (
     GridLikelihood,
-    Posteriors,
     Square,
     Vector,
     filter_values,
 )
+from jaxcov.likelihood.surface import information_factor
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.model import Model
 from jaxcov.moments.covariance_set import CovarianceSet
@@ -119,14 +119,13 @@ class GridRefitter(Refitter):
 
     @in_float64
     def effects(self) -> Float[np.ndarray, "units k"]:
-        with running_on(self.likelihood.filter.device):
-            work = partial(_numbered, self._scores)
-            scores = np.zeros((self.likelihood.people.outline.n_units, len(self.x)))
-            for units, own in self.likelihood.by_block(self.x, work):
-                scores[units] = own
-            is_free = (self.bound.lower < self.x) & (self.x < self.bound.upper)
-            free = self.curvature.matrix * np.outer(is_free, is_free)
-            return scores @ np.linalg.pinv(free, hermitian=True)  # `assess` flags what is flat
+        scores = np.zeros((self.likelihood.people.outline.n_units, len(self.x)))
+        for units, own in self.likelihood.by_block(self.x, partial(_numbered, self._scores)):
+            scores[units] = own
+        active = active_constraints(self.bound, self.x, self.variance)
+        directions = analyse(information_factor(self.information), active).inverse_root
+        curvature = directions.T @ self.curvature.matrix @ directions
+        return scores @ directions @ np.linalg.solve(curvature, directions.T)
 
     @cached_property
     def _scores(self) -> _UnitScores:

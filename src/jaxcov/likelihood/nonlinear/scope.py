@@ -18,17 +18,17 @@ from jaxcov.people.histories import Histories, People
 _NEAR_USUAL = 2.5
 
 
-def state_of(model: Model) -> Markov:
-    """Return the model's persistent part, or refuse a model that would need a second state."""
+def parts_of(model: Model) -> tuple[Markov, TransitoryMixture]:
+    """Return the model's two parts, or refuse a model that would need a second state."""
     states = [each for each in model.components if isinstance(each, Markov)]
     noises = [each for each in model.components if isinstance(each, TransitoryMixture)]
     if (len(states), len(noises), len(model.components)) != (1, 1, 2):
         raise JaxcovError(
             "The likelihood of a non-linear process follows one state. It takes one Nonlinear or "
             "Markov component and one TransitoryMixture, and no others. Remove those, or use "
-            f"{option('method', 'smm')}."
+            f"{option('method', 'smm')}. For years with no earnings, use abb with no_earnings."
         )
-    return states[0]
+    return states[0], noises[0]
 
 
 def people_to_fit(moments: CovarianceSet) -> People:
@@ -39,8 +39,8 @@ def people_to_fit(moments: CovarianceSet) -> People:
     for name, is_used in refused.items():
         if is_used:
             raise JaxcovError(
-                f"A non-linear process has one mean for each wave, and follows age itself, so {name} "
-                f"does not apply. Remove it, and put any other means in {option('controls')}."
+                f"A non-linear process has one mean for each wave, and follows age itself, so "
+                f"{name} does not apply. Remove it, and put other means in {option('controls')}."
             )
     if len(moments.scheme.variables) > 1:
         raise JaxcovError("A non-linear process is of one variable. Leave out the others.")

@@ -1,4 +1,4 @@
-"""The search for the highest maximum: from several starts, and then on a grid that is fine enough."""
+"""The search for the highest maximum: from several starts, and then on a fine enough grid."""
 
 from __future__ import annotations
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ class _Sums(NamedTuple):
     powers: Float[np.ndarray, " 4"]  # the weighted sums of 1, y, y^2 and experience
     extremes: set[float]  # of y
     ceilings: set[float]  # the highest in each block
-    careers: set[tuple[int, int]]  # experience at someone's first observation, and at their last
+    careers: set[tuple[int, int]]  # experience at someone's first wave, and at their last
     most_seen: set[int]  # the most observations that anyone has, in each block
 
 
@@ -45,8 +46,12 @@ class Survey:
     n_starting_ages: int
 
 
-def survey_of(people: People, step: int) -> Survey:
-    sums = total(people, _sums, "Ages and ranges")
+def survey_of(people: People, step: int, with_absences: bool) -> Survey:
+    sums = total(people, partial(_sums, None), "Ages and ranges")
+    followed_until = None
+    if with_absences:
+        followed_until = max(last for _, last in sums.careers)
+        sums = total(people, partial(_sums, followed_until), "Ages and ranges")
     if max(sums.most_seen) < 3:
         raise JaxcovError(
             "It takes three waves to tell a persistent part from a transitory one, and nobody is "
@@ -65,8 +70,9 @@ def survey_of(people: People, step: int) -> Survey:
     if not on_cpu():
         everyone = 2 ** int(np.ceil(np.log2(sums.n_people)))
         width = at_a_time(_BYTES_PER_CELL * len(ages), on_cpu=0, most=everyone)
+    mean_weight = sums.weight / sums.n_people
     return Survey(
-        layout=LaneLayout(ages, width, bool(sums.ceilings), sums.weight / sums.n_people),
+        layout=LaneLayout(ages, width, bool(sums.ceilings), followed_until, mean_weight),
         n_people=sums.n_people,
         sd=sd,
         span=(lowest, highest, _BEND * sd),
@@ -81,17 +87,19 @@ def _ages(careers: set[tuple[int, int]], step: int) -> Int[np.ndarray, " ages"]:
     return np.array(sorted(passed, key=lambda age: (age % step, age)))
 
 
-def _sums(histories: Histories) -> _Sums:
+def _sums(followed_until: int | None, histories: Histories) -> _Sums:
     careers = Careers.of(histories, slice(None))
     seen = ~np.isnan(careers.y)
     y = careers.y[seen]
     weight = histories.cell_weights[seen]
     ceilings = careers.y[careers.censored]
-    first, last = careers.first_and_last()
+    first, last = careers.first_and_last(followed_until)
     return _Sums(
         n_people=len(seen),
         weight=float(careers.weight.sum()),
-        powers=np.array([weight.sum(), weight @ y, weight @ y**2, weight @ careers.experience[seen]]),
+        powers=np.array(
+            [weight.sum(), weight @ y, weight @ y**2, weight @ careers.experience[seen]]
+        ),
         extremes={y.min(), y.max()},
         ceilings={ceilings.max()} if len(ceilings) else set(),
         careers=set(zip(first.tolist(), last.tolist(), strict=True)),
