@@ -26,6 +26,7 @@ NAMES = (
     "administrative",
     "register_bootstrap",
     "study",
+    "own_estimator",
     "monte_carlo",
     "likelihood",
     "simulated_moments",

@@ -18,6 +18,7 @@ CODES = (
     "labels_not_periods",
     "like_changes",
     "like_levels",
+    "nonzero_means",
     "not_logged",
     "other_files",
     "partial_index",

@@ -196,21 +196,32 @@ class Panel:
         self,
         lags: int | Iterable[int] | None = None,
         *,
-        by: str | None = None,
+        by: str | Iterable[str] | None = None,
         window: int | None = None,
         suppress_below: int | None = None,
+        facts: str | Iterable[str] | None = None,
+        ranks: int | Iterable[float] | None = None,
+        zeros: str | None = None,
+        split: str | None = None,
     ) -> Facts:
-        """Facts that need no model: the spread and shape of changes, mobility, and attrition.
+        """Facts that need no model: inequality, the shape of changes, mobility, and attrition.
 
         Args:
             lags: Changes are over so many periods. The default is the shortest gap between waves,
                 and five years if the panel has it.
-            by: "time", "experience", "cohort" or "rank" (the decile of recent earnings), at the
-                earlier date. The default pools them all.
+            by: Groupings to cross: columns, expressions, "time", "experience", "cohort", "rank" (of
+                recent earnings), "current_rank" or "permanent_rank", at a change's earlier date.
+                `"changed(firm)"` parts movers from stayers. The default pools everyone.
             window: The periods in a moving window, for the window decomposition. The default is
-                the whole history, but five years by time, experience or rank.
+                the whole history, but five years in groups other than cohorts.
             suppress_below: As in `Moments.suppress`. A fact is withheld if a count behind it is
                 smaller, or if leaving people out moves it by more than its standard error.
+            facts: Names, such as "gini", "p90_p10_change[5]" or "top_1", in place of the usual
+                facts. "grid" stands for those of the Global Repository of Income Dynamics.
+            ranks: How many equal groups of rank, by default 10, or the percentiles that part them.
+            zeros: A condition, such as `"earnings == 0"`, for the rows with no y that had no
+                earnings. Arc changes and permanent earnings count those. "none" marks no row.
+            split: As in `Panel.split`. Each group has its own first stage and its own ranks.
 
         Returns:
             `Facts`, whose `tidy()` has each one's value and standard error.
@@ -220,12 +231,30 @@ class Panel:
             >>> round(float(facts.set_index("fact")["value"]["var_change[1]"]), 3)
             0.197
         """
-        from jaxcov.api.facts import Facts
-        from jaxcov.facts.description import describe_people
+        from jaxcov.api.facts import describe_source
+        from jaxcov.facts.request import Question
 
-        facts = Facts(describe_people(self._source.people, lags, by, window, suppress_below))
-        announce(facts.warnings)
-        return facts
+        question = Question(lags, by, window, facts, ranks, zeros)
+        return describe_source(self._source, question, suppress_below, split)
+
+    def measure(self, targets: Any) -> pd.DataFrame:
+        """Moments of your own, or facts, with their standard errors and no model.
+
+        Args:
+            targets: One or a list, as for `SimulatedMoments`: text such as `"mean(d(y)^3)"` or
+                `"var[t=1984]"`, or a JAX function of one person's `y` and `h`.
+
+        Returns:
+            The columns fact, value, std_error, and n, which counts people or clusters.
+
+        Example:
+            >>> panel = jaxcov.read_panel("example:wagepan")
+            >>> round(float(panel.measure("var(d(y))")["value"][0]), 3)
+            0.197
+        """
+        from jaxcov.facts.targets import measured_table
+
+        return measured_table(self._source.people, targets)
 
     def moments(
         self,
@@ -319,6 +348,10 @@ def groups_of(panel: Panel, column: str) -> tuple[dict[str, Panel], list[Notice]
     """As `Panel.split`, but the warnings are returned, and not issued."""
     groups, failures = panel._source.split(column)
     return {name: panel_of(group) for name, group in groups.items()}, failures
+
+
+def source_behind(panel: Panel) -> Source:
+    return panel._source
 
 
 def people_of(panel: Panel) -> People:

@@ -31,7 +31,6 @@ from jaxcov.models.profiles import (
     shape_words,
 )
 from jaxcov.models.recursion import (
-    RootCurve,
     accumulate,
     accumulate_varying,
     level_between,
@@ -164,12 +163,8 @@ class Persistent(Component):
         slot = Slot("rho", "shape", starts, lower=-limit, upper=limit)
         rho = declaration.spread(slot, self.rho, used)
         names = declaration.names(rho)
-        if rho.basis is None:
-            declaration.roots.extend(names)
-        else:  # only the constant is on the scale of a root
-            declaration.roots.append(names[0])
-            basis = np.broadcast_to(rho.basis, (*used.shape, rho.count))
-            declaration.root_curves.append(RootCurve(names, np.unique(basis[used], axis=0)))
+        # Of a sum of terms, only the constant is on the scale of a root.
+        declaration.roots.extend(names if rho.basis is None else names[:1])
         return rho
 
     def _declare_theta(
@@ -212,11 +207,12 @@ class Persistent(Component):
         declaration.stem = "shock"
         declaration.reads_entry |= self.clock != "sample"
         declaration.starts_with_data = self.clock == "observed"
-        is_plain = not (self.rho or self.initial or self.ma or self.loadings or self.shock_loadings)
+        starts_alike = initial is None or isinstance(self.initial, SAME_FOR_ALL)
+        is_plain = not (self.rho or self.ma or self.loadings or self.shock_loadings)
         if self.clock != "entry":
             message = "The fit starts its autoregression with the sample; here it starts at entry."
             declaration.steady_notices.append(Notice("restarted", message, warning=False))
-        elif is_plain and isinstance(self.variance, SAME_FOR_ALL):
+        elif is_plain and starts_alike and isinstance(self.variance, SAME_FOR_ALL):
             declaration.gibbs_role = "persistent"
         if not (self.ma or stationary):
             if initial:
@@ -410,7 +406,10 @@ class _PersistentTerm(FactoredTerm):
         return [Autoregression(part, rho, shocks, np.array([1.0, theta]), scale)]
 
     def gibbs_form(self, values: Values) -> GibbsForm:
-        return GibbsForm(rho=values[self.rho.first], variance=self.shock(values)[0])
+        form = GibbsForm(rho=values[self.rho.first], variance=self.shock(values)[0])
+        if self.stationary:
+            return form._replace(initial=form.variance / (1 - form.rho**2))
+        return form._replace(initial=self.initial(values)[0]) if self.initial else form
 
 
 class _SplitTables(NamedTuple):

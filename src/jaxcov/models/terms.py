@@ -85,12 +85,12 @@ class Autoregression:
     @property
     def is_fixed(self) -> bool:
         """Whether `w` is a type that is drawn once and never changes."""
-        return np.all(self.rho == 1) and not self.shocks[1:].any()
+        return bool(np.all(self.rho == 1)) and not self.shocks[1:].any()
 
     @property
     def is_persistent(self) -> bool:
         """Whether `w` is an autoregression or a walk, and neither a type nor white noise."""
-        return np.any(self.rho != 0) and not self.is_fixed
+        return bool(np.any(self.rho != 0)) and not self.is_fixed
 
 
 class GibbsForm(NamedTuple):
@@ -99,6 +99,7 @@ class GibbsForm(NamedTuple):
     root: Float[AnyArray, "effects effects"] = None  # the Cholesky factor of their covariance
     rho: Float[AnyArray, ""] = None
     variance: Float[AnyArray, " #periods"] = None
+    initial: Float[AnyArray, " #periods"] = None  # the variance of an AR(1)'s first value
 
 
 class Term(eqx.Module):

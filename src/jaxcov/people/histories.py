@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol, TypeVar
@@ -132,6 +132,8 @@ class Histories:
     notices: tuple[Notice, ...] = ()
     # In a block: the number in the whole panel of each of its clusters, or else of its people.
     units: Int[np.ndarray, " units"] | None = None
+    # The codes of further columns, which facts are grouped by. See `marking.py`.
+    marks: Mapping[Hashable, Int[np.ndarray, "people columns"]] = field(default_factory=dict)
     variables: Variables = field(default_factory=Variables)
     # Where `y` is only a lower bound: the ceiling, net of any first stage. False where `y` is NaN.
     # In a panel with no censored value, it is None.

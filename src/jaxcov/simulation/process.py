@@ -186,14 +186,14 @@ def shock_streams(truth: Truth, choice: ShockChoice) -> tuple[ShockStream, ...]:
         f"Simulating {len(design.reach):,} entry cohorts over {len(design.waves):,} periods",
         "Use fewer of either",
     )
-    columns = _columns_on_grid(truth)
+    columns = columns_on_grid(truth)
     obstacles = "; ".join(_why_no_shocks(bound, truth.x))
     if not obstacles:
         streams = _streams(truth, distributions, columns)
     elif bound.has_simulators:
         raise JaxcovError(f"Nothing can be drawn here, because {obstacles}.")
     elif all(isinstance(each, Normal) for each in distributions):
-        streams = [ShockStream("", _label(0), Normal(), _covariance_roots(truth))]
+        streams = [normal_stream(truth)]
     else:
         raise JaxcovError(
             f"Only normal shocks can be drawn here, because {obstacles}. Use normal "
@@ -205,7 +205,7 @@ def shock_streams(truth: Truth, choice: ShockChoice) -> tuple[ShockStream, ...]:
 def without_shocks(truth: Truth) -> Process:
     """Make the process of only the components that draw themselves."""
     design = truth.design
-    simulators = _simulators(truth, _columns_on_grid(truth))
+    simulators = _simulators(truth, columns_on_grid(truth))
     operator = design.observed.operator
     is_identity = design.span == 1 and operator.shape[0] == operator.shape[1]
     averaging = None if is_identity else operator
@@ -236,7 +236,7 @@ def simulator_params(
     ]
 
 
-def _columns_on_grid(truth: Truth) -> Int[np.ndarray, " waves"]:
+def columns_on_grid(truth: Truth) -> Int[np.ndarray, " waves"]:
     """Find the design's columns among the model's, which has one for each period and variable."""
     waves = truth.design.waves
     n_variables = len(truth.design.variables)
@@ -294,10 +294,10 @@ def _simulators(truth: Truth, columns: Int[np.ndarray, " waves"]) -> list[Simula
     ]
 
 
-def _covariance_roots(truth: Truth) -> Float[np.ndarray, "strata waves waves"]:
-    """Return the responses to independent normals that give each stratum its covariance."""
+def normal_stream(truth: Truth) -> ShockStream:
+    """Make the stream of independent normals that gives each stratum its covariance."""
     roots = np.zeros_like(truth.covariances)
     for stratum, reach in enumerate(truth.design.reach):
         own = np.ix_(reach, reach)
         roots[stratum][own] = truth.root(truth.covariances[stratum][own]).T
-    return roots
+    return ShockStream("", _label(0), Normal(), roots)
