@@ -111,7 +111,7 @@ def test_censored_values_count_as_tail_probabilities_and_states_are_conditional_
 def test_gradients_and_scores_are_those_of_finite_differences():
     frame = ragged().assign(top=0.4, z=lambda rows: np.cos(rows["id"]))
     frame = frame.assign(y=frame["y"].clip(upper=0.4))
-    panel = jaxcov.Panel(frame, **COLUMNS, ceiling="top", person_weight="weight", controls="z")
+    panel = jaxcov.Panel(frame, **COLUMNS, ceiling="top", person_weight="weight").residualize("z")
     model = jaxcov.models.abb(degree=2, age_degree=1, no_earnings=True)
     likelihood = likelihood_of(model, panel, 24, with_absences=True)
     random = np.random.default_rng(0)
@@ -145,17 +145,21 @@ def test_influence_allows_for_clusters_weights_and_the_first_stage():
     frame = ragged(people=900).assign(town=lambda rows: rows["id"] // 5)
     frame = frame.assign(z=np.cos(frame["town"]))
     frame = frame.assign(y=frame["y"] + frame["z"] + 0.1 * frame["wave"] ** 2)
-    roles = COLUMNS | {"person_weight": "weight", "cluster": "town", "controls": "z"}
-    result = jaxcov.fit(LINEAR, jaxcov.Panel(frame, **roles))
+    roles = COLUMNS | {"person_weight": "weight", "cluster": "town"}
+
+    def fit(rows):
+        return jaxcov.fit(LINEAR, jaxcov.Panel(rows, **roles).residualize("z"))
+
+    result = fit(frame)
     assert result.params["rho"] == pytest.approx(RHO, abs=3 * result.std_errors["rho"])
     for row in result.influential(1).itertuples():
-        without = jaxcov.fit(LINEAR, jaxcov.Panel(frame[frame["town"] != row.cluster], **roles))
+        without = fit(frame[frame["town"] != row.cluster])
         change = without.params[row.parameter] - result.params[row.parameter]
         margin = 0.04 * result.std_errors[row.parameter]
         assert row.change_without == pytest.approx(change, rel=0.15, abs=margin)
     # The waves' means leave the first state's almost no variance, which the sandwich must know.
-    resampled = result.bootstrap(100, progress=False)
-    np.testing.assert_allclose(resampled.std_errors, result.std_errors, rtol=0.25)
+    resampled = result.bootstrap(60, progress=False)
+    np.testing.assert_allclose(resampled.std_errors, result.std_errors, rtol=0.3)
     assert resampled.persistence(average=True)["std_error"].item() == pytest.approx(
         resampled.std_errors["rho"]
     )

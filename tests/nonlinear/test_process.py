@@ -80,7 +80,7 @@ def small_panel(waves=4, **roles):
         ("abb", small_panel, {"se": "jackknife"}, "does not apply"),
         (Nonlinear() + Permanent(), small_panel, {}, "follows one state"),
         ("abb", lambda: small_panel(waves=2), {}, "three waves"),
-        ("abb", lambda: small_panel(cohort="born"), {}, "cohort does not apply"),
+        ("abb", lambda: small_panel(cohort="born"), {}, "cohort=? does not apply"),
         ("abb", lambda: small_panel(period_weight="w"), {}, "weights whole histories"),
         ("abb", lambda: small_panel().moments(differences=True), {}, "in levels"),
     ],

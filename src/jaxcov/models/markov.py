@@ -26,7 +26,7 @@ from jaxcov.models.markov_laws import (
     code_of_cdf,
 )
 from jaxcov.models.model import Component, Model
-from jaxcov.models.parameters import Slot
+from jaxcov.models.parameters import Parameter, Slot
 from jaxcov.models.simulators import SimulatedTerm
 from jaxcov.models.terms import Term
 from jaxcov.models.user_term import declare
@@ -78,6 +78,10 @@ class Markov(Component):
         _require_within("initial_normals", self.initial_normals, 1, 2)
         _require_within("initial_degree", self.initial_degree, 0, _MOST_AGE_DEGREE)
         _require_scale(self.scale)
+
+    def parameters(self, cells: Cells) -> Sequence[Parameter]:
+        """The parameters that your `cdf` reads. `cells` are as in `Component.parameters`."""
+        return super().parameters(cells)
 
     def cdf(
         self,

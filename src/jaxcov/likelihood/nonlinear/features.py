@@ -21,7 +21,7 @@ from jaxtyping import Float, Int
 
 from jaxcov.errors import JaxcovError
 from jaxcov.facts.persistence import SHARES
-from jaxcov.inference.delta import Linearization, functions_table
+from jaxcov.inference.delta import Linearization, unscored_table
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.uncertainty import parameter_draws
 from jaxcov.likelihood.nonlinear.filter import Filter, StateGrid
@@ -242,5 +242,5 @@ class FittedProcess:
             stack = np.array([filter_values(self.bound, x)[0] for x in draws @ is_coordinate.T])
             draws = np.asarray(_evaluated(name, process, stack, old))
         rows = list(map(str, range(len(numbers))))
-        table = functions_table(findings, rows, line, draws, level, to_hold=NotImplemented)
+        table = unscored_table(findings, rows, line, draws, level)
         return table[["estimate", "std_error", "lower", "upper"]].reset_index(drop=True)
