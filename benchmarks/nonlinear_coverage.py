@@ -1,9 +1,9 @@
 """How often the default intervals of `abb` cover the truth, and the size of its test of linearity.
 
-    python benchmarks/nonlinear_coverage.py [--people N] [--replicates R] [--linear]
+    python benchmarks/nonlinear_coverage.py [--people N] [--replicates R] [--linear] [--ages]
 
-The truth is that of nonlinear_process.py, or with --linear, its autoregression alone. A replicate
-of 1,000 people takes a few seconds.
+The truth is that of nonlinear_process.py, or with --linear, its autoregression alone. --ages adds
+terms in experience to the fits. A replicate of 1,000 people takes a few seconds.
 """
 
 import argparse
@@ -16,18 +16,18 @@ import pandas as pd
 import jaxcov
 
 
-def fits(people, replicates, bend):
+def fits(people, replicates, bend, experience):
     for seed in range(replicates):
         frame = process.draw(people, seed, bend)
-        yield jaxcov.fit("abb", jaxcov.Panel(frame, **process.COLUMNS, experience="experience"))
+        yield jaxcov.fit("abb", jaxcov.Panel(frame, **process.COLUMNS, experience=experience))
 
 
-def coverage(people, replicates):
+def coverage(people, replicates, experience=None):
     """Tabulate each quantity's error and coverage, over its cells and the replicates."""
     truth = process.truth()
     truth["mean persistence"] = truth["persistence"].mean()
     rows = []
-    for result in fits(people, replicates, bend=1.0):
+    for result in fits(people, replicates, 1.0, experience):
         tables = {
             name: getattr(result, name)() for name in ("persistence", "dispersion", "skewness")
         }
@@ -43,9 +43,9 @@ def coverage(people, replicates):
     return means.assign(rmse=means["rmse"] ** 0.5)
 
 
-def size(people, replicates):
+def size(people, replicates, experience=None):
     """Give the share of linear panels in which the test rejects at 5%."""
-    tests = [result.linearity_test() for result in fits(people, replicates, bend=0.0)]
+    tests = [result.linearity_test() for result in fits(people, replicates, 0.0, experience)]
     return np.mean([test.p_value < 0.05 for test in tests])
 
 
@@ -54,9 +54,11 @@ if __name__ == "__main__":
     parser.add_argument("--people", type=int, default=1000)
     parser.add_argument("--replicates", type=int, default=20)
     parser.add_argument("--linear", action="store_true")
+    parser.add_argument("--ages", dest="experience", action="store_const", const="experience")
     options = parser.parse_args()
     warnings.simplefilter("ignore", jaxcov.JaxcovWarning)
+    design = (options.people, options.replicates, options.experience)
     if options.linear:
-        print(f"The test rejects {size(options.people, options.replicates):.1%} of the time.")
+        print(f"The test rejects {size(*design):.1%} of the time.")
     else:
-        print(coverage(options.people, options.replicates).round(3).to_string())
+        print(coverage(*design).round(3).to_string())

@@ -35,7 +35,7 @@ from jaxcov.people.histories import Histories
 from jaxcov.runtime.checkpoint import Rows
 from jaxcov.runtime.precision import in_float64
 
-# A Hessian takes a pass for each parameter, and so many observations give it to about 1%.
+# A Hessian takes a pass for each parameter, and so many observations give it closely enough.
 _OBSERVATIONS_FOR_HESSIAN = 200_000
 _STEP = 1e-4  # of a forward difference, in standard errors were the other parameters known
 
@@ -95,10 +95,7 @@ class GridRefitter(Refitter):
 
     @cached_property
     def curvature(self) -> Curvature:
-        """Difference the gradient. A large panel needs only some of its people for that.
-
-        They give the part of the Hessian that the outer product of the scores misses.
-        """
+        """Difference the gradient. A large panel needs only some of its people for that."""
         sample = self.likelihood.thinned(_OBSERVATIONS_FOR_HESSIAN)
         diagonal = np.diag(self.information)
         steps = _STEP / np.sqrt(np.where(diagonal > 0, diagonal, 1))
@@ -107,9 +104,8 @@ class GridRefitter(Refitter):
         points, by_controls = sample.at_each(trials, with_controls=True)
         gradients = np.array([point.gradient for point in points])
         matrix = (gradients[0] - gradients[1:]) / steps[:, None]
-        matrix = (matrix + matrix.T) / 2
-        if sample is not self.likelihood:
-            matrix = self.information + (matrix - sample.information(self.x)) / sample.share
+        penalty = sample.penalty(self.x)
+        matrix = ((matrix + matrix.T) / 2 - penalty) / sample.share + penalty
         return Curvature(matrix, (by_controls[1:] - by_controls[0]) / steps[:, None] / sample.share)
 
     def totals(self, with_errors: bool) -> UnitTotals:
