@@ -22,6 +22,7 @@ SLOW = {
     "gmmcovearn.md",
     "inference.md",
     "likelihood.md",
+    "nonlinear.md",
     "simulated-moments.md",
     "simulation.md",
     "studies.md",

@@ -202,6 +202,7 @@ CASES = [
         case(method, functools.partial(likelihood, method), SURVEY_FIT, SLOW)
         for method in ("ml", "mh", "nuts", "gibbs")
     ),
+    case("abb", lambda: survey("abb").shock_responses(), BATCH, LONGEST),
     case("kmv", lambda: jaxcov.fit("kmv", method="smm", targets=KMV_TARGETS), BATCH, LONGEST),
     case("all_of_a_simulated_fit", small_simulated_fit, BATCH, SLOW, run_batches=True),
 ]

@@ -6,7 +6,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from jaxcov.api.estimators import estimate
+from jaxcov.api.estimators import estimate, usual_method
 from jaxcov.api.moments import Moments, set_of
 from jaxcov.api.panel import Panel, people_of
 from jaxcov.api.result import Result
@@ -47,7 +47,7 @@ def fit(
     model: ModelLike,
     moments: Moments | Panel | Mapping[str, Any] | None = None,
     *,
-    method: str | Method = "md",
+    method: str | Method | None = None,
     fix: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, Range] | None = None,
@@ -68,7 +68,7 @@ def fit(
         method: An estimator with its options, such as `Gibbs(draws=500)`, or its name:
             `MinimumDistance` is "md", `SimulatedMoments` "smm", `MaximumLikelihood` "ml",
             `MetropolisHastings` "mh", `NUTS` "nuts" and `Gibbs` "gibbs". All but the first need the
-            panel, or for "smm", `targets`.
+            panel, or for "smm", `targets`. The default is "md", but "ml" for a non-linear process.
         fix: Values to hold, by name.
         start: Starting values, by name. Without any, several starts are found from the data.
         bounds: `(lower, upper)` by name, with None for an open end.
@@ -87,7 +87,7 @@ def fit(
     """
     limited = restricted(find_model(model), fix=fix, bounds=bounds, start=start)
     shared = {name: options.pop(name) for name in option_names(FitOptions)}
-    estimator = as_method(method, options)
+    estimator = as_method(usual_method(limited) if method is None else method, options)
     request = Request(options=FitOptions(**shared), seed=seed, accepted=accepted_codes(accept))
 
     rows = definitions(derive)

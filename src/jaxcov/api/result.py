@@ -12,6 +12,7 @@ from jaxcov.api.moments import Moments
 from jaxcov.api.publishing import Publishing
 from jaxcov.api.result_inference import ResultInference, findings_of
 from jaxcov.api.result_likelihood import ResultLikelihood, posterior_draws
+from jaxcov.api.result_nonlinear import ResultNonlinear, is_nonlinear, refitter_of
 from jaxcov.boundary import public
 from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, Notice, announce, require_choice
@@ -31,7 +32,7 @@ EXTRAS = ("decomposition", "cov")
 
 
 @public
-class Result(ResultInference, ResultLikelihood, Publishing):
+class Result(ResultInference, ResultLikelihood, ResultNonlinear, Publishing):
     """Estimates and their uncertainty. From `fit`, `Result.bootstrap` or `load_result`.
 
     Print it for the summary. Intervals and p-values are worked out when they are first wanted.
@@ -237,8 +238,11 @@ class Result(ResultInference, ResultLikelihood, Publishing):
 
         Returns a row for each observation, with `id`, `time`, `y`, its `mean`, and each part.
         """
+        from jaxcov.likelihood.nonlinear.smoothing import smooth_on_grid
         from jaxcov.likelihood.smoothing import smooth
 
+        if is_nonlinear(self._fit):
+            return smooth_on_grid(refitter_of(self._fit, "Smoothing"))
         return smooth(self._findings)
 
     def at_frequency(

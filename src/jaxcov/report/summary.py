@@ -86,6 +86,9 @@ def estimator_words(findings: Findings) -> str:
 def period_words(findings: Findings) -> str:
     """Say what length of time the parameters refer to."""
     scheme = findings.dates.scheme
+    step = findings.details.get("step", 1)  # a non-linear process moves only from wave to wave
+    if step > 1:
+        return f"shocks, and persistence, are per {step} {findings.period}s"
     words = f"variances of shocks, and persistence, are per {findings.period}"
     if len(scheme.waves) > 1:
         longest_gap = np.diff(scheme.waves).max() * scheme.subperiods
