@@ -29,6 +29,7 @@ SLOW = {
     "questions.md",
     "facts.md",
     "variables.md",
+    "expressions.md",
 }
 
 # A part of each warning that a page gives. Any other is an error.

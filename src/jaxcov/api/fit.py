@@ -26,7 +26,7 @@ from jaxcov.methods import (
     option_names,
     refuse_checkpoint_of_groups,
 )
-from jaxcov.models.model import Component, Model, restricted
+from jaxcov.models.model import Component, Model, covariates_of, restricted
 from jaxcov.models.restrictions import Range
 from jaxcov.models.specification import find_model
 from jaxcov.moments.covariance_set import CovarianceSet
@@ -93,7 +93,8 @@ def fit(
     rows = definitions(derive)
 
     def fit_one(data: object) -> Result:
-        return Result(with_derived(estimate(limited, _unwrapped(data), estimator, request), rows))
+        findings = estimate(limited, _unwrapped(data, limited), estimator, request)
+        return Result(with_derived(findings, rows))
 
     if not isinstance(moments, Mapping):
         result = fit_one(moments)
@@ -117,17 +118,18 @@ def check_identification(model: ModelLike, moments: Moments | Panel) -> list[str
         >>> jaxcov.check_identification("sty", panel)
         []
     """
-    problem = pose(find_model(model), as_covariances(_unwrapped(moments)))
+    found = find_model(model)
+    problem = pose(found, as_covariances(_unwrapped(moments, found)))
     return np.array(problem.bound.names)[problem.structure.in_flat].tolist()
 
 
-def _unwrapped(data: object) -> CovarianceSet | People | None:
+def _unwrapped(data: object, model: Model) -> CovarianceSet | People | None:
     if data is None:
         return None
     if isinstance(data, Panel):
-        return people_of(data)
+        return people_of(data, covariates_of(model))
     if isinstance(data, Moments):
-        return set_of(data)
+        return set_of(data, covariates_of(model))
     raise JaxcovError(
         f"Expected Moments or a Panel, not {type(data).__name__}. For a data frame, use "
         "jaxcov.Panel(frame, id=..., time=..., y=...)."

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,11 +19,15 @@ from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.hypotheses import long_lag_test
 from jaxcov.keywords import grouped, takes
 from jaxcov.models.cells import Grid
+from jaxcov.models.covariates import Covariate
 from jaxcov.models.kernel import CellMap
+from jaxcov.moments.composition import Covariates
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.importing import import_moments
+from jaxcov.moments.protection import protect
 from jaxcov.moments.storage import write_moments
 from jaxcov.moments.suppression import releasable, shown_errors, suppress, with_safe_variance
+from jaxcov.people.origin import Source
 from jaxcov.tables.reading.options import DoubtOptions, ReadOptions
 
 if TYPE_CHECKING:
@@ -49,6 +53,7 @@ class Moments:
     """
 
     _set: CovarianceSet
+    _source: Source | None = None  # from which a model's covariates are fetched
 
     def __len__(self) -> int:
         return len(self._set)
@@ -121,7 +126,7 @@ class Moments:
             keep &= mask
         if min_count is not None:
             keep &= self._set.counts("min_count") >= min_count
-        return Moments(self._set.keep(keep, "by selection"))
+        return Moments(self._set.keep(keep, "by selection"), self._source)
 
     def suppress(self, below: int) -> Moments:
         """The moments of a sample in which nothing can be traced to fewer than `below` people.
@@ -130,14 +135,14 @@ class Moments:
         pattern of observation, so that no difference between sums isolates fewer. A note counts
         them. Moments from a file have no people to leave out, and only lose their small rows.
         """
-        return Moments(suppress(self._set, below))
+        return Moments(suppress(self._set, below), self._source)
 
     def time_aggregated(self, unit: str = "quarter") -> Moments:
         """The same `Moments`, with each observation taken as a mean over shorter periods.
 
         `unit` is "quarter" or "month". A model that is fitted to them has parameters in that unit.
         """
-        return Moments(self._set.time_aggregated(unit))
+        return Moments(self._set.time_aggregated(unit), self._source)
 
     def omega(self) -> Float[np.ndarray, "moments moments"]:
         """The sampling covariance matrix of `values`: equation (14).
@@ -165,9 +170,15 @@ class Moments:
         write_moments(releasable(self._set, suppress_below, omega), path, with_omega=omega)
 
 
-def set_of(moments: Moments) -> CovarianceSet:
-    """Return the record that the public object wraps."""
-    return moments._set
+def set_of(moments: Moments, covariates: Sequence[Covariate] = ()) -> CovarianceSet:
+    """Return the record that the public object wraps, with these covariates if it has people."""
+    record = moments._set
+    if not covariates or moments._source is None:
+        return record
+    people = moments._source.with_covariates(covariates)
+    if record.protected:
+        people = protect(people, record.suppressed_below)
+    return replace(record, covariates=Covariates(people))
 
 
 @public

@@ -161,10 +161,12 @@ def montecarlo(
         "observe": len(rules) > 1 or isinstance(observe, Mapping),
     }
 
+    every_model = [*true_by_label.values()]
+    every_model += [fitted for each in all_estimators for fitted in each["fits"].values()]
     plans = []
     for size, length in product(sizes, lengths):
         layout = Layout(length, first, entry_every, entries, attrition, like, annual)
-        design = layout.design(size, seed, first_truth(model))
+        design = layout.design(size, seed, first_truth(model), every_model)
         for kind, rule, fields in product(all_shocks, rules, all_estimators):
             labels = {"periods": length, "shocks": kind, "observe": rule}
             columns = {name: label for name, label in labels.items() if has_column[name]}

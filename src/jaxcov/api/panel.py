@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -19,6 +19,8 @@ from jaxcov.tables.columns import count
 from jaxcov.tables.reading.formats import example_columns
 from jaxcov.tables.reading.options import (
     DoubtOptions,
+    FamilyOptions,
+    ForEach,
     PanelOptions,
     PeriodOptions,
     ReadOptions,
@@ -30,11 +32,12 @@ from jaxcov.tables.reading.options import (
 if TYPE_CHECKING:
     from jaxcov.api.facts import Facts
     from jaxcov.api.moments import Moments
+    from jaxcov.models.covariates import Covariate
     from jaxcov.report.macro.chain import MarkovChain
 
 
 @public
-@takes(TableOptions, RoleOptions, PeriodOptions, DoubtOptions, required=["y"])
+@takes(TableOptions, RoleOptions, FamilyOptions, PeriodOptions, DoubtOptions, required=["y"])
 class Panel:
     """People's log earnings over time, from a pandas, polars or Arrow table.
 
@@ -70,12 +73,12 @@ class Panel:
         """What was left out, converted or doubted, each with a `code` and a `message`."""
         return self._source.people.outline.notices
 
-    def residualize(self, formula: str) -> Panel:
+    def residualize(self, formula: ForEach) -> Panel:
         """Take out the first stage, which is the regression of equation (1).
 
         Args:
             formula: Such as `"C(year) + educ + I(exper**2)"`. It may use any column of the data,
-                and each variable gets its own coefficients.
+                and each variable gets its own coefficients. A mapping gives each its own formula.
 
         Returns:
             The panel of residuals. Standard errors and the bootstrap account for the regression,
@@ -295,7 +298,7 @@ class Panel:
             max_lag=max_lag,
             span=span,
         )
-        return Moments(taken)
+        return Moments(taken, self._source)
 
     def variance_break(
         self, at: str | int, *, degree: int = 6, by: str = "time", min_count: int = 10
@@ -354,8 +357,8 @@ def source_behind(panel: Panel) -> Source:
     return panel._source
 
 
-def people_of(panel: Panel) -> People:
-    return panel._source.people
+def people_of(panel: Panel, covariates: Sequence[Covariate] = ()) -> People:
+    return panel._source.with_covariates(covariates) if covariates else panel._source.people
 
 
 def released_notices(panel: Panel, least: int) -> tuple[Notice, ...]:
@@ -393,7 +396,15 @@ def describe(outline: Outline) -> str:
 
 
 @public
-@takes(TableOptions, RoleOptions, PanelOptions, ReadOptions, DoubtOptions, ScratchOptions)
+@takes(
+    TableOptions,
+    RoleOptions,
+    FamilyOptions,
+    PanelOptions,
+    ReadOptions,
+    DoubtOptions,
+    ScratchOptions,
+)
 def read_panel(path: PathLike, *, client: Any = None, **options: Any) -> Panel:
     """Read a panel from delimited text, Stata, SPSS, SAS, R, Excel, Parquet or Feather.
 

@@ -13,8 +13,9 @@ from jaxcov.boundary import public
 from jaxcov.errors import JaxcovError, require_count
 from jaxcov.likelihood.bayes.mixtures import median_shocks
 from jaxcov.models.effects import variables_named
-from jaxcov.models.model import Model, effects_of, with_shocks
+from jaxcov.models.model import Model, covariates_of, effects_of, with_shocks
 from jaxcov.models.specification import find_model
+from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import DatePairs
 from jaxcov.people.origin import Source, source_of
 from jaxcov.periods import Calendar
@@ -153,22 +154,33 @@ class Layout:
     annual: str | None
 
     def design(
-        self, people: int | None, seed: int, model: ModelLike | Result, latent: bool = False
+        self,
+        people: int | None,
+        seed: int,
+        model: ModelLike | Result,
+        others: Iterable[Model] = (),
+        latent: bool = False,
     ) -> Design:
-        """Copy the panel `like`, or make new cohorts, or else copy the panel of a result."""
+        """Copy the panel `like`, or make new cohorts, or else copy the panel of a result.
+
+        It has the covariates that the `model` reads, and those of `others` that are to be fitted.
+        """
         require_count("The seed", seed, 0)
+        truth, _ = true_model(model, None)
+        covariates = [*covariates_of(truth), *(c for each in others for c in covariates_of(each))]
+        covariates = list({covariate.name: covariate for covariate in covariates}.values())
         fitted = None
         fitted_people = None
         if isinstance(model, Result):
-            moments = fit_of(model).findings.moments
-            fitted = moments.dates
-            fitted_people = moments.people
+            fitted = fit_of(model).findings.dates
+            if isinstance(fitted, CovarianceSet):
+                fitted_people = fitted.people_with_covariates
         span = 1 if fitted is None else fitted.scheme.subperiods
         if self.like is not None:
             if not isinstance(self.like, Panel):
                 raise JaxcovError("like must be a Panel, from jaxcov.read_panel or jaxcov.Panel.")
             self._require_no_dates()
-            design = copied_design(people_of(self.like), people, span, latent)
+            design = copied_design(people_of(self.like, covariates), people, span, latent)
         elif self.periods is not None and people is not None:
             design = cohort_design(
                 people,
@@ -188,6 +200,7 @@ class Layout:
                 "Say how large the panel is, with both people and periods, or give one to copy "
                 "with like."
             )
+        design = design.with_places(covariates)
         return design if self.annual is None else design.annual(self.annual)
 
     def _first_period(self, fitted: DatePairs | None) -> Date:

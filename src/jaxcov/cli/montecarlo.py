@@ -102,7 +102,8 @@ def command(
         keywords = {"model": model, "params": params} | study.keywords()
         # The first stage is run on each simulated panel, and not on that of --like.
         keywords |= panel.keywords(replace(columns, controls=None), reading)
-        keywords["controls"] = columns.controls
+        formulas = columns.controls
+        keywords["controls"] = formulas[0] if formulas and len(formulas) == 1 else formulas
         keywords["moments"] = _moment_options(taken)
         if study.estimator:
             keywords["estimators"], models = read_estimators(study.estimator)

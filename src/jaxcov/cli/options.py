@@ -9,6 +9,7 @@ from jaxcov.errors import JaxcovError
 from jaxcov.keywords import grouped
 from jaxcov.tables.reading.options import (
     DoubtOptions,
+    FamilyOptions,
     FileOptions,
     PanelOptions,
     PeriodOptions,
@@ -40,9 +41,15 @@ def help_of(group: type, name: str, advice: str = "") -> dict[str, str]:
 
 @flags("Data", 1)
 @dataclass(frozen=True, kw_only=True)
-class DataFlags(PanelOptions, RoleOptions, TableOptions):
+class DataFlags(PanelOptions, FamilyOptions, RoleOptions, TableOptions):
     y: list[str] | None = field(
         default=None, metadata=help_of(TableOptions, "y", "Repeat it for several.")
+    )
+    experience: list[str] | None = field(
+        default=None, metadata=help_of(RoleOptions, "experience", "Repeat it in the order of --y.")
+    )
+    controls: list[str] | None = field(
+        default=None, metadata=help_of(PanelOptions, "controls", "Repeat it in the order of --y.")
     )
     ceiling: list[str] | None = field(default=None, metadata=help_of(RoleOptions, "ceiling"))
     missing: list[str] = field(

@@ -23,8 +23,9 @@ from jaxcov.distance.solver import Solver, make_solver
 from jaxcov.distance.starts import find_starts
 from jaxcov.distance.weights import FROM_MODEL, weigh
 from jaxcov.errors import JaxcovError, option
-from jaxcov.inference.admissibility import Admissible, admissible_only
+from jaxcov.inference.admissibility import Admissible, with_cones
 from jaxcov.inference.assessment import Evidence, geometry_at_minimum
+from jaxcov.inference.covariates import suited_to
 from jaxcov.inference.identification import (
     Identification,
     active_constraints,
@@ -201,7 +202,7 @@ def pose(
     max_iterations: int = MAX_ITERATIONS,
 ) -> Problem:
     """Weight the moments and bind the model to them. Weights from the model take a first fit."""
-    moments, root = weigh(moments, weights)
+    moments, root = weigh(suited_to(model, moments), weights)
     pose_with = partial(_pose, model, moments, weights, constrained, admissible, max_iterations)
     if weights not in FROM_MODEL:
         return pose_with(root)
@@ -232,8 +233,7 @@ def _pose(
     cell_map = moments.cell_map
     bound = bind(model, cell_map.cells, moments.grid, constrained=constrained)
     bound.require_covariances_suffice()
-    if admissible:
-        bound = admissible_only(bound, moments.typical_variance)
+    bound = with_cones(bound, moments.typical_variance, admissible)
     _require_fitting_size(len(bound.free), moments)
 
     target = _own_target(moments, bound, cell_map, root)
@@ -260,7 +260,7 @@ def problem_of(
     solver = make_solver(bound, prediction, target, max_iterations)
     if bound.cones:
         structure, _ = look()
-        solver = solver.under(Admissible(bound.cones.rows, bound.cones.offsets), structure.lengths)
+        solver = solver.under(Admissible(bound.cones.entries), structure.lengths)
     return Problem(model, moments, weights, bound, target, solver, look)
 
 
@@ -302,6 +302,8 @@ def _own_target(
     moments: CovarianceSet, bound: BoundModel, cell_map: CellMap, root: WeightRoot
 ) -> Target:
     """Shape the sample's target like a replicate's, so that one compiled solver serves both."""
+    if not moments.has_whole_pools:
+        return Target(moments.values, root)
     cell_weights = None
     if len(moments.pools) > len(moments):
         cell_weights = cell_map.weights

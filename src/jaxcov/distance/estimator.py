@@ -13,6 +13,7 @@ from jaxcov.distance.refitter import ExactRefitter
 from jaxcov.distance.sandwich import can_score, error_rule, fit_errors
 from jaxcov.errors import Notice, option
 from jaxcov.inference.assessment import Assessment, assess
+from jaxcov.inference.covariates import suited_to
 from jaxcov.inference.diagnosis import (
     data_notices,
     diagnose,
@@ -43,7 +44,7 @@ def fit_by_distance(
 ) -> Findings:
     """Fit the model to the covariances of `data` by minimum distance."""
     options = request.options
-    moments = as_covariances(data)
+    moments = suited_to(model, as_covariances(data))
     require_entry_known(model, moments, request.accepted)
     problem = pose(
         model,
@@ -97,7 +98,7 @@ def report_on(estimate: Estimate, se: str | None, intervals: str = "wald") -> Fi
     if criterion is not None:
         remarks["Criterion"] = f"{criterion:.6g}; lower is better"
     estimator = f"minimum distance, {problem.weights} weights"
-    if bound.cones:
+    if bound.cones and bound.admissible:
         estimator += ", admissible"
     return Findings(
         **found.estimates(),

@@ -128,7 +128,7 @@ def normal_theory(
     moments: CovarianceSet, counted: Float[np.ndarray, " moments"], *, diagonal: bool
 ) -> NormalTheory:
     """Lay the moments' pools out by stratum. `counted` is the root of their weights by counts."""
-    pools = moments.pools
+    pools = moments.composition.typical
     n = moments.counts("Weighting by the model")
     covariances, places = strata_covariances(moments, pools)
 

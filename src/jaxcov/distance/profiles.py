@@ -14,7 +14,6 @@ from jaxcov.distance.starts import feasible
 from jaxcov.errors import JaxcovError
 from jaxcov.inference.functions import Nulls
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cones import Cones
 from jaxcov.solve.conditions import Condition, Goal
 from jaxcov.solve.marquardt import Status
 
@@ -80,7 +79,7 @@ def held_starts(
     if bound.cones:
         is_held_at_zero = (lower == 0) & (upper == 0)
         may_be_zero = (lower <= 0) & (upper >= 0)
-        no_room = _without_room(bound.cones, is_held_at_zero) & may_be_zero
+        no_room = bound.cones.without_room(is_held_at_zero) & may_be_zero
         for array in (x, lower, upper):
             array[no_room] = 0
     inequalities = bound.inequalities
@@ -92,18 +91,3 @@ def held_starts(
         except JaxcovError:
             possible[row] = False
     return x, lower, upper, possible
-
-
-def _without_room(
-    cones: Cones, is_zero: Bool[np.ndarray, "trials k"]
-) -> Bool[np.ndarray, "trials k"]:
-    """Mark the covariances that must be 0, since one of their variances is held there.
-
-    A penalty would only creep toward such a point, where the constraint has no multiplier.
-    """
-    uses = cones.rows != 0
-    has_no_offset = cones.offsets == 0
-    entry_is_zero = ~(uses & ~is_zero[:, None, None]).any(axis=3) & has_no_offset
-    has_zero_variance = entry_is_zero[..., :2].any(axis=2)
-    is_one_coordinate = (uses[:, 2].sum(axis=1) == 1) & has_no_offset[:, 2]
-    return (has_zero_variance & is_one_coordinate) @ uses[:, 2]

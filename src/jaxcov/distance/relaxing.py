@@ -39,7 +39,7 @@ class StrictRefit(NamedTuple):
         cones = estimate.problem.bound.cones
         if cones is None or not solver.large or cones.binding(estimate.x).any():
             return None
-        return cls(solver, Admissible(cones.rows, cones.offsets), estimate.x)
+        return cls(solver, Admissible(cones.entries), estimate.x)
 
     def mended(self, relaxed: Solution, targets: Target, count: Int[Array, ""]) -> Solution:
         """Fit again those of the first `count` that failed, or that no process can have."""

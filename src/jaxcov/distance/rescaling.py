@@ -18,7 +18,8 @@ from jaxtyping import Bool, Float, Int
 from jaxcov.inference.bootstrap import NEGLIGIBLE_LOADING
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.declaration import Declaration
-from jaxcov.models.kernel import Kernel, ParameterMap
+from jaxcov.models.kernel import Kernel
+from jaxcov.models.parameter_map import ParameterMap
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.solve.marquardt import Status
@@ -111,7 +112,7 @@ def _find_swap(
     lengths: Float[np.ndarray, " k"] | None,
 ) -> _Swap | None:
     """Find how to rescale a component, whose slots read these `columns` of `x`, if one can."""
-    if declaration.coupled or bound.sums:
+    if declaration.coupled or bound.has_expressions:
         return None
     slots = declaration.slots
     variances = [i for i, slot in enumerate(slots) if slot.in_variance_units]

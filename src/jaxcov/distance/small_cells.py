@@ -64,8 +64,8 @@ class SmallCells(NamedTuple):
     ) -> SmallCells:
         """Lay out all the pools of each stratum that has a part in a small cell."""
         n = moments.counts("")
-        all_pools = moments.pools
-        _, stratum = number_rows(all_pools.cohort, all_pools.entry)
+        all_pools = moments.composition.typical
+        _, stratum = number_rows(*all_pools.who)
         strata_with_small = stratum[is_small[all_pools.moment]]
         pools = all_pools.take(np.isin(stratum, strata_with_small))
         covariances, places = strata_covariances(moments, pools)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from jaxcov.distance.prediction import LARGE, Target
 from jaxcov.distance.solver import Solver
 from jaxcov.errors import JaxcovError, listing, option, unknown
+from jaxcov.inference.identification import undefined_at_start
 from jaxcov.models.bound import BoundModel
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.moment_set import MomentSet
@@ -232,7 +233,12 @@ def shape_grid(bound: BoundModel, variance: float, pinned: _Point) -> _Starts:
             candidates[key] = np.array(slot.starts)
         keys.append(key)
     columns = [list(candidates).index(key) for key in keys]
-    return _combinations(list(candidates.values()))[:, columns]
+    grid = _combinations(list(candidates.values()))[:, columns]
+    within_bounds = np.clip(grid, bound.lower, bound.upper)
+    is_defined = np.array([not bound.undefined(point) for point in within_bounds])
+    if not is_defined.any():
+        raise undefined_at_start(bound, within_bounds[0])
+    return grid[is_defined]
 
 
 def _combinations(candidates: list[Float[np.ndarray, " values"]]) -> _Starts:

@@ -43,7 +43,7 @@ def strata_covariances(
 
     With several variables, each variable at each date counts as a date of its own.
     """
-    (cohorts, entries), stratum = number_rows(pools.cohort, pools.entry)
+    (cohorts, entries, *kind), stratum = number_rows(*pools.who)
     n_variables = len(moments.scheme.variables)
     # One code stands for the date and the variable at each end of a pool.
     codes = np.array([pools.s, pools.t]) * n_variables
@@ -67,6 +67,7 @@ def strata_covariances(
         dates[row],
         dates[column],
         np.ones(n_pairs),
+        kind=kind[0][pair_stratum] if kind else None,
     )
     if n_variables > 1:
         pairs = replace(pairs, variables=np.column_stack([variable[row], variable[column]]))

@@ -152,7 +152,10 @@ class ObservedBlock(EarningsBlock):
 
     @cached_property
     def experience(self) -> Int[np.ndarray, "waves people"]:
-        return self.waves[:, None] - self.histories.entry[self.people]
+        entry = self.histories.entry[self.people]
+        if self.histories.delays is not None:
+            entry = entry + self.histories.delays[self.people, self.summary.variable]
+        return self.waves[:, None] - entry
 
     @cached_property
     def ranks(self) -> Float[np.ndarray, "waves people"]:

@@ -1,5 +1,6 @@
 """Fits that are held to the values that a random process can have."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar
 
@@ -10,65 +11,79 @@ from jaxtyping import Float
 
 from jaxcov.errors import option
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cones import Cone, Cones, shortfall
-from jaxcov.runtime.arrays import AnyArray
+from jaxcov.models.cones import Cone, Cones, Entries, shortfall
 from jaxcov.solve.conditions import Condition
 
-# Where a fixed covariance leaves nothing to clip, the solver's own margin must suffice.
+# Where a fixed covariance or a formula leaves nothing to clip, the solver's margin must suffice.
 _MARGIN = 1e-7
+
+_LabelledCone = tuple[str, Float[np.ndarray, "3 coordinates+formulas+1"]]
 
 
 class Admissible(Condition):
     """The solver's condition that no matrix `[[a, c], [c, b]]` has a negative eigenvalue.
 
-    Each cone is one such matrix, and its `a`, `b` and `c` are `rows @ x + offsets`.
+    Each cone is one such matrix.
     """
 
     at_most: ClassVar[bool] = True
-    rows: Float[AnyArray, "cones 3 k"]
-    offsets: Float[AnyArray, "cones 3"]
+    entries: Entries
 
     def __call__(self, x: Float[Array, " k"]) -> Float[Array, " cones"]:
-        has_fixed_covariance = self.offsets[:, 2] != 0
-        margin = _MARGIN * has_fixed_covariance
-        return shortfall(self.rows @ x + self.offsets, jnp) + margin
+        has_fixed_covariance = self.entries.offsets[:, 2] != 0
+        margin = _MARGIN * (has_fixed_covariance | self.entries.are_curved().any(axis=1))
+        return shortfall(self.entries.at(x, jnp), jnp) + margin
 
 
-def admissible_only(bound: BoundModel, variance: float) -> BoundModel:
-    """Add the constraints that keep a model admissible. `variance` is that of y."""
-    scales: dict[str, float] = {}
-    declared: list[Cone] = []
-    for declaration in bound.declarations:
-        for slot in declaration.slots:
-            scales[slot.name] = slot.scale * variance
-        for check in declaration.checks:
-            declared.extend(check.cones())
+def with_cones(bound: BoundModel, variance: float, admissible: bool) -> BoundModel:
+    """Add the constraints that are not linear. `variance` is that of y.
 
+    They keep expressions within their ranges and, if asked, keep the model `admissible`.
+    """
+    if not (admissible or bound.formulas):
+        return bound
+    size = len(bound.free)
+    scales = {s.name: s.scale * (variance if s.in_variance_units else 1) for s in bound.slots}
+    found = list(_curved_floors(bound, scales))
+    checks = [check for each in bound.declarations for check in each.checks] if admissible else []
     lower = bound.lower.copy()
     upper = bound.upper.copy()
-    labels = []
-    rows = []
-    offsets = []
-    for cone in declared:
+    for cone in (cone for check in checks for cone in check.cones()):
         entries = _scaled_weights(cone, scales) @ bound.affine(cone.names)
-        row = entries[:, :-1]
-        offset = entries[:, -1]
         # With no covariance, the variances' own bounds do the work.
-        is_idle = cone.weights[2].any() and not (row[2].any() or offset[2])
+        is_idle = cone.weights[2].any() and not entries[2].any()
         has_zero_variance = not (entries[0].any() and entries[1].any())
-        covariance_is_plain = offset[2] == 0 and np.count_nonzero(row[2]) <= 1
+        is_covariance = entries[2, :size] != 0
+        covariance_is_plain = not entries[2, size:].any() and is_covariance.sum() <= 1
         if has_zero_variance and covariance_is_plain:
             # A variance that is fixed at 0 leaves its covariance no room.
-            is_covariance = row[2] != 0
             lower[is_covariance] = 0
             upper[is_covariance] = 0
-        elif row.any() and not is_idle:
-            labels.append(cone.label)
-            rows.append(row)
-            offsets.append(offset)
+        elif entries[:, :-1].any() and not is_idle:
+            found.append((cone.label, entries))
+    return replace(
+        bound, lower=lower, upper=upper, admissible=admissible, cones=_gathered(found, bound)
+    )
 
-    cones = Cones(tuple(labels), np.array(rows), np.array(offsets)) if labels else None
-    return replace(bound, lower=lower, upper=upper, admissible=True, cones=cones)
+
+def _curved_floors(bound: BoundModel, scales: dict[str, float]) -> Iterator[_LabelledCone]:
+    """Give the cone `diag(d, d)` for each floor `d >= 0` that rests on a formula."""
+    for floor in bound.floors():
+        row = bound.row_of(floor)
+        if row[len(bound.free) : -1].any():
+            typical = np.abs(floor.weights) @ [scales[name] for name in floor.names]
+            yield f"{floor.label} = 0", np.outer([1, 1, 0], row / typical)
+
+
+def _gathered(found: list[_LabelledCone], bound: BoundModel) -> Cones | None:
+    if not found:
+        return None
+    labels, stack = zip(*found, strict=True)
+    rows, on_formulas, offsets = np.split(np.array(stack), [len(bound.free), -1], axis=2)
+    entries = Entries(rows, offsets[..., 0])
+    if on_formulas.any():
+        entries = entries._replace(on_formulas=on_formulas, formulas=bound.formula_map)
+    return Cones(labels, entries)
 
 
 def _scaled_weights(cone: Cone, scales: dict[str, float]) -> Float[np.ndarray, "3 names"]:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxcov.inference.identification import ON_BOUND
 from jaxcov.models.bound import BoundModel
-from jaxcov.models.cones import BINDING, shortfall
+from jaxcov.models.cones import BINDING, Entries, shortfall
 from jaxcov.runtime.arrays import AnyArray
 
 Points = Float[AnyArray, "*stack k"]
@@ -22,8 +22,7 @@ class Boundary(NamedTuple):
 
     matrix: Float[AnyArray, "linear k"]
     floor: Float[AnyArray, " linear"]
-    cone_rows: Float[AnyArray, "cones 3 k"]
-    cone_offsets: Float[AnyArray, "cones 3"]
+    cones: Entries
     tolerance: Float[AnyArray, " constraints"]  # with less slack, a constraint binds
 
     @classmethod
@@ -33,16 +32,16 @@ class Boundary(NamedTuple):
         matrix = np.vstack([np.eye(size), -np.eye(size), bound.inequalities.matrix])
         floor = np.concatenate([bound.lower, -bound.upper, bound.inequalities.floor])
         finite = np.isfinite(floor)
-        rows = bound.cones.rows if bound.cones else np.zeros((0, 3, size))
-        offsets = bound.cones.offsets if bound.cones else np.zeros((0, 3))
+        no_cones = Entries(np.zeros((0, 3, size)), np.zeros((0, 3)))
+        cones = bound.cones.entries if bound.cones else no_cones
         linear_tolerance = ON_BOUND * np.abs(matrix[finite]) @ bound.scales(variance)
-        tolerance = np.append(linear_tolerance, np.full(len(rows), BINDING))
-        return cls(matrix[finite], floor[finite], rows, offsets, tolerance)
+        tolerance = np.append(linear_tolerance, np.full(len(cones.rows), BINDING))
+        return cls(matrix[finite], floor[finite], cones, tolerance)
 
     def slack(self, x: Points, xp: ModuleType) -> Float[AnyArray, "*stack constraints"]:
         """Give how far `x` is inside each constraint, which is negative if it is outside."""
         linear = x @ self.matrix.T - self.floor
-        of_cones = -shortfall(self._entries(x, xp), xp)
+        of_cones = -shortfall(self.cones.at(x, xp), xp)
         return xp.concatenate([linear, of_cones], axis=-1)
 
     def binding(self, x: Points, xp: ModuleType) -> Bool[AnyArray, "*stack constraints"]:
@@ -52,7 +51,8 @@ class Boundary(NamedTuple):
     def normals(self, x: Points, xp: ModuleType) -> Float[AnyArray, "*stack constraints k"]:
         """Give the gradient of each slack."""
         _, radial, _ = self._polar(x, xp)
-        of_cones = (self.cone_rows[:, 0] + self.cone_rows[:, 1]) / 2 - radial
+        rows = self.cones.gradients(x, xp)
+        of_cones = (rows[..., 0, :] + rows[..., 1, :]) / 2 - radial
         linear = xp.broadcast_to(self.matrix, (*x.shape[:-1], *self.matrix.shape))
         return xp.concatenate([linear, of_cones], axis=-2)
 
@@ -68,10 +68,6 @@ class Boundary(NamedTuple):
         weight = cone_multipliers / radius
         return xp.einsum("...c,...ci,...cj->...ij", weight, tangent, tangent)
 
-    def _entries(self, x: Points, xp: ModuleType) -> Float[AnyArray, "*stack cones 3"]:
-        """Give each cone's variances `a` and `b`, and its covariance `c`."""
-        return xp.einsum("cek,...k->...ce", self.cone_rows, x) + self.cone_offsets
-
     def _polar(
         self, x: Points, xp: ModuleType
     ) -> tuple[Float[AnyArray, "*stack cones"], ConeGradients, ConeGradients]:
@@ -80,14 +76,15 @@ class Boundary(NamedTuple):
         The radius is the length of the vector `((a - b) / 2, c)`. A cone's slack is `(a + b) / 2`
         less the radius.
         """
-        entries = self._entries(x, xp)
+        entries = self.cones.at(x, xp)
         half_gap = (entries[..., 0] - entries[..., 1]) / 2
         covariance = entries[..., 2]
         radius = xp.maximum(xp.hypot(half_gap, covariance), BINDING)
         cosine = (half_gap / radius)[..., None]
         sine = (covariance / radius)[..., None]
-        gap_gradient = (self.cone_rows[:, 0] - self.cone_rows[:, 1]) / 2
-        covariance_gradient = self.cone_rows[:, 2]
+        rows = self.cones.gradients(x, xp)
+        gap_gradient = (rows[..., 0, :] - rows[..., 1, :]) / 2
+        covariance_gradient = rows[..., 2, :]
         radial = cosine * gap_gradient + sine * covariance_gradient
         tangent = cosine * covariance_gradient - sine * gap_gradient
         return radius, radial, tangent

@@ -83,7 +83,7 @@ def _pools_between(
 
     A place with no date or experience of its own is at the other's date.
     """
-    pools = moments.pools
+    pools = moments.composition.matched
     index = moments.index
     earlier = (pools.s, index.variable_s[pools.moment])
     later = (pools.t, index.variable_t[pools.moment])
@@ -103,7 +103,7 @@ def _is_at(
 ) -> Bool[np.ndarray, " pools"]:
     chosen = variable == (place.variable or 0)
     if place.experience is not None:
-        chosen &= experience_in(moments.pools, date, variable) == place.experience
+        chosen &= experience_in(moments.composition.matched, date, variable) == place.experience
     if place.periods is not None:
         chosen &= np.isin(date, place.periods)
     if place.cohort is not None:

@@ -61,7 +61,7 @@ def decompose(
     pool_groups = moments.index.group[pools.moment]
     if experience is not None:
         pool_groups = np.zeros_like(pool_groups)
-    pool_dates = pools.s - pools.entry if by == "experience" else pools.s
+    pool_dates = pools.s - pools.own_entry(0) if by == "experience" else pools.s
     pool_spans = pools.s - ends(pools.s, scheme)[-1]
     keys, row = number_rows(parts.variable, pool_groups, pool_dates, pool_spans)
     variables, groups, dates, spans = keys

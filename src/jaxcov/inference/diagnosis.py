@@ -108,7 +108,7 @@ def _explosive_notices(bound: BoundModel, x: Float[np.ndarray, " k"]) -> list[No
     values = bound.values(x)
     messages = []
     for declaration in bound.declarations:
-        curves = {each.stem: each for each in declaration.profiles if len(each.names) > 1}
+        curves = {each.stem: each for each in declaration.profiles if not each.block.is_constant}
         for name in declaration.roots:
             if name in curves:
                 largest = max(curves[name].in_use(values), key=abs, default=0)

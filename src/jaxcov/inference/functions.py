@@ -6,7 +6,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from functools import partial
 from types import ModuleType
 from typing import NamedTuple
@@ -22,7 +21,7 @@ from jaxcov.errors import JaxcovError
 from jaxcov.inference.identification import generic_point
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.expressions import Expression, as_vector
-from jaxcov.models.user_code import traced_code
+from jaxcov.models.user_code import Program
 from jaxcov.runtime import compiling
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.blocks import map_batches, map_first
@@ -39,30 +38,15 @@ _MET = 1e-12
 _DECIMALS = 11
 
 
-@dataclass(frozen=True)
-class _Program:
-    """A Python function, wrapped so that JAX compiles it once however often it is built anew.
-
-    JAX reuses a compiled kernel only if its static arguments are equal, and no two closures are.
-    Two programs are equal if they compute the same, which their traced `code` shows.
-    """
-
-    code: str
-    run: Callable[[Float[AnyArray, " k"]], Float[Array, " entries"]] = field(
-        compare=False, repr=False
-    )
-
-
 class OfParameters(Condition):
     """A function of the parameters by name, turned into a function of the solver's coordinates."""
 
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
 
     @classmethod
     def of(cls, function: Expression, bound: BoundModel) -> OfParameters:
         run = partial(_at_coordinates, function, bound)
-        code = traced_code(run, np.ones(len(bound.free)))
-        return cls(_Program(code, run))
+        return cls(Program.of(run, np.ones(len(bound.free))))
 
     def __call__(self, x: Float[AnyArray, " k"]) -> Float[Array, " entries"]:
         return self.program.run(x)

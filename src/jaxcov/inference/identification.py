@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxcov.errors import JaxcovError
 from jaxcov.models.bound import BoundModel
 
 # Singular values below this share of the largest count as 0.
@@ -29,6 +30,7 @@ _PINNED = 1e-9
 # The ranges of generic values for some kinds of parameter, as multiples of their scales.
 _GENERIC_RANGES = {"variance": (0.2, 0.4), "coefficient": (0.02, 0.05), "loading": (0.8, 1.2)}
 _GENERIC_ROOT = (0.6, 0.9)
+_GENERIC_ATTEMPTS = 20
 
 Square = Float[np.ndarray, "k k"]
 Normals = Float[np.ndarray, "constraints k"]
@@ -173,7 +175,23 @@ def _closed_first(
 
 def generic_point(bound: BoundModel, variance: float) -> Float[np.ndarray, " k"]:
     """Choose values with nothing special about them, where the rank is as high as it can be."""
-    uniform = np.random.default_rng(0).uniform(0, 1, len(bound.free))
+    for attempt in range(_GENERIC_ATTEMPTS):
+        point = _drawn_point(bound, variance, attempt)
+        if not bound.undefined(point):
+            return point
+    starts = np.array([slot.starts[0] for slot in bound.free])
+    is_shape = np.array([slot.kind == "shape" for slot in bound.free])
+    raise undefined_at_start(bound, np.where(is_shape, starts, point))
+
+
+def undefined_at_start(bound: BoundModel, start: Float[np.ndarray, " k"]) -> JaxcovError:
+    fault = bound.undefined(start) or "is undefined just beside its start"
+    return JaxcovError(f"The tie {fault}. Give a start, and bounds, at which it is defined.")
+
+
+def _drawn_point(bound: BoundModel, variance: float, attempt: int) -> Float[np.ndarray, " k"]:
+    """Draw such values. Later attempts stay nearer the starts, in case a tie is undefined."""
+    uniform = np.random.default_rng(attempt).uniform(0, 1, len(bound.free))
     point = bound.scales(variance)
     for i, slot in enumerate(bound.free):
         if any(slot.name in declaration.roots for declaration in bound.declarations):
@@ -181,8 +199,8 @@ def generic_point(bound: BoundModel, variance: float) -> Float[np.ndarray, " k"]
         elif slot.kind in _GENERIC_RANGES:
             low, high = _GENERIC_RANGES[slot.kind]
         else:  # a shape goes a little above its first start
-            low = slot.starts[0] + 0.01
-            high = slot.starts[0] + 0.05
+            low = slot.starts[0] + 0.01 / 2**attempt
+            high = slot.starts[0] + 0.05 / 2**attempt
 
         scale = point[i]
         if not bound.lower[i] <= low * scale <= high * scale <= bound.upper[i]:

@@ -20,7 +20,7 @@ from jaxcov.models.cells import Grid
 from jaxcov.models.expressions import Expression
 from jaxcov.models.free_parameters import holding
 from jaxcov.models.kernel import CellMap, Kernel
-from jaxcov.models.model import Model, bind
+from jaxcov.models.model import Model, bind, bind_for_names
 from jaxcov.moments.cell_maps import grid_of, make_cell_map
 from jaxcov.moments.date_pairs import DatePairs
 from jaxcov.moments.pools import Pools, ends
@@ -56,7 +56,7 @@ class Parts:
     @cached_property
     def pools(self) -> Pools:
         """The pools whose variances are split."""
-        pools = self.moments.pools
+        pools = self.moments.composition.matched
         is_variance = (pools.s == pools.t) & self.moments.index.is_variance[pools.moment]
         pools = pools.take(is_variance)
         if len(pools) == 0:
@@ -69,7 +69,7 @@ class Parts:
         """Take the pool nearest in experience for each variable and date, and move it there."""
         require_count("experience", experience, 0)
         scheme = self.moments.scheme
-        own_experience = pools.s - pools.entry
+        own_experience = pools.s - pools.own_entry(0)
         oldest = own_experience.max()
         if experience > oldest:
             raise JaxcovError(f"Nobody has {experience} periods of experience. Use up to {oldest}.")
@@ -79,11 +79,15 @@ class Parts:
         order = np.lexsort((np.abs(own_experience - experience), date_and_variable))
         _, first_of_each = np.unique(date_and_variable[order], return_index=True)
         nearest = pools.take(order[first_of_each])
-        moved = replace(
-            nearest, entry=nearest.s - experience, share=np.ones(len(nearest)), averages=None
-        )
+        if self.moments.grid.kinds.paths is not None:
+            raise JaxcovError(
+                "The covariates of people of another age are unknown, so a model that reads "
+                "covariates can't be moved to one experience. Decompose by experience instead."
+            )
+        entry = nearest.entry + (nearest.s - nearest.own_entry(0)) - experience
+        moved = replace(nearest, entry=entry, share=np.ones(len(nearest)), averages=None)
 
-        has_entered = ends(moved.s, scheme)[-1] >= moved.entry
+        has_entered = ends(moved.s, scheme)[-1] >= moved.own_entry(0)
         if not has_entered.any():
             raise JaxcovError("A change at that experience would start before entry. Raise it.")
         return moved.take(has_entered)
@@ -111,7 +115,7 @@ class Parts:
     def _widened(self, bound: BoundModel) -> BoundModel:
         """Lay the model on the moved pools too, unless they need something that was not fitted."""
         moments = self.moments
-        both = moments.pools.followed_by(self.pools)
+        both = moments.composition.together.followed_by(self.pools)
         grid = grid_of(moments.scheme, both, moments.cohort_labels)
         wider = bind(self.model, self._map(grid).cells, grid, constrained=False)
         starts_with_data = any(declaration.starts_with_data for declaration in bound.declarations)
@@ -156,7 +160,9 @@ def experience_in(
     pools: Pools, date: Int[np.ndarray, " pools"], variable: Int[np.ndarray, " pools"]
 ) -> Int[np.ndarray, " pools"]:
     """Give each pool's experience at a date, on the clock of a variable."""
-    return date - pools.entry
+    if pools.kinds.delays is None:
+        return date - pools.entry
+    return date - pools.entry - pools.kinds.delays[pools.kind, variable]
 
 
 @compiling.kernel
@@ -176,7 +182,7 @@ def part_named(findings: Findings, name: str) -> Expression | None:
     if findings.model is None or match is None:
         return None
     parts = Parts.of(findings)
-    in_part = part_weights(parts.bound, match["part"])
+    in_part = part_weights(bind_for_names(parts.model, parts.moments), match["part"])
     if in_part is None:
         return None
 

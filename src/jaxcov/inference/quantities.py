@@ -15,10 +15,11 @@ from jaxtyping import Float
 from jaxcov.errors import JaxcovError, listing, require_choice, unknown
 from jaxcov.inference.covariances_at import covariance_named
 from jaxcov.inference.findings import DerivedRow, Findings
-from jaxcov.inference.parts import Parts, part_named
+from jaxcov.inference.parts import part_named
 from jaxcov.inference.places import Place, read_place
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.expressions import Expression, Resolver, parse_expression
+from jaxcov.models.model import bind_for_names
 from jaxcov.models.profiled import Profiled
 from jaxcov.models.terms import ParameterBlock
 from jaxcov.runtime.arrays import AnyArray
@@ -95,7 +96,7 @@ def _slot_named(findings: Findings, name: str) -> Expression | None:
     """Look up a tied or normalised parameter."""
     if findings.model is None:
         return None
-    bound = Parts.of(findings).bound
+    bound = bind_for_names(findings.fitted_model(), findings.dates)
     if all(slot.name != name for slot in bound.slots):
         return None
     return partial(_slot_value, bound, name)
@@ -118,7 +119,7 @@ def _profile_named(findings: Findings, name: str) -> Expression | None:
     match = _MEMBER.fullmatch(name)
     if findings.model is None or match is None:
         return None
-    bound = Parts.of(findings).bound
+    bound = bind_for_names(findings.fitted_model(), findings.dates)
     profiles = [each for declaration in bound.declarations for each in declaration.profiles]
     profile = next((each for each in profiles if each.stem == match["stem"]), None)
     # A label of words is a member that the model lacks, such as a misspelt regime.
@@ -135,6 +136,11 @@ def _profile_named(findings: Findings, name: str) -> Expression | None:
 
 def _case_at(profile: Profiled, place: Place, name: str) -> ParameterBlock:
     """Find the one case of a profile that applies to everyone in a place."""
+    if profile.covariates:
+        raise JaxcovError(
+            f"{name} is not one number, since {profile.stem} depends on "
+            f"{listing(profile.covariates)}. Write it out for the values that you want."
+        )
     grid = profile.grid
     where = profile.used.copy()
     if place.experience is not None:

@@ -97,6 +97,11 @@ def bootstrap_fingerprint(
         parts.append(f"{resampling.blocks} blocks")
     if len(scheme.variables) > 1:
         parts += [index.variable_s, index.variable_t, scheme.variables]
+    kinds = covariances.grid.kinds
+    if kinds.delays is not None:
+        parts.append(kinds.delays)
+    if kinds.paths is not None:
+        parts.append(np.nan_to_num(kinds.paths.values, nan=np.inf).astype(np.float32))
     return fingerprint(*parts)
 
 

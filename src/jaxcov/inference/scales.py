@@ -8,7 +8,7 @@ import numpy as np
 from jaxcov.errors import JaxcovError, listing
 from jaxcov.inference.findings import Findings
 from jaxcov.models.expressions import Expression
-from jaxcov.models.model import bind
+from jaxcov.models.model import bind_for_names
 from jaxcov.runtime.precision import in_float64
 
 # Loadings are multiplied by this to see what changes. Any factor but 1 would do.
@@ -92,8 +92,7 @@ def _families(findings: Findings) -> _Families:
     """Find a fit's families of loadings. Several components may share one."""
     if findings.model is None:
         return {}
-    moments = findings.dates
-    bound = bind(findings.model, moments.cell_map.cells, moments.grid, constrained=False)
+    bound = bind_for_names(findings.model, findings.dates)
     families: _Families = {}
     for declaration in bound.declarations:
         for effect in declaration.variations:

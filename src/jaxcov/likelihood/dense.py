@@ -39,6 +39,7 @@ class Dense(eqx.Module):
     entry: Int[AnyArray, " strata"]
     cohort: Int[AnyArray, " strata"]
     last_seen: Int[AnyArray, " strata"]
+    delays: Int[AnyArray, "strata variables"] | None
 
     @classmethod
     def of(cls, bound: BoundModel) -> "Dense":
@@ -49,6 +50,7 @@ class Dense(eqx.Module):
             entry=np.array(grid.entry, np.int32),
             cohort=np.array(grid.cohort, np.int32),
             last_seen=np.array(grid.last_seen, np.int32),
+            delays=None if grid.kinds.delays is None else grid.delays.astype(np.int32),
         )
 
     def parts(
@@ -114,7 +116,11 @@ class Dense(eqx.Module):
             reports = jnp.where(rows.seen.T, rows.reports.T, date - entry[:, 0])
             at_s, at_t = at_each_date(reports)
             experience = (at_s, at_t, at_s * at_t)
-        return Cells(s, t, entry, cohort, stratum, self.first_wave, experience, None, variables)
+        delays = None
+        if self.delays is not None:
+            delays = at_each_date(jnp.asarray(self.delays)[rows.stratum][:, variable])
+        places = (s, t, entry, cohort, stratum, self.first_wave)
+        return Cells(*places, experience, None, variables, delays)
 
 
 def cholesky_where(

@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from typing import TypeVar
 
 from jaxcov.errors import JaxcovError, option
+from jaxcov.inference.covariates import suited_to
 from jaxcov.inference.entry import require_entry_known
 from jaxcov.inference.findings import Findings
 from jaxcov.likelihood.device import chosen_device, running_on
@@ -32,7 +33,7 @@ def fit_by_likelihood(
     """Gaussian maximum likelihood. Moments say which means the panel behind them has."""
     options = request.options
     require_plain_errors(method, options)
-    moments = as_covariances(data)
+    moments = suited_to(model, as_covariances(data), by_person=True)
     require_entry_known(model, moments, request.accepted)
     device = chosen_device(method.device)
     with running_on(device):
@@ -69,7 +70,7 @@ def fit_by_sampling(
             f"not apply to {option('method', method.name)}. Remove it, or use "
             f"{option('method', 'ml')}."
         )
-    moments = as_covariances(data)
+    moments = suited_to(model, as_covariances(data), by_person=True)
     require_entry_known(model, moments, request.accepted)
     with running_on(chosen_device(method.device)):
         return sample(build_surface(model, moments), method, request)

@@ -287,7 +287,7 @@ def _under_conditions(
     imposed: list[Condition] = []
     goal = None
     if cones is not None:
-        imposed.append(Admissible(cones.rows, cones.offsets))
+        imposed.append(Admissible(cones.entries))
     if equality is not None:
         held_functions, goal = equality
         imposed.append(held_functions)

@@ -1,6 +1,6 @@
 """A panel laid on the model's grid, and the means that it needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -96,6 +96,16 @@ class Observations:
     def share_of_means(self) -> float:
         """The number of means for each observation. Each costs about one's worth of variance."""
         return float(self.means.free.sum() / self.seen.sum())
+
+    def in_own_strata(
+        self, people: Int[np.ndarray, " some"], strata: Int[np.ndarray, " some"], n_strata: int
+    ) -> "Observations":
+        """Move people to the finer strata that their covariates make. Their means stay the same."""
+        stratum = np.zeros_like(self.stratum)
+        stratum[people] = strata
+        index = np.zeros((n_strata, self.y.shape[1]), self.means.index.dtype)
+        index[strata] = self.means.index[self.stratum[people]]
+        return replace(self, stratum=stratum, means=replace(self.means, index=index))
 
     def on_periods(
         self, by_wave: Shaped[np.ndarray, "people waves"]

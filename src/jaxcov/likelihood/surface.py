@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcov.errors import option
-from jaxcov.inference.admissibility import admissible_only
+from jaxcov.inference.admissibility import with_cones
+from jaxcov.inference.covariates import suited_to
 from jaxcov.likelihood.dense import Dense
 from jaxcov.likelihood.gaussian import Gaussian, differentiate_along, scores_along
 from jaxcov.likelihood.kalman import Filter
@@ -184,12 +185,14 @@ def build_surface(
 ) -> Surface:
     """Lay a model on the people behind these moments, and choose how to compute its likelihood."""
     sample = whole_sample(moments)
+    moments = suited_to(model, moments, by_person=True)
     grid = moments.grid
     data = observe(sample, moments.scheme.by, grid)
+    if everyone := moments.composition.everyone:
+        data = data.in_own_strata(everyone.moment, grid.strata_of(*everyone.who), len(grid.entry))
     bound = bind(model, moments.cell_map.cells, grid, constrained=constrained)
     bound.require_covariances_suffice()
-    if admissible:
-        bound = admissible_only(bound, moments.typical_variance)
+    bound = with_cones(bound, moments.typical_variance, admissible)
 
     n_people, n_columns = data.y.shape
     # Room for six copies of the panel, and four of each entry cohort's matrices, in doubles.

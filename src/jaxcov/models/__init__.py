@@ -1,6 +1,7 @@
 """Components, the shapes of their variances, and the literature's models made from them."""
 
 from jaxcov.models.correlated import Correlated
+from jaxcov.models.covariates import Covariate
 from jaxcov.models.effects import Effect
 from jaxcov.models.jumps import Jumps
 from jaxcov.models.markov import Markov, Nonlinear, TransitoryMixture
@@ -37,6 +38,7 @@ from jaxcov.models.presets import (
 )
 from jaxcov.models.profiles import (
     ByCohort,
+    ByCovariates,
     ByExperience,
     ByPeriod,
     ByRegime,
@@ -48,11 +50,13 @@ from jaxcov.models.transitory import MeasurementError, Transitory
 
 __all__ = [
     "ByCohort",
+    "ByCovariates",
     "ByExperience",
     "ByPeriod",
     "ByRegime",
     "Constant",
     "Correlated",
+    "Covariate",
     "Effect",
     "Jumps",
     "Loadings",

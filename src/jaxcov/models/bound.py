@@ -15,8 +15,10 @@ from jaxtyping import Bool, Float
 from jaxcov.errors import JaxcovError, Notice, listing, option, unknown
 from jaxcov.models.cells import Grid
 from jaxcov.models.cones import Cones
-from jaxcov.models.declaration import Declaration, PolynomialVariance
+from jaxcov.models.declaration import Declaration, Floor
+from jaxcov.models.formulas import Formula, inputs_of
 from jaxcov.models.kernel import Kernel
+from jaxcov.models.parameter_map import ParameterMap, Sources
 from jaxcov.models.parameters import Slot
 from jaxcov.models.simulators import SimulatedTerm, no_covariance
 from jaxcov.runtime.arrays import AnyArray
@@ -24,29 +26,21 @@ from jaxcov.runtime.arrays import AnyArray
 
 @dataclass(frozen=True, eq=False)
 class Inequalities:
-    """`matrix @ x >= floor`: polynomial variances at each experience in use, and linear ties."""
+    """`matrix @ x >= floor`: variances wherever they are used, and the ranges of linear ties."""
 
     matrix: Float[np.ndarray, "inequalities coordinates"]
     floor: Float[np.ndarray, " inequalities"]
     labels: tuple[str, ...]
 
 
-# One inequality's row of the matrix, its floor and its label.
-_Inequality = tuple[Float[np.ndarray, " coordinates"], float, str]
-
-
 @dataclass(frozen=True, eq=False)
-class BoundModel:
+class BoundModel(Sources):
     """A model laid on a grid, with its ties, fixed values and bounds resolved.
 
-    Every slot's name is in one of `position`, `constant` and `sums`.
-
     Attributes:
-        free: The slot that each coordinate stands for.
-        position: The coordinate of each slot that is free, or equal to one that is.
-        constant: The value of each slot that is fixed or normalised, or equal to one that is.
-        sums: For each slot under a linear tie, its weights on `x` and on a 1.
-        sum_ranges: Where those sums must stay.
+        new: The slots that belong to no component: new parameters, and steps in expressions.
+        expressions: The function of each slot that follows an expression, linear or not.
+        ranges: Where each leader that equals an expression must stay.
         fixed: The slots that the user fixed, which results still list.
         lower, upper: The bounds on the coordinates.
         constrained: Whether variances and loadings must be at least 0.
@@ -57,11 +51,9 @@ class BoundModel:
     kernel: Kernel
     grid: Grid
     declarations: tuple[Declaration, ...]
-    free: tuple[Slot, ...]
-    position: Mapping[str, int]
-    constant: Mapping[str, float]
-    sums: Mapping[str, Float[np.ndarray, " coordinates+1"]]
-    sum_ranges: Mapping[str, tuple[float, float]]
+    new: tuple[Slot, ...]
+    expressions: Mapping[str, Formula]
+    ranges: Mapping[str, tuple[float, float]]
     fixed: tuple[str, ...]
     lower: Float[np.ndarray, " coordinates"]
     upper: Float[np.ndarray, " coordinates"]
@@ -86,8 +78,19 @@ class BoundModel:
 
     @property
     def slots(self) -> list[Slot]:
-        """The slots of all the components, in order."""
-        return [slot for declaration in self.declarations for slot in declaration.slots]
+        """The slots of all the components, in order, and then the new ones."""
+        own = [slot for declaration in self.declarations for slot in declaration.slots]
+        return [*own, *self.new]
+
+    @property
+    def has_expressions(self) -> bool:
+        """Whether any tie is more than an equality."""
+        return bool(self.sums or self.formulas or any(each.tied for each in self.declarations))
+
+    @cached_property
+    def formula_map(self) -> ParameterMap:
+        """The map to the value of each of the `formulas`."""
+        return self.map_to([Slot(name, "shape", ()) for name in self.formulas])
 
     @cached_property
     def listed(self) -> list[str]:
@@ -112,8 +115,12 @@ class BoundModel:
 
     @property
     def code(self) -> str:
-        """A digest of what any components of the user's own compute."""
-        return "".join(code for declaration in self.declarations for code in declaration.code)
+        """A digest of what any components and functions of the user's own compute."""
+        digests = [code for declaration in self.declarations for code in declaration.code]
+        if not all(formula.is_text for formula in self.formulas.values()):
+            assert self.formula_map.program
+            digests.append(self.formula_map.program.code)
+        return "".join(digests)
 
     @property
     def has_simulators(self) -> bool:
@@ -155,26 +162,49 @@ class BoundModel:
         return xp.where(self.squared, parameters * parameters, parameters)
 
     def values(
-        self, x: Float[np.ndarray, "*stack coordinates"]
+        self, x: Float[AnyArray, "*stack coordinates"], xp: ModuleType = np
     ) -> dict[str, Float[AnyArray, "*stack"]]:
         """Give every slot's value by name, tied and normalised ones too."""
-        free = self.to_parameters(x)
+        free = self.to_parameters(x, xp)
         found = {name: free[..., i] for name, i in self.position.items()}
         found |= {name: x @ row[:-1] + row[-1] for name, row in self.sums.items()}
-        found |= {name: np.full(x.shape[:-1], value) for name, value in self.constant.items()}
+        found |= {name: xp.full(x.shape[:-1], value) for name, value in self.constant.items()}
+        if self.formulas:
+            results = self.formula_map.at(x, xp)
+            found |= {name: results[..., i] for i, name in enumerate(self.formulas)}
         return found
 
-    def affine(self, names: Sequence[str]) -> Float[np.ndarray, "names coordinates+1"]:
-        """Write each of these slots as weights on the free parameters, and on a 1."""
-        rows = np.zeros((len(names), len(self.free) + 1))
+    def affine(self, names: Sequence[str]) -> Float[np.ndarray, "names coordinates+formulas+1"]:
+        """Write each of these slots as weights on the free parameters, the `formulas` and a 1."""
+        size = len(self.free)
+        rows = np.zeros((len(names), size + len(self.formulas) + 1))
         for row, name in zip(rows, names, strict=True):
             if name in self.position:
                 row[self.position[name]] = 1
             elif name in self.sums:
-                row[:] = self.sums[name]
+                row[[*range(size), -1]] = self.sums[name]
+            elif name in self.formulas:
+                row[size + list(self.formulas).index(name)] = 1
             else:
                 row[-1] = self.constant[name]
         return rows
+
+    def undefined(self, x: Float[np.ndarray, " coordinates"]) -> str | None:
+        """Say which expression has no finite value or derivative at `x`, if any."""
+        if not self.formulas:
+            return None
+        results, gradients = self.formula_map.linearized(x, np)
+        values = self.values(x)
+        for is_finite in (np.isfinite(results), np.isfinite(gradients).all(axis=1)):
+            broken = [name for name, fine in zip(self.formulas, is_finite, strict=True) if not fine]
+            for name in broken:
+                formula = self.formulas[name]
+                if set(formula.reads).isdisjoint(broken):  # the fault starts here
+                    inputs = inputs_of(self.formulas, [name])
+                    point = listing(f"{other} = {float(values[other]):.4g}" for other in inputs)
+                    what = "derivative" if np.isfinite(values[name]) else "value"
+                    return f"{name} = {formula.words} has no finite {what} at {point or 'all'}"
+        return None
 
     def listed_values(
         self, x: Float[np.ndarray, "*stack coordinates"]
@@ -200,7 +230,7 @@ class BoundModel:
 
         One that is left out is 1 if it is a loading, and 0 if it is a polynomial's term.
         """
-        known = {*self.position, *self.constant, *self.sums}
+        known = {*self.position, *self.constant, *self.sums, *self.formulas}
         for name in params:
             if name not in known:
                 raise unknown("parameter", name, self.listed)
@@ -208,6 +238,8 @@ class BoundModel:
         if missing := [name for name, v in zip(self.names, values, strict=True) if v is None]:
             raise JaxcovError(f"The model needs a value for {listing(missing)}.")
         x = self.to_coordinates(np.array(values, float))
+        if fault := self.undefined(x):
+            raise JaxcovError(f"The tie {fault}. Change those values.")
         implied = self.values(x)
         for name in set(params) - set(self.names):
             if not np.isclose(params[name], implied[name], rtol=1e-9, atol=0):
@@ -217,44 +249,39 @@ class BoundModel:
                 )
         return x
 
-    @cached_property
-    def inequalities(self) -> Inequalities:
-        """The linear constraints on the coordinates, beyond their bounds."""
-        found: list[_Inequality] = []
+    def floors(self) -> Iterator[Floor]:
+        """List what must not be negative, beyond the bounds on the coordinates."""
         if self.constrained:
             for declaration in self.declarations:
-                for polynomial in declaration.curves:
-                    found.extend(self._at_least_zero(polynomial))
-        for name in self.sum_ranges:
-            found.extend(self._within_range(name))
-        return Inequalities(
-            matrix=np.array([row for row, _, _ in found]).reshape(len(found), len(self.free)),
-            floor=np.array([floor for _, floor, _ in found]),
-            labels=tuple(label for _, _, label in found),
-        )
+                yield from declaration.floors
+        for name, limits in self.ranges.items():
+            for sign, limit in zip((1, -1), limits, strict=True):
+                if np.isfinite(limit):
+                    label = f"{name} - {limit:g}" if limit else name
+                    yield Floor(label, (name,), np.array([sign]), -sign * limit)
 
-    def _at_least_zero(self, polynomial: PolynomialVariance) -> Iterator[_Inequality]:
-        """Keep a polynomial variance from being negative at any experience in use."""
-        rows = polynomial.basis @ self.affine(polynomial.names)
-        for experience, row in zip(polynomial.experience, rows, strict=True):
-            weights = row[:-1]
-            constant = row[-1]
-            can_be_negative = weights.any() or constant < 0
-            # At experience 0 the bound on the polynomial's constant does the work.
-            if experience > 0 and can_be_negative:
-                yield weights, -constant, f"{polynomial.names[0]} at experience {experience:g}"
-
-    def _within_range(self, name: str) -> Iterator[_Inequality]:
-        """Keep a linear tie within its range, unless the bounds on the coordinates see to that."""
-        weights = self.sums[name][:-1]
-        constant = self.sums[name][-1]
-        for sign, limit in zip((1, -1), self.sum_ranges[name], strict=True):
-            row = sign * weights
-            floor = sign * (limit - constant)
+    @cached_property
+    def inequalities(self) -> Inequalities:
+        """The `floors` that are linear in the coordinates, and that their bounds leave open."""
+        size = len(self.free)
+        labels = []
+        rows = []
+        floors = []
+        for floor in self.floors():
+            row, on_formulas, (constant,) = np.split(self.row_of(floor), [size, -1])
             lowest_corner = np.where(row > 0, self.lower, self.upper)
-            least = row[row != 0] @ lowest_corner[row != 0]
-            if least < floor:
-                yield row, floor, f"{name} - {limit:g}" if limit else name
+            least = row[row != 0] @ lowest_corner[row != 0] + constant
+            if least < 0 and not on_formulas.any():
+                labels.append(floor.label)
+                rows.append(row)
+                floors.append(-constant)
+        return Inequalities(np.reshape(rows, (len(rows), size)), np.array(floors), tuple(labels))
+
+    def row_of(self, floor: Floor) -> Float[np.ndarray, " coordinates+formulas+1"]:
+        """Write a floor's sum as `affine` writes a slot."""
+        row = floor.weights @ self.affine(floor.names)
+        row[-1] += floor.constant
+        return row
 
     def inadmissible(self, x: Float[np.ndarray, " coordinates"]) -> list[str]:
         """List the reasons why no random process has these values."""
@@ -263,7 +290,8 @@ class BoundModel:
         rounding = {name: 1e-9 * np.abs(row[:-1] * x).sum() for name, row in self.sums.items()}
         reasons = []
         for declaration in self.declarations:
-            variances = [slot.name for slot in declaration.slots if slot.kind == "variance"]
+            slots = [*declaration.slots, *declaration.extremes]
+            variances = [slot.name for slot in slots if slot.kind == "variance"]
             negative = [name for name in variances if values[name] < -rounding.get(name, 0)]
             if negative:
                 reasons.append(f"{listing(negative)} is negative")
@@ -272,6 +300,9 @@ class BoundModel:
                 if ages:
                     name = polynomial.names[0]
                     reasons.append(f"{name} is negative at experience {listing(ages)}")
+            for weights in declaration.by_covariates:
+                if weights.is_negative(values):
+                    reasons.append(f"{weights.names[0]} is negative for some people")
             for check in declaration.checks:
                 reason = check(values)
                 if reason:

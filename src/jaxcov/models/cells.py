@@ -1,12 +1,15 @@
 """What a model is told about the data: pairs of dates, and the grid that they lie on."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
+from jaxcov.errors import JaxcovError, listing
+from jaxcov.models.covariates import EXPERIENCE, Covariate, CovariatePaths
 from jaxcov.periods import Calendar
 from jaxcov.runtime.arrays import AnyArray
 
@@ -16,12 +19,37 @@ VariablePairs = tuple[Int[AnyArray, "*cells"], Int[AnyArray, "*cells"]]
 Averages = tuple[Float[AnyArray, "*cells"], Float[AnyArray, "*cells"], Float[AnyArray, "*cells"]]
 
 
+@dataclass(frozen=True, eq=False)
+class KindTable:
+    """What else sets people of one cohort and entry period apart, with a row for each kind."""
+
+    # How much later than the first of them each variable enters, as relatives do.
+    delays: Int[np.ndarray, "kinds variables"] | None = None
+    paths: CovariatePaths | None = None
+
+    @classmethod
+    def of_delays(
+        cls, delays: Int[np.ndarray, "rows variables"] | None
+    ) -> tuple["KindTable", Int[np.ndarray, " rows"] | None]:
+        """Make a kind of each distinct row of delays, and give each row's kind."""
+        if delays is None:
+            return cls(), None
+        distinct_rows, kind = np.unique(delays, axis=0, return_inverse=True)
+        return cls(distinct_rows), kind.ravel()
+
+    def in_subperiods(self, count: int) -> "KindTable":
+        """Suit them to a model that has `count` periods in each of the data's."""
+        delays = None if self.delays is None else self.delays * count
+        paths = None if self.paths is None else replace(self.paths, subperiods=count)
+        return KindTable(delays, paths)
+
+
 @dataclass(frozen=True)
 class Grid:
     """The dates and kinds of people that a model must cover.
 
-    A stratum is the people who share a cohort and an entry period. The four tuples that describe
-    strata have one item for each.
+    A stratum is the people who share a cohort, an entry period and any kind, and strata are in that
+    order. The tuples that describe them have one item for each.
     """
 
     calendar: Calendar
@@ -38,6 +66,77 @@ class Grid:
     variables: tuple[str, ...] = ("y",)
     variable_waves: tuple[tuple[int, ...], ...] = ()  # if there are several
     acted_on: tuple[int, ...] = ()  # in the view of one component: its variables
+    kind: tuple[int, ...] = ()  # empty if all are of one kind
+    kinds: KindTable = field(default=KindTable(), compare=False)
+    # In the view of one variable: how much later than the first of them it enters.
+    own_delay: tuple[int, ...] = ()
+
+    @property
+    def delays(self) -> Int[np.ndarray, "strata variables"]:
+        """The periods from `entry` to each variable's own."""
+        if self.kinds.delays is None:
+            return np.zeros((len(self.entry), len(self.variables)), int)
+        return self.kinds.delays[list(self.kind)] - np.reshape(self.own_delay or 0, (-1, 1))
+
+    def on_clock_of(self, variable: int) -> "Grid":
+        """View the grid with experience counted from one variable's entry."""
+        if self.kinds.delays is None:
+            return self
+        delay = self.delays[:, variable]
+        own_delay = np.add(self.own_delay or 0, delay)
+        entry = np.add(self.entry, delay)
+        return replace(self, entry=tuple(entry.tolist()), own_delay=tuple(own_delay.tolist()))
+
+    @property
+    def first_entry(self) -> Int[np.ndarray, " strata"]:
+        """The period in which the first of the variables enters."""
+        return np.subtract(self.entry, self.own_delay or 0)
+
+    def paths(self, names: Sequence[str]) -> CovariatePaths:
+        """Give each stratum's covariates, or refuse if the data came without these."""
+        paths = self.kinds.paths
+        absent = [name for name in names if paths is None or name not in paths.names]
+        if absent or paths is None:
+            raise JaxcovError(
+                f"The model reads the covariate {listing(absent)}, which only a panel's own table "
+                "holds: a moments file, a saved result or a design of your own does not. Start "
+                "from the panel."
+            )
+        return paths.take(np.array(self.kind))
+
+    def columns(self, names: Sequence[str]) -> Float[np.ndarray, "strata periods names"]:
+        """Give these covariates, or experience, in each stratum and period."""
+        table = np.empty((len(self.entry), len(self.periods), len(names)))
+        is_experience = np.array([name == EXPERIENCE for name in names])
+        table[..., is_experience] = np.maximum(self.experience, 0)[..., None]
+        if covariates := [name for name in names if name != EXPERIENCE]:
+            table[..., ~is_experience] = self.paths(covariates).at(self.periods, covariates)
+        return table
+
+    def with_unknown(self, covariates: tuple[Covariate, ...]) -> "Grid":
+        """Add covariates with no values, if there are none, so that a model can be bound."""
+        if not covariates or self.kinds.paths is not None:
+            return self
+        kind = self.kind or (0,) * len(self.entry)
+        paths = CovariatePaths.unknown(covariates, max(kind) + 1)
+        return replace(self, kind=kind, kinds=replace(self.kinds, paths=paths))
+
+    def strata_of(
+        self,
+        cohort: Int[np.ndarray, "*#people"],
+        entry: Int[np.ndarray, "*#people"],
+        kind: Int[np.ndarray, "*#people"] | None = None,
+    ) -> Int[np.ndarray, "*people"]:
+        """Find the strata of people who are on the grid."""
+        earliest = min(self.entry)
+        shape = (max(self.cohort) + 1, max(self.entry) - earliest + 1)
+        own = np.ravel_multi_index((self.cohort, np.subtract(self.entry, earliest)), shape)
+        wanted = np.int64(shape[1]) * cohort + (entry - earliest)
+        if kind is not None:
+            n_kinds = max(self.kind) + 1
+            own = own * n_kinds + self.kind
+            wanted = wanted * n_kinds + kind
+        return np.searchsorted(own, wanted).astype(np.int32)
 
     @property
     def own_waves(self) -> tuple[int, ...]:
@@ -52,7 +151,7 @@ class Grid:
     @property
     def periods(self) -> Int[np.ndarray, " periods"]:
         """Every period in which a shock may arrive, from before the sample to its end."""
-        return np.arange(min(self.start, *self.entry), self.waves[-1] + 1)
+        return np.arange(min(self.start, self.first_entry.min()), self.waves[-1] + 1)
 
     @property
     def width(self) -> int:
@@ -84,10 +183,10 @@ class Cells(eqx.Module):
 
     Attributes:
         s, t: Periods: years, or `4 * year + quarter - 1`, or `12 * year + month - 1`.
-        entry: The period of labour-market entry.
+        entry: The period of labour-market entry; of the first to enter, if they are relatives.
         cohort: A position in `cohort_labels`; 0 if the data has no cohorts.
         lag: `t - s`.
-        h_s, h_t: Periods since entry at the two dates.
+        h_s, h_t: Periods since each one's own entry, at the two dates.
         x_s, x_t, x_st: The averages of reported experience at `s`, at `t`, and of their product.
     """
 
@@ -101,6 +200,7 @@ class Cells(eqx.Module):
     # Left out inside kernels, so that data of the same shape shares their compiled code.
     _grid: Grid | None = eqx.field(static=True, default=None)
     _variables: VariablePairs | None = None
+    _delays: VariablePairs | None = None  # of the entry of those variables
 
     @property
     def lag(self) -> Int[AnyArray, "*cells"]:
@@ -110,12 +210,12 @@ class Cells(eqx.Module):
     @property
     def h_s(self) -> Int[AnyArray, "*cells"]:
         """Periods since entry, at the earlier date."""
-        return self.s - self.entry
+        return self.s - self.entry - (0 if self._delays is None else self._delays[0])
 
     @property
     def h_t(self) -> Int[AnyArray, "*cells"]:
         """Periods since entry, at the later date."""
-        return self.t - self.entry
+        return self.t - self.entry - (0 if self._delays is None else self._delays[1])
 
     @property
     def x_s(self) -> Real[AnyArray, "*cells"]:
@@ -203,6 +303,7 @@ def grid_around(
     entry: Int[np.ndarray, "*#cells"],
     cohort: Int[np.ndarray, "*#cells"],
     pairs: tuple[Int[np.ndarray, "*cells"], ...] | None = None,
+    kind: Int[np.ndarray, "*#cells"] | None = None,
     **description: Any,
 ) -> Grid:
     """Find the smallest grid that holds these cells. `description` gives its other fields.
@@ -215,11 +316,18 @@ def grid_around(
             own = np.union1d(s[pairs[0] == variable], t[pairs[1] == variable])
             variable_waves.append(tuple(own.tolist()))
         description["variable_waves"] = tuple(variable_waves)
+    shape = np.broadcast_shapes(*map(np.shape, (s, t, entry, cohort)))
     s, t, entry, cohort = (array.ravel() for array in np.broadcast_arrays(s, t, entry, cohort))
     # A cohort and an entry period are coded as one number.
     earliest = entry.min()
     n_entries = np.ptp(entry) + 1
     strata, stratum = distinct(cohort * n_entries + (entry - earliest))
+    if kind is not None:
+        n_kinds = int(kind.max()) + 1
+        codes = stratum * n_kinds + np.broadcast_to(kind, shape).ravel()
+        codes, stratum = np.unique(codes, return_inverse=True)
+        strata = strata[codes // n_kinds]
+        description["kind"] = tuple((codes % n_kinds).tolist())
     waves = np.union1d(distinct(s)[0], distinct(t)[0])
     first_seen = np.full(len(strata), waves[-1], s.dtype)
     last_seen = np.full(len(strata), waves[0], t.dtype)
@@ -243,24 +351,28 @@ def cells_on(
     cohort: Int[np.ndarray, "*#cells"],
     pairs: tuple[Int[np.ndarray, "*cells"], ...] | None = None,
     averages: Averages | None = None,
+    kind: Int[np.ndarray, "*#cells"] | None = None,
 ) -> Cells:
-    """Make cells for dates within the grid's waves, and cohorts and entries among its strata."""
+    """Make cells for dates within the grid's waves, and people among its strata."""
     s, t, entry, cohort = (a.astype(np.int32) for a in np.broadcast_arrays(s, t, entry, cohort))
-    earliest = min(grid.entry)
-    by_cohort_and_entry = np.zeros((max(grid.cohort) + 1, max(grid.entry) - earliest + 1), np.int32)
-    by_cohort_and_entry[grid.cohort, np.array(grid.entry) - earliest] = np.arange(len(grid.entry))
+    stratum = grid.strata_of(cohort, entry, kind)
     variables = None
+    delays = None
     if pairs is not None:
         variables = (pairs[0].astype(np.int32), pairs[1].astype(np.int32))
+    if variables is not None and grid.kinds.delays is not None:
+        by_variable = grid.delays.astype(np.int32)
+        delays = (by_variable[stratum, variables[0]], by_variable[stratum, variables[1]])
     return Cells(
         s,
         t,
         entry,
         cohort,
-        _stratum=by_cohort_and_entry[cohort, entry - earliest],
+        _stratum=stratum,
         _first_wave=np.array(grid.waves[0], np.int32),
         _averages=averages,
         _variables=variables,
+        _delays=delays,
     )
 
 

@@ -2,21 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.models.cells import Grid
 from jaxcov.models.cones import Cone
+from jaxcov.models.covariates import EXPERIENCE
 from jaxcov.models.distributions import FreeShocks, shock_slots
+from jaxcov.models.formulas import Formula
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiled import Profiled
 from jaxcov.models.profiles import (
     BY_TIME_OR_COHORT,
     ByCohort,
+    ByCovariates,
     ByExperience,
+    Constant,
     GroupedProfile,
     Loadings,
     Polynomial,
@@ -26,6 +30,7 @@ from jaxcov.models.profiles import (
     tied_groups,
 )
 from jaxcov.models.terms import ParameterBlock
+from jaxcov.models.varying import VaryingTies
 
 # Marks the strata and periods in which a parameter matters to the data.
 Used = Bool[np.ndarray, "strata periods"]
@@ -41,6 +46,32 @@ class AdmissibilityCheck(Protocol):
         """Give the same condition as constraints for a fit."""
 
 
+class Floor(NamedTuple):
+    """A weighted sum of slots, plus a constant, that must not be negative."""
+
+    label: str
+    names: tuple[str, ...]
+    weights: Float[np.ndarray, " names"]
+    constant: float = 0.0
+
+
+@dataclass(frozen=True)
+class CovariateVariance:
+    """A variance that is `basis @ coefficients` at each extreme of the covariates."""
+
+    names: tuple[str, ...]  # of the coefficients
+    basis: Float[np.ndarray, "corners coefficients"]
+
+    def is_negative(self, values: Mapping[str, float]) -> bool:
+        return bool(_is_negative(self.basis * [values[name] for name in self.names]).any())
+
+
+def _is_negative(terms: Float[np.ndarray, "sums terms"]) -> Bool[np.ndarray, " sums"]:
+    """Mark the sums that are below 0 by more than the rounding of their terms."""
+    rounding = 1e-8 * np.abs(terms).sum(axis=1).max()
+    return terms.sum(axis=1) < -rounding
+
+
 @dataclass(frozen=True)
 class PolynomialVariance:
     """A variance that is `basis @ coefficients` at each experience in use."""
@@ -52,8 +83,7 @@ class PolynomialVariance:
     def negative_at(self, values: Mapping[str, float]) -> Float[np.ndarray, " negative"]:
         """List the experience at which it is below 0, by more than the rounding of its terms."""
         terms = self.basis * [values[name] for name in self.names]
-        rounding = 1e-8 * np.abs(terms).sum(axis=1).max()
-        return self.experience[terms.sum(axis=1) < -rounding]
+        return self.experience[_is_negative(terms)]
 
 
 @dataclass(frozen=True)
@@ -85,10 +115,16 @@ class Declaration:
     prefix: str  # of its parameters' names, such as "fast."
     part: str  # its column in a decomposition
     words: str  # its description in a summary
+    varying: VaryingTies = field(default_factory=VaryingTies)  # the model's
 
     # Its parameters, and what the solver and the reports must know of them.
     slots: list[Slot] = field(default_factory=list)
     curves: list[PolynomialVariance] = field(default_factory=list)
+    by_covariates: list[CovariateVariance] = field(default_factory=list)
+    floors: list[Floor] = field(default_factory=list)  # that keep those two from being negative
+    tied: list[str] = field(default_factory=list)  # the names that follow a varying tie
+    extremes: list[Slot] = field(default_factory=list)  # of those, with their formulas
+    extreme_formulas: dict[str, Formula] = field(default_factory=dict)
     profiles: list[Profiled] = field(default_factory=list)
     variations: list[Variation] = field(default_factory=list)
     roots: list[str] = field(default_factory=list)  # the names of its autoregressive roots
@@ -100,6 +136,10 @@ class Declaration:
     # What it needs of the data.
     reads_reports: bool = False  # it reads experience as reported
     reads_entry: bool = False  # it reads experience as dated from entry
+    covariates: list[str] = field(default_factory=list)
+    nonlinear_in: list[str] = field(default_factory=list)  # those whose means would not serve
+    by_experience: list[str] = field(default_factory=list)  # the names that vary with it
+    has_own_start: bool = False  # its first value is no ordinary shock
     starts_with_data: bool = False  # its origin moves with who is observed when
 
     # What it is to the Gibbs sampler, if that can take it.
@@ -118,6 +158,7 @@ class Declaration:
     # Where each kind of shock arrives. It is empty unless they are independent of each other.
     shocks: dict[str, Bool[np.ndarray, "strata periods"]] = field(default_factory=dict)
     coupled: bool = False  # see `couple`
+    is_member: bool = False  # of a correlated pair
     distribution: FreeShocks | None = None
     stem: str = ""  # of the names of that distribution's parameters
 
@@ -133,7 +174,7 @@ class Declaration:
         clauses = [law]
         for symbol, block in shocks:
             if block is not None:
-                variance = self.names(block)[0] if block.count == 1 else self._abbreviated(block)
+                variance = self.names(block)[0] if block.is_constant else self._abbreviated(block)
                 clauses.append(f"var {symbol} = {variance}")
         title = self.prefix.removesuffix(".") or self.part
         self.equations.append(f"{title}: {'; '.join(clauses)}")
@@ -172,7 +213,7 @@ class Declaration:
         # In place, since the members of a correlated pair share this list.
         self.moving_averages[:] = [replace(each, variances=()) for each in self.moving_averages]
 
-    def add(self, *slots: Slot, **layout: Shaped[np.ndarray, "..."]) -> ParameterBlock:
+    def add(self, *slots: Slot, **layout: Any) -> ParameterBlock:
         """Declare these slots under its prefix. `layout` is the block's `index` or its `basis`."""
         first = len(self.slots)
         for slot in slots:
@@ -192,17 +233,72 @@ class Declaration:
 
     def spread(self, slot: Slot, profile: Profile | None, used: Used) -> ParameterBlock:
         """Declare as many values like `slot` as the `profile` needs."""
+        n_covariates = len(self.covariates)
         block = self._members(slot, profile, used)
         stem = self.prefix + slot.name
-        self.profiles.append(Profiled(stem, self.names(block), block, used, self.grid))
+        covariates = tuple(self.covariates[n_covariates:])
+        self.profiles.append(Profiled(stem, self.names(block), block, used, self.grid, covariates))
         return block
 
     def _members(self, slot: Slot, profile: Profile | None, used: Used) -> ParameterBlock:
+        if self.prefix + slot.name in self.varying.formulas:
+            return self._by_formula(slot, profile, used)
+        if isinstance(profile, ByCovariates):
+            return self._linear(slot, tuple(profile.covariates))
         if isinstance(profile, Polynomial) and profile.degree > 0:
             return self._polynomial(slot, profile.degree, used)
         if isinstance(profile, GroupedProfile) and used.any():
             return self._by_group(slot, profile, used)
         return self.add(slot)
+
+    def _by_formula(self, slot: Slot, profile: Profile | None, used: Used) -> ParameterBlock:
+        """Declare a value that a tie works out for each stratum and period."""
+        name = self.prefix + slot.name
+        if profile not in (None, Constant()):
+            raise JaxcovError(f"{name} has both a profile and a tie that varies. Keep one.")
+        laid = self.varying.lay(replace(slot, name=name), self.grid, used)
+        covariates = [column for column in laid.columns if column != EXPERIENCE]
+        self.covariates += covariates
+        self.nonlinear_in += covariates
+        if EXPERIENCE in laid.columns:
+            self._reads_experience(slot)
+        self.tied.append(name)
+        for extreme, formula in laid.extremes:
+            self.extremes.append(extreme)
+            self.extreme_formulas[extreme.name] = formula
+        first = len(self.slots)
+        self.slots += laid.slots
+        return ParameterBlock(first, len(laid.slots), basis=laid.table, formula=laid.program)
+
+    def _linear(self, constant: Slot, covariates: tuple[str, ...]) -> ParameterBlock:
+        """Declare `constant + c_1 x_1 + c_2 x_2 + ...`, in the covariates `x`."""
+        self.covariates += covariates
+        basis = np.insert(self.grid.columns(covariates), 0, 1, axis=-1)
+        corners = self.grid.paths(covariates).extremes(covariates)
+        terms = []
+        for name, largest in zip(covariates, np.abs(corners).max(axis=0), strict=True):
+            scale = constant.scale / (largest or 1)  # as much as the constant, at its largest
+            terms.append(
+                Slot(f"{constant.name}[{name}]", "coefficient", (0.0,), scale, default=0.0)
+            )
+        if constant.kind != "variance":
+            self.nonlinear_in += covariates
+            terms = [replace(term, kind=constant.kind, shared=constant.shared) for term in terms]
+            return self.add(constant, *terms, basis=basis)
+        # The constant is itself a variance only if someone has all the covariates at 0.
+        if corners.any(axis=1).all():
+            constant = replace(constant, kind="coefficient")
+        block = self.add(constant, *terms, basis=basis)
+        names = self.names(block)
+        at_corners = np.insert(corners, 0, 1, axis=1)
+        self.by_covariates.append(CovariateVariance(names, at_corners))
+        # A label is saved with the result, so it names nobody's values.
+        self.floors += [Floor(f"{names[0]} for some people", names, row) for row in at_corners]
+        return block
+
+    def _reads_experience(self, slot: Slot) -> None:
+        self.reads_entry = True
+        self.by_experience.append(self.prefix + slot.name)
 
     def _by_group(self, slot: Slot, profile: GroupedProfile, used: Used) -> ParameterBlock:
         """Declare a value for each group that the data needs, or that such a group is tied to."""
@@ -211,7 +307,8 @@ class Declaration:
             stem = self.prefix + slot.name
             names = tuple(f"{stem}[{label}]" for label in labels)
             self.variations.append(Variation(stem, names, index, isinstance(profile, ByCohort)))
-        self.reads_entry |= isinstance(profile, ByExperience)
+        if isinstance(profile, ByExperience):
+            self._reads_experience(slot)
         ties = tied_groups(profile, labels)
         in_use = np.unique(np.broadcast_to(index, used.shape)[used])
         needed = {labels[i] for i in in_use}
@@ -228,7 +325,7 @@ class Declaration:
 
     def _polynomial(self, constant: Slot, degree: int, used: Used) -> ParameterBlock:
         """Declare `constant + c_1 h + ... + c_degree h^degree`, in experience `h`."""
-        self.reads_entry = True
+        self._reads_experience(constant)
         experience = np.maximum(self.grid.experience, 0).astype(float)
         in_use = np.unique(experience[used])
         oldest = in_use.max(initial=1.0)
@@ -247,7 +344,11 @@ class Declaration:
             constant = replace(constant, kind="coefficient")
         block = self.add(constant, *terms, basis=basis)
         basis_in_use = in_use[:, None] ** exponents
-        self.curves.append(PolynomialVariance(self.names(block), in_use, basis_in_use))
+        names = self.names(block)
+        self.curves.append(PolynomialVariance(names, in_use, basis_in_use))
+        for age, weights in zip(in_use, basis_in_use, strict=True):
+            if age > 0:  # at experience 0 the bound on the constant does the work
+                self.floors.append(Floor(f"{names[0]} at experience {age:g}", names, weights))
         return block
 
     def loadings(

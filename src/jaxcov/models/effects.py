@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import TypeAlias
 
-from jaxcov.errors import JaxcovError, listing, option, unknown
+from jaxcov.errors import JaxcovError, listing, option, require_choice, unknown
 from jaxcov.models.profiles import Constant, Profile, shape_words
 
 # A variable may be named by its place, as "#2".
@@ -58,7 +58,7 @@ class Effect:
 
     @property
     def varies(self) -> bool:
-        """Whether its size differs by period, cohort, regime or experience."""
+        """Whether its size differs by period, cohort, regime, experience or covariates."""
         return self.by not in (None, Constant())
 
 
@@ -83,6 +83,16 @@ def as_effects(on: On | Effects) -> Effects | None:
             f"not {on!r}."
         )
     return tuple((name, e if isinstance(e, Effect) else Effect(e)) for name, e in given.items())
+
+
+def as_arrival(arrives: str | None, clock: str) -> str | None:
+    """Check how a shared component's shocks arrive. None stands for the calendar."""
+    if arrives is None or arrives == "calendar":
+        return None
+    require_choice("way for shocks to arrive", arrives, ("calendar", "age"))
+    if clock != "entry":
+        raise JaxcovError('Shocks that arrive at an age are dated from entry. Use clock="entry".')
+    return arrives
 
 
 def by_position(effects: Effects | None, variables: tuple[str, ...]) -> dict[int, Effect]:

@@ -13,6 +13,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -37,7 +38,13 @@ _OPERATORS: dict[type, Callable[..., AnyArray]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt}
+_FUNCTIONS: dict[str, Callable[..., AnyArray]] = {
+    "exp": jnp.exp,
+    "log": jnp.log,
+    "sqrt": jnp.sqrt,
+    "tanh": jnp.tanh,
+    "logistic": jax.nn.sigmoid,
+}
 # The most characters in a text, which bounds the work of parsing and compiling it.
 _LONGEST = 5000
 # A word that may have dots in it, and a label in square brackets after it.
@@ -49,6 +56,12 @@ def parse_expression(text: str, names: Sequence[str], other: Resolver | None = N
     """Turn a text into a function of the parameters in `names`."""
     coded, meanings = _encode(text, names, other)
     return _compile(coded, meanings, text)
+
+
+def names_in(text: str, known: Sequence[str] = ()) -> tuple[str, ...]:
+    """List the names that a text reads, whether they are `known` or not."""
+    words = re.findall(_name_pattern(known), text[: _LONGEST + 1])
+    return tuple(dict.fromkeys(w for w in words if w in known or w not in _FUNCTIONS))
 
 
 def parse_restrictions(
@@ -117,13 +130,12 @@ def _for_each_label(coded: str, meanings: _Meanings, names: Sequence[str]) -> li
     return found
 
 
-def parse_linear(text: str, names: Sequence[str]) -> tuple[dict[str, float], float]:
-    """Turn `(a + b) / 2 + 1` into the weight of each name, and the constant."""
+def parse_linear(text: str, names: Sequence[str]) -> tuple[dict[str, float], float] | None:
+    """Turn `(a + b) / 2 + 1` into the weight of each name, and the constant; or else give None."""
     coded, meanings = _encode(text, names)
     # A linear expression is a vector: its weight on each placeholder, and then on a 1.
     *units, one = np.eye(len(meanings) + 1)
     unit = dict(zip(meanings, units, strict=True))
-    refusal = JaxcovError(f"A tie is a linear expression, such as (a + b) / 2, unlike {text!r}.")
 
     def is_number(vector: Float[np.ndarray, " placeholders+1"]) -> bool:
         return not vector[:-1].any()
@@ -149,13 +161,13 @@ def parse_linear(text: str, names: Sequence[str]) -> tuple[dict[str, float], flo
                 divisor = as_weights(right)
                 if is_number(divisor) and divisor[-1] != 0:
                     return as_weights(left) / divisor[-1]
-        raise refusal
+        raise ArithmeticError("not linear")
 
     try:
         with np.errstate(over="raise", invalid="raise"):
             *weights, constant = as_weights(ast.parse(coded.strip(), mode="eval").body).tolist()
     except (SyntaxError, RecursionError, MemoryError, ArithmeticError):
-        raise refusal from None
+        return None
     # A name that stands twice has two placeholders.
     by_name: dict[str, float] = {}
     for name, weight in zip(map(str, meanings.values()), weights, strict=True):
@@ -169,7 +181,7 @@ def _encode(
     """Swap names for placeholders, and `^` for Python's `**`."""
     if len(text) > _LONGEST:
         raise JaxcovError(
-            f"A test or a function may have {_LONGEST:,} characters, but this has {len(text):,}. "
+            f"An expression may have {_LONGEST:,} characters, but this has {len(text):,}. "
             "Shorten it."
         )
     meanings: _Meanings = {}
@@ -189,16 +201,22 @@ def _encode(
         meanings[key] = meaning
         return key
 
-    # Known names are tried first, and the longest of them first, since they may hold any character.
+    return re.sub(_name_pattern(names), placeholder, text).replace("^", "**"), meanings
+
+
+def _name_pattern(names: Sequence[str]) -> str:
+    """Known names are tried first, the longest of them first, since they may hold any character."""
+    if not names:
+        return _NAME
     known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
-    pattern = rf"(?<![\w.])(?:{known})(?![\w.\[])|{_NAME}"
-    return re.sub(pattern, placeholder, text).replace("^", "**"), meanings
+    return rf"(?<![\w.])(?:{known})(?![\w.\[])|{_NAME}"
 
 
 def _compile(coded: str, meanings: _Meanings, text: str) -> Expression:
     """Build the function for one coded expression. `text` is the user's, for a message."""
     refusal = JaxcovError(
-        f"Could not read {text!r}. Use parameters, numbers, + - * / ^, brackets, exp, log and sqrt."
+        f"Could not read {text!r}. Use parameters, numbers, + - * / ^, brackets, and the functions "
+        f"{', '.join(_FUNCTIONS)}."
     )
 
     def build(node: ast.AST) -> Expression:

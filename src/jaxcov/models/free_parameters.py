@@ -7,12 +7,13 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, listing, option, unknown
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.declaration import Declaration
-from jaxcov.models.kernel import Kernel, ParameterMap
+from jaxcov.models.formulas import Formula, Tie, names_read
+from jaxcov.models.kernel import Kernel
+from jaxcov.models.parameter_map import Sources
 from jaxcov.models.parameters import Slot
 from jaxcov.models.restrictions import Restrictions, as_number
 from jaxcov.models.terms import Term
@@ -28,8 +29,18 @@ def resolve(
     constrained: bool,
 ) -> BoundModel:
     """Work out which slots are free, their bounds, and how all the others follow from them."""
-    slots = _by_name(declarations)
-    ties = resolve_ties(slots, given.tie)
+    slots = _by_name(declarations, given)
+    varying = declarations[0].varying.formulas
+    _require_all_vary(varying, declarations, slots)
+    tied: dict[str, Tie | Formula] = {n: tie for n, tie in given.tie.items() if n not in varying}
+    for declaration in declarations:
+        slots |= {slot.name: slot for slot in declaration.extremes}
+        tied |= declaration.extreme_formulas
+    slots |= _steps(slots, tied)
+    of_components = {slot.name for declaration in declarations for slot in declaration.slots}
+    new = {name: slot for name, slot in slots.items() if name not in of_components}
+    ties = resolve_ties(slots, tied, new)
+    _require_all_read(new, ties, given)
     leader = ties.leader
     followers: dict[str, list[Slot]] = {}  # of each leader, which is among its own
     for name, slot in slots.items():
@@ -38,12 +49,12 @@ def resolve(
     normalized = {name: s.normalized for name, s in slots.items() if s.normalized is not None}
     held = normalized | fixed
 
-    summed = ties.summed
+    read = ties.read
     free = []
     for name, slot in slots.items():
-        if leader[name] == name and name not in held and name not in ties.formulas:
+        if leader[name] == name and name not in held and name not in ties.expressions:
             # The solver can take the square only if nothing needs the parameter itself.
-            squared = name not in summed and all(each.squared for each in followers[name])
+            squared = name not in read and all(each.squared for each in followers[name])
             free.append(replace(slot, squared=squared))
     if not free:
         raise JaxcovError("Every parameter is fixed, so there is nothing to fit. Free one.")
@@ -57,11 +68,11 @@ def resolve(
     column = {slot.name: i for i, slot in enumerate(free)}
     position = {name: column[leader[name]] for name in slots if leader[name] in column}
     constant = {name: held[leader[name]] for name in slots if leader[name] in held}
-    sums = ties.sums(column, held)
+    sources = Sources(tuple(free), position, constant, ties.sums(column, held), ties.formulas)
     grid = declarations[0].grid
     kernel = Kernel(
         terms,
-        tuple(_parameter_map(each, free, position, constant, sums) for each in declarations),
+        tuple(sources.map_to(declaration.slots) for declaration in declarations),
         size=len(free),
         n_strata=len(grid.entry),
         n_periods=len(grid.periods),
@@ -69,14 +80,13 @@ def resolve(
         n_variables=len(grid.variables),
     )
     return BoundModel(
+        **vars(sources),
         kernel=kernel,
         grid=grid,
         declarations=declarations,
-        free=tuple(free),
-        position=position,
-        constant=constant,
-        sums=sums,
-        sum_ranges={name: _default_range(followers[name], constrained) for name in ties.formulas},
+        new=tuple(new.values()),
+        expressions=ties.by_slot,
+        ranges={name: _default_range(followers[name], constrained) for name in ties.expressions},
         fixed=tuple(fixed),
         lower=limits[:, 0],
         upper=limits[:, 1],
@@ -87,18 +97,18 @@ def resolve(
 def holding(bound: BoundModel, held: Mapping[str, float | str]) -> BoundModel:
     """Give some parameters or stems a number, or another's value, as for a counterfactual.
 
-    Only the kernel changes. It takes the same coordinates as before.
+    Expressions follow what they read. Only the kernel changes, which takes the same coordinates.
     """
     position = dict(bound.position)
     constant = dict(bound.constant)
-    sums = dict(bound.sums)
-    names = [*position, *constant, *sums]
+    formulas = dict(bound.expressions)
+    names = [*position, *constant, *formulas]
     for key, value in held.items():
         members = _with_those_tied(bound, key, names)
         for name in members:
             position.pop(name, None)
             constant.pop(name, None)
-            sums.pop(name, None)
+            formulas.pop(name, None)
         if not isinstance(value, str):
             constant |= dict.fromkeys(members, as_number(key, value))
         elif value in bound.position:
@@ -109,13 +119,12 @@ def holding(bound: BoundModel, held: Mapping[str, float | str]) -> BoundModel:
             position |= dict.fromkeys(members, column)
         elif value in bound.constant:
             constant |= dict.fromkeys(members, bound.constant[value])
-        elif value in bound.sums:
-            sums |= dict.fromkeys(members, bound.sums[value])
+        elif value in bound.expressions:
+            formulas |= dict.fromkeys(members, bound.expressions[value])
         else:
             raise unknown("parameter", value, names)
-    maps = tuple(
-        _parameter_map(each, bound.free, position, constant, sums) for each in bound.declarations
-    )
+    sources = Sources(bound.free, position, constant, {}, formulas)
+    maps = tuple(sources.map_to(declaration.slots) for declaration in bound.declarations)
     return replace(bound, kernel=replace(bound.kernel, parameter_maps=maps))
 
 
@@ -132,25 +141,84 @@ def _members_of_stem(stem: str, names: Sequence[str]) -> list[str]:
     return [name for name in names if name.startswith(f"{stem}[")]
 
 
-def _by_name(declarations: tuple[Declaration, ...]) -> dict[str, Slot]:
-    """Gather all the slots. Only an effect may be declared by two components."""
+def _by_name(declarations: tuple[Declaration, ...], given: Restrictions) -> dict[str, Slot]:
+    """Gather all the slots. Only an effect or a new parameter may be declared by two components."""
     slots = [slot for declaration in declarations for slot in declaration.slots]
     counts = Counter(slot.name for slot in slots)
-    clashes = [slot.name for slot in slots if counts[slot.name] > 1 and not slot.shared]
+    new = [parameter.name for parameter in given.parameters]
+    clashes = [s.name for s in slots if counts[s.name] > 1 and not (s.shared or s.name in new)]
     if clashes:
         twice = list(dict.fromkeys(clashes))
         raise JaxcovError(
             f"The model has two parameters called {listing(twice, 3)}. Give one of the components, "
             "or of the loadings, its own name=."
         )
-    return {slot.name: slot for slot in slots}
+    by_name = {slot.name: slot for slot in slots}
+    for parameter in given.parameters:
+        slot = Slot.of(parameter)
+        if parameter.name in given.start and not parameter.variance:
+            slot = replace(slot, starts=(given.start[parameter.name],))
+        by_name[slot.name] = _merged(by_name[slot.name], slot) if slot.name in by_name else slot
+    return by_name
+
+
+def _merged(own: Slot, new: Slot) -> Slot:
+    """Give a component's slot what the model says of the new parameter that has its name."""
+    return replace(
+        own,
+        starts=own.starts if own.in_variance_units or new.in_variance_units else new.starts,
+        lower=max(own.lower, new.lower),
+        upper=min(own.upper, new.upper),
+        default=own.default if new.default is None else new.default,
+    )
+
+
+def _require_all_vary(
+    varying: Mapping[str, Formula], declarations: tuple[Declaration, ...], slots: Mapping[str, Slot]
+) -> None:
+    """Refuse a tie that reads covariates or experience, unless a component has taken it up."""
+    taken = {name for declaration in declarations for name in declaration.tied}
+    taken.update(name for formula in varying.values() for name in formula.reads)
+    for name in varying:
+        if name in slots:
+            raise JaxcovError(
+                f"{name} is one number for everyone, so its tie can't read covariates or "
+                "experience. Only a built-in component's variance, rho, correlation or effect can."
+            )
+        if name not in taken:
+            raise unknown("parameter", name, [n for n, slot in slots.items() if not slot.is_hidden])
+
+
+def _steps(slots: Mapping[str, Slot], ties: Mapping[str, Tie | Formula]) -> dict[str, Slot]:
+    """Make a slot for each tied name that is no parameter, but a step in another expression."""
+    others = [name for name in ties if name not in slots]
+    if not others:
+        return {}
+    read = {slot.tie for slot in slots.values()}
+    for tie in ties.values():
+        read.update(tie.reads if isinstance(tie, Formula) else names_read(tie, list(slots)))
+    for name in others:
+        if name not in read:
+            raise unknown("parameter", name, [n for n, slot in slots.items() if not slot.is_hidden])
+    return {name: Slot(name, "shape", ()) for name in others}
+
+
+def _require_all_read(new: Mapping[str, Slot], ties: Ties, given: Restrictions) -> None:
+    """Refuse a new parameter that nothing depends on, which is most likely misspelt."""
+    read = {leader for name, leader in ties.leader.items() if name != leader}
+    read |= {name for formula in ties.expressions.values() for name in formula.reads}
+    for parameter in given.parameters:
+        if parameter.name in new and parameter.name not in read | set(given.tie):
+            raise JaxcovError(
+                f"No tie reads the new parameter {parameter.name}. Use it in one, or remove it."
+            )
 
 
 def _by_slot(
     verb: str, given: Mapping[str, _Setting], slots: Mapping[str, Slot], ties: Ties
 ) -> dict[str, _Setting]:
     """Check the names of fixed values or bounds. A stem such as `p` stands for every `p[...]`."""
-    equals = ties.leader | ties.texts
+    equals = ties.leader | {name: formula.words for name, formula in ties.expressions.items()}
     settable = [n for n, slot in slots.items() if equals[n] == n and slot.normalized is None]
     found = {}
     # Stems come first, so that a member's own setting replaces its stem's.
@@ -211,44 +279,3 @@ def _check_fixed_values(
                 f"{name} is fixed at {value:g}, outside its bounds {lower:g}:{upper:g}. Remove one "
                 "of the two."
             )
-
-
-def _parameter_map(
-    declaration: Declaration,
-    free: Sequence[Slot],
-    position: Mapping[str, int],
-    constant: Mapping[str, float],
-    sums: Mapping[str, Float[np.ndarray, " coordinates+1"]],
-) -> ParameterMap:
-    """Build one component's map. The last three arguments are as in `BoundModel`."""
-    names = [slot.name for slot in declaration.slots]
-    sum_rows = np.array([sums[name] for name in names if name in sums]).reshape(-1, len(free) + 1)
-    read_directly = {position[name] for name in names if name in position}
-    read_by_sums = set(np.flatnonzero(sum_rows[:, :-1].any(axis=0)).tolist())
-    columns = sorted(read_directly | read_by_sums)
-
-    next_sum = len(columns) + sum(name in constant for name in names)
-    constants: list[float] = []
-    source = []
-    square = []
-    for slot in declaration.slots:
-        if slot.name in position:
-            column = position[slot.name]
-            source.append(columns.index(column))
-            square.append(slot.squared and not free[column].squared)
-        elif slot.name in sums:
-            source.append(next_sum)
-            square.append(slot.squared)
-            next_sum += 1
-        else:
-            value = constant[slot.name]
-            source.append(len(columns) + len(constants))
-            square.append(False)
-            constants.append(value**2 if slot.squared else value)
-    return ParameterMap(
-        columns=tuple(columns),
-        source=np.array(source, np.int32),
-        constants=np.array(constants, float),
-        square=np.array(square) if any(square) else None,
-        sums=sum_rows[:, [*columns, -1]] if len(sum_rows) else None,
-    )

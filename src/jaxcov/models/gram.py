@@ -27,7 +27,8 @@ from jaxtyping import Float
 
 from jaxcov.models.bands import Bands, Box, InBands, padded
 from jaxcov.models.cells import table_cells
-from jaxcov.models.kernel import Kernel, ParameterMap, linearize
+from jaxcov.models.kernel import Kernel, linearize
+from jaxcov.models.parameter_map import ParameterMap
 from jaxcov.models.terms import FactoredTerm, Values, add_up, take
 
 _Square = Float[Array, "coordinates coordinates"]

@@ -65,6 +65,9 @@ def _can_reflect(bound: BoundModel, average: MovingAverage) -> bool:
     variances = [bound.position[name] for name in average.variances]
     if any(row[variances + coefficients].any() for row in bound.sums.values()):
         return False
+    moved = {*average.coefficients, *average.variances}
+    if any(moved.intersection(formula.reads) for formula in bound.formulas.values()):
+        return False
     # A coordinate stands here once for each slot that reads it. Variances may share one.
     readers = list(bound.position.values())
     coefficient_is_tied = any(readers.count(column) > 1 for column in coefficients)

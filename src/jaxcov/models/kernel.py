@@ -7,51 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Float, PyTree
 
 from jaxcov.models.cells import Cells
-from jaxcov.models.terms import ByCell, StateSpace, Term, Values, add_up, spread
+from jaxcov.models.parameter_map import ParameterMap
+from jaxcov.models.terms import ByCell, StateSpace, Term, Values, add_up
 from jaxcov.runtime.arrays import AnyArray
 
 # A term's tables, and their derivatives by each of its own coordinates along a first axis.
 TablesAndDerivatives = tuple[PyTree, PyTree]
-
-
-class ParameterMap(eqx.Module):
-    """The map from the solver's coordinates to one term's values, tied and fixed ones too.
-
-    Attributes:
-        columns: The coordinates that the term depends on.
-        source: For each value, a position in the list of those coordinates, then the constants,
-            and then the sums.
-        constants: The values that are fixed or normalised.
-        square: Marks the values that the term reads squared but the solver does not; or None.
-        sums: For each linear tie, its weights on the term's coordinates and on a 1; or None.
-    """
-
-    columns: tuple[int, ...] = eqx.field(static=True)
-    source: Int[AnyArray, " values"]
-    constants: Float[AnyArray, " constants"]
-    square: Bool[AnyArray, " values"]
-    sums: Float[AnyArray, "sums own+1"] = None
-
-    def coordinates(self, x: Float[Array, " coordinates"]) -> Float[Array, " own"]:
-        """Pick out the term's own coordinates, by a slice where they are neighbours."""
-        first = self.columns[0] if self.columns else 0
-        stop = first + len(self.columns)
-        if self.columns == tuple(range(first, stop)):
-            return x[first:stop]
-        return x[jnp.array(self.columns)]
-
-    def values(self, own: Float[Array, " own"]) -> Values:
-        """Work out the term's values from its own coordinates."""
-        known = [own, self.constants.astype(own.dtype)]
-        if self.sums is not None:
-            known.append(self.sums.astype(own.dtype) @ jnp.append(own, 1))
-        values = spread(jnp.concatenate(known), self.source)
-        if self.square is None:
-            return values
-        return jnp.where(self.square, values**2, values)
 
 
 class CellMap(eqx.Module):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,19 +16,23 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jaxcov.errors import JaxcovError, listing, require_choice
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import Cells, Grid
+from jaxcov.models.covariates import Covariate
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.distributions import as_shocks
 from jaxcov.models.effects import Effect, Effects, as_effects, by_position
+from jaxcov.models.formulas import Tie
 from jaxcov.models.free_parameters import resolve
 from jaxcov.models.moment_function import HasCells, MomentFunction
-from jaxcov.models.multivariate import TermWithEffects, as_term, bind_effects
+from jaxcov.models.multivariate import TermWithEffects, as_term, bind_effects, on_several_clocks
 from jaxcov.models.parameters import Parameter
-from jaxcov.models.profiles import at_most
+from jaxcov.models.profiles import ByCovariates, at_most
 from jaxcov.models.restrictions import Range, Restrictions
+from jaxcov.models.shared_clocks import on_own_clocks
 from jaxcov.models.simulators import SimulatedTerm, simulated_term, simulator_of
 from jaxcov.models.terms import Term
 from jaxcov.models.user_code import is_users
 from jaxcov.models.user_term import user_term
+from jaxcov.models.varying import VaryingTies
 
 # Each component is compiled separately, so a model file cannot ask for any number of them.
 MAX_COMPONENTS = 100
@@ -123,7 +128,15 @@ class Component(eqx.Module):
             term = self._bind(declaration, cells)
         else:
             with_effects = bind_effects(effects, declaration, partial(self._bind, cells=cells))
-            term = as_term(with_effects, declaration)
+            inner = with_effects.inner
+            is_shared = on_several_clocks(effects, declaration.grid) and inner.has_shocks
+            if is_shared and declaration.reads_entry:
+                by_age = getattr(self, "arrives", None) == "age"
+                term = on_own_clocks(with_effects, declaration, by_age)
+            else:
+                term = as_term(with_effects, declaration)
+        if declaration.tied or declaration.covariates:
+            declaration.gibbs_role = None
         if self.shocks:
             declaration.distribute(self.shocks)
         if isinstance(term, SimulatedTerm):
@@ -198,19 +211,27 @@ class Model:
     def restrict(
         self,
         *,
-        tie: Mapping[str, str] | None = None,
+        tie: Mapping[str, Tie] | None = None,
         fix: Mapping[str, float] | None = None,
         bounds: Mapping[str, Range] | None = None,
+        parameters: Iterable[Parameter] = (),
+        covariates: Iterable[Covariate | str] = (),
     ) -> Model:
         """A copy with more restrictions.
 
         Args:
             tie: `{"p[1987]": "p[1986]"}` makes the first equal the second, and no longer lists it.
-                The second may be any linear expression, such as `"(p[1985] + p[1986]) / 2"`.
+                The second may be any expression, such as `"0.5^(1 / half_life)"`, or a JAX function
+                of the parameters by name. If it reads `covariates`, or the experience `h`, then
+                each person and period has a value.
             fix: `{"rho": 1}`. A stem such as `"p"` stands for all of `p[...]`.
             bounds: `{"rho": (0, 1)}`, with None for an open end.
+            parameters: New ones for ties to read, as in `[Parameter("half_life", start=2)]`.
+            covariates: The columns that ties read. A `Covariate` defines one, or fills its gaps.
         """
-        return restricted(self, tie=tie, fix=fix, bounds=bounds)
+        return restricted(
+            self, tie=tie, fix=fix, bounds=bounds, parameters=parameters, covariates=covariates
+        )
 
     def moment_function(self, moments: HasCells) -> MomentFunction:
         """A pure JAX function from the free parameters to the model's values of `moments`.
@@ -232,10 +253,32 @@ def restricted(model: Model, **more: Any) -> Model:
     return new
 
 
+def covariates_of(model: Model) -> tuple[Covariate, ...]:
+    """List the covariates that a model declares, and any others that its profiles name."""
+    declared = {covariate.name: covariate for covariate in model._restrictions.covariates}
+    in_profiles = [name for profile in _by_covariates(model.components) for name in profile]
+    names = dict.fromkeys([*declared, *in_profiles])
+    return tuple(declared.get(name) or Covariate(name) for name in names)
+
+
+def _by_covariates(item: object) -> Iterator[Iterable[str]]:
+    """Yield the covariates of each such profile within a component, an effect, or some of them."""
+    if isinstance(item, ByCovariates):
+        yield item.covariates
+    elif isinstance(item, tuple):
+        for each in item:
+            yield from _by_covariates(each)
+    elif isinstance(item, Component | Effect):
+        for field in dataclasses.fields(item):
+            yield from _by_covariates(getattr(item, field.name))
+
+
 def bind(model: Model, cells: Cells, grid: Grid, *, constrained: bool = True) -> BoundModel:
     """Lay a model on a grid: each component declares its parameters, and then they are resolved."""
-    model._restrictions.check_design(model.name, grid)
+    given = model._restrictions
+    given.check_design(model.name, grid)
     _require_all_explained(model, grid.variables)
+    varying = VaryingTies.of(given)
     parts = [component._part() for component in model.components]
     declarations = []
     terms = []
@@ -245,19 +288,32 @@ def bind(model: Model, cells: Cells, grid: Grid, *, constrained: bool = True) ->
             prefix=component._prefix(),
             part=parts[number],
             words=component._describe(grid),
+            varying=varying,
             other_parts=(*parts[:number], *parts[number + 1 :]),
         )
         terms.append(component._bind_with_effects(declaration, cells))
         declarations.append(declaration)
-    return resolve(tuple(terms), tuple(declarations), model._restrictions, constrained)
+    return resolve(tuple(terms), tuple(declarations), given, constrained)
+
+
+def bind_for_names(model: Model, moments: HasCells) -> BoundModel:
+    """Bind a model for its parameters' names and ties. Its covariances may then mean nothing.
+
+    That needs no covariates, which a saved result does not hold.
+    """
+    cell_map, grid = moments.__cells__()
+    return bind(model, cell_map.cells, grid.with_unknown(covariates_of(model)), constrained=False)
+
+
+def has_users_code(model: Model) -> bool:
+    """Whether a component or a tie is code of the user's own."""
+    ties = model._restrictions.tie.values()
+    return any(map(is_users, model.components)) or any(map(callable, ties))
 
 
 def code_of(model: Model, moments: HasCells) -> str:
-    """Give a digest of what any components of the user's own compute on these moments."""
-    if not any(map(is_users, model.components)):
-        return ""
-    cell_map, grid = moments.__cells__()
-    return bind(model, cell_map.cells, grid).code
+    """Give a digest of what any code of the user's own computes on these moments."""
+    return bind_for_names(model, moments).code if has_users_code(model) else ""
 
 
 def bind_member(
@@ -267,9 +323,18 @@ def bind_member(
     if component.shocks:
         raise JaxcovError("Correlated components take normal shocks. Leave out shocks.")
     grid = shared.grid
-    own = replace(shared, prefix=component._prefix(), words=component._describe(grid), shocks={})
+    words = component._describe(grid)
+    own = replace(shared, prefix=component._prefix(), words=words, shocks={}, is_member=True)
     effects = by_position(component.on, grid.variables)
-    return bind_effects(effects, own, partial(component._bind, cells=cells)), own
+    term = bind_effects(effects, own, partial(component._bind, cells=cells))
+    is_on_own_clock = not on_several_clocks(effects, grid) and "initial" not in own.shocks
+    if grid.delays.any() and own.reads_entry and not is_on_own_clock:
+        raise JaxcovError(
+            f"Where variables enter at different dates, a correlated pair can't hold {own.words}. "
+            "Let each of the two act on one person's variables, with no initial."
+        )
+    shared.nonlinear_in += shared.covariates  # a covariance has the roots of two variances
+    return term, own
 
 
 def with_shocks(model: Model, kinds: str | Mapping[str, str]) -> Model:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int, PyTree
 
 from jaxcov.errors import JaxcovError
-from jaxcov.models.cells import Cells, variables_of
+from jaxcov.models.cells import Cells, Grid, variables_of
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import Effect, effect_words
 from jaxcov.models.parameters import Slot
@@ -192,11 +192,16 @@ def bind_effects(
 ) -> TermWithEffects:
     """Declare a component's own parameters with `bind`, and then those of its effects."""
     grid = declaration.grid
+    if not on_several_clocks(effects, grid):
+        grid = grid.on_clock_of(next(iter(effects)))
     slots_before = len(declaration.slots)
     equations_before = len(declaration.equations)
     declaration.grid = replace(grid, acted_on=tuple(effects))
     declaration.lasts = any(effect.lasting for effect in effects.values())
-    declaration.effects_move = any(e.varies and not e.lasting for e in effects.values())
+    declaration.effects_move = any(
+        not effect.lasting and (effect.varies or effect.size in declaration.varying.formulas)
+        for effect in effects.values()
+    )
     inner = bind(declaration)
     differenced_out = len(declaration.slots) == slots_before
 
@@ -228,7 +233,15 @@ def bind_effects(
         size = _declare_size(declaration, variable, effect, differenced_out)
         averaged = effect.averaged and is_walk  # the average of white noise is white noise
         bound_effects.append(BoundEffect(size, variable, effect.lasting, averaged))
-    return TermWithEffects(inner, tuple(bound_effects), grid.experience, len(grid.variables))
+    experience = grid.experience
+    if declaration.is_member and is_walk:  # its level is drawn when the first relative enters
+        experience = grid.periods - grid.first_entry[:, None]
+    return TermWithEffects(inner, tuple(bound_effects), experience, len(grid.variables))
+
+
+def on_several_clocks(effects: Mapping[int, Effect], grid: Grid) -> bool:
+    """Whether the variables that have these effects enter at different dates."""
+    return bool(np.ptp(grid.delays[:, list(effects)], axis=1).any())
 
 
 def _declare_size(
@@ -239,7 +252,7 @@ def _declare_size(
         return np.array(effect.size)
     if differenced_out:  # nothing is left of the component to have an effect
         return np.array(0.0)
-    grid = replace(declaration.grid, acted_on=(variable,))
+    grid = replace(declaration.grid.on_clock_of(variable), acted_on=(variable,))
     first_seen = np.array(grid.first_seen)
     if not effect.lasting:
         used = grid.between(first_seen) & np.isin(grid.periods, grid.own_waves)
@@ -247,7 +260,7 @@ def _declare_size(
         used = grid.between(first_seen + 1)
     else:
         used = grid.between(grid.entry)
-    unprefixed = replace(declaration, grid=grid, prefix="", variations=[])
+    unprefixed = replace(declaration, grid=grid, prefix="", variations=[], by_experience=[])
     slot = Slot(effect.size, "shape", _EFFECT_STARTS, shared=True)
     block = unprefixed.spread(slot, effect.by, used)
     declaration.reads_entry |= unprefixed.reads_entry

@@ -5,12 +5,17 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
+import numpy as np
+
 from jaxcov.errors import JaxcovError
+
+# A user's variance starts at this share of the variance of y.
+_VARIANCE_START = 0.2
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter of a component that you write.
+    """A parameter of a component that you write, or a new one for ties to read.
 
     Args:
         name: Its key in `params`, and its name in results.
@@ -33,6 +38,9 @@ class Parameter:
     def __post_init__(self) -> None:
         if not self.lower <= self.upper:
             raise JaxcovError(f"The lower bound of {self.name} is above its upper bound.")
+        starts = np.atleast_1d(self.start)
+        if starts.dtype.kind not in "if" or not (starts.size and np.isfinite(starts).all()):
+            raise JaxcovError(f"The start of {self.name} must be one or more finite numbers.")
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,7 @@ class Slot:
         shared: It is an effect, which several components may name.
         penalty: A likelihood on a grid draws it to its first start, as a normal prior with this
             standard deviation would.
+        is_hidden: It only carries a value into, or out of, an expression in covariates.
     """
 
     name: str
@@ -70,6 +79,20 @@ class Slot:
     shapes_only: bool = False
     shared: bool = False
     penalty: float = math.inf
+    is_hidden: bool = False
+
+    @classmethod
+    def of(cls, parameter: Parameter) -> "Slot":
+        """Make the slot of a parameter that a user declared."""
+        starts = _VARIANCE_START if parameter.variance else parameter.start
+        return cls(
+            parameter.name,
+            kind="variance" if parameter.variance else "shape",
+            starts=tuple(np.atleast_1d(starts).tolist()),
+            lower=parameter.lower,
+            upper=parameter.upper,
+            default=parameter.default,
+        )
 
     @property
     def in_variance_units(self) -> bool:

@@ -13,7 +13,7 @@ from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.models.cells import Cells, Grid
 from jaxcov.models.cones import Cone
 from jaxcov.models.declaration import Declaration
-from jaxcov.models.effects import On
+from jaxcov.models.effects import On, as_arrival
 from jaxcov.models.model import Component
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import (
@@ -30,6 +30,7 @@ from jaxcov.models.responses import responses
 from jaxcov.models.terms import (
     Autoregression,
     DateTable,
+    Entrant,
     FactoredTerm,
     FactorPair,
     GibbsForm,
@@ -55,6 +56,8 @@ class Permanent(Component):
         walk: Adds `var_walk`: True, or a profile. The walk is 0 at entry.
         loadings: `p` over time and `cp` by cohort, which scale the whole component.
         clock: `"entry"` counts experience from entry; `"sample"` uses it as reported.
+        arrives: For relatives who share it: `"age"` brings each step to each of them at the same
+            experience. By default it comes on the calendar, to those who have entered.
         name, on, shocks: As in `Component`.
     """
 
@@ -63,6 +66,7 @@ class Permanent(Component):
     walk: Profile | None
     loadings: tuple[Loadings, ...]
     clock: str
+    arrives: str | None
 
     def __init__(
         self,
@@ -72,6 +76,7 @@ class Permanent(Component):
         walk: Profile | bool = False,
         loadings: Loadings | str | Iterable[Loadings | str] = (),
         clock: str = "entry",
+        arrives: str | None = None,
         name: str | None = None,
         on: On = None,
         shocks: str | None = None,
@@ -83,6 +88,7 @@ class Permanent(Component):
         self.walk = as_profile("walk", walk)
         self.loadings = as_loadings(loadings)
         self.clock = clock
+        self.arrives = as_arrival(arrives, clock)
         self.name = name
         self.on = on
         if not (self.variance or self.growth or self.walk):
@@ -129,6 +135,11 @@ class Permanent(Component):
                 "var_beta", self.growth, at_entry, start=0.1, scale=oldest**-2
             )
         if alpha and beta:
+            if declaration.covariates or declaration.tied:
+                raise JaxcovError(
+                    "With growth, var_alpha and var_beta can't vary with covariates or through a "
+                    "tie, since their covariance could not follow. Let them vary by cohort."
+                )
             covariance = declaration.add(Slot("cov_alpha_beta", "coefficient", (0.0,), 1 / oldest))
             check = _CorrelationCheck(declaration, alpha, beta, covariance, at_entry)
             declaration.checks.append(check)
@@ -139,10 +150,12 @@ class Permanent(Component):
         loadings, squares = declaration.loadings(self.loadings, ("p", "cp"), squared=False)
 
         declaration.stem = step if walk else level
+        # Relatives' fixed effects can be correlated only if they are drawn in the same period.
+        born = grid.first_entry if declaration.is_member else entry
         if not self.growth:
             declaration.within_period = "walk" if self.clock == "entry" else None
             if alpha:
-                declaration.shocks[level] = at_entry
+                declaration.shocks[level] = grid.between(born, born)
             if walk:
                 declaration.shocks[step] = after_entry
         needs_experience = bool(self.growth or self.walk)
@@ -168,6 +181,7 @@ class Permanent(Component):
             walk,
             squares,
             grid.experience,
+            None if (born == entry).all() else grid.periods - born[:, None],
             width=grid.width,
             loadings=loadings,
         )
@@ -255,6 +269,7 @@ class _PermanentTerm(FactoredTerm):
     walk: ParameterBlock | None
     squared_loadings: tuple[ParameterBlock, ...]
     experience: Int[AnyArray, "strata periods"]
+    since_drawn: Int[AnyArray, "strata periods"] | None  # if the level is drawn before entry
 
     def _at_entry(self, block: ParameterBlock | None, values: Values) -> Float[Array, "#strata 1"]:
         """Read a parameter at each stratum's entry, times the cohort's squared loading."""
@@ -274,8 +289,10 @@ class _PermanentTerm(FactoredTerm):
     def state_space(self, values: Values) -> StateSpace:
         """The state is the level, and the slope if there is growth. Both are drawn at entry."""
 
+        since_drawn = self.experience if self.since_drawn is None else self.since_drawn
+
         def drawn_at_entry(block: ParameterBlock | None) -> PeriodTable:
-            return jnp.where(self.experience == 0, self._at_entry(block, values), 0)
+            return jnp.where(since_drawn == 0, self._at_entry(block, values), 0)
 
         alpha = drawn_at_entry(self.alpha)
         beta = drawn_at_entry(self.beta)
@@ -289,6 +306,15 @@ class _PermanentTerm(FactoredTerm):
         return StateSpace(
             transition[:size, :size], shocks[..., :size, :size], observation[..., :size]
         )
+
+    def entrant(
+        self, experience: Int[np.ndarray, "strata periods"], delay: Int[np.ndarray, " strata"]
+    ) -> Entrant:
+        """They share the level and the slope, but have grown for `delay` fewer periods."""
+        is_reached = (experience == 0) | (experience > delay[:, None])
+        if not self.beta:
+            return Entrant(is_reached)
+        return Entrant(is_reached, np.eye(2) - delay[:, None, None] * np.eye(2, k=1))
 
     def autoregressions(self, form: StateSpace, prefix: str, part: str) -> list[Autoregression]:
         """Two types carry the intercept and what it leaves of the slope. The rest is a walk."""
@@ -340,7 +366,7 @@ class _TermFromEntry(_PermanentTerm):
             covariance = self._at_entry(self.covariance, values)
             level = level + (2 * covariance + beta * experience) * experience
             slope = loading * (covariance + beta * experience)
-        if self.walk and self.walk.count == 1:
+        if self.walk and self.walk.is_constant:
             level = level + self._at_entry(self.walk, values) * experience
         elif self.walk:
             level = level + jnp.cumsum(self._walk_shocks(values), axis=1)[:, -self.width :]

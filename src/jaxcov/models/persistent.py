@@ -15,7 +15,7 @@ from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.models.cells import Cells, Grid, column_of, stratum_of
 from jaxcov.models.cones import Cone
 from jaxcov.models.declaration import Declaration, Used
-from jaxcov.models.effects import On
+from jaxcov.models.effects import On, as_arrival
 from jaxcov.models.model import Component
 from jaxcov.models.parameters import Slot
 from jaxcov.models.profiles import (
@@ -89,6 +89,7 @@ class Persistent(Component):
             scale the first value too.
         clock: Where the process starts: at `"entry"`, in the first period of the `"sample"`, or
             when each cohort is first `"observed"`.
+        arrives: As in `Permanent`.
         name, on, shocks: As in `Component`.
     """
 
@@ -99,6 +100,7 @@ class Persistent(Component):
     loadings: tuple[Loadings, ...]
     shock_loadings: tuple[Loadings, ...]
     clock: str
+    arrives: str | None
 
     def __init__(
         self,
@@ -113,6 +115,7 @@ class Persistent(Component):
         on: On = None,
         shocks: str | None = None,
         rho: Profile | bool | None = None,
+        arrives: str | None = None,
     ) -> None:
         self.shocks = shocks
         require_choice("clock", clock, _ORIGINS)
@@ -128,6 +131,7 @@ class Persistent(Component):
         self.shock_loadings = as_loadings(shock_loadings)
         self.ma = bool(ma)
         self.clock = clock
+        self.arrives = as_arrival(arrives, clock)
         self.name = name
         self.on = on
 
@@ -163,8 +167,13 @@ class Persistent(Component):
         slot = Slot("rho", "shape", starts, lower=-limit, upper=limit)
         rho = declaration.spread(slot, self.rho, used)
         names = declaration.names(rho)
+        if rho.formula and self.initial == STATIONARY:
+            raise JaxcovError(
+                "With a tie that makes rho vary there is no long-run variance, and so no "
+                "stationary start. Give the first value its own variance instead (initial)."
+            )
         # Of a sum of terms, only the constant is on the scale of a root.
-        declaration.roots.extend(names if rho.basis is None else names[:1])
+        declaration.roots.extend(names if rho.basis is None else [declaration.prefix + slot.name])
         return rho
 
     def _declare_theta(
@@ -174,7 +183,7 @@ class Persistent(Component):
         same_over_time = all(spec.by == "cohort" for spec in self.shock_loadings)
         stationary = same_over_time and self.initial is not None
         declaration.moving_average(theta, shock, stationary=stationary)
-        if initial and initial.count == shock.count == 1 and same_over_time:
+        if initial and initial.is_constant and shock.is_constant and same_over_time:
             check = InitialCheck(*declaration.names(initial), *declaration.names(shock))
             declaration.checks.append(check)
         return theta
@@ -187,6 +196,8 @@ class Persistent(Component):
 
         # Nothing is carried into the first period, but a long-run variance needs rho there.
         rho = self._declare_rho(declaration, grid.between(origin if stationary else origin + 1))
+        varies = bool(self.rho or rho.formula)
+        declaration.has_own_start = self.initial is not None
         initial = None
         first_shock = origin
         if isinstance(self.initial, Profile):
@@ -219,7 +230,7 @@ class Persistent(Component):
                 declaration.shocks["initial"] = age == 0
             declaration.shocks["shock"] = used
 
-        root = "rho_t" if self.rho else "rho"
+        root = "rho_t" if varies else "rho"
         law = f"{declaration.scaling(loadings + squares)}z_t, z_t = {root} z_(t-1) + e_t"
         if self.ma:
             law += " + theta e_(t-1)"
@@ -229,7 +240,7 @@ class Persistent(Component):
         if (age == age[0]).all():  # all strata start together, so one row serves them
             age = age[:1]
         term: Callable[..., Term] = _PersistentTerm
-        if self.rho:
+        if varies:
             periods_left = np.array(grid.last_seen)[:, None] - grid.periods
             term = partial(_VaryingTerm, periods_left=periods_left)
         return term(

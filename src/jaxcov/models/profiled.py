@@ -19,6 +19,7 @@ class Profiled:
     block: ParameterBlock
     used: Bool[np.ndarray, "strata periods"]  # where it matters to the data
     grid: Grid
+    covariates: tuple[str, ...]  # that it depends on
 
     def cases(self, where: Bool[np.ndarray, "strata periods"]) -> tuple[ParameterBlock, int]:
         """Count the distinct cases in these places, and give a block with a column for each.

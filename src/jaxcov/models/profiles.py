@@ -17,6 +17,7 @@ from jaxcov.models.cells import Grid
 MAX_DEGREE = 8
 # No real model comes near these limits, which stop a list that is endless by mistake.
 MAX_LISTED = 10_000  # bins, or periods of contraction
+MAX_COVARIATES = 50
 MAX_LOADINGS = 10  # kinds of loading on one component
 
 Item = TypeVar("Item")
@@ -107,6 +108,29 @@ class Polynomial(Profile):
 
     def _describe(self) -> str:
         return f"of degree {self.degree} in experience" if self.degree else ""
+
+
+@public
+@dataclass(frozen=True)
+class ByCovariates(Profile):
+    """Linear in columns of the panel: `var_transitory`, `var_transitory[moved]`, and so on.
+
+    A shock's variance takes the `covariates` of the period in which it arrives. Each is a column,
+    the name of a `Covariate` of the model, or a place in a spell: "spell_first", "spell_last",
+    "before_gap", "after_gap", "beside_gap", or "spell_edge" for any of those.
+    """
+
+    covariates: Iterable[str] | str
+
+    def __post_init__(self) -> None:
+        given = [self.covariates] if isinstance(self.covariates, str) else self.covariates
+        names = at_most(MAX_COVARIATES, given, "covariates")
+        if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
+            raise JaxcovError(f"List one or more covariates, each once, unlike {list(names)}.")
+        object.__setattr__(self, "covariates", names)
+
+    def _describe(self) -> str:
+        return f"linear in {', '.join(self.covariates)}"
 
 
 @public

@@ -12,16 +12,19 @@ import numpy as np
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.files import PathLike, require_format
 from jaxcov.models.correlated import Correlated
+from jaxcov.models.covariates import Covariate
 from jaxcov.models.effects import Effect
 from jaxcov.models.jumps import Jumps
 from jaxcov.models.markov import Nonlinear, TransitoryMixture
 from jaxcov.models.model import MAX_COMPONENTS, Component, Model, restricted, restrictions_of
 from jaxcov.models.nonemployment import GkosPart, NoEarnings
+from jaxcov.models.parameters import Parameter
 from jaxcov.models.permanent import Permanent, Taste
 from jaxcov.models.persistent import STATIONARY, Persistent
 from jaxcov.models.presets import PRESETS
 from jaxcov.models.profiles import (
     ByCohort,
+    ByCovariates,
     ByExperience,
     ByPeriod,
     ByRegime,
@@ -54,13 +57,15 @@ _PROFILES: dict[str, Any] = {
     "experience": ByExperience,
     "cohort": ByCohort,
     "regime": ByRegime,
+    "covariates": ByCovariates,
 }
 _RESTRICTIONS = ("tie", "fix", "bounds", "start")
 _NAME = str | float  # a name such as 1984 may be written without quotes
 _Built = TypeVar("_Built")
 _FILE = Schema(
     {"format": Any, "name": _NAME, "preset": str, "components": Any, "needs": list[str]}
-    | dict.fromkeys(("options", *_RESTRICTIONS), dict)
+    | dict.fromkeys(("options", *_RESTRICTIONS, "parameters"), dict)
+    | {"covariates": dict | list[str]}
 )
 
 
@@ -68,7 +73,7 @@ def read_model(path: PathLike) -> Model:
     """Read a `Model` from the TOML file at `path`. The file is data, and cannot run code.
 
     It names a `preset` with its `[options]`, lists `[[components]]`, or does both. It may have the
-    tables `[tie]`, `[fix]`, `[bounds]` and `[start]`.
+    tables `[tie]`, `[fix]`, `[bounds]`, `[start]`, `[parameters]` and `[covariates]`.
     """
     content = read_toml(path, FORMAT)
     with within(f"In {path}"):
@@ -115,11 +120,25 @@ def model_from_data(data: Mapping[str, Any]) -> Model:
     named = Model(model.components, name=str(data.get("name", model.name)))
     tables = {key: flattened(data.get(key, {})) for key in _RESTRICTIONS}
     needs = [*restrictions_of(model).needs, *data.get("needs", [])]
-    return restricted(named, **tables, needs=needs)
+    parameters = _named(Parameter, "parameter", data.get("parameters", {}))
+    covariates = _named(Covariate, "covariate", data.get("covariates", {}))
+    return restricted(named, **tables, needs=needs, parameters=parameters, covariates=covariates)
+
+
+def _named(kind: Callable[..., _Built], noun: str, given: Mapping[str, Any] | list) -> list[_Built]:
+    """Build an object from each of a table's entries, such as `eta = { start = 0.5 }`."""
+    table = {name: {} for name in given} if isinstance(given, list) else given
+    built = []
+    for name, options in table.items():
+        require_type(f"The {noun} {name}, as in {name} = {{ ... }},", options, dict)
+        built.append(_call(kind, f"the {noun} {name}", {**options, "name": name}))
+    return built
 
 
 def model_to_data(model: Model) -> dict[str, Any] | None:
-    """Write a model as plain data, or give None if it has a user's component, which is code."""
+    """Write a model as plain data, or give None if it has a user's component or function."""
+    if any(map(callable, restrictions_of(model).tie.values())):
+        return None
     for component in model.components:
         # The two members of a pair are of one type.
         member = component.first if isinstance(component, Correlated) else component
@@ -134,14 +153,27 @@ def describe_for_checkpoint(model: Model) -> dict[str, Any]:
     bounds = {}
     for name, ends in own.bounds.items():
         bounds[name] = [end if math.isfinite(end) else None for end in ends]
-    return {
+    data = {
         "components": [_as_data(component) for component in model.components],
         "needs": list(own.needs),
-        "tie": own.tie,
+        "tie": {name: "a function" if callable(tie) else tie for name, tie in own.tie.items()},
         "fix": own.fix,
         "bounds": bounds,
         "start": own.start,
     }
+    # A model with none of these keeps the description that its checkpoints hold.
+    if own.parameters:
+        data["parameters"] = {each.name: _options(each) for each in own.parameters}
+    if own.covariates:
+        data["covariates"] = {each.name: _options(each) for each in own.covariates}
+    return data
+
+
+def _options(item: Parameter | Covariate) -> dict[str, Any]:
+    """Write what differs from the defaults, which leaves out the infinite bounds."""
+    written = _as_data(item)
+    defaults = _as_data(type(item)(item.name))
+    return {key: value for key, value in written.items() if value != defaults.get(key)}
 
 
 def _as_data(item: object) -> Any:
@@ -223,7 +255,11 @@ def _effect(options: dict[str, Any]) -> Effect:
 
 def _profile(given: str | Mapping[str, Any]) -> Profile:
     options: dict[str, Any] = {"by": given} if isinstance(given, str) else dict(given)
-    kind = options.pop("by", "polynomial" if "degree" in options else "")
+    if "degree" in options:
+        options.setdefault("by", "polynomial")
+    if "covariates" in options:
+        options.setdefault("by", "covariates")
+    kind = options.pop("by", "")
     if kind == "year":
         kind = "period"
         options["unit"] = "year"

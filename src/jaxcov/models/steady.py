@@ -66,7 +66,9 @@ def held_values(
             moving_variances.update(dict.fromkeys(variation.names, variation))
     held = {}
     for slot in declaration.slots:
-        if slot.kind == "loading" or slot.shapes_only:
+        if slot.is_hidden and slot.tie:  # a parameter that a tie in experience reads
+            held[slot.tie] = values[slot.tie]
+        if slot.kind == "loading" or slot.shapes_only or slot.is_hidden:
             continue
         if slot.name in moving_variances:
             variation = moving_variances[slot.name]

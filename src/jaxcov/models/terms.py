@@ -22,9 +22,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree, Shaped
+from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from jaxcov.models.cells import Cells, column_of, stratum_of
+from jaxcov.models.user_code import Program
 from jaxcov.runtime.arrays import AnyArray
 
 Values = Float[Array, " values"]
@@ -102,6 +103,13 @@ class GibbsForm(NamedTuple):
     initial: Float[AnyArray, " #periods"] = None  # the variance of an AR(1)'s first value
 
 
+class Entrant(NamedTuple):
+    """How a shared state-space form serves a relative who enters later than the first."""
+
+    is_reached: Bool[AnyArray, "strata periods"]  # by that period's shocks
+    reading: Float[AnyArray, "strata state state"] = None  # from the state to their own
+
+
 class Term(eqx.Module):
     """One component's part of the covariance `C(s, t)`, on a given grid.
 
@@ -126,6 +134,12 @@ class Term(eqx.Module):
     def has_shocks(self) -> bool:
         """Whether it has a state-space form, and so responses, and not only a covariance."""
         return type(self).state_space is not Term.state_space
+
+    def entrant(
+        self, experience: Int[np.ndarray, "strata periods"], delay: Int[np.ndarray, " strata"]
+    ) -> Entrant:
+        """Say how it serves someone who enters `delay` periods after its own `experience` is 0."""
+        return Entrant(experience >= delay[:, None])
 
     def autoregressions(self, form: StateSpace, prefix: str, part: str) -> list[Autoregression]:
         """Split a steady term into independent parts, given its form for one cohort from entry.
@@ -228,6 +242,13 @@ class ParameterBlock:
     count: int = field(metadata={"static": True})
     index: Int[AnyArray, "#strata #periods"] = None  # which value applies
     basis: Float[AnyArray, "strata periods count"] = None  # or the weight of each value
+    # With a formula, `basis` holds the columns that it reads.
+    formula: Program | None = field(metadata={"static": True}, default=None)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is one value, which applies everywhere."""
+        return self.count == 1 and self.formula is None
 
     def own(self, values: Shaped[AnyArray, " values"]) -> Shaped[AnyArray, " count"]:
         """Pick this block's run out of all the term's values."""
@@ -235,6 +256,8 @@ class ParameterBlock:
 
     def __call__(self, values: Float[AnyArray, " values"]) -> Float[AnyArray, "#strata #periods"]:
         """Give the value that applies in each stratum and period."""
+        if self.formula is not None:
+            return self.formula.run(jnp.asarray(self.own(values)), self.basis)
         if self.basis is not None:
             return self.basis.astype(values.dtype) @ self.own(values)
         if self.index is not None:

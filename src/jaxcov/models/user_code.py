@@ -20,6 +20,23 @@ from jaxcov.runtime.precision import in_float64
 _ADDRESS = re.compile(r"0x[0-9a-f]+| at \S+:\d+")  # in memory, or in a source file
 
 
+@dataclass(frozen=True)
+class Program:
+    """A Python function, wrapped so that JAX compiles it once however often it is built anew.
+
+    JAX reuses a compiled kernel only if its static arguments are equal, and no two closures are.
+    Two programs are equal if they compute the same, which their traced `code` shows.
+    """
+
+    code: str
+    run: Callable[..., Any] = field(compare=False, repr=False)
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Program":
+        """Wrap a function that takes arguments of these shapes."""
+        return cls(traced_code(function, *arguments), function)
+
+
 def is_users(component: object) -> bool:
     """Whether a component's class was written outside this package."""
     return not type(component).__module__.startswith("jaxcov.")

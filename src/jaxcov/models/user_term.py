@@ -18,9 +18,6 @@ from jaxcov.models.parameters import Parameter, Slot
 from jaxcov.models.terms import ByCell, Term, Values
 from jaxcov.models.user_code import require_unchanged, traced_code
 
-# A user's variance starts at this share of the variance of y.
-_VARIANCE_START = 0.2
-
 
 class UserComponent(Protocol):
     """The two methods of a `Component` that a user writes."""
@@ -37,20 +34,8 @@ def declare(component: UserComponent, declaration: Declaration, cells: Cells) ->
         raise JaxcovError(
             f"{type(component).__name__}.parameters must list jaxcov.Parameter items."
         )
-    declaration.add(*map(_as_slot, parameters))
+    declaration.add(*map(Slot.of, parameters))
     return tuple(parameter.name for parameter in parameters)
-
-
-def _as_slot(parameter: Parameter) -> Slot:
-    starts = _VARIANCE_START if parameter.variance else parameter.start
-    return Slot(
-        parameter.name,
-        kind="variance" if parameter.variance else "shape",
-        starts=tuple(np.atleast_1d(starts).tolist()),
-        lower=parameter.lower,
-        upper=parameter.upper,
-        default=parameter.default,
-    )
 
 
 def user_term(component: UserComponent, declaration: Declaration, cells: Cells) -> Term:

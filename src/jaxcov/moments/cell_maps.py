@@ -40,6 +40,8 @@ def grid_of(scheme: Scheme, pools: Pools, cohort_labels: tuple[str, ...]) -> Gri
         pools.entry * scheme.subperiods,
         pools.cohort,
         tap_variables(pools, every, s > t),
+        pools.kind,
+        kinds=pools.kinds.in_subperiods(scheme.subperiods),
         variables=scheme.variables,
         calendar=Calendar(scheme.calendar.per_year * scheme.subperiods),
         start=scheme.waves[0] * scheme.subperiods,
@@ -67,7 +69,9 @@ def make_cell_map(
     averages = None
     if pools.averages is not None:
         averages = tap_averages(pools.averages.T[:, index], each, reversed_, np)
-    cells = cells_on(grid, np.minimum(s, t), np.maximum(s, t), entry, cohort, variables, averages)
+    kind = None if pools.kind is None else np.tile(pools.kind[index], (len(each), 1))
+    dates = (np.minimum(s, t), np.maximum(s, t))
+    cells = cells_on(grid, *dates, entry, cohort, variables, averages, kind)
     if len(s) == 1:  # each moment is one cell
         return CellMap(cells, None)
     return CellMap(cells, tap_weights(share, each, np))

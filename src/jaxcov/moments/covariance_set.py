@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.models.cells import distinct
+from jaxcov.moments.composition import Composition, Covariates, compose
 from jaxcov.moments.date_pairs import DatePairs, Index
 from jaxcov.moments.influence import Influence
 from jaxcov.moments.moment_set import MomentSet, Remeasured
@@ -45,6 +46,23 @@ class CovarianceSet(MomentSet, DatePairs):
     # If protected: a mark that all releases of the same people share, and what the trim cost.
     trimmed_sample: str | None = None
     per_cent_lost: int | None = None
+    covariates: Covariates | None = None
+
+    @property
+    def people_with_covariates(self) -> People | None:
+        """The same people, with any covariates that were fetched for them."""
+        return self.people if self.covariates is None else self.covariates.people
+
+    @cached_property
+    def composition(self) -> Composition:
+        if self.sample is None or self.covariates is None or not self.covariates.is_settled:
+            return Composition(self.pools, self.pools)
+        return compose(self.pools, self.sample.strata, self.covariates)
+
+    @property
+    def has_whole_pools(self) -> bool:
+        """Whether a model is matched through the pools themselves, whose shares can be redrawn."""
+        return self.covariates is None or self.covariates.by_means
 
     @property
     def dates(self) -> CovarianceSet:
@@ -112,7 +130,8 @@ class CovarianceSet(MomentSet, DatePairs):
         """The way from the sums in each pool to these moments, for callers that have the people."""
         pool_numbers, real = self.pools.stacked
         s, t = tap_dates(self.pools, pool_numbers, self.scheme)
-        return Pooling(real, s > t, taps(self.scheme), self.influence.sample.statistic)
+        statistic = self.influence.sample.statistic
+        return Pooling(real, s > t, taps(self.scheme), statistic, self.has_whole_pools)
 
     def remeasured(self, people: People) -> Remeasured:
         """Measure the same moments on other people, such as those of a bootstrap's replicate."""

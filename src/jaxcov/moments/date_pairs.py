@@ -12,6 +12,7 @@ from jaxtyping import Bool, Int, Shaped
 from jaxcov.models.cells import Grid, distinct
 from jaxcov.models.kernel import CellMap
 from jaxcov.moments.cell_maps import grid_of, make_cell_map
+from jaxcov.moments.composition import Composition
 from jaxcov.moments.pools import Pools, Scheme
 from jaxcov.periods import Calendar
 
@@ -58,16 +59,22 @@ class DatePairs:
         return self.cell_map, self.grid
 
     @cached_property
+    def composition(self) -> Composition:
+        """The pools as a model sees them. Only covariates make a difference."""
+        return Composition(self.pools, self.pools)
+
+    @cached_property
     def grid(self) -> Grid:
         """The periods and the cohorts that the model's parameters are laid out over."""
-        return grid_of(self.scheme, self.pools, self.cohort_labels)
+        return grid_of(self.scheme, self.composition.together, self.cohort_labels)
 
     @cached_property
     def cell_map(self) -> CellMap:
         """How each moment is a weighted sum of the model's covariances."""
-        pool_numbers, is_real = self.pools.stacked
-        shares = self.pools.share[pool_numbers] * is_real  # padding has no share
-        return make_cell_map(self.scheme, self.pools, self.grid, pool_numbers, shares)
+        pools = self.composition.matched
+        pool_numbers, is_real = pools.stacked
+        shares = pools.share[pool_numbers] * is_real  # padding has no share
+        return make_cell_map(self.scheme, pools, self.grid, pool_numbers, shares)
 
     def variable_labels(
         self, **columns: Int[np.ndarray, " rows"]

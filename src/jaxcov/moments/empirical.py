@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxcov.errors import JaxcovError, Notice, option, require_choice, require_count
+from jaxcov.models.cells import KindTable
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.covariances import Covariances, Sums
 from jaxcov.moments.date_pairs import Index
@@ -107,6 +108,7 @@ def _moments_of_pools(
 
     statistic = PooledCovariances(sample.strata, source, moment)
     centres = statistic.linearise(sums)
+    kinds, kind_of_stratum = KindTable.of_delays(outline.delays)
     pools = Pools(
         moment=moment,
         cohort=cohort,
@@ -118,6 +120,8 @@ def _moments_of_pools(
         averages=_mean_reports(sums),
         source=source,
         variables=variables,
+        kind=None if kind_of_stratum is None else kind_of_stratum[source[:, 0]],
+        kinds=kinds,
     ).take(np.argsort(moment, kind="stable"))
     return CovarianceSet(
         scheme,

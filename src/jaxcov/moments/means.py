@@ -166,7 +166,8 @@ class MeanProfile(Statistic[_ProfileBlock, _ProfileSums, _ProfileMeans]):
         person: Int[np.ndarray, " observations"],
         column: Int[np.ndarray, " observations"],
     ) -> Int[np.ndarray, " observations"]:
-        experience = histories.waves[column].astype(np.int64) - histories.entry[person]
+        entry = np.broadcast_to(histories.entries, histories.y.shape)[person, column]
+        experience = histories.waves[column].astype(np.int64) - entry
         variable = column % self.n_variables
         return variable * self.n_bins + experience // self.step
 
@@ -239,7 +240,7 @@ def _removed(stage: FirstStage, names: list[str]) -> Float[np.ndarray, "controls
 def _terms_made_of(stage: FirstStage, names: list[str]) -> Bool[np.ndarray, " controls"]:
     from jaxcov.tables.formulas import column_variables, parse_controls
 
-    controls = parse_controls(stage.formula)
+    controls = parse_controls(stage.all_terms)
     for name in names:
         require_choice("control", name, controls.variables)
     made_of = column_variables(controls, stage.terms)

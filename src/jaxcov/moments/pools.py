@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import product
 from types import ModuleType
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxcov.models.cells import KindTable
 from jaxcov.periods import Calendar
 from jaxcov.runtime.arrays import AnyArray
 
@@ -62,13 +63,16 @@ class Pools:
     source: Int[np.ndarray, "pools 3"] | None = None
     # With several variables, the one at `s` and the one at `t`.
     variables: Int[np.ndarray, "pools 2"] | None = None
+    # With relatives or covariates, each pool's row in a table of kinds of people.
+    kind: Int[np.ndarray, " pools"] | None = None
+    kinds: KindTable = field(default_factory=KindTable)
 
     def __len__(self) -> int:
         return len(self.moment)
 
     def _columns(self) -> dict[str, np.ndarray]:
-        columns = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: column for name, column in columns.items() if column is not None}
+        columns = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: column for name, column in columns.items() if isinstance(column, np.ndarray)}
 
     def take(self, which: Shaped[np.ndarray, " some"]) -> Pools:
         """Take the pools at these positions, or those that a mask marks."""
@@ -79,7 +83,8 @@ class Pools:
         ours = self._columns()
         theirs = other._columns()
         shared = ours.keys() & theirs.keys()
-        return Pools(**{name: np.concatenate([ours[name], theirs[name]]) for name in shared})
+        joined = {name: np.concatenate([ours[name], theirs[name]]) for name in shared}
+        return Pools(**joined, kinds=self.kinds)
 
     @cached_property
     def stacked(self) -> tuple[PoolIndex, Bool[np.ndarray, "depth moments"]]:
@@ -89,12 +94,25 @@ class Pools:
         depth = np.arange(sizes.max())[:, None]
         return firsts + np.minimum(depth, sizes - 1), depth < sizes
 
+    @property
+    def who(self) -> tuple[Int[np.ndarray, " pools"], ...]:
+        """The columns that make a stratum: the cohort, the entry period and any kind."""
+        if self.kind is None:
+            return self.cohort, self.entry
+        return self.cohort, self.entry, self.kind
+
+    def own_entry(self, side: int) -> Int[np.ndarray, " pools"]:
+        """Give the entry period of the variable at `s`, for side 0, or of that at `t`."""
+        if self.kinds.delays is None or self.variables is None:
+            return self.entry
+        return self.entry + self.kinds.delays[self.kind, self.variables[:, side]]
+
     def dated_averages(self, scheme: Scheme) -> Float[np.ndarray, "pools averages"]:
         """Return `averages`, filled in from the entry dates if there are none."""
         if self.averages is not None:
             return self.averages
-        at_s = [end - self.entry for end in ends(self.s, scheme)]
-        at_t = [end - self.entry for end in ends(self.t, scheme)]
+        at_s = [end - self.own_entry(0) for end in ends(self.s, scheme)]
+        at_t = [end - self.own_entry(1) for end in ends(self.t, scheme)]
         products = [a * b for a, b in product(at_s, at_t)]
         return np.column_stack([*at_s, *at_t, *products]).astype(float)
 

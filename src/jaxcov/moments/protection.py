@@ -33,6 +33,11 @@ def protect(people: People, least: int) -> People:
     """Leave out observations until each kind has `least` people. Earnings play no part in it."""
     require_count("The suppression count", least, 1)
     before = people.outline
+    if before.delays is not None:
+        raise JaxcovError(
+            "Suppression groups people by one date of entry, but these variables each have their "
+            f"own. Give one {option('experience')} for all, or release only the estimates."
+        )
     keys, counts = count_kinds(people)
     old = Kinds.of(keys, len(before.waves))
     # A sampling variance needs two atoms of each entry cohort.

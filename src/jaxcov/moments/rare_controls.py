@@ -20,7 +20,7 @@ def on_few_people(people: People, stage: FirstStage, least: int) -> Bool[np.ndar
 
     A rare base category shows in the intercept and in every dummy, so a term goes whole.
     """
-    made_of = column_variables(parse_controls(stage.formula), stage.terms)
+    made_of = column_variables(parse_controls(stage.all_terms), stage.terms)
     terms = list(dict.fromkeys(frozenset(variables) for variables in made_of if variables))
     # A term's categories are told apart by its own columns, and by those of the terms within it.
     within = np.array([[variables <= term for term in terms] for variables in made_of], bool)

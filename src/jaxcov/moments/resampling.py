@@ -63,6 +63,8 @@ class Pooling(eqx.Module):
     reversed_cells: Bool[AnyArray, "cells moments"]
     taps: tuple[Tap, ...] = eqx.field(static=True)
     statistic: Covariances = eqx.field(static=True)
+    # If not, the model's cells are parts of pools, and keep the sample's shares.
+    moves_cells: bool = eqx.field(static=True, default=True)
 
     def replicate(self, stacked: Sums, xp: ModuleType) -> Replicate:
         """`stacked` has each moment's pools in a column, as `Pools.stacked` lays them out."""
@@ -70,10 +72,10 @@ class Pooling(eqx.Module):
         sums = jax.tree.map(lambda part: part.sum(axis=0), by_pool._replace(reports=()))
         values, centres = self.statistic.finish(sums, xp)
         weights = None
-        if len(self.real) > 1:
+        if self.moves_cells and len(self.real) > 1:
             weights = tap_weights(by_pool.weight / centres.weight, self.taps, xp)
         averages = None
-        if by_pool.reports:
+        if self.moves_cells and by_pool.reports:
             pool_weight = xp.where(by_pool.weight > 0, by_pool.weight, 1)
             means = [total / pool_weight for total in by_pool.reports]
             averages = tap_averages(means, self.taps, self.reversed_cells, xp)

@@ -13,6 +13,7 @@ from jaxtyping import Int
 
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.files import PathLike, as_path, require_format, write_text
+from jaxcov.models.cells import KindTable
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.date_pairs import Index
 from jaxcov.moments.latent import LATENT
@@ -23,8 +24,9 @@ from jaxcov.moments.variance import GivenOmega, OmegaFactor
 from jaxcov.people.continuity import LATE_STARTS
 from jaxcov.periods import PER_YEAR, Calendar
 
-# A file states the lowest format that holds it: 2 has several variables or a span, and 3 a factor.
-FORMAT = 3
+# A file states the lowest format that holds it: 2 has several variables or a span, 3 a factor,
+# and 4 variables that enter at different dates.
+FORMAT = 4
 _SIGNATURE = "# jaxcov moments"
 _LONGEST_STAMP = 2**14  # the bytes that a data centre may put above the signature
 # The fields of `Scheme` that the header holds as they are.
@@ -46,6 +48,7 @@ _PREAMBLE = """# Cohorts count from 0 along "cohorts".
 # 0, by entry period; any x columns are means of reported experience, with ' for the wave before.
 """
 _SEVERAL = '# variable_s and variable_t count from 0 along "variables".\n'
+_DELAYS = "# In [shares], variable 0 enters delay_0 periods after entry, and so on.\n"
 _FACTOR = """\
 # [omega_factor] has a line for each moment: a scale, then a whole number for each of some groups of
 # at least suppressed_below people. With F for their products, the moments' covariance is F F'.
@@ -73,6 +76,8 @@ def moments_to_text(moments: CovarianceSet, *, with_omega: bool) -> str:
     parts = [_FOR_RELEASE if for_release else _NOT_FOR_RELEASE, _PREAMBLE]
     if len(moments.scheme.variables) > 1:
         parts.append(_SEVERAL)
+    if moments.pools.kinds.delays is not None:
+        parts.append(_DELAYS)
     if is_factor:
         parts.append(_FACTOR)
     for key, value in _header(moments, is_factor, for_release).items():
@@ -90,7 +95,10 @@ def moments_to_text(moments: CovarianceSet, *, with_omega: bool) -> str:
     return "".join(parts)
 
 
-def _lowest_format(scheme: Scheme, is_factor: bool) -> int:
+def _lowest_format(moments: CovarianceSet, is_factor: bool) -> int:
+    scheme = moments.scheme
+    if moments.pools.kinds.delays is not None:
+        return 4
     if is_factor:
         return 3
     if len(scheme.variables) > 1 or scheme.span:
@@ -101,7 +109,7 @@ def _lowest_format(scheme: Scheme, is_factor: bool) -> int:
 def _header(moments: CovarianceSet, is_factor: bool, for_release: bool) -> _Header:
     scheme = moments.scheme
     header: _Header = {
-        "format": _lowest_format(scheme, is_factor),
+        "format": _lowest_format(moments, is_factor),
         "period": scheme.calendar.unit,
         "waves": [scheme.calendar.label(wave) for wave in scheme.waves],
     }
@@ -155,7 +163,13 @@ def _shares_table(moments: CovarianceSet) -> pd.DataFrame:
     )
     if pools.averages is not None:
         shares[_average_columns(moments.scheme)] = pools.averages
+    if pools.kinds.delays is not None:
+        shares[_delay_columns(moments.scheme)] = pools.kinds.delays[pools.kind]
     return shares
+
+
+def _delay_columns(scheme: Scheme) -> list[str]:
+    return [f"delay_{number}" for number in range(len(scheme.variables))]
 
 
 def _average_columns(scheme: Scheme) -> list[str]:
@@ -278,6 +292,8 @@ def _read_pools(shares: pd.DataFrame, scheme: Scheme, index: Index) -> Pools:
     variables = None
     if len(scheme.variables) > 1:
         variables = np.column_stack([index.variable_s, index.variable_t])[moment]
+    delays = _whole(shares[_delay_columns(scheme)]) if "delay_0" in shares else None
+    kinds, kind = KindTable.of_delays(delays)
     return Pools(
         moment=moment,
         cohort=_whole(shares["cohort"]),
@@ -288,6 +304,8 @@ def _read_pools(shares: pd.DataFrame, scheme: Scheme, index: Index) -> Pools:
         people=_counts(shares["n"]),
         averages=averages,
         variables=variables,
+        kind=kind,
+        kinds=kinds,
     )
 
 

@@ -1,6 +1,7 @@
 """Cuts a panel into blocks of people from one stratum, and numbers its sampling units.
 
-A stratum is the people of one cohort and entry period. A sampling unit is a cluster, or a person.
+A stratum is the people of one cohort and entry period; for relatives, of one entry period each. A
+sampling unit is a cluster, or a person.
 """
 
 from __future__ import annotations
@@ -48,10 +49,9 @@ class Strata:
         self, histories: Histories, people: Int[np.ndarray, " people"] | slice = slice(None)
     ) -> Int[np.ndarray, " people"]:
         """Return each person's stratum, as a position in `outline.strata`."""
-        cohorts, entries = self.outline.strata.T
-        span = np.ptp(entries) + 1
-        cohort = 0 if histories.cohort is None else histories.cohort[people]
-        return np.searchsorted(span * cohorts + entries, span * cohort + histories.entry[people])
+        cohort = None if histories.cohort is None else histories.cohort[people]
+        delays = None if histories.delays is None else histories.delays[people]
+        return self.outline.strata_of(cohort, histories.entry[people], delays)
 
     def members(
         self, histories: Histories, people: Int[np.ndarray, " people"] | None = None

@@ -159,7 +159,7 @@ def _coarsened(pools: Pools, scheme: Scheme, below: int) -> Pools:
         own = slice(edges[moment], edges[moment + 1])
         stand_in[own] = own.start + stand_ins(pools.people[own], below)
     moved = pools.take(stand_in)
-    if np.array_equal(moved.entry, pools.entry) and np.array_equal(moved.cohort, pools.cohort):
+    if np.array_equal(moved.who, pools.who):
         return pools
     averages = pools.dated_averages(scheme)
     return replace(
@@ -169,7 +169,7 @@ def _coarsened(pools: Pools, scheme: Scheme, below: int) -> Pools:
 
 def merge_alike(pools: Pools) -> Pools:
     """Merge each run of pools that were made alike, and leave no trace of the microdata."""
-    keys = np.stack([pools.moment, pools.cohort, pools.entry, pools.s, pools.t])
+    keys = np.stack([pools.moment, *pools.who, pools.s, pools.t])
     differs_from_last = np.diff(keys, axis=1).any(axis=0)
     firsts = np.flatnonzero(np.append(True, differs_from_last))
     if len(firsts) == len(pools):

@@ -59,6 +59,8 @@ def take(
         marks={mark: codes[people] for mark, codes in histories.marks.items()},
         entry=histories.entry[people],
         experience=of_people(histories.experience),
+        delays=of_people(histories.delays),
+        covariates=histories.covariates and histories.covariates.take(people),
         cohort=of_people(histories.cohort),
         cluster=of_people(histories.cluster),
         weight=of_people(histories.weight),

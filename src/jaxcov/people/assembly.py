@@ -22,6 +22,7 @@ from jaxcov.people.continuity import linking, succession
 from jaxcov.people.experience import (
     ExperienceSummary,
     ExperienceUnit,
+    Reports,
     choose_unit,
     date_entry,
     reconcile,
@@ -47,7 +48,7 @@ class _UndatedBlock(NamedTuple):
 
     sample: TableSample
     keep: Bool[np.ndarray, "people columns"]
-    reports: Float[np.ndarray, "people columns"] | None  # of experience
+    reports: dict[str, Float[np.ndarray, "people own"]]  # for the variables of each experience
 
 
 class _FirstPassCounts(NamedTuple):
@@ -55,8 +56,9 @@ class _FirstPassCounts(NamedTuple):
 
     n_ids: int
     remarks: list[Remark]
-    reports: ExperienceSummary | None
-    unused_reports: Extent  # of the positive experience in the rows that fail the condition
+    # These two are by the column of experience.
+    reports: dict[str, ExperienceSummary]
+    unused_reports: dict[str, Extent]  # of those above 0 in the rows that fail the condition
 
 
 def assemble(table: BlockedTable, earlier: Sequence[Notice], condition: str | None) -> Samples:
@@ -77,13 +79,14 @@ def assemble(table: BlockedTable, earlier: Sequence[Notice], condition: str | No
         raise JaxcovError(f"Column {roles.id!r} is empty. Give every row a person's id.")
 
     notices = [*earlier, *from_reader, *worded(counts.remarks), *of_flags]
-    unit = None
-    if counts.reports is not None:
-        unit, doubts = choose_unit(counts.reports, counts.unused_reports, roles)
-        notices += doubts
+    units = {}
+    for name, reports in counts.reports.items():
+        own_roles = replace(roles, experience=name)
+        units[name], doubts = choose_unit(reports, counts.unused_reports[name], own_roles)
+        notices += [doubt for doubt in doubts if doubt not in notices]
     notices = vetted(notices, roles.accepted)
 
-    second_pass = partial(_second_pass, roles, unit)
+    second_pass = partial(_second_pass, roles, units)
     samples, (census, remarks) = undated.for_last_use().store(second_pass, "Making histories")
     return settle(samples, census, notices + worded(remarks), roles.accepted)
 
@@ -103,12 +106,12 @@ def _laid_out(
         unwanted = np.nan_to_num(condition.in_all_rows(columns, roles, dating)) == 0
     grid = lay_out(columns[roles.id], columns[roles.time], dating, unwanted)
     remarks = _remarks_on_rows(grid, columns, roles)
-    unused_reports = Extent.of(np.zeros(0))
+    unused_reports = dict.fromkeys(roles.experiences, Extent.of(np.zeros(0)))
     if condition is not None and unwanted is not None:
         remarks.append(_failing(grid, unwanted, not_meeting(condition.text, roles)))
-        if roles.experience is not None:
-            experience, _ = try_numbers(columns[roles.experience])
-            unused_reports = Extent.of(experience[unwanted & (experience > 0)])
+        for name in roles.experiences:
+            experience, _ = try_numbers(columns[name])
+            unused_reports[name] = Extent.of(experience[unwanted & (experience > 0)])
         columns = _blanked(columns, unwanted, roles)
 
     levels = None
@@ -122,22 +125,30 @@ def _laid_out(
     histories = replace(histories, censored=censored)
     sample = with_person_columns(histories, columns, roles, grid, keep, remarks)
 
-    reports = None
-    summary = None
-    if roles.experience is not None:
-        reports = _reports(grid, columns, roles)
-        summary = summarize_reports(reports, grid.waves, grid.calendar)
+    reports = {}
+    summary = {}
+    for name, positions in roles.experiences.items():
+        own = _columns_of(positions, histories)
+        reports[name] = _reports(grid, columns, name, roles)[:, own]
+        summary[name] = summarize_reports(reports[name], grid.waves[own], grid.calendar)
     undated = _UndatedBlock(sample, keep, reports) if len(y) else None
     return undated, _FirstPassCounts(len(y), remarks, summary, unused_reports)
 
 
+def _columns_of(variables: list[int], histories: Histories) -> Bool[np.ndarray, " columns"] | slice:
+    """The columns that hold these variables. A slice of all copies nothing."""
+    if len(variables) == len(histories.variables):
+        return slice(None)
+    return np.isin(histories.variables.of_columns(np.arange(len(histories.waves))), variables)
+
+
 def _reports(
-    grid: RowGrid, columns: pd.DataFrame, roles: Roles
+    grid: RowGrid, columns: pd.DataFrame, name: str, roles: Roles
 ) -> Float[np.ndarray, "people columns"]:
-    """The experience that each row reports."""
-    if roles.experience == roles.time:  # a block's time column may hold only codes for the waves
+    """The experience that each row reports in the column `name`."""
+    if name == roles.time:  # a block's time column may hold only codes for the waves
         return np.where(grid.rows >= 0, grid.waves / grid.calendar.per_year, np.nan)
-    return grid.spread(numbers(columns[roles.experience]))
+    return grid.spread(numbers(columns[name]))
 
 
 def _remarks_on_rows(grid: RowGrid, columns: pd.DataFrame, roles: Roles) -> list[Remark]:
@@ -165,7 +176,7 @@ def _blanked(
     columns: pd.DataFrame, unwanted: Bool[np.ndarray, " rows"], roles: Roles
 ) -> pd.DataFrame:
     """Empty the unwanted rows. What they hold, such as the log of 0, is no reason for a refusal."""
-    measures = {*roles.y, roles.experience, roles.weight} - {None}
+    measures = {*roles.y, *roles.experiences, roles.weight} - {None}
     return columns.assign(**{str(name): columns[name].mask(unwanted) for name in measures})
 
 
@@ -206,24 +217,54 @@ def _gaps(name: str, n_rows: int) -> list[Notice]:
 
 
 def _second_pass(
-    roles: Roles, unit: ExperienceUnit | None, block: _UndatedBlock
+    roles: Roles, units: dict[str, ExperienceUnit], block: _UndatedBlock
 ) -> tuple[TableSample | None, tuple[Census | None, list[Remark]]]:
     """Date each person's entry, and leave out what comes before it."""
     sample, keep, reports = block
+    histories = sample.histories
+    noun = histories.variables.counted
     remarks = []
-    if unit is not None and reports is not None:
-        histories = sample.histories
-        entry = date_entry(reports, keep, histories.waves, unit)
-        never_reports = np.isnan(entry.period)[:, None]
-        before_entry = histories.variables.starts(histories.waves) < entry.period[:, None]
-        noun = histories.variables.counted
-        reason = f"of people who never report {roles.experience!r}"
+    entry = np.full((len(keep), len(histories.variables)), np.nan)
+    reported = {}
+    for name, variables in roles.experiences.items():
+        own = _columns_of(variables, histories)
+        waves = histories.waves[own]
+        dates = date_entry(reports[name], keep[:, own], waves, units[name])
+        never_reports = np.zeros_like(keep)
+        never_reports[:, own] = np.isnan(dates.period)[:, None]
+        before_entry = np.zeros_like(keep)
+        before_entry[:, own] = histories.variables.starts(waves) < dates.period[:, None]
+        reason = f"of people who never report {name!r}"
         remarks.append(leave_out(keep, never_reports, reason, noun))
         remarks.append(leave_out(keep, before_entry, "from before entry", noun))
-        experience, disagreements = reconcile(entry, keep, histories.waves)
+        reported[name], disagreements = reconcile(dates, keep[:, own], waves)
         remarks.append(disagreements)
-        period = np.nan_to_num(entry.period).astype(np.int64)
-        dated = replace(histories, entry=period, has_experience=True, experience=experience)
-        sample = replace(sample, histories=dated)
+        entry[:, variables] = np.where(keep[:, own].any(axis=1), dates.period, np.nan)[:, None]
+    if units:
+        sample = replace(sample, histories=_dated(histories, entry, reported, roles))
     kept = sample.keeping(keep)
     return kept, (census_of(kept), remarks)
+
+
+def _dated(
+    histories: Histories,
+    entry: Float[np.ndarray, "people variables"],
+    reported: dict[str, Reports | None],
+    roles: Roles,
+) -> Histories:
+    """Give histories their entry dates, and any experience that is not the time since then."""
+    first = np.fmin.reduce(entry, axis=1)
+    period = np.nan_to_num(first).astype(np.int64)
+    dated = replace(histories, entry=period, has_experience=True)
+    if len(reported) == 1:
+        [experience] = reported.values()
+        return replace(dated, experience=experience)
+    # A relative who is never seen has no delay.
+    dated = replace(dated, delays=np.nan_to_num(entry - first[:, None]).astype(np.int64))
+    if all(reports is None for reports in reported.values()):
+        return dated
+    experience = (dated.waves - dated.entries).astype(float)
+    for name, variables in roles.experiences.items():
+        if reported[name] is not None:
+            experience[:, _columns_of(variables, histories)] = reported[name]
+    return replace(dated, experience=experience)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Int, Shaped
@@ -23,6 +23,9 @@ from jaxcov.runtime.memory import require_memory
 from jaxcov.tables.blocks import Blocks, Extent, Labels, Ranks, Whole, n_true
 from jaxcov.tables.columns import natural
 
+if TYPE_CHECKING:
+    from jaxcov.models.covariates import Covariate
+
 _Value = TypeVar("_Value")
 
 _BYTES_AN_ENTRY = 12  # of a sparse design: a value and its column
@@ -38,6 +41,7 @@ class _PanelForm(NamedTuple):
     weighted: bool
     clustered: bool
     controls: str | None
+    covariates: tuple[Covariate, ...]
 
 
 class Census(NamedTuple):
@@ -47,7 +51,9 @@ class Census(NamedTuple):
     extent: Extent  # of y, in each column
     level_sum: float  # the sum of some of y
     level_count: int  # the number of those
-    strata: set[tuple[str, int]]  # the pairs of a cohort's label and an entry period
+    strata: set[
+        tuple[str, tuple[int, ...]]
+    ]  # a cohort's label, with an entry period and any delays
     n_people: int
     n_units: int  # clusters, or else people
     n_reporting: int  # blocks that have reported experience
@@ -78,13 +84,16 @@ def census_of(sample: TableSample | None) -> Census | None:
         weighted=block.weight is not None,
         clustered=block.cluster is not None,
         controls=controls,
+        covariates=() if block.covariates is None else block.covariates.definitions,
     )
     return Census(
         counts=np.count_nonzero(observed, axis=0),
         extent=Extent.of(block.y, axis=0),
         level_sum=np.nansum(some),
         level_count=n_true(~np.isnan(some)),
-        strata={(labels[cohort], entry) for cohort, entry in block.distinct_strata().tolist()},
+        strata={
+            (labels[cohort], tuple(rest)) for cohort, *rest in block.distinct_strata().tolist()
+        },
         n_people=len(block.y),
         n_units=block.n_units,
         n_reporting=int(block.experience is not None),
@@ -206,14 +215,17 @@ def _outline(
 ) -> Outline:
     labels = sorted({label for label, _ in census.strata}, key=natural)
     position = {label: i for i, label in enumerate(labels)}
-    strata = np.array([(position[label], entry) for label, entry in census.strata], np.int64)
+    strata = np.array([(position[label], *rest) for label, rest in census.strata], np.int64)
     if not form.has_experience:  # everyone enters when the panel starts
         strata[:, 1] = form.variables.starts(waves)[0]
+    strata = np.unique(strata, axis=0)
     return Outline(
         calendar=form.calendar,
         waves=waves,
         variables=form.variables,
-        strata=np.unique(strata, axis=0),
+        strata=strata[:, :2],
+        delays=strata[:, 2:] if strata[:, 2:].any() else None,
+        covariates=form.covariates,
         cohort_labels=tuple(label for label in labels if label),
         n_people=census.n_people,
         n_units=census.n_units,
@@ -247,7 +259,7 @@ def _in_line(outline: Outline, numbered: tuple[TableSample, Ranks]) -> TableSamp
     if old.experience is not None:
         experience = in_use(old.experience)
     elif outline.has_reports:  # another block has reports, so all must
-        experience = np.where(np.isnan(y), np.nan, outline.waves - old.entry[:, None])
+        experience = np.where(np.isnan(y), np.nan, in_use(old.waves - old.entries))
     cohort = None
     if old.cohort is not None:
         position = {label: i for i, label in enumerate(outline.cohort_labels)}
@@ -260,6 +272,7 @@ def _in_line(outline: Outline, numbered: tuple[TableSample, Ranks]) -> TableSamp
         waves=outline.waves,
         y=y,
         entry=old.entry if old.has_experience else np.full(len(y), outline.strata[0, 1]),
+        delays=None if outline.delays is None else old.delays,
         experience=experience,
         censored=censored,
         cohort=cohort,

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
+from jaxtyping import Bool, Int
 from scipy import sparse
 
 from jaxcov.doubts import vetted
@@ -31,6 +32,8 @@ from jaxcov.tables.least_squares import (
     regress_blocks,
     sums_of,
 )
+from jaxcov.tables.reading.options import ForEach
+from jaxcov.tables.roles import for_each_variable
 from jaxcov.tables.similar import similar_categories
 
 _SLICE_ROWS = 2**18  # formulaic holds several copies of what it builds, so it is given slices
@@ -39,11 +42,29 @@ _BYTES_AN_ENTRY = 48  # in two blocks at once, each while its slices are joined
 _ROUNDING = 1e-11
 
 
+class _Equation(NamedTuple):
+    """One formula, and the positions of the variables that it is for."""
+
+    controls: Controls
+    variables: list[int]
+
+    def rows(self, sample: TableSample) -> Bool[np.ndarray, " observations"] | slice:
+        """Which of a block's observations it is for. A slice of all copies nothing."""
+        if len(self.variables) == len(sample.histories.variables):
+            return slice(None)
+        return np.isin(_variable_of_rows(sample), self.variables)
+
+
+def _variable_of_rows(sample: TableSample) -> Int[np.ndarray, " observations"]:
+    _, column = np.nonzero(sample.observed)
+    return sample.histories.variables.of_columns(column)
+
+
 class _CompleteCases(NamedTuple):
     """One block's observations that have all their controls."""
 
     sample: TableSample
-    data: pd.DataFrame  # the controls, with a row for each observation
+    data: list[pd.DataFrame]  # each formula's controls, with a row for each of its observations
 
 
 class _BlockDesign(NamedTuple):
@@ -53,41 +74,63 @@ class _BlockDesign(NamedTuple):
     design: sparse.csr_array
 
 
-def residualize(frames: BlockedTable, samples: Samples, formula: str) -> Samples:
+def residualize(frames: BlockedTable, samples: Samples, formula: ForEach) -> Samples:
     """The samples with earnings replaced by their residuals, y - X b, for the `formula`'s X.
 
     Each step is a pass over the blocks, and b is that of one regression on all of them.
     """
-    controls = parse_controls(formula, " and ".join(frames.roles.y))
+    names = frames.roles.y
+    equations = []
+    for text, variables in for_each_variable(formula, names, "controls").items():
+        left_side = " and ".join(names[number] for number in variables)
+        equations.append(_Equation(parse_controls(text, left_side), variables))
+    formulas = tuple(equation.controls.text for equation in equations)
+    controls = parse_controls(" + ".join(formulas))  # it reads all that any of them does
     accepted = frames.roles.accepted
 
     # Fetch the controls, and leave out the observations that lack one.
     joined, reading_notices = with_columns(frames, samples, controls.columns, controls.expressions)
     categorical = _categorical(controls, frames, joined)
     complete, (n_rows, losses, screening) = joined.store(
-        partial(_complete_cases, categorical), "Checking controls"
+        partial(_complete_cases, equations, categorical), "Checking controls"
     )
     del joined
     notices = [*samples.outline.notices, *reading_notices, *worded(losses)]
-    if not n_rows:
+    if not all(n_rows):
         raise nothing_left(notices)
     notices += vetted(worded(screening), accepted)
 
     # Build the design. Several blocks must first agree on its levels and knots.
-    spec = None if isinstance(complete, Whole) else learn(controls, complete.then(_data))
-    designs, ([names], sums, extent) = complete.store(partial(_design, controls, spec), "Design")
+    specs: list[ModelSpec | None] = [None] * len(equations)
+    if not isinstance(complete, Whole):
+        for number, equation in enumerate(equations):
+            specs[number] = learn(equation.controls, complete.then(partial(_data, number)))
+    designs, ([columns], sums, extent) = complete.store(
+        partial(_design, equations, specs), "Design"
+    )
     del complete
     if not sums.gram.count_nonzero():
         raise JaxcovError(f"The formula {controls.text!r} has no controls. Use '1' for a constant.")
 
     # Regress, and keep the residuals.
     fit = regress_blocks(designs.then(_rows), sums)
-    labels = [names[j] for j in fit.clear] + [names[j] + NETTED for j in fit.netted]
-    blocks, census = designs.store(partial(_net, controls.text, tuple(labels), fit), "Residuals")
+    labels = [columns[j] for j in fit.clear] + [columns[j] + NETTED for j in fit.netted]
+    words = _in_words(equations, names)
+    stage = FirstStage(words, None, tuple(labels), fit.coefficients, fit.recipes, formulas=formulas)
+    blocks, census = designs.store(partial(_net, stage, fit), "Residuals")
     kept = {*fit.clear, *fit.netted}
-    notices += _collinear([name for j, name in enumerate(names) if j not in kept])
+    notices += _collinear([name for j, name in enumerate(columns) if j not in kept])
     floor = _ROUNDING * max(-extent.low, extent.high)
     return settle(blocks, census, notices, accepted, "The first stage's residual of", floor)
+
+
+def _in_words(equations: list[_Equation], names: Sequence[str]) -> str:
+    if len(equations) == 1:
+        return equations[0].controls.text
+    return "; ".join(
+        f"{controls.text} for {' and '.join(names[number] for number in variables)}"
+        for controls, variables in equations
+    )
 
 
 def control_frame(controls: Controls, columns: pd.DataFrame) -> pd.DataFrame:
@@ -142,16 +185,30 @@ def _categories(column: pd.Series) -> pd.Categorical:
 
 
 def _complete_cases(
-    categorical: Collection[str], block: tuple[TableSample, TableBlock]
-) -> tuple[_CompleteCases | None, tuple[int, list[Remark], list[Remark] | None]]:
-    """One block without the observations that lack a control, or None if none is left.
+    equations: list[_Equation], categorical: Collection[str], block: tuple[TableSample, TableBlock]
+) -> tuple[_CompleteCases | None, tuple[list[int], list[Remark], list[Remark] | None]]:
+    """One block without the observations that lack one of their own controls, or None if all do.
 
-    With it come the number of observations left, the count of those lost, and the screening.
+    With it come each formula's number of observations, the count of those lost, and the screening.
     """
     whole_sample, frame = block
     data = frame.checked(partial(_typed, categorical))
-    absent = data.isna()
-    incomplete = absent.any(axis=1).to_numpy()
+    incomplete = np.zeros(len(data), bool)
+    n_absent = dict.fromkeys(data, 0)
+    own_data = []
+    for equation in equations:
+        rows = equation.rows(whole_sample)
+        own = data if len(equations) == 1 else data.loc[rows, list(equation.controls.variables)]
+        absent = own.isna()
+        incomplete[rows] = absent.any(axis=1)
+        for name in own:
+            n_absent[name] += absent[name].sum()
+        if len(equations) > 1 or incomplete.any():
+            own = own[~incomplete[rows]].reset_index(drop=True)
+            for name in own.select_dtypes("category"):
+                own[name] = own[name].cat.remove_unused_categories()
+        own_data.append(own)
+
     sample: TableSample | None = whole_sample
     rows_lost = 0
     people_lost = 0
@@ -161,15 +218,13 @@ def _complete_cases(
         unwanted[keep] = incomplete
         rows_lost, people_lost = clear(keep, unwanted)
         sample = whole_sample.keeping(keep)
-        data = data[~incomplete].reset_index(drop=True)
-        for name in data.select_dtypes("category"):
-            data[name] = data[name].cat.remove_unused_categories()
     word = partial(_missing_controls, whole_sample.histories.variables.counted)
-    n_absent = {name: absent[name].sum() for name in data}
     losses = [Remark(word, n_absent, rows_lost, people_lost)]
+    n_rows = [len(own) for own in own_data]
     if sample is None:
-        return None, (0, losses, None)
-    return _CompleteCases(sample, data), (len(data), losses, _screening(data))
+        return None, (n_rows, losses, None)
+    screening = [remark for own in own_data for remark in _screening(own)]
+    return _CompleteCases(sample, own_data), (n_rows, losses, screening)
 
 
 def _screening(data: pd.DataFrame) -> list[Remark]:
@@ -188,25 +243,28 @@ def _missing_controls(noun: str, absent: dict[str, int], rows: int, people: int)
     return left_out(f"with a missing control ({names})", rows, people, noun)
 
 
-def _data(block: _CompleteCases) -> pd.DataFrame:
-    return block.data
+def _data(number: int, block: _CompleteCases) -> pd.DataFrame:
+    return block.data[number]
 
 
 def _design(
-    controls: Controls, spec: ModelSpec | None, block: _CompleteCases
+    equations: list[_Equation], specs: list[ModelSpec | None], block: _CompleteCases
 ) -> tuple[_BlockDesign, tuple[set[tuple[str, ...]], CrossProducts, Extent]]:
     """One block's design, with its columns' names, its cross-products and the range of y.
 
     The names come as a set of one, which stays one when those of all blocks are joined.
     """
-    if spec is None:
-        by_column, names = design_matrix(controls, block.data.reset_index(drop=True))
-        design = by_column.tocsr()
-        del by_column
-    else:
-        design, names = _design_in_slices(controls, spec, block.data)
+    pieces = []
+    for equation, spec, data in zip(equations, specs, block.data, strict=True):
+        if spec is None:
+            by_column, names = design_matrix(equation.controls, data.reset_index(drop=True))
+            pieces.append((by_column.tocsr(), names))
+            del by_column
+        else:
+            pieces.append(_design_in_slices(equation.controls, spec, data))
+    design, names = pieces[0]
     if len(block.sample.histories.variables) > 1:
-        design, names = _by_variable(design, names, block.sample)
+        design, names = _by_variable(equations, pieces, block.sample)
     designed = _BlockDesign(block.sample, design)
     rows = _rows(designed)
     return designed, ({tuple(names)}, sums_of(rows), Extent.of(rows.y))
@@ -216,6 +274,9 @@ def _design_in_slices(
     controls: Controls, spec: ModelSpec, data: pd.DataFrame
 ) -> tuple[sparse.csr_array, list[str]]:
     """The design of one block among several, which is refused as soon as it would not fit."""
+    names = list(spec.column_names)
+    if len(data) == 0:
+        return sparse.csr_array((0, len(names))), names
     slices = []
     for start in range(0, len(data), _SLICE_ROWS):
         rows = data[start : start + _SLICE_ROWS].reset_index(drop=True)
@@ -229,17 +290,23 @@ def _design_in_slices(
 
 
 def _by_variable(
-    design: sparse.csr_array, names: Sequence[str], sample: TableSample
+    equations: list[_Equation],
+    pieces: list[tuple[sparse.csr_array, list[str]]],
+    sample: TableSample,
 ) -> tuple[sparse.csr_array, list[str]]:
     """The design with columns of its own for each variable, which so gets its own regression."""
-    variables = sample.histories.variables
-    height, width = design.shape
-    _, history_column = np.nonzero(sample.observed)
-    variable_of_entry = variables.of_columns(history_column).repeat(np.diff(design.indptr))
-    columns = design.indices + width * variable_of_entry.astype(np.int32)
-    shape = (height, width * len(variables))
-    labels = [f"{variable}:{name}" for variable in variables.names for name in names]
-    return sparse.csr_array((design.data, columns, design.indptr), shape), labels
+    variable_of_row = _variable_of_rows(sample)
+    designs = []
+    rows = []
+    labels = []
+    for number, variable in enumerate(sample.histories.variables.names):
+        [own] = [i for i, equation in enumerate(equations) if number in equation.variables]
+        design, names = pieces[own]
+        designs.append(design[variable_of_row[equations[own].rows(sample)] == number])
+        rows.append(np.flatnonzero(variable_of_row == number))
+        labels += [f"{variable}:{name}" for name in names]
+    stacked = sparse.csr_array(sparse.block_diag(designs, "csr"))
+    return stacked[np.argsort(np.concatenate(rows))], labels
 
 
 def _rows(block: _BlockDesign) -> DesignRows:
@@ -249,14 +316,14 @@ def _rows(block: _BlockDesign) -> DesignRows:
 
 
 def _net(
-    formula: str, labels: tuple[str, ...], fit: Regression, block: _BlockDesign
+    stage: FirstStage, fit: Regression, block: _BlockDesign
 ) -> tuple[TableSample, Census | None]:
     """One block with residuals for earnings, and the design that later corrections need."""
     observed = block.sample.observed
     fitted = fit.on(_rows(block))
     y = blank_table(observed.shape)
     y[observed] = fitted.residuals
-    stage = FirstStage(formula, fitted.design, labels, fit.coefficients, fit.recipes)
+    stage = replace(stage, design=fitted.design)
     histories = replace(block.sample.histories, y=y, first_stage=stage)
     sample = replace(block.sample, histories=histories)
     return sample, census_of(sample)

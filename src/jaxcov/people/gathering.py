@@ -10,7 +10,7 @@ from jaxcov.tables.blocks import Labels
 from jaxcov.tables.columns import natural
 
 # The fields of `Histories` that have a row for each person.
-_BY_PERSON = ("ids", "y", "entry", "experience", "cohort", "weight", "censored")
+_BY_PERSON = ("ids", "y", "entry", "delays", "experience", "cohort", "weight", "censored")
 
 _Places = list[Int[np.ndarray, " people"]]  # for each block, its people's rows in the whole
 
@@ -34,6 +34,9 @@ def gathered(blocks: list[Histories]) -> Histories:
         if getattr(first, name) is not None:
             joined = _joined([getattr(block, name) for block in blocks], places)
             whole = replace(whole, **{name: joined})  # type: ignore[arg-type]
+    if first.covariates is not None:
+        paths = [block.covariates.values for block in blocks if block.covariates]
+        whole = replace(whole, covariates=replace(first.covariates, values=_joined(paths, places)))
     if first.cluster is not None:
         # A block numbers its clusters from 0, and `units` has their numbers in the panel.
         clusters = [np.asarray(block.units)[block.cluster] for block in blocks]

@@ -19,6 +19,8 @@ from jaxcov.periods import Calendar
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+    from jaxcov.models.covariates import Covariate, CovariatePaths
+
 _Value = TypeVar("_Value")
 
 NETTED = ", net of the others"  # ends the name of such a column of a first stage
@@ -56,6 +58,28 @@ class Outline:
     controls: str | None  # the first stage's formula
     notices: tuple[Notice, ...]
     n_censored: int = 0  # observations
+    # As in `Histories`, for each stratum. With these, a pair in `strata` may occur several times.
+    delays: Int[np.ndarray, "strata variables"] | None = None
+    covariates: tuple[Covariate, ...] = ()
+
+    def strata_of(
+        self,
+        cohort: Int[np.ndarray, " people"] | None,
+        entry: Int[np.ndarray, " people"],
+        delays: Int[np.ndarray, "people variables"] | None = None,
+    ) -> Int[np.ndarray, " people"]:
+        """Find the position of each of these people's stratum."""
+        cohorts, entries = self.strata.T
+        span = np.ptp(entries) + 1
+        own = span * cohorts + entries
+        wanted = entry if cohort is None else span * cohort + entry
+        if self.delays is not None and delays is not None:
+            # Each variable's delay is one more digit. Ranks keep the numbers small.
+            for own_delay, delay in zip(self.delays.T, delays.T, strict=True):
+                base = own_delay.max() + 1
+                wanted = base * np.searchsorted(own, wanted) + delay
+                own = base * np.searchsorted(own, own) + own_delay
+        return np.searchsorted(own, wanted)
 
     def require_exact(self, purpose: str) -> None:
         """Refuse censored values for a `purpose` that would take them as exact."""
@@ -83,7 +107,7 @@ class People(Protocol):
 class FirstStage:
     """The least-squares regression whose residuals are `Histories.y`, weighted by person."""
 
-    formula: str
+    formula: str  # in words, if each variable has its own
     # One row for each observed entry of `y`, in row-major order. Full column rank.
     design: csr_array
     columns: tuple[str, ...]
@@ -91,6 +115,12 @@ class FirstStage:
     # The last columns may be net of the others. Each is then this mix of the formula's own.
     recipes: Float[np.ndarray, "columns netted"]
     tobit: TobitStage | None = None  # if some values are censored
+    formulas: tuple[str, ...] = ()  # the distinct ones
+
+    @property
+    def all_terms(self) -> str:
+        """One formula with the terms of all the variables."""
+        return " + ".join(self.formulas) or self.formula
 
     @property
     def terms(self) -> list[str]:
@@ -138,6 +168,16 @@ class Histories:
     # Where `y` is only a lower bound: the ceiling, net of any first stage. False where `y` is NaN.
     # In a panel with no censored value, it is None.
     censored: Bool[np.ndarray, "people columns"] | None = None
+    # If variables enter at different dates, as relatives do: how long after `entry` each does.
+    delays: Int[np.ndarray, "people variables"] | None = None
+    covariates: CovariatePaths | None = None  # a path for each person
+
+    @property
+    def entries(self) -> Int[np.ndarray, "#people #columns"]:
+        """When the variable in each column of `y` enters."""
+        if self.delays is None:
+            return self.entry[:, None]
+        return self.entry[:, None] + np.tile(self.delays, len(self.waves) // len(self.variables))
 
     @property
     def has_period_weights(self) -> bool:
@@ -154,9 +194,11 @@ class Histories:
         """How many clusters there are, or else people."""
         return len(self.y) if self.cluster is None else int(self.cluster.max()) + 1
 
-    def distinct_strata(self) -> Int[np.ndarray, "strata 2"]:
-        """The pairs of cohort and entry period that occur, sorted."""
+    def distinct_strata(self) -> Int[np.ndarray, "strata 2+variables"]:
+        """The rows of cohort, entry period and any delays that occur, sorted."""
         cohort = np.zeros_like(self.entry) if self.cohort is None else self.cohort
+        if self.delays is not None:
+            return np.unique(np.column_stack([cohort, self.entry, self.delays]), axis=0)
         first = int(self.entry.min())
         span = int(np.ptp(self.entry)) + 1
         # One number for each pair is far quicker to sort than the pairs.
@@ -166,11 +208,14 @@ class Histories:
 
     @cached_property
     def outline(self) -> Outline:
+        strata = self.distinct_strata()
         return Outline(
             calendar=self.calendar,
             waves=self.waves,
             variables=self.variables,
-            strata=self.distinct_strata(),
+            strata=strata[:, :2],
+            delays=None if self.delays is None else strata[:, 2:],
+            covariates=() if self.covariates is None else self.covariates.definitions,
             cohort_labels=self.cohort_labels,
             n_people=len(self.y),
             n_units=self.n_units,

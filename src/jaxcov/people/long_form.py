@@ -32,17 +32,25 @@ def long_frame(histories: Histories) -> pd.DataFrame:
     by_variable = (len(histories.y), len(waves), len(names))
 
     frame = {"id": histories.ids[person], "time": period_column(histories.calendar, waves, wave)}
-    if histories.experience is not None:
-        reports = histories.experience.reshape(by_variable)[person, wave]
-        frame["experience"] = np.fmax.reduce(reports, axis=1)  # that of any observed variable
-    elif histories.has_experience:
-        frame["experience"] = waves[wave] - histories.entry[person]
+    if histories.has_experience:
+        experience = histories.experience
+        if experience is None:
+            experience = histories.waves - histories.entries
+        reports = experience.reshape(by_variable)[person, wave]
+        if histories.delays is None:
+            frame["experience"] = np.fmax.reduce(reports, axis=1)  # that of any observed variable
+        else:
+            frame |= {f"experience_{name}": own for name, own in zip(names, reports.T, strict=True)}
     values = histories.y.reshape(by_variable)[person, wave]
     frame |= dict(zip(names, values.T, strict=True))
     if histories.censored is not None:
         censored = histories.censored.reshape(by_variable)[person, wave]
         ceilings = np.where(censored, values, np.nan)
         frame |= dict(zip(ceiling_names(histories), ceilings.T, strict=True))
+    if histories.covariates is not None:
+        paths = histories.covariates
+        at_waves = paths.values[person, waves[wave] - paths.first + 1]
+        frame |= {n: own for n, own in zip(paths.names, at_waves.T, strict=True) if n not in frame}
     if histories.cohort is not None:
         labels = list(histories.cohort_labels)
         frame["cohort"] = pd.Categorical.from_codes(histories.cohort[person], labels)

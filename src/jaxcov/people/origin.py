@@ -1,12 +1,14 @@
 """A panel's people, and the table behind them, from which more columns can be fetched."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcov.errors import JaxcovError, Notice
+from jaxcov.errors import JaxcovError, Notice, option
 from jaxcov.keywords import grouped
 from jaxcov.people.assembly import assemble
 from jaxcov.people.census import Samples
@@ -18,11 +20,15 @@ from jaxcov.people.long_form import long_frame, variable_names
 from jaxcov.people.register.listing import input_parts
 from jaxcov.people.register.opening import open_blocks
 from jaxcov.people.register.workspace import Workspace
+from jaxcov.people.relatives import FamilyTable, of_each_row
 from jaxcov.people.sample import TableSample
 from jaxcov.people.splitting import split
 from jaxcov.tables.reading.frames import PandasTable
-from jaxcov.tables.reading.options import ReadOptions
+from jaxcov.tables.reading.options import ForEach, ReadOptions
 from jaxcov.tables.roles import Roles, panel_roles
+
+if TYPE_CHECKING:
+    from jaxcov.models.covariates import Covariate
 
 __all__ = ["Source", "input_parts", "long_frame", "open_panel", "source_in", "source_of"]
 
@@ -35,6 +41,7 @@ class Source:
     # The table, and the sample before any first stage. None if there is no table.
     _origin: tuple[BlockedTable, Samples] | None
     _residuals: Samples | None = None  # the sample after it
+    _formula: ForEach | None = None  # of that first stage
 
     def _table_and_sample(self) -> tuple[BlockedTable, Samples]:
         if self._origin is None:
@@ -47,7 +54,7 @@ class Source:
         table, samples = self._table_and_sample()
         return table, samples if self._residuals is None else self._residuals
 
-    def residualize(self, formula: str) -> "Source":
+    def residualize(self, formula: ForEach) -> "Source":
         """The same people, net of a first-stage regression."""
         from jaxcov.people.first_stage import residualize
 
@@ -62,7 +69,17 @@ class Source:
             residuals = residualize(table, samples, formula)
             if residuals.outline.n_censored:
                 residuals = _allowing_for_censoring(residuals)
-        return Source(residuals.people, (table, samples), residuals)
+        return Source(residuals.people, (table, samples), residuals, formula)
+
+    def with_covariates(self, wanted: Sequence[Covariate]) -> People:
+        """The same people, with these covariates. Simulated people may have them already."""
+        from jaxcov.people.covariates import with_covariates
+
+        if set(wanted) <= set(self.people.outline.covariates):
+            return self.people
+        table, samples = self.table_and_sample
+        with samples.blocks.cleared_on_error():
+            return with_covariates(table, samples, wanted).people
 
     def where(self, condition: str) -> "Source":
         """The observations for which a condition holds. Any first stage is run again on them."""
@@ -80,8 +97,7 @@ class Source:
     def _part(self, table: BlockedTable, samples: Samples) -> "Source":
         """The source of some of these people's observations, with this one's first stage."""
         part = Source(samples.people, (table, samples))
-        formula = self.people.outline.controls
-        return part.residualize(formula) if formula else part
+        return part if self._formula is None else part.residualize(self._formula)
 
 
 def _allowing_for_censoring(residuals: Samples) -> Samples:
@@ -100,7 +116,18 @@ def open_panel(data: object, options: Mapping[str, Any], client: object = None) 
     roles = panel_roles(options)
     workspace = Workspace(options.get("scratch"), client)
     with workspace.cleared_on_error():
-        table = open_blocks(data, roles, reading, workspace)
+        relative = options.get("relative")
+        order = options.get("birth_order")
+        if relative is not None:
+            rows = open_blocks(data, of_each_row(roles), reading, workspace, len(roles.y))
+            table: BlockedTable = FamilyTable(rows, roles, relative, order)
+        elif order is not None:
+            raise JaxcovError(
+                f"{option('birth_order')} needs the column of people's ids. Name it with "
+                f"{option('relative')}, and the family's with {option('id')}."
+            )
+        else:
+            table = open_blocks(data, roles, reading, workspace)
         source = source_in(table, condition=options.get("where"))
     controls = options.get("controls")
     return source if controls is None else source.residualize(controls)

@@ -48,6 +48,8 @@ class TableSample:
             ids=old.ids[people],
             y=masked(old.y),
             entry=old.entry[people],
+            delays=None if old.delays is None else old.delays[people],
+            covariates=old.covariates and old.covariates.take(np.flatnonzero(has_any)),
             experience=None if old.experience is None else masked(old.experience),
             weight=None if old.weight is None else old.weight[people],
             censored=None if old.censored is None else (old.censored & keep)[people],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,7 +19,7 @@ from jaxcov.inference.functions import OfParameters
 from jaxcov.inference.uncertainty import interval_source, parameter_draws, parameter_table
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.declaration import Declaration
-from jaxcov.models.model import bind
+from jaxcov.models.model import bind_for_names
 from jaxcov.runtime.arrays import AnyArray
 
 _MEMBER = re.compile(r"([^\[]+)\[(.*)\]", re.DOTALL)
@@ -50,8 +50,7 @@ def stem_of(name: str) -> str:
 
 def rebind(findings: Findings) -> BoundModel:
     """The model on the grid that it was fitted on."""
-    dates = findings.dates
-    return bind(findings.fitted_model(), dates.cell_map.cells, dates.grid, constrained=False)
+    return bind_for_names(findings.fitted_model(), findings.dates)
 
 
 def loading_names(findings: Findings) -> set[str]:
@@ -75,8 +74,28 @@ def every_value(bound: BoundModel, params: Mapping[str, AnyArray]) -> dict[str, 
         for free in np.flatnonzero(row[:-1]):
             total = total + row[free] * params[bound.names[free]]
         values[name] = total
+    if bound.formulas:
+        given = [params[name] for name in bound.names]
+        xp = jnp if any(isinstance(value, Array) for value in given) else np
+        x = bound.to_coordinates(xp.stack(given, axis=-1), xp)
+        results = bound.formula_map.at(x, xp)
+        values |= {name: results[..., i] for i, name in enumerate(bound.formulas)}
     values.update(params)
     return values
+
+
+def gradients_of(
+    bound: BoundModel, params: Mapping[str, float], names: Sequence[str]
+) -> Float[np.ndarray, "names params"]:
+    """The derivatives of any slots, tied ones too, by each of a result's parameters."""
+    by_free, by_formulas, _ = np.split(bound.affine(names), [len(bound.free), -1], axis=1)
+    if bound.formulas:
+        x = bound.to_coordinates(np.array([params[name] for name in bound.names]))
+        # A formula reads no coordinate that is a square, so these are by the parameters too.
+        _, gradients = bound.formula_map.linearized(x, np)
+        read = by_formulas.any(axis=0)
+        by_free = by_free + by_formulas[:, read] @ gradients[read]
+    return by_free @ (np.array(bound.names)[:, None] == np.array(list(params)))
 
 
 def families(findings: Findings, kind: str, level: float) -> list[ParameterPath]:
@@ -144,12 +163,10 @@ def _combinations(
         return np.column_stack(columns) @ weights.T
 
     (estimates,) = combine(np.array([list(findings.params.values())]))
-    # The combinations are linear, so a unit step in each parameter gives the exact Jacobian.
-    at_zero = combine(np.zeros((1, len(listed))))
-    jacobian = (combine(np.eye(len(listed))) - at_zero).T
+    jacobian = weights @ gradients_of(bound, findings.params, names)
 
     are_parameters = np.array_equal(weights, np.eye(len(names)))
-    if are_parameters and set(names).isdisjoint(bound.sums):
+    if are_parameters and set(names).isdisjoint(bound.expressions):
         # A parameter that is tied to another has that one's interval.
         rows = [bound.names[bound.position[n]] if n in bound.position else n for n in names]
         table = parameter_table(findings, level).reindex(rows).assign(estimate=estimates)

@@ -10,7 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxcov.errors import JaxcovError, Notice, require_choice, require_count
+from jaxcov.models.cells import KindTable
+from jaxcov.models.covariates import Covariate, CovariatePaths, corners_of
 from jaxcov.people.histories import Histories, People
+from jaxcov.people.places import PLACES, place_in_spell
 from jaxcov.people.variables import Variables
 from jaxcov.periods import Calendar
 from jaxcov.runtime.memory import require_memory
@@ -73,6 +76,9 @@ class Design:
     variables: Variables = field(default_factory=Variables)
     # If the panel holds changes: which of them each pattern has, from the second wave on.
     changes: Bool[np.ndarray, "patterns changes"] | None = None
+    # As in `Histories`, for each pattern. The delays are in the model's periods.
+    delays: Int[np.ndarray, "patterns variables"] | None = None
+    covariates: CovariatePaths | None = None
 
     @property
     def n_people(self) -> int:
@@ -94,10 +100,34 @@ class Design:
         return pattern
 
     @cached_property
+    def kinds(self) -> tuple[KindTable, Int[np.ndarray, " patterns"] | None]:
+        """The distinct pairs of delays and covariates, and which of them each pattern has."""
+        table, kind = KindTable.of_delays(self.delays)
+        if self.covariates is None:
+            return table, kind
+        codes = self.covariates.numbered() + (0 if kind is None else kind * len(self.count))
+        _, example, kind = np.unique(codes, return_index=True, return_inverse=True)
+        delays = None if self.delays is None else self.delays[example]
+        return KindTable(delays, replace(self.covariates.take(example), subperiods=self.span)), kind
+
+    def with_places(self, covariates: Iterable[Covariate]) -> "Design":
+        """Add those of these covariates that are places in a spell, if it has none yet."""
+        places = tuple(each for each in covariates if each.of is None and each.name in PLACES)
+        if self.covariates is not None or not places:
+            return self
+        waves, seen, _ = self.observed
+        periods = np.arange(waves[0] - 1, waves[-1] + 1)
+        marks = [place_in_spell(each.name, seen, waves, periods) for each in places]
+        values = np.stack(marks, axis=-1).astype(float)
+        corners = corners_of(values.reshape(-1, len(places)))
+        return replace(self, covariates=CovariatePaths(places, int(waves[0]), values, corners))
+
+    @cached_property
     def stratum(self) -> Int[np.ndarray, " patterns"]:
-        """Each pattern's stratum, numbered as a `Grid` does: by cohort, then by entry."""
-        pairs = np.column_stack([self.cohort, self.entry])
-        _, stratum = np.unique(pairs, axis=0, return_inverse=True)
+        """Each pattern's stratum, numbered as a `Grid` does: by cohort, entry and kind."""
+        _, kind = self.kinds
+        keys = [self.cohort, self.entry] if kind is None else [self.cohort, self.entry, kind]
+        _, stratum = np.unique(np.column_stack(keys), axis=0, return_inverse=True)
         return stratum.ravel()
 
     @cached_property
@@ -192,6 +222,8 @@ class Design:
             y=y,
             entry=self.entry[pattern] // self.span,
             has_experience=True,
+            delays=None if self.delays is None else self.delays[pattern] // self.span,
+            covariates=self.covariates and self.covariates.take(pattern),
             cohort=cohort,
             cohort_labels=cohort_labels,
             cluster=cluster,
@@ -213,6 +245,10 @@ class Design:
         require_choice("kind of annual value", kind, ("mean", "total"))
         if self.changes is not None:
             raise JaxcovError("Annual values are made of levels, but the panel holds changes.")
+        if self.covariates is not None or self.delays is not None:
+            raise JaxcovError(
+                "Covariates, and relatives' dates of entry, have no annual values. Leave that out."
+            )
         if self.calendar.per_year == 1:
             raise JaxcovError(
                 "The periods are years already. For quarters, give a first period such as 1975Q1."
@@ -340,6 +376,8 @@ def copied_design(
         entry=real.entry.astype(np.int64) * subperiods,
         cohort=np.zeros(size, np.int64) if real.cohort is None else real.cohort.astype(np.int64),
         cohort_labels=real.cohort_labels,
+        delays=None if real.delays is None else real.delays * subperiods,
+        covariates=real.covariates,
         weight=weight,
         cluster=real.cluster,
         ids=real.ids if people == size else None,

@@ -20,6 +20,7 @@ from jaxtyping import Bool, Float, Int, Key
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.models.user_code import UserFunction
+from jaxcov.people.places import PLACES
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.precision import in_float64
@@ -197,6 +198,11 @@ def make_observer(observe: Observe | None, design: Design) -> Observer:
     rules: tuple[Rule, ...] = ()
     if observe is not None and design.changes is not None:
         raise JaxcovError(f"{option('observe')} acts on levels, but the panel holds changes.")
+    if observe is not None and design.covariates and set(design.covariates.names) & set(PLACES):
+        raise JaxcovError(
+            f"{option('observe')} moves the ends of spells, so it can't go with a model that reads "
+            "a person's place in a spell."
+        )
     if isinstance(observe, str):
         rules = tuple(_parse_rule(text) for text in observe.split("&"))
     elif observe is not None:

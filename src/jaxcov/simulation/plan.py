@@ -127,6 +127,10 @@ class Plan:
             optional.append(design.variables.names)
         if design.changes is not None:
             optional.append(design.changes)
+        if design.delays is not None:
+            optional.append(design.delays)
+        if design.covariates is not None:
+            optional.append(np.nan_to_num(design.covariates.values, nan=np.inf))
         if self.intervals == "score":
             optional.append("score")
         if self.observe is not None:

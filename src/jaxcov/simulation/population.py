@@ -50,10 +50,9 @@ def stratum_patterns(design: Design, moments: CovarianceSet) -> list[StratumPatt
         operator = operator[:, lost:] - operator[:, earlier]
 
     # The sample has strata of its own, in its own periods, and only those that have people.
-    cohorts, entries = sample.outline.strata.T
     labels = sample.outline.cohort_labels
     n_dates = seen.shape[1]
-    moment_of = np.full((len(entries), n_dates, n_dates), len(moments), np.int32)
+    moment_of = np.full((len(sample.strata), n_dates, n_dates), len(moments), np.int32)
     assert moments.pools.source is not None
     moment_of[tuple(moments.pools.source.T)] = moments.pools.moment
 
@@ -68,7 +67,8 @@ def stratum_patterns(design: Design, moments: CovarianceSet) -> list[StratumPatt
         cohort = 0
         if labels:
             cohort = labels.index(design.cohort_labels[design.cohort[patterns[0]]])
-        in_sample = np.argmax((cohorts == cohort) & (entries == entry))
+        delays = None if design.delays is None else design.delays[patterns[0], None] // design.span
+        [in_sample] = sample.outline.strata_of(np.array([cohort]), np.array([entry]), delays)
         own = StratumPatterns(
             stratum=stratum,
             seen=seen[patterns][:, dates],
@@ -151,6 +151,7 @@ def _is_plain(design: Design) -> bool:
         and np.ptp(design.waves) == len(design.waves) - 1
         and len(design.variables) == 1
         and design.changes is None
+        and design.covariates is None
     )
 
 

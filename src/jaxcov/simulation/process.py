@@ -249,7 +249,7 @@ def _why_no_shocks(bound: BoundModel, x: Float[np.ndarray, " coordinates"]) -> l
     reasons = bound.inadmissible(x)
     parts = zip(bound.kernel.terms, bound.declarations, strict=True)
     if any(not term.has_shocks and declaration.simulator is None for term, declaration in parts):
-        reasons.append("a component of your own has a covariance but no shocks")
+        reasons.append("a component of your own, or one that arrives by age, has no shocks by date")
     return reasons
 
 

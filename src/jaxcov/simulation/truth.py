@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, option
+from jaxcov.inference.covariates import require_known
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import Cells, cells_on, grid_around, stratum_of, variables_of
 from jaxcov.models.kernel import Kernel
@@ -75,6 +77,13 @@ def make_truth(model: Model, params: Mapping[str, float], design: Design) -> Tru
     return Truth(design, bound, cells, x)
 
 
+def _variances(cells: Cells) -> Cells:
+    """Keep the cells that are variances, which show every shock that counts."""
+    variable_s, variable_t = variables_of(cells)
+    is_variance = (cells.s == cells.t) & (variable_s == variable_t)
+    return jax.tree.map(lambda leaf: leaf[is_variance] if leaf.ndim else leaf, cells)
+
+
 def bind_to_design(model: Model, design: Design) -> tuple[BoundModel, Cells]:
     """Bind a model, without constraints, to every pair of waves that each stratum reaches."""
     reach = design.reach
@@ -90,9 +99,13 @@ def bind_to_design(model: Model, design: Design) -> tuple[BoundModel, Cells]:
     places = (design.waves[i], design.waves[j], design.entry[example], design.cohort[example])
     variables = design.variables
     pairs = (variables.of_columns(i), variables.of_columns(j)) if len(variables) > 1 else None
+    kinds, kind = design.kinds
+    kind = None if kind is None else kind[example]
     grid = grid_around(
         *places,
         pairs,
+        kind,
+        kinds=kinds,
         variables=variables.names,
         differenced=design.changes is not None,
         calendar=design.calendar,
@@ -105,7 +118,9 @@ def bind_to_design(model: Model, design: Design) -> tuple[BoundModel, Cells]:
             f"The {model.name} model needs several entry cohorts. Add some with "
             f"{option('entry_every')}."
         )
-    cells = cells_on(grid, *places, pairs)
+    cells = cells_on(grid, *places, pairs, kind=kind)
+    if design.covariates is not None:
+        require_known(model, _variances(cells), grid)
     return bind(model, cells, grid, constrained=False), cells
 
 

@@ -20,6 +20,7 @@ from jaxcov.inference.findings import Findings
 from jaxcov.inference.identification import generic_point
 from jaxcov.methods import Request, SimulatedMoments, given_options
 from jaxcov.models.bound import BoundModel
+from jaxcov.models.declaration import Floor
 from jaxcov.models.model import Model
 from jaxcov.moments.views import take
 from jaxcov.people.gathering import gathered
@@ -58,7 +59,7 @@ def exact_problem(
     bound = _where_moments_exist(bound, order)
     generic = Truth(design, bound, cells, generic_point(bound, targets.typical_variance))
     moments = [as_own_moment(target) for target in targets.facts]
-    shares = shares_of(moments, people, strata_of)
+    shares = shares_of(moments, people, strata_of, len(design.reach))
     prediction = ProductPrediction.of(generic, Columns.of(people.outline), moments, shares)
     target = Target(targets.values, weighted.root)
     most = request.options.max_iterations
@@ -84,6 +85,10 @@ def _people_behind(targets: FactMoments, matching: Matching) -> tuple[People, St
         design = matching.design(1)
         return design.histories(np.zeros((1, len(design.waves)))), _one_stratum, design
     people = targets.known_people("Predicting their moments")
+    if people.outline.covariates:  # each of their paths makes a stratum
+        everyone = people.in_memory("Predicting moments from people's covariates")
+        design = copied_design(everyone, None)
+        return everyone, lambda _: design.stratum, design
     strata_of = targets.sample.strata.of_people
     few = gathered(list(people.map(partial(_first_seen, strata_of), "Finding the strata")))
     return people, strata_of, copied_design(few, None)
@@ -108,8 +113,7 @@ def _first_seen(strata_of: StrataOf, histories: Histories) -> Histories:
 def _where_moments_exist(bound: BoundModel, order: int) -> BoundModel:
     """Keep a t's degrees of freedom above the targets' order, and GARCH's two terms below 1."""
     lower = bound.lower.copy()
-    sums = dict(bound.sums)
-    ranges = dict(bound.sum_ranges)
+    declarations = list(bound.declarations)
     for term, law in laws_of(bound).items():
         distribution = bound.declarations[term].distribution
         assert distribution is not None
@@ -127,10 +131,12 @@ def _where_moments_exist(bound: BoundModel, order: int) -> BoundModel:
                     "the targets need. Raise it, or match shares and quantiles."
                 )
         if law.family == "garch":
-            name = f"{first} + {others[0]}"
-            sums[name] = bound.affine([first, others[0]]).sum(axis=0)
-            ranges[name] = (-np.inf, 1 - _MARGIN_OF_PERSISTENCE)
-    return replace(bound, lower=lower, sums=sums, sum_ranges=ranges)
+            most = 1 - _MARGIN_OF_PERSISTENCE
+            label = f"{first} + {others[0]} - {most:g}"
+            floor = Floor(label, (first, others[0]), -np.ones(2), most)
+            floors = [*declarations[term].floors, floor]
+            declarations[term] = replace(declarations[term], floors=floors)
+    return replace(bound, lower=lower, declarations=tuple(declarations))
 
 
 def fit_exactly(problem: Problem, method: SimulatedMoments, request: Request) -> Findings:

@@ -15,6 +15,7 @@ from jaxcov.facts.target_files import read_targets
 from jaxcov.facts.target_groups import Columns
 from jaxcov.facts.target_names import checked, has_dates
 from jaxcov.facts.targets import FactMoments, panel_targets
+from jaxcov.inference.covariates import suited_to
 from jaxcov.inference.entry import depends_on_entry, require_entry_known
 from jaxcov.methods import SimulatedMoments
 from jaxcov.models.model import Model, bind
@@ -68,12 +69,20 @@ def choose_matching(
     covariances = as_covariances(data)
     people = covariances.known_people("Simulating a panel like the data")
     people.outline.require_exact("Simulated moments")
+    people = covariances.people_with_covariates or people
+    covariances = suited_to(model, covariances)
     require_entry_known(model, covariances, accepted)
     # Facts are of levels, so a panel that holds only changes has none by default.
     has_usual_facts = not isinstance(data, CovarianceSet) and not covariances.scheme.differences
     moments: FactMoments | CovarianceSet
     if names is not None or (has_usual_facts and not method.takes_covariances):
         moments = panel_targets(covariances, names, _explains_gaps(model))
+        by_age = [fact for fact in moments.facts if fact.ages is not None]
+        if by_age and people.outline.delays is not None:
+            raise JaxcovError(
+                f"The target {listing(by_age, 3)} is by experience, but these variables each have "
+                "their own. Give targets by period or cohort, or match covariances."
+            )
     else:
         moments = _few_enough(covariances)
     design = partial(_like_panel, people, covariances.scheme.subperiods, _explains_gaps(model))

@@ -43,12 +43,16 @@ class Pattern(eqx.Module):
         entry = design.entry // design.span
         # Tables are worked out for the few patterns, and only then copied for each person.
         experience = (waves[:, None] - entry).astype(np.int32)
+        delays = None if design.delays is None else design.delays // design.span
+        if delays is not None:
+            experience -= np.tile(delays.T, (len(waves) // len(design.variables), 1))
         weight = None if design.weight is None else design.weight[pattern]
         n_variables = len(design.variables)
 
         statistic: TargetLayout | CovarianceLayout
         if isinstance(moments, CovarianceSet):
-            stratum = _strata_in(moments, design.cohort, entry)[pattern]
+            outline = moments.influence.sample.outline
+            stratum = outline.strata_of(design.cohort, entry, delays)[pattern]
             statistic = CovarianceLayout.of(
                 moments, waves, np.where(is_person, stratum, -1), weight
             )
@@ -82,15 +86,3 @@ class Pattern(eqx.Module):
             counts = jnp.zeros(self.n_means).at[self.mean_number].add(1.0 * ~jnp.isnan(y))
             y = y - (totals / counts)[self.mean_number]
         return self.statistic.values(y.T)
-
-
-def _strata_in(
-    covariances: CovarianceSet,
-    cohort: Int[np.ndarray, " patterns"],
-    entry: Int[np.ndarray, " patterns"],
-) -> Int[np.ndarray, " patterns"]:
-    """Each pattern's stratum, as the data numbers them: by cohort, and then by entry."""
-    cohorts, entries = covariances.influence.sample.outline.strata.T
-    first = entries.min()
-    width = np.ptp(entries) + 1
-    return np.searchsorted(cohorts * width + (entries - first), cohort * width + (entry - first))

@@ -7,7 +7,7 @@ from dataclasses import replace
 from jaxcov.errors import JaxcovError, Notice
 from jaxcov.facts.targets import FactMoments
 from jaxcov.facts.wave_means import require_zero_means
-from jaxcov.inference.admissibility import admissible_only
+from jaxcov.inference.admissibility import with_cones
 from jaxcov.methods import Request
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import Cells
@@ -25,8 +25,7 @@ def bind_to_targets(
     # As in minimum distance, changes leave out the parameters that cannot move them.
     grid = replace(unbound.grid, differenced=moments.dates.scheme.differences)
     bound = bind(model, cells, grid)
-    if request.options.admissible_only:
-        bound = admissible_only(bound, moments.typical_variance)
+    bound = with_cones(bound, moments.typical_variance, request.options.admissible_only)
     if len(bound.free) > len(moments):
         raise JaxcovError(
             f"The model has {len(bound.free)} free parameters, but there are only "

@@ -52,11 +52,10 @@ def shares_of(
     moments: Sequence[OwnMoment],
     people: People,
     strata_of: StrataOf,
+    n_strata: int,
 ) -> list[Shares]:
     """Find how each moment's weight is spread over the strata and its dates, in one pass."""
-    work = partial(
-        _weights, moments, Columns.of(people.outline), strata_of, len(people.outline.strata)
-    )
+    work = partial(_weights, moments, Columns.of(people.outline), strata_of, n_strata)
     with np.errstate(invalid="ignore"):  # nobody may count, and the moment is then NaN
         return [each / each.sum() for each in total(people, work, "Weighting the strata")]
 

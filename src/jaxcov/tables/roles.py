@@ -1,7 +1,7 @@
 """Which column plays which part in a table, and which of its values stand for missing."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,10 +11,10 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxcov.doubts import accepted_codes
-from jaxcov.errors import JaxcovError, option, require_choice
+from jaxcov.errors import JaxcovError, listing, option, require_choice
 from jaxcov.keywords import options_for
 from jaxcov.tables.columns import as_stored, fold, is_numeric, tidy, try_numbers
-from jaxcov.tables.reading.options import Codes, RoleOptions
+from jaxcov.tables.reading.options import Codes, ForEach, RoleOptions
 
 MAX_VARIABLES = 12
 
@@ -44,9 +44,16 @@ class Roles(RoleOptions):
         if self.spell:
             return [self.id, *self.spell]
         values = self.stubs if self.wide else self.y
-        optional = (self.experience, self.cohort, self.cluster, self.weight)
+        optional = (*self.experiences, self.cohort, self.cluster, self.weight)
         names = [self.id, self.time, *values, *(name for name in optional if name is not None)]
         return names + [name for name in (*self.ceilings, *self.flags) if isinstance(name, str)]
+
+    @property
+    def experiences(self) -> dict[str, list[int]]:
+        """Each column of experience, with the positions of the variables that it dates."""
+        if self.experience is None:
+            return {}
+        return for_each_variable(self.experience, self.y, "experience")
 
     @property
     def ceilings(self) -> tuple[str | float, ...]:
@@ -128,6 +135,11 @@ def _require_consistent_options(roles: Roles) -> None:
             f"Give one {option('ceiling')} for each variable, in the order of {option('y')}, with "
             "inf for one that has none."
         )
+    if roles.ceilings and len(roles.experiences) > 1:
+        raise JaxcovError(
+            f"Censored values are modelled among people of about one age, so a {option('ceiling')} "
+            f"can't go with an {option('experience')} for each variable. Give one for all."
+        )
     if roles.ceilings and roles.already_differenced:
         raise JaxcovError(
             f"A {option('ceiling')} censors levels, so it can't go with "
@@ -149,6 +161,31 @@ def _column_or_number(ceiling: object) -> str | float:
     if isinstance(ceiling, bool) or not number > -math.inf:
         raise JaxcovError(f"{option('ceiling')} must be a column or a number, not {ceiling!r}.")
     return number
+
+
+def for_each_variable(
+    given: ForEach, variables: Sequence[str], keyword: str
+) -> dict[str, list[int]]:
+    """Sort out an option that is given once, or for each variable. Gives each text's variables."""
+    if isinstance(given, Mapping):
+        for name in given:
+            require_choice("variable", name, variables)
+        texts = [given[name] for name in variables if name in given]
+    else:
+        texts = list(as_names(given))
+        if len(texts) == 1:
+            texts *= max(len(variables), 1)
+    if len(texts) != max(len(variables), 1):
+        raise JaxcovError(
+            f"Give {option(keyword)} once, or once for each of {listing(map(repr, variables))}, in "
+            "that order."
+        )
+    positions: dict[str, list[int]] = {}
+    for position, text in enumerate(texts):
+        if not isinstance(text, str):
+            raise JaxcovError(f"Give {option(keyword)} as text, not {text!r}.")
+        positions.setdefault(text, []).append(position)
+    return positions
 
 
 def as_names(given: str | Iterable[str] | None) -> tuple[str, ...]:

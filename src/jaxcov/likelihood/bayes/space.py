@@ -1,7 +1,7 @@
 """The samplers move freely in `u`. This maps `u` to the parameters, and gives its prior density."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import NamedTuple
 
@@ -13,10 +13,14 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxcov.errors import JaxcovError, option
+from jaxcov.inference.admissibility import with_cones
 from jaxcov.likelihood.bayes.priors import Prior, default_prior, log_density, with_choices
 from jaxcov.models.bound import BoundModel
+from jaxcov.models.cones import Entries, shortfall
 from jaxcov.models.persistent import InitialCheck
 from jaxcov.runtime.arrays import AnyArray
+
+_ROUNDING = 1e-15  # by which a cone that is at 0 may seem to be broken
 
 
 class Extra(NamedTuple):
@@ -67,6 +71,7 @@ class Space(eqx.Module):
     # Constraints that no change of variables removes: `walls @ x >= floor`.
     walls: Float[AnyArray, "walls k"]
     floor: Float[AnyArray, " walls"]
+    cones: Entries | None = None  # for ties that are not linear
 
     def place(
         self, u: Float[Array, " u"]
@@ -83,6 +88,8 @@ class Space(eqx.Module):
                 allowed &= correlation.holds(parameters)
         x = jnp.where(self.squared, parameters**2, parameters)
         allowed &= (self.walls @ x >= self.floor).all()
+        if self.cones is not None:
+            allowed &= (shortfall(self.cones.at(x, jnp), jnp) <= _ROUNDING).all()
         log_prior = (log_density(self.coefficients, values) + log_jacobian).sum()
         return x, extras, jnp.where(allowed, log_prior, -jnp.inf)
 
@@ -156,6 +163,8 @@ def build_space(
     coefficients = np.array([prior.coefficients for prior in chosen.values()], float)
     walls, floor = _walls(bound, as_correlations)
     space = Space(lower, upper, scale, coefficients, bound.squared, correlations, walls, floor)
+    if bound.formulas and (cones := with_cones(bound, variance, admissible=True).cones):
+        space = replace(space, cones=cones.entries)
     return NamedSpace(space, chosen)
 
 
@@ -207,7 +216,7 @@ def _correlations(bound: BoundModel) -> tuple[Correlation, ...]:
         placed = [name for name in variances if name in place]
         alphas = tuple(place[name] for name in placed if name.startswith(alpha))
         betas = tuple(place[name] for name in placed if name.startswith(beta))
-        if covariance in place and alphas and betas:
+        if covariance in place and alphas and betas and len(placed) == len(variances):
             n_sharing = list(bound.position.values()).count(place[covariance])
             sampled = covariance in bound.names and n_sharing == 1
             correlations.append(Correlation(place[covariance], alphas, betas, sampled, constants))
@@ -231,7 +240,8 @@ def _walls(
         for check in declaration.checks:
             if isinstance(check, InitialCheck):
                 initial, shock = bound.affine([check.initial, check.shock])
-                excess = initial - shock  # weights on the coordinates, and then a constant
-                rows.append(excess[:-1])
-                floors.append(-excess[-1])
+                excess, on_formulas, (constant,) = np.split(initial - shock, [len(unit), -1])
+                if not on_formulas.any():
+                    rows.append(excess)
+                    floors.append(-constant)
     return np.array(rows).reshape(len(rows), len(unit)), np.array(floors, float)

@@ -113,7 +113,7 @@ class Reader:
     def _measures(self) -> set[str | None]:
         """The columns that must hold numbers."""
         roles = self.roles
-        return {*roles.y, roles.experience, roles.weight} - {roles.time}
+        return {*roles.y, *roles.experiences, roles.weight} - {roles.time}
 
     def _constant(self, name: str, text: str) -> pd.Series:
         """The text in a folder's name, typed as a cell of column `name` would be."""

@@ -271,7 +271,7 @@ def _notices(steady: SteadyModel, chain: MarkovChain, options: ChainOptions) -> 
     for notice in steady.notices:
         if not (options.stationary and notice.code == "restarted"):
             yield notice
-    if len(steady.risks) < len(steady.model.components):
+    if len(steady.risks.components) < len(steady.model.components):
         yield Notice("left_out", "Measurement error is no risk, so it is left out.", False)
     if steady.grid.differenced and not any(n.endswith("var_alpha") for n in steady.params):
         yield Notice("left_out", "A fit to changes has no fixed effect, nor has this.", False)

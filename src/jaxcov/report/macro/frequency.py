@@ -14,7 +14,7 @@ from jaxcov.errors import JaxcovError, Notice, listing, option, require_choice
 from jaxcov.inference.delta import determined
 from jaxcov.inference.findings import Findings
 from jaxcov.inference.uncertainty import covariance
-from jaxcov.models.model import Model
+from jaxcov.models.model import Model, restrictions_of
 from jaxcov.models.profiles import ByExperience
 from jaxcov.models.steady import rebuilt
 from jaxcov.moments.covariance_set import CovarianceSet
@@ -51,6 +51,8 @@ def convert(
     require_choice("period", unit, PER_YEAR)
     require_choice("way of observing", observed, ("mean", "last"))
     steady = hold_still(findings, period, cohort)
+    if restrictions_of(steady.model).tie:
+        raise JaxcovError("A tie that reads h counts the fit's periods, and can't be converted.")
     held_notices = vetted(steady.notices, accepted)
     old = steady.grid.calendar
     new = Calendar(PER_YEAR[unit])

@@ -11,7 +11,7 @@ from jaxcov.errors import JaxcovError, listing
 from jaxcov.inference.admissibility import admissible_remedy
 from jaxcov.models.cells import Cells, cells_on, grid_around
 from jaxcov.models.kernel import Kernel
-from jaxcov.models.model import Model, bind
+from jaxcov.models.model import bind
 from jaxcov.models.responses import covariance_of, responses
 from jaxcov.models.terms import Autoregression, StateSpace
 from jaxcov.report.macro.shock_distributions import ShockDistribution
@@ -46,7 +46,7 @@ def life_cycle(
     zero = np.zeros((), int)  # the period of entry, and the cohort
     grid = grid_around(early, late, zero, zero, calendar=steady.grid.calendar, start=0)
     cells = cells_on(grid, early, late, zero, zero)
-    bound = bind(Model(steady.risks), cells, grid, constrained=False)
+    bound = bind(steady.risks, cells, grid, constrained=False)
     # Differencing leaves the level of earnings unknown; the chain's notes say so.
     level = {name: 0.0 for name in bound.names if name.endswith(("var_alpha", "cov_alpha_beta"))}
     params = level | dict(steady.params)

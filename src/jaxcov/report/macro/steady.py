@@ -11,18 +11,22 @@ from jaxcov.errors import JaxcovError, Notice, require_choice
 from jaxcov.inference.findings import Findings
 from jaxcov.models.bound import BoundModel
 from jaxcov.models.cells import Grid
+from jaxcov.models.covariates import EXPERIENCE
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.effects import Effect, by_position, variables_named
-from jaxcov.models.model import Component, Model, effects_of
+from jaxcov.models.formulas import inputs_of, steps_of
+from jaxcov.models.model import Component, Model, effects_of, restrictions_of
+from jaxcov.models.parameters import Parameter
 from jaxcov.models.simulators import SimulatedTerm
 from jaxcov.models.steady import held_values, still
+from jaxcov.models.varying import VaryingTies
 from jaxcov.report.macro.shock_distributions import (
     ShockDistribution,
     distribution_of,
     fitted_shocks,
     moving_variances,
 )
-from jaxcov.report.parameters import every_value, rebind
+from jaxcov.report.parameters import every_value, gradients_of, rebind
 
 # A period or a cohort, as the data spells it. None stands for the average over all.
 Label = int | str | None
@@ -36,7 +40,7 @@ class SteadyModel:
     """A model that varies with experience alone. The loadings are folded into its variances."""
 
     model: Model
-    risks: tuple[Component, ...]  # those of its components that people face
+    risks: Model  # of those of its components that people face
     distributions: tuple[ShockDistribution | None, ...]  # of each risk's shocks; None is normal
     lost: tuple[str, ...]  # words for what the fit has beyond covariances and those distributions
     params: Mapping[str, float]
@@ -97,21 +101,34 @@ def steady_model(
             "frequency, fit one with Permanent, Persistent or Transitory components."
         )
     risks = []
+    faced = []
     shocks = []
     for component, declaration in zip(components, declarations, strict=True):
         if declaration.is_risk:
             risks.append(component)
+            faced.append(declaration)
             shocks.append(fitted_shocks(declaration, values, posterior))
     lost = dict.fromkeys(words for each in shocks for words in moving_variances(each))
     return SteadyModel(
-        model=Model(components, name=model.name),
-        risks=tuple(risks),
+        model=_with_own_ties(model, components, declarations),
+        risks=_with_own_ties(model, risks, faced),
         distributions=tuple(map(distribution_of, shocks)),
         lost=tuple(lost),
         params=values,
         grid=bound.grid,
         notices=tuple(_left_out(dropped)),
     )
+
+
+def _with_own_ties(
+    whole: Model, components: Sequence[Component], declarations: Sequence[Declaration]
+) -> Model:
+    """Make a model of some components, with the ties by which they vary with experience."""
+    formulas = VaryingTies.of(restrictions_of(whole)).formulas
+    tied = [name for declaration in declarations for name in declaration.tied]
+    ties = {name: restrictions_of(whole).tie[name] for name in steps_of(formulas, tied)}
+    inputs = [Parameter(name) for name in inputs_of(formulas, tied) if name != EXPERIENCE]
+    return Model(components, name=whole.name).restrict(tie=ties, parameters=inputs)
 
 
 def require_one_variable(model: Model, variables: tuple[str, ...] | None = None) -> None:
@@ -130,6 +147,17 @@ def require_one_variable(model: Model, variables: tuple[str, ...] | None = None)
 def _require_exportable(model: Model, bound: BoundModel) -> None:
     """Refuse a model that is no sum of independent processes with known laws of motion."""
     require_one_variable(model, bound.grid.variables)
+    if covariates := [name for each in bound.declarations for name in each.covariates]:
+        raise JaxcovError(
+            f"A chain, or another frequency, is of one process for all, but this depends on the "
+            f"covariate {covariates[0]}. Give one person's values to jaxcov.markov_chain."
+        )
+    has_ties = any(each.tied for each in bound.declarations)
+    if has_ties and any(each.variations for each in bound.declarations):
+        raise JaxcovError(
+            "Effects of time or cohort can't be averaged into a tie that reads h. For a chain, "
+            "use a profile by experience in its place."
+        )
     for component, term in zip(model.components, bound.kernel.terms, strict=True):
         if not (term.has_shocks or isinstance(term, SimulatedTerm)):
             raise JaxcovError(
@@ -146,16 +174,16 @@ def _held_parameters(
 ) -> tuple[dict[str, float], Float[np.ndarray, "params fitted"]]:
     """Work out the steady model's parameters, and their Jacobian in the fitted ones.
 
-    They are polynomials in the fitted ones, so `f(a + i h) = f(a) + i h f'(a)` for a tiny `h`. One
-    such step is taken along each fitted parameter.
+    They are polynomials in the slots, so `f(a + i h) = f(a) + i h f'(a)` for a tiny `h`. One such
+    step is taken along each fitted parameter.
     """
-    estimates = np.array(list(findings.params.values()))
-    stepped = estimates[:, None] + 1j * _COMPLEX_STEP * np.eye(len(estimates))
-    values = every_value(bound, dict(zip(findings.params, stepped, strict=True)))
+    fitted = every_value(bound, dict(findings.params))
+    steps = 1j * _COMPLEX_STEP * gradients_of(bound, findings.params, list(fitted))
+    values = {name: fitted[name] + step for name, step in zip(fitted, steps, strict=True)}
     held = {}
     for declaration in declarations:
         held.update(held_values(declaration, values, chosen))
-    rows = np.array([np.broadcast_to(value, len(estimates)) for value in held.values()], complex)
+    rows = np.array([np.broadcast_to(value, steps.shape[1]) for value in held.values()], complex)
     params = dict(zip(held, rows[:, 0].real.tolist(), strict=True))
     return params, rows.imag / _COMPLEX_STEP
 

@@ -6,7 +6,7 @@ pandas is imported only when it is used.
 """
 
 import codecs
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from jaxcov.doubts import Accept
@@ -16,6 +16,8 @@ from jaxcov.keywords import described
 from jaxcov.periods import PER_YEAR
 
 Codes = Iterable[str | float] | str | float
+# One text for all the variables, or one for each: in their order, or by their names.
+ForEach = str | Sequence[str] | Mapping[str, str]
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -43,8 +45,9 @@ class TableOptions:
 class RoleOptions:
     """The further columns of a panel, and how its values are to be understood."""
 
-    experience: str | None = described(
-        "The column of time since labour-market entry, or with an entry age, of age."
+    experience: ForEach | None = described(
+        "The column of time since labour-market entry, or with an entry age, of age. Relatives "
+        "may have one for each variable."
     )
     entry_age: float | None = described("The age at which experience is 0.")
     experience_unit: str | None = described("years or periods, where the data leaves that open.")
@@ -73,6 +76,20 @@ class RoleOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
+class FamilyOptions:
+    """How the rows of relatives are told apart, in a table whose id is the family."""
+
+    relative: str | None = described(
+        "Where the id is a family: the column that tells its members apart, such as father and "
+        "son. Each gets their own copy of every column, as in wage_father."
+    )
+    birth_order: str | None = described(
+        "A column, such as the year of birth, by which relatives are numbered instead, as in "
+        "wage_1 and wage_2."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class PanelOptions:
     """What is done to a panel as it is read."""
 
@@ -80,7 +97,9 @@ class PanelOptions:
         "Use only the rows where this holds, such as 'age <= 55 and educ >= 12'. The others are "
         "left out before any check."
     )
-    controls: str | None = described("The first-stage regression, such as 'C(year) + educ'.")
+    controls: ForEach | None = described(
+        "The first-stage regression, such as 'C(year) + educ', or one for each variable."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
