@@ -14,7 +14,9 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from itertools import product
 
+import numpy as np
 import pandas as pd
 from register import written
 
@@ -28,15 +30,20 @@ FITS = {
     "differences": ({"differences": True}, "identity"),
 }
 # The mixture's kurtosis is 18, near that of yearly changes in registers.
-SHOCKS = ("normal", "t(5)", "mixture(0.9, 0, 0.5; 0.1, 0, 2.78)")
+SHOCKS = {"t(5)": "t(5)", "kurtosis 18": "mixture(0.9, 0, 0.5; 0.1, 0, 2.78)"}
 
 
-def drawn(replicate, share=0.3, **design):
+def drawn(replicate, share=0.3, normal_effect=False, **design):
     """A table with the `latent` earnings, and a ceiling that censors this `share` of them."""
-    panel = jaxcov.simulate(MODEL, TRUTH, people=20_000, periods=10, replicate=replicate, **design)
+    truth = TRUTH | {"var_alpha": 0} if normal_effect else TRUTH
+    panel = jaxcov.simulate(MODEL, truth, people=20_000, periods=10, replicate=replicate, **design)
     frame = panel.to_frame()
     frame["educ"] = frame["id"] % 2
     frame["latent"] = frame["y"]
+    if normal_effect:  # whatever the shocks are
+        person, ids = pd.factorize(frame["id"])
+        effects = np.random.default_rng(replicate).normal(0, TRUTH["var_alpha"] ** 0.5, len(ids))
+        frame["latent"] += effects[person]
     if "entries" in design:
         frame["latent"] += 0.3 * frame["educ"] + 0.015 * frame["experience"]
     return frame.assign(ceiling=frame["latent"].quantile(1 - share))
@@ -84,7 +91,7 @@ def cohorts(replicates=25):
     return tabulated(results())
 
 
-def tails(replicates=5):
+def tails(replicates=10):
     """The mean gap from the estimate on the latent earnings, in per cent of the truth."""
 
     def estimates(frame, ceiling):
@@ -95,12 +102,12 @@ def tails(replicates=5):
         return pd.concat(found)
 
     table = {}
-    for shocks in SHOCKS:
-        for share in (0.1, 0.3):
-            frames = (drawn(replicate, share, shocks=shocks) for replicate in range(replicates))
-            gaps = [estimates(frame, "ceiling") - estimates(frame, None) for frame in frames]
-            gap = sum(gaps) / replicates
-            table[shocks, share] = 100 * gap / gap.index.get_level_values(1).map(TRUTH)
+    for where, shocks, share in product(("shocks", "all"), SHOCKS, (0.1, 0.3)):
+        design = {"normal_effect": where == "shocks", "shocks": SHOCKS[shocks]}
+        frames = (drawn(replicate, share, **design) for replicate in range(replicates))
+        gaps = [estimates(frame, "ceiling") - estimates(frame, None) for frame in frames]
+        gap = sum(gaps) / replicates
+        table[where, shocks, share] = 100 * gap / gap.index.get_level_values(1).map(TRUTH)
     return pd.DataFrame(table).T.round(1)
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, sparse, stats
 
-from jaxcov import JaxcovError, Panel, Selection, read_panel
+from jaxcov import JaxcovError, JaxcovWarning, Panel, Selection, read_panel
 from jaxcov.tables.blocks import Whole
 from jaxcov.tables.tobit import CensoredRows, draw_above, fit_tobit
 
@@ -145,6 +145,11 @@ def test_a_variable_made_elsewhere_from_a_flagged_one_is_doubted(flagged):
     )
     with pytest.raises(JaxcovError, match="must be 1 for a censored value"):
         Panel(table.assign(y_top_coded=2), id="id", time="year", y="y")
+
+
+def test_means_of_flagged_values_are_said_to_be_lower_bounds(flagged):
+    with pytest.warns(JaxcovWarning, match="lower bounds"):
+        flagged.mean_earnings("y")
 
 
 def test_only_lower_bounds_are_flagged(flagged):

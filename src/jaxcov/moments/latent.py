@@ -36,7 +36,7 @@ _STEP = 1e-7  # of a forward difference, in standard units
 LATENT = Notice(
     "latent",
     "The covariances are those of latent earnings, which are taken to be normal where they are "
-    "censored. Fat-tailed shocks then make the shocks' variances too low.",
+    "censored. Fat tails then bias the variances down, and more in levels than in differences.",
     warning=False,
 )
 
