@@ -34,6 +34,7 @@ NAMES = (
     "second_process",
     "scale",
     "register",
+    "raw_register",
     "facts",
     "cores",
     "gpu",

@@ -237,6 +237,25 @@ class Panel:
         question = Question(lags, by, window, facts, ranks, zeros)
         return describe_source(self._source, question, suppress_below, split)
 
+    def measure(self, targets: Any) -> pd.DataFrame:
+        """Moments of your own, or facts, with their standard errors and no model.
+
+        Args:
+            targets: One or a list, as for `SimulatedMoments`: text such as `"mean(d(y)^3)"` or
+                `"var[t=1984]"`, or a JAX function of one person's `y` and `h`.
+
+        Returns:
+            The columns fact, value, std_error, and n, which counts people or clusters.
+
+        Example:
+            >>> panel = jaxcov.read_panel("example:wagepan")
+            >>> round(float(panel.measure("var(d(y))")["value"][0]), 3)
+            0.197
+        """
+        from jaxcov.facts.targets import measured_table
+
+        return measured_table(self._source.people, targets)
+
     def moments(
         self,
         *,

@@ -105,7 +105,7 @@ class MatchingFlags:
     targets: str | None = None
     "In place of a panel, a file with the columns fact, value and perhaps std_error."
     target: list[str] = field(default_factory=list)
-    "One of the panel's facts to match, such as 'kurt_change[1]', or covariances. Repeatable."
+    "To match: a fact such as 'var[t=1984]', one like 'mean(d(y)^3)', or covariances. Repeatable."
     shocks: list[str] = field(default_factory=list)
     "mixture, t, arch or garch; or for one part, such as persistent=mixture. Repeatable."
     simulated_people: int | None = _flag_for(SimulatedMoments, "simulated_people")
