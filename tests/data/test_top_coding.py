@@ -152,6 +152,11 @@ def test_means_of_flagged_values_are_said_to_be_lower_bounds(flagged):
         flagged.mean_earnings("y")
 
 
+def test_the_flags_stay_in_the_period_of_a_column_that_is_dated_already(flagged):
+    table = flagged.backdate(already_dated="wage").to_frame().dropna(subset="wage")
+    np.testing.assert_array_equal(table["wage_top_coded"], table["wage"] == CEILING[2000])
+
+
 def test_only_lower_bounds_are_flagged(flagged):
     columns = flagged.define("growth", "y - lag(y)").to_frame().columns
     assert not {"growth_top_coded", "effort_top_coded"} & set(columns)

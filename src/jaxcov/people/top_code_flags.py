@@ -22,7 +22,7 @@ BIASING = {
     "cap": ("_top_capped", "capped", "understates every variance"),
     "drop": ("_top_dropped", "dropped", "understates the lasting variances"),
 }
-SUFFIXES = (CENSORED, *(suffix for suffix, _, _ in BIASING.values()))
+BIAS_SUFFIXES = tuple(suffix for suffix, _, _ in BIASING.values())
 
 
 def with_flags(roles: Roles, columns: Sequence[str]) -> tuple[Roles, list[Notice]]:
@@ -31,11 +31,13 @@ def with_flags(roles: Roles, columns: Sequence[str]) -> tuple[Roles, list[Notice
         flags: tuple[str | None, ...] = (None,)
     else:
         flags = tuple(flag_of(name, columns) for name in roles.y)
+    # A ceiling finds the censored values again, if they were capped or imputed.
+    notices = _biased(columns, ["drop"] if roles.ceilings else list(BIASING))
     if any(flags):
-        return replace(roles, flags=flags), []
-    if roles.ceilings:  # it finds the censored values again, whatever was done to them
-        return roles, []
-    return roles, [*_unused_flags(roles, columns), *_biased(columns)]
+        return replace(roles, flags=flags), notices
+    if not roles.ceilings:
+        notices += _unused_flags(roles, columns)
+    return roles, notices
 
 
 def flag_of(name: str, columns: Sequence[str]) -> str | None:
@@ -76,9 +78,10 @@ def _unused_flags(roles: Roles, columns: Sequence[str]) -> list[Notice]:
     return [Doubt("top_coded", message, remedy=remedy)]
 
 
-def _biased(columns: Sequence[str]) -> list[Notice]:
+def _biased(columns: Sequence[str], methods: Sequence[str]) -> list[Notice]:
     notices = []
-    for suffix, done, harm in BIASING.values():
+    for method in methods:
+        suffix, done, harm = BIASING[method]
         for name in _flagged_variables(columns, suffix):
             message = (
                 f"The top-coded values of {name!r} were {done}. In a fit to it, or to what is made "

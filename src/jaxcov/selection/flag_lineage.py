@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError, Notice
-from jaxcov.people.top_code_flags import CENSORED, SUFFIXES, flag_of, is_flagged
+from jaxcov.people.top_code_flags import BIAS_SUFFIXES, CENSORED, flag_of, is_flagged
 from jaxcov.selection.block_rows import BlockRows, RowArrays
 from jaxcov.selection.selected import SelectedRows
 from jaxcov.tables.blocks import n_true
@@ -68,8 +68,15 @@ def notices_on_means(selected: SelectedRows, y: str) -> list[Notice]:
     return [Notice("top_code_bias", message)]
 
 
-def flags_to_keep(selected: SelectedRows, names: Sequence[str]) -> list[str]:
-    """The flags that must go with these columns: their own, or if they have none, all."""
+def flags_of(selected: SelectedRows, names: Sequence[str]) -> list[str]:
+    """The columns that flag the censored values of any of these."""
     columns = selected.column_names
-    own = [flag for name in names if (flag := flag_of(name, columns))]
-    return own or [name for name in columns if fold(name).endswith(SUFFIXES)]
+    return [flag for name in names if (flag := flag_of(name, columns))]
+
+
+def flags_to_keep(selected: SelectedRows, names: Sequence[str]) -> list[str]:
+    """What must go with these columns: their flags, or if they have none, all, and any bias's."""
+    columns = selected.column_names
+    every = [name for name in columns if fold(name).endswith(CENSORED)]
+    of_bias = [name for name in columns if fold(name).endswith(BIAS_SUFFIXES)]
+    return (flags_of(selected, names) or every) + of_bias
