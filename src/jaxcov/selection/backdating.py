@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcov.errors import JaxcovError, require_count
 from jaxcov.selection.block_rows import BlockRows, RowArrays
+from jaxcov.selection.flag_lineage import flags_of
 from jaxcov.selection.selected import SelectedRows
 from jaxcov.tables.blocks import n_true
 from jaxcov.tables.columns import count
@@ -21,7 +22,7 @@ def backdate(selected: SelectedRows, years: int, already_dated: Sequence[str]) -
         raise JaxcovError(
             f"years is how far to move each row, at most {MAX_GAP_YEARS}, not {years}."
         )
-    names = list(dict.fromkeys(already_dated))
+    names = list(dict.fromkeys([*already_dated, *flags_of(selected, already_dated)]))
     for name in names:
         selected.require_writable(name)
     if names:
