@@ -29,6 +29,7 @@ NAMES = (
     "own_estimator",
     "monte_carlo",
     "likelihood",
+    "nonlinear",
     "simulated_moments",
     "waiting",
     "second_process",

@@ -22,11 +22,14 @@ SLOW = {
     "gmmcovearn.md",
     "inference.md",
     "likelihood.md",
+    "nonlinear.md",
     "simulated-moments.md",
     "simulation.md",
+    "studies.md",
     "questions.md",
     "facts.md",
     "variables.md",
+    "expressions.md",
 }
 
 # A part of each warning that a page gives. Any other is an error.

@@ -6,7 +6,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from jaxcov.api.estimators import estimate
+from jaxcov.api.estimators import estimate, usual_method
 from jaxcov.api.moments import Moments, set_of
 from jaxcov.api.panel import Panel, people_of
 from jaxcov.api.result import Result
@@ -26,7 +26,7 @@ from jaxcov.methods import (
     option_names,
     refuse_checkpoint_of_groups,
 )
-from jaxcov.models.model import Component, Model, restricted
+from jaxcov.models.model import Component, Model, covariates_of, restricted
 from jaxcov.models.restrictions import Range
 from jaxcov.models.specification import find_model
 from jaxcov.moments.covariance_set import CovarianceSet
@@ -47,7 +47,7 @@ def fit(
     model: ModelLike,
     moments: Moments | Panel | Mapping[str, Any] | None = None,
     *,
-    method: str | Method = "md",
+    method: str | Method | None = None,
     fix: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, Range] | None = None,
@@ -68,7 +68,7 @@ def fit(
         method: An estimator with its options, such as `Gibbs(draws=500)`, or its name:
             `MinimumDistance` is "md", `SimulatedMoments` "smm", `MaximumLikelihood` "ml",
             `MetropolisHastings` "mh", `NUTS` "nuts" and `Gibbs` "gibbs". All but the first need the
-            panel, or for "smm", `targets`.
+            panel, or for "smm", `targets`. The default is "md", but "ml" for a non-linear process.
         fix: Values to hold, by name.
         start: Starting values, by name. Without any, several starts are found from the data.
         bounds: `(lower, upper)` by name, with None for an open end.
@@ -87,13 +87,14 @@ def fit(
     """
     limited = restricted(find_model(model), fix=fix, bounds=bounds, start=start)
     shared = {name: options.pop(name) for name in option_names(FitOptions)}
-    estimator = as_method(method, options)
+    estimator = as_method(usual_method(limited) if method is None else method, options)
     request = Request(options=FitOptions(**shared), seed=seed, accepted=accepted_codes(accept))
 
     rows = definitions(derive)
 
     def fit_one(data: object) -> Result:
-        return Result(with_derived(estimate(limited, _unwrapped(data), estimator, request), rows))
+        findings = estimate(limited, _unwrapped(data, limited), estimator, request)
+        return Result(with_derived(findings, rows))
 
     if not isinstance(moments, Mapping):
         result = fit_one(moments)
@@ -117,17 +118,18 @@ def check_identification(model: ModelLike, moments: Moments | Panel) -> list[str
         >>> jaxcov.check_identification("sty", panel)
         []
     """
-    problem = pose(find_model(model), as_covariances(_unwrapped(moments)))
+    found = find_model(model)
+    problem = pose(found, as_covariances(_unwrapped(moments, found)))
     return np.array(problem.bound.names)[problem.structure.in_flat].tolist()
 
 
-def _unwrapped(data: object) -> CovarianceSet | People | None:
+def _unwrapped(data: object, model: Model) -> CovarianceSet | People | None:
     if data is None:
         return None
     if isinstance(data, Panel):
-        return people_of(data)
+        return people_of(data, covariates_of(model))
     if isinstance(data, Moments):
-        return set_of(data)
+        return set_of(data, covariates_of(model))
     raise JaxcovError(
         f"Expected Moments or a Panel, not {type(data).__name__}. For a data frame, use "
         "jaxcov.Panel(frame, id=..., time=..., y=...)."

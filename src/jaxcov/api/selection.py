@@ -11,13 +11,14 @@ import pandas as pd
 from jaxcov.api.panel import Panel, panel_of
 from jaxcov.boundary import public
 from jaxcov.doubts import accepted_codes
-from jaxcov.errors import JaxcovError
+from jaxcov.errors import JaxcovError, announce
 from jaxcov.files import PathLike
 from jaxcov.keywords import takes
 from jaxcov.people.origin import source_in
 from jaxcov.selection import (
     backdating,
     filters,
+    flag_lineage,
     output,
     summaries,
     tails,
@@ -317,6 +318,7 @@ class Selection:
         Cells are by the columns `by` and by whole years of `experience`, or with neither, by
         period.
         """
+        announce(flag_lineage.notices_on_means(self._rows, y))
         with self._rows.blocks.cleared_on_error():
             return summaries.mean_earnings(self._rows, y, _names(by), experience)
 

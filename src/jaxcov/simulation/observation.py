@@ -20,6 +20,7 @@ from jaxtyping import Bool, Float, Int, Key
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.models.user_code import UserFunction
+from jaxcov.people.places import PLACES
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import replicate_key
 from jaxcov.runtime.precision import in_float64
@@ -54,7 +55,7 @@ class Rule(eqx.Module):
 class Attrition(Rule):
     """After each observed period a person may leave for good, with the probability
 
-    logistic(log_odds + on_last y[t-1] + on_now y[t]) of being gone from `t` on.
+    `logistic(log_odds + on_last y[t-1] + on_now y[t])` of being gone from `t` on.
     """
 
     log_odds: _Number
@@ -67,7 +68,8 @@ class Attrition(Rule):
         now = jnp.where(jnp.isnan(y[1:, 0]), last, y[1:, 0])
         probability = jax.nn.sigmoid(self.log_odds + self.on_last * last + self.on_now * now)
         leaves = jax.random.uniform(key, last.shape) < probability  # never, after a NaN
-        is_gone = jnp.pad(jnp.cumsum(leaves) > 0, (1, 0))
+        periods = jnp.arange(len(h))
+        is_gone = periods > jnp.min(periods[:-1], where=leaves, initial=len(h))
         return jnp.where(is_gone[:, None], jnp.nan, y)
 
 
@@ -196,6 +198,11 @@ def make_observer(observe: Observe | None, design: Design) -> Observer:
     rules: tuple[Rule, ...] = ()
     if observe is not None and design.changes is not None:
         raise JaxcovError(f"{option('observe')} acts on levels, but the panel holds changes.")
+    if observe is not None and design.covariates and set(design.covariates.names) & set(PLACES):
+        raise JaxcovError(
+            f"{option('observe')} moves the ends of spells, so it can't go with a model that reads "
+            "a person's place in a spell."
+        )
     if isinstance(observe, str):
         rules = tuple(_parse_rule(text) for text in observe.split("&"))
     elif observe is not None:
