@@ -6,7 +6,7 @@ import pytest
 import jaxcov
 from jaxcov.api.panel import people_of
 from jaxcov.methods import FitOptions, Request
-from jaxcov.models import ByPeriod, Permanent, Persistent, Polynomial, Transitory
+from jaxcov.models import ByCovariates, ByPeriod, Permanent, Persistent, Polynomial, Transitory
 from jaxcov.models.specification import find_model
 from jaxcov.runtime import compiling
 from jaxcov.runtime.precision import in_float64
@@ -115,3 +115,11 @@ def test_products_across_variables_with_a_lasting_effect():
     targets += ["cov(d(c)^2, lead(d(y))^2)", "mean(d(c) * d(y) * lead(d(y)))", "skew(c)[h=4]"]
     targets += ["y:var", "c:var", "var(d(y) - d(c))"]
     assert_agrees(model, values, targets)
+
+
+@pytest.mark.slow
+def test_arch_with_a_variance_by_covariates_and_a_tie():
+    noise = Transitory(variance=ByCovariates("spell_edge"), shocks="garch")
+    model = (Permanent() + noise).restrict(tie={"transitory.garch": "sqrt(transitory.arch)"})
+    values = {"var_alpha": 0.05, "var_transitory": 0.04, "var_transitory[spell_edge]": 0.1}
+    assert_agrees(model, values | {"transitory.arch": 0.16}, FOURTH, people=60_000)

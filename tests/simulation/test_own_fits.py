@@ -108,20 +108,6 @@ def test_a_function_is_predicted_by_simulation(tmp_path):
     np.testing.assert_allclose(found.bootstrap(100).std_errors, found.std_errors, rtol=0.25)
 
 
-@pytest.mark.slow
-def test_a_studys_checkpoint_knows_a_function_by_what_it_computes(tmp_path):
-    def study(limit):
-        targets = ["var", ("small", lambda y, h: jnp.abs(jnp.diff(y)) < limit)]
-        method = jaxcov.SimulatedMoments(targets=targets, simulated_people=2000)
-        options = {"people": 500, "periods": 3, "replicates": 2, "single_start": True, "se": None}
-        truth = {"var_alpha": 0.1, "var_transitory": 0.08}
-        return jaxcov.montecarlo(PLAIN, truth, methods=method, checkpoint=tmp_path, **options)
-
-    pd.testing.assert_frame_equal(study(0.2).draws, study(0.2).draws)
-    with pytest.raises(jaxcov.JaxcovError, match="other code"):
-        study(0.3)
-
-
 def test_a_file_of_moments_gives_the_fit_of_their_panel(tmp_path, capsys):
     panel = jaxcov.simulate(ARCH, TRUE, people=3000, periods=6)
     panel.measure(SQUARES).to_csv(tmp_path / "moments.csv", index=False)

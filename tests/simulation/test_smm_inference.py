@@ -106,7 +106,8 @@ def test_replicates_that_simulate_are_the_same_on_a_cluster():
     moments = drawn.panel(FRAME, "w").moments()
     start = {"var_alpha": 0.1, "var_transitory": 0.1}
     result = jaxcov.fit(PLAIN, moments, method="smm", start=start, simulated_people=2000)
-    with distributed.Client(n_workers=1, processes=False, dashboard_address=None) as client:
+    local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.Client(n_workers=1, processes=False, **local) as client:
         there = result.bootstrap(20, client=client)
     np.testing.assert_allclose(there.std_errors, result.bootstrap(20).std_errors)
     job = fit_of(result).findings.refitter.bootstrap_job(Resampling(20, 0, Execution()))

@@ -116,20 +116,6 @@ def _function(text: str, function: object) -> HistoryFunction:
     return HistoryFunction(name[1], group, function)  # type: ignore[arg-type]
 
 
-def functions_among(option: object) -> list[HistoryFunction]:
-    """Pick the functions out of the option `targets`, whatever form that has."""
-    if not isinstance(option, list | tuple) or all(isinstance(each, str) for each in option):
-        return []
-    return [target for target in parsed(option) if isinstance(target, HistoryFunction)]
-
-
-def without_functions(option: object) -> object:
-    """Put their names in place of any functions in the option `targets`, for a fingerprint."""
-    if not functions_among(option):
-        return option
-    return [str(target) for target in parsed(option)]  # type: ignore[arg-type]
-
-
 def fact_of(target: NamedTarget) -> Fact | None:
     """Give the named fact that a target is, in whatever group."""
     if isinstance(target, GroupedFact):
