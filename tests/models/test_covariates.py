@@ -92,6 +92,9 @@ def test_a_moment_is_the_weighted_mean_of_its_own_peoples_covariances(frame, mod
     means = (weight * covariances).sum(axis=0) / weight.sum(axis=0)
     expected = means[np.triu_indices(len(means))]
     np.testing.assert_allclose(result.fitted_moments()["fitted"], expected, rtol=1e-9)
+    function = model.moment_function(moments)
+    values = result.params[list(function.names)].to_numpy()
+    np.testing.assert_allclose(function(values), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("model", [LINEAR, CURVED], ids=["linear", "curved"])

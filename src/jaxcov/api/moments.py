@@ -15,12 +15,14 @@ from jaxcov.boundary import public
 from jaxcov.doubts import accepted_codes
 from jaxcov.errors import JaxcovError, option
 from jaxcov.files import PathLike
+from jaxcov.inference.covariates import suited_to
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.inference.hypotheses import long_lag_test
 from jaxcov.keywords import grouped, takes
 from jaxcov.models.cells import Grid
 from jaxcov.models.covariates import Covariate
 from jaxcov.models.kernel import CellMap
+from jaxcov.models.model import Model, covariates_of
 from jaxcov.moments.composition import Covariates
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.importing import import_moments
@@ -61,8 +63,10 @@ class Moments:
     def __repr__(self) -> str:
         return f"<Moments: {self._set.describe()}>"
 
-    def __cells__(self) -> tuple[CellMap, Grid]:
-        return self._set.__cells__()
+    def __cells__(self, model: Model | None = None) -> tuple[CellMap, Grid]:
+        if model is None:
+            return self._set.__cells__()
+        return suited_to(model, set_of(self, covariates_of(model))).__cells__()
 
     @property
     def values(self) -> Float[np.ndarray, " moments"]:

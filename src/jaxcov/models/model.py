@@ -238,7 +238,7 @@ class Model:
 
         It is `f` in equation (15), and takes a vector in the order of its `.names`.
         """
-        cell_map, grid = moments.__cells__()
+        cell_map, grid = moments.__cells__(self)
         return MomentFunction(bind(self, cell_map.cells, grid, constrained=False), cell_map)
 
 

@@ -1,6 +1,6 @@
 """A model as a pure JAX function, for users' own optimisers and samplers."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from jaxcov.runtime.arrays import AnyArray
 class HasCells(Protocol):
     """Moments, as much of them as a model knows."""
 
-    def __cells__(self) -> tuple[CellMap, Grid]: ...
+    def __cells__(self, model: Any = None) -> tuple[CellMap, Grid]:
+        """Give the cells, with any covariates of the `model` that can still be fetched."""
 
 
 class MomentFunction:

@@ -54,7 +54,7 @@ class DatePairs:
     pools: Pools
     cohort_labels: tuple[str, ...]
 
-    def __cells__(self) -> tuple[CellMap, Grid]:
+    def __cells__(self, model: object = None) -> tuple[CellMap, Grid]:
         """All that a model may know of moments."""
         return self.cell_map, self.grid
 
