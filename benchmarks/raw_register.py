@@ -3,8 +3,8 @@
     python benchmarks/raw_register.py [--people 1000000]
 
 People have several jobs at once, over 116 quarters. Each figure is of a whole command: the recipe
-that sums their pay, `describe` by quarter and sex, and a fit. A million people take about half an
-hour on one core.
+that sums their pay, `describe` by quarter and sex, and a fit. A million people take about seven
+minutes of processor time.
 """
 
 import argparse

@@ -14,7 +14,7 @@ from jaxcov.api.earlier import WRITTEN, replace_folder
 from jaxcov.api.fit import ModelLike, fit
 from jaxcov.api.moments import Moments, set_of
 from jaxcov.api.panel import Panel, source_behind
-from jaxcov.boundary import public, whole
+from jaxcov.boundary import public
 from jaxcov.doubts import Accept
 from jaxcov.errors import JaxcovError, Notice, announce, listing, option, require_count
 from jaxcov.facts.description import description_of
@@ -163,10 +163,11 @@ def _rules(
 
 
 def _dominance(given: Sequence[float]) -> tuple[int, float]:
-    match list(given) if isinstance(given, Iterable) else None:
-        case [Real() as number, Real() as share] if number in range(1, _MOST_COUNTED + 1):
-            if 0 < float(share) < 1:
-                return whole(number), float(share)
+    both = list(given) if isinstance(given, Iterable) else []
+    if len(both) == 2 and all(isinstance(each, Real) for each in both):
+        number, share = both
+        if number in range(1, _MOST_COUNTED + 1) and 0 < share < 1:
+            return int(number), float(share)
     raise JaxcovError(
         f"Give a number of the largest, up to {_MOST_COUNTED:,}, and the share that they may have, "
         f"below 1, as in {option('dominance', (2, 0.85))}."

@@ -18,10 +18,13 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Int
 
+from jaxcov.errors import JaxcovError
+
 # Costs for each unit of a column. That of a large cell that is still shown is between 1 and 2.
 _COST_IF_WITHHELD = 0.01
 _COST_IF_SMALL = 1e6
 _ROUNDING = 1e-9
+_MOST_CELLS = 2**16  # that are not empty. Only a table of densities can have more
 
 Cells = Bool[np.ndarray, "*axes"]
 
@@ -34,6 +37,11 @@ def with_complements(exposed: Cells, size: Int[np.ndarray, "*axes"], withheld: C
     if not is_small.any() or hidden[cells].all():
         return hidden.reshape(size.shape)
 
+    if len(cells) > _MOST_CELLS:
+        raise JaxcovError(
+            f"A table for release can have {_MOST_CELLS:,} cells with people, and this has "
+            f"{len(cells):,}. Use fewer groups."
+        )
     places = margin_places(size.shape)
     margins = scipy.sparse.vstack([membership(place)[:, cells] for place in places], "csr")
     # A margin of small cells alone says nothing of the large ones, nor they of it.
@@ -82,7 +90,7 @@ def _spanning(
         np.tile(cost, 2),  # of the positive and the negative part of each coefficient
         A_eq=scipy.sparse.hstack([margins, -margins]),
         b_eq=target,
-        method="highs-ds",
+        method="highs-ipm",  # it ends at a vertex, and is faster here than the simplex method
     )
     if not solved.success:
         return np.ones(len(cost), bool)

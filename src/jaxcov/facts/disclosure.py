@@ -80,7 +80,7 @@ def withhold(
 def _count(
     people: People, summary: VariableSummary, distinct: list[Classes], rules: ReleaseRules
 ) -> dict[Classes, _Counted]:
-    counting = FactSet(distinct, summary)  # type: ignore[arg-type]
+    counting = FactSet(distinct, summary)
     n_units = sums_by_group(people, counting).n_units
     counted = {}
     for classes, terms in zip(distinct, counting.term_slices, strict=True):
@@ -125,7 +125,7 @@ def _contributions(
     n_buckets = rules.n_buckets(2 * summary.n_groups * classes.n_terms)
     work = partial(_pay_by_bucket, summary, classes, rules, n_buckets)
     found = rules.judge(total(people, work, "Checking employers"))
-    return Contributions(found.employers.min(axis=0), found.fails.any(axis=0))
+    return Contributions(found.employers.min(axis=0), np.asarray(found.fails.any(axis=0)))
 
 
 def _pay_by_bucket(

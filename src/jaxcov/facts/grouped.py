@@ -141,6 +141,7 @@ def variances_by_group(
     if gram is None:
         return powers.second, powers
 
+    assert found.with_scores is not None
     by_coefficients = _first_stage_jacobian(people, facts, jacobians).swapaxes(0, 1)
     response = solve_on_host(gram, by_coefficients.reshape(len(gram), -1))
     with_scores = found.with_scores.swapaxes(0, 1).reshape(response.shape)

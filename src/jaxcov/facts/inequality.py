@@ -37,7 +37,8 @@ class CentralMoments:
         return found.terms(powers)
 
     def finish(self, totals: FamilyTotals) -> FactsByName:
-        _, m1, m2, m3, m4, *_ = [*(totals / totals[0]), np.nan, np.nan, np.nan]
+        means = list(totals[1:] / totals[0])
+        m1, m2, m3, m4 = means + [np.nan] * (4 - len(means))  # no stem needs those that lack
         variance = m2 - m1**2
         facts = {
             "mean": m1 + self.centre,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from jaxcov.errors import JaxcovError, Notice, listing, option, require_count
 from jaxcov.facts.catalogue import GRID, Wanted, named_facts, usual_facts
@@ -47,8 +47,8 @@ class Question(NamedTuple):
 
     def repeatable(self) -> Question:
         """The same with lists for iterators, which could be read only once."""
-        is_list = [isinstance(each, Iterable) and not isinstance(each, str) for each in self]
-        return Question(*(list(x) if many else x for x, many in zip(self, is_list, strict=True)))
+        own = {name: list(x) for name, x in self._asdict().items() if _is_several(x)}
+        return self._replace(**own)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,11 @@ class Columns(NamedTuple):
 def as_list(names: Names) -> list[str]:
     if names is None:
         return []
-    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    return list(names) if _is_several(names) else [cast(str, names)]
+
+
+def _is_several(given: object) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str)
 
 
 def with_columns_for(source: Source, question: Question, more: Sequence[Mark] = ()) -> Columns:

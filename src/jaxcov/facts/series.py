@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -37,7 +37,7 @@ class Series(NamedTuple):
     permanent   the log of the mean of x over three years, up to and including t
     """
 
-    kind: Literal["level", "change", "arc", "permanent"]
+    kind: str
     lag: int | None = None
 
     @property
