@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
+from jaxcov.api.result_nonlinear import is_nonlinear, process_of
 from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import announce
 from jaxcov.files import PathLike
@@ -55,7 +56,7 @@ class Publishing(MaketablesPlugin):
 
     def markov_chain(
         self,
-        states: int | Mapping[str, int] = 7,
+        states: int | Mapping[str, int] | None = None,
         *,
         method: str = "rouwenhorst",
         ages: int | None = None,
@@ -75,6 +76,7 @@ class Publishing(MaketablesPlugin):
         Args:
             states: For each autoregression and random walk; fixed types and transitory shocks get
                 3. Or by part, as in `{"persistent": 11, "alpha": 5}`. One state leaves a type out.
+                The default is 7, but 25 for a non-linear process, whose transitory shock gets 5.
             method: "rouwenhorst" is equation (38), of Rouwenhorst (1995), and "tauchen" is
                 equation (39), of Tauchen (1986). Both have normal shocks. "entropy" is equation
                 (42), of Farmer and Toda (2017). It keeps the skewness and kurtosis of a fitted
@@ -105,10 +107,11 @@ class Publishing(MaketablesPlugin):
         """
         from jaxcov.report.macro.chain import notices_of
         from jaxcov.report.macro.export import ChainOptions, make_chain
+        from jaxcov.report.macro.nonlinear import nonlinear_chain
         from jaxcov.report.macro.steady import hold_still
 
         options = ChainOptions(
-            states=states,
+            states={} if states is None else states,
             method=method,
             width=width,
             ages=ages,
@@ -118,6 +121,9 @@ class Publishing(MaketablesPlugin):
             mean_one=mean_one,
             accepted=accepted_codes(accept),
         )
-        chain = make_chain(hold_still(self._findings, period, cohort), options)
+        if is_nonlinear(self._fit):
+            chain = nonlinear_chain(process_of(self._fit, "A chain"), options, period, cohort)
+        else:
+            chain = make_chain(hold_still(self._findings, period, cohort), options)
         announce(notices_of(chain))
         return chain

@@ -160,11 +160,11 @@ def command(
         reading=reading,
     )
     inputs.require_consistent()
-    method = _chosen_method(estimator, sampler, matching, run)
-    _require_output_applies(output, method, run, has_panel=data is not None, split=split)
     run.set_up_process()  # before anything imports JAX
-    _require_known_extras(output)
     chosen = model.load()
+    method = _chosen_method(chosen, estimator, sampler, matching, run)
+    _require_output_applies(output, method, run, has_panel=data is not None, split=split)
+    _require_known_extras(output)
     keywords = estimator.keywords() | {"seed": run.seed, "derive": output.derive}
     write = report_writer(output.out, (data, moments, omega, matching.targets), model.model, split)
 
@@ -183,11 +183,17 @@ def command(
 
 
 def _chosen_method(
-    estimator: EstimatorFlags, sampler: SamplerFlags, matching: MatchingFlags, run: RunFlags
+    model: "Model",
+    estimator: EstimatorFlags,
+    sampler: SamplerFlags,
+    matching: MatchingFlags,
+    run: RunFlags,
 ) -> Method:
     """Make the method of `--method`, with its own options and those for where it runs."""
+    from jaxcov.api.estimators import usual_method
+
     own_options = sampler.options() | matching.options() | {"weights": estimator.weights}
-    method = as_method(estimator.method, own_options)
+    method = as_method(estimator.method or usual_method(model), own_options)
     return as_method(method, running_options(type(method), run))
 
 

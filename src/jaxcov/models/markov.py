@@ -1,4 +1,4 @@
-"""The components of Arellano, Blundell and Bonhomme (2017): a Markov state, and fat-tailed noise."""
+"""The components of Arellano, Blundell and Bonhomme (2017): a Markov state, and its noise."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from jaxcov.errors import JaxcovError, require_count
 from jaxcov.models.cells import Cells, Grid
 from jaxcov.models.declaration import Declaration
 from jaxcov.models.markov_laws import (
+    Absence,
     Clock,
     MarkovState,
     MixtureNoise,
@@ -25,7 +26,7 @@ from jaxcov.models.markov_laws import (
     code_of_cdf,
 )
 from jaxcov.models.model import Component, Model
-from jaxcov.models.parameters import Slot
+from jaxcov.models.parameters import Parameter, Slot
 from jaxcov.models.simulators import SimulatedTerm
 from jaxcov.models.terms import Term
 from jaxcov.models.user_term import declare
@@ -34,10 +35,11 @@ USUAL_SCALE = 0.5  # about the standard deviation of residual log earnings
 _MOST_DEGREE = 8
 _MOST_AGE_DEGREE = 2
 # The standard deviations of the penalty, equation (N5). That on a constant only keeps it finite.
-_ON_A_CONSTANT = 2.0
-_ON_THE_STATE = 0.5
-_ON_AGE = 0.25
-_DECAY = 0.7  # from each degree in the state to the next
+_ON_A_CONSTANT = 1.0
+_ON_THE_STATE = 1.0
+_ON_AGE = 0.2
+_LOG_ODDS = 3.0  # of no earnings, which differ far more between panels than log scales do
+_DECAY = 0.6  # from each degree to the next
 
 
 class _Index(NamedTuple):
@@ -77,6 +79,10 @@ class Markov(Component):
         _require_within("initial_degree", self.initial_degree, 0, _MOST_AGE_DEGREE)
         _require_scale(self.scale)
 
+    def parameters(self, cells: Cells) -> Sequence[Parameter]:
+        """The parameters that your `cdf` reads. `cells` are as in `Component.parameters`."""
+        return super().parameters(cells)
+
     def cdf(
         self,
         params: Mapping[str, Float[Array, ""]],
@@ -109,7 +115,7 @@ class Markov(Component):
     def _bind(self, declaration: Declaration, cells: Cells) -> Term:
         grid = declaration.grid
         _require_one_variable(self, grid)
-        clock = Clock(grid.calendar.per_year, _step_on(grid, self.step))
+        clock = Clock(grid.calendar.per_year, step_on(grid, self.step))
         transition = self._transition(declaration, cells, clock)
         n_transition = len(declaration.slots)
 
@@ -121,8 +127,7 @@ class Markov(Component):
 
         declaration.equate("eta[t] = Q(u[t] | eta[t - 1], h), with u uniform")
         names = _own_names(declaration)
-        first_wave = int(grid.waves[0] - grid.periods[0])
-        state = MarkovState(transition, initial, n_transition, names, first_wave)
+        state = MarkovState(transition, initial, n_transition, names, _first_wave(grid))
         return SimulatedTerm(state, names)
 
 
@@ -140,7 +145,7 @@ class Nonlinear(Markov):
         step, initial_normals, initial_degree, scale, name: As in `Markov`.
     """
 
-    degree: int = eqx.field(default=4, kw_only=True, static=True)
+    degree: int = eqx.field(default=3, kw_only=True, static=True)
     age_degree: int = eqx.field(default=_MOST_AGE_DEGREE, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
@@ -186,11 +191,15 @@ class TransitoryMixture(Component):
         normals: 2, or 1 for a normal shock.
         age_degree: Of the polynomials in experience, up to 2. A fit lowers it to what the data can
             tell.
+        no_earnings: Explain the waves with no earnings too, by equation (N11), rather than take
+            them as missing at random. Their log odds are `idle`, with terms in the state and in
+            experience, and those of leaving for good in a period are `exit`.
         scale, name: As in `Markov`.
     """
 
     normals: int = eqx.field(default=2, kw_only=True, static=True)
     age_degree: int = eqx.field(default=_MOST_AGE_DEGREE, kw_only=True, static=True)
+    no_earnings: bool = eqx.field(default=False, kw_only=True, static=True)
     scale: float | None = eqx.field(default=None, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
@@ -202,17 +211,27 @@ class TransitoryMixture(Component):
         return "transitory"
 
     def _describe(self, grid: Grid) -> str:
-        return "a transitory mixture" if self.normals > 1 else "a normal transitory shock"
+        words = "a transitory mixture" if self.normals > 1 else "a normal transitory shock"
+        return f"{words}, with waves of no earnings" if self.no_earnings else words
 
     def _bind(self, declaration: Declaration, cells: Cells) -> Term:
-        _require_one_variable(self, declaration.grid)
-        indices = _spreads(self.normals, self.scale or USUAL_SCALE, (0.2, 0.8), share=0.15)
+        grid = declaration.grid
+        _require_one_variable(self, grid)
+        scale = self.scale or USUAL_SCALE
+        indices = _spreads(self.normals, scale, (0.2, 0.8), share=0.15)
         _declare_in_age(declaration, "eps.", indices, self.age_degree)
         declaration.equate("eps[t], independent over time, with mean 0")
-        clock = Clock(declaration.grid.calendar.per_year, step=1)
+        clock = Clock(grid.calendar.per_year, step=1)
         mixture = NormalMixture(clock, self.normals, self.age_degree, has_mean=False)
+        n_mixture = len(declaration.slots)
+        absence = None
+        if self.no_earnings:
+            absence = Absence(clock, min(self.age_degree, 1))
+            declaration.add(*_absence_slots(absence.age_degree, scale))
         names = _own_names(declaration)
-        return SimulatedTerm(MixtureNoise(mixture, names), names)
+        state = next(iter(declaration.other_parts), "persistent")
+        noise = MixtureNoise(mixture, absence, n_mixture, names, _first_wave(grid), state)
+        return SimulatedTerm(noise, names)
 
 
 def has_markov_state(model: Model) -> bool:
@@ -252,15 +271,29 @@ def _term(name: str, penalty: float, default: float = 0.0) -> Slot:
 
 
 def _age_terms(name: str, index: _Index, degree: int) -> list[Slot]:
-    labels = ("h", "h^2")[:degree]
-    return [_term(f"{name}[{label}]", _ON_AGE * index.unit) for label in labels]
+    terms = [_term(f"{name}[h]", _ON_AGE * index.unit)]
+    terms.append(_term(f"{name}[h^2]", _ON_AGE * _DECAY * index.unit))
+    return terms[:degree]
+
+
+def _absence_slots(age_degree: int, scale: float) -> list[Slot]:
+    """List the values of an `Absence`, in its order."""
+    slots = [_constant("idle", _Index("idle", -3.0, _LOG_ODDS))]
+    slots.append(_term("idle[eta]", _LOG_ODDS / scale, default=-1 / scale))
+    if age_degree:
+        slots += [_term("idle[h]", _LOG_ODDS / 2), _term("idle[eta*h]", _LOG_ODDS / 2 / scale)]
+    return [*slots, _constant("exit", _Index("exit", -5.0, _LOG_ODDS))]
+
+
+def _first_wave(grid: Grid) -> int:
+    return int(grid.waves[0] - grid.periods[0])
 
 
 def _own_names(declaration: Declaration) -> tuple[str, ...]:
     return tuple(slot.name.removeprefix(declaration.prefix) for slot in declaration.slots)
 
 
-def _step_on(grid: Grid, step: int | None) -> int:
+def step_on(grid: Grid, step: int | None) -> int:
     """Find the periods between moves of the state, which must land on every wave."""
     longest = int(np.gcd.reduce(np.diff(grid.waves))) if len(grid.waves) > 1 else step or 1
     if step is None:
