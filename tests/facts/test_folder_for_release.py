@@ -169,6 +169,15 @@ def test_no_bin_of_a_density_is_small_or_follows_from_the_rest(tmp_path):
     assert (largest_hidden >= 20).all()
 
 
+def test_covariances_alone_count_the_employers_of_each_cohort(tmp_path):
+    frame = FRAME.assign(firm=FRAME.firm.where(FRAME.region != 2, 100))
+    data = panel(frame, "y", cohort="region")
+    jaxcov.release(data, tmp_path, facts="none", moments_by="time", employer="firm")
+    moments = pd.read_csv(tmp_path / "moments.csv")
+    assert moments.groupby("group")["employers"].min().to_dict() == {0: 40, 1: 40, 3: 40}
+    assert not (tmp_path / "facts.csv").exists()
+
+
 def test_the_command_fits_the_file_that_it_releases(tmp_path, capsys):
     flags = f"example:wagepan --experience exper --by time --model sty --out {tmp_path} --json"
     assert main(["release", *flags.split()]) == 0
