@@ -108,7 +108,7 @@ def test_every_export_is_of_the_same_people(tmp_path):
     options = [{"by": by} for by in ("time", "experience", "entry")] + [{"differences": True}]
     exports = [panel.moments(**each).suppress(20)._set for each in options]
     seen = [each.sample.people for each in exports]
-    seen += [panel.describe(1, by=by, suppress_below=20)._found.people for by in ("time", "cohort")]
+    seen += [panel.describe(1, by=by, suppress_below=20)._first.people for by in ("time", "cohort")]
     assert seen[0].outline.n_observations < panel.n_observations
     for people in seen[1:]:
         np.testing.assert_array_equal(people.y, seen[0].y)
