@@ -199,7 +199,7 @@ def test_a_study_draws_each_case_and_counts_its_failures():
     draws = pd.concat(
         [rows.assign(people=50, status=status), rows.assign(people=5000, status="converged")]
     )
-    figure = plot_study(draws)
+    figure = plot_study(draws, ["truth", "people", "fit", "method", "weights"])
     assert [patch.get_data().values.sum() for patch in figure.axes[0].patches] == [18, 20]
     assert figure.axes[0].lines[0].get_xdata()[0] == 0.6
     assert {"50 people; 2 failed", "5,000 people"} <= set(texts(figure))

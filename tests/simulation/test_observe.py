@@ -125,6 +125,23 @@ def test_so_is_one_with_small_cells_or_a_lost_wave(people, rule):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
+def test_so_is_one_whose_model_reads_a_covariate(tmp_path):
+    path = tmp_path / "model.toml"
+    path.write_text(
+        'components = [{type = "permanent"}, {type = "transitory", variance = {covariates = ["x"]}}]'
+    )
+    frame = jaxcov.simulate("sty", STY, people=600, periods=4).to_frame()
+    frame["x"] = 1.0 * (frame["id"] % 4 < frame["time"])
+    like = jaxcov.Panel(frame, id="id", time="time", y="y", experience="experience")
+    values = {"var_alpha": 0.2, "var_transitory": 0.1, "var_transitory[x]": 0.3}
+    design = {"like": like, "observe": LEAVING}
+    found = jaxcov.montecarlo(path, values, **design, replicates=2, intervals="wald")
+    panel = jaxcov.simulate(path, values, **design, replicate=1)
+    assert_equals_fit(found, jaxcov.fit(path, panel, intervals="wald"), 1)
+
+
+@pytest.mark.slow
 def test_top_coding_lowers_a_variance_as_the_censored_normal_says():
     design = {"people": 2000, "periods": 3, "moments": {"max_lag": 0}, "se": None}
     rules = {"all": None, "coded": "top_code(0)"}

@@ -121,6 +121,8 @@ class Experiment:
         plan = self.plan
         if plan.correction is not None:
             return "its bias is corrected"
+        if self.has_gaps and self.design.covariates is not None:
+            return "the mix of covariates depends on who is seen"
         if not (self.has_gaps and self._thinned):
             return None
         if set(plan.weights) & set(FROM_MODEL):

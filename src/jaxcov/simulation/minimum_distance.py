@@ -15,12 +15,13 @@ from jaxcov.distance.overidentification import (
 )
 from jaxcov.distance.robust_variance import RobustVariance
 from jaxcov.distance.sandwich import ErrorRule, alone_in_a_group, can_score, error_rule
-from jaxcov.errors import JaxcovError
+from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.constraints import Boundary
 from jaxcov.inference.diagnosis import identification_notices
 from jaxcov.inference.trials import Scores, p_values
 from jaxcov.methods import MinimumDistance
 from jaxcov.models.expressions import parse_restrictions
+from jaxcov.models.markov import has_markov_state
 from jaxcov.models.model import restrictions_of
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.tiling import Tiling
@@ -182,6 +183,11 @@ def _source(experiment: Experiment) -> SampleSource:
 
 def fit_population(plan: Plan, fit: str, population: CovarianceSet, weights: str) -> Estimate:
     """Fit one of the plan's models to the population's moments: the large-sample estimate."""
+    if has_markov_state(plan.fits[fit]):
+        raise JaxcovError(
+            f"The model {fit} is not linear. Fit it with {option('method', 'ml')}, or name a "
+            f"linear model with {option('fit')}."
+        )
     try:
         problem = pose(
             plan.fits[fit],

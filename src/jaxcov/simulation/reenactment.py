@@ -65,7 +65,9 @@ def design_before(
     that the rule makes is filled in, from entry to the greatest experience that anyone has.
     """
     span = moments.scheme.subperiods
-    real = copied_design(moments.influence.sample.people, None, span)
+    people = moments.people_with_covariates
+    assert people is not None
+    real = copied_design(people, None, span)
     variables = real.variables
     has_wave = variables.any_in_wave(real.seen)
     experience = real.waves[:: len(variables)] - real.entry[:, None]
