@@ -121,10 +121,9 @@ def _where_moments_exist(bound: BoundModel, order: int) -> BoundModel:
         if law.family == "t":
             most = bound.constant.get(first, np.inf)
             if first in bound.position:
-                most = bound.upper[bound.position[first]]
-                lower[bound.position[first]] = max(
-                    lower[bound.position[first]], order + _MARGIN_OF_DF
-                )
+                coordinate = bound.position[first]
+                most = bound.upper[coordinate]
+                lower[coordinate] = max(lower[coordinate], order + _MARGIN_OF_DF)
             if most < order + _MARGIN_OF_DF:
                 raise JaxcovError(
                     f"With {first} at {most:g} or less, a t has no moments of order {order}, which "

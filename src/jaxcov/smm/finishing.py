@@ -58,7 +58,7 @@ class Finisher:
 
     def finish(self, solver: Solver, refit: Refit, x: _Point) -> Solution:
         """Go on from the quadratic's fit `x`, until no step lowers the objective."""
-        x, objective = self._first_point(solver, refit, self._snapped(x))
+        x, objective = self._first_point(solver, refit, self._snapped(solver, x))
         plane = self.region.plane_at(x)
         status = Status.TOO_MANY_ITERATIONS
         iterations = 0
@@ -103,10 +103,16 @@ class Finisher:
         goals = jax.tree.map(lambda leaf: np.tile(leaf, (len(radii), 1)), refit.goal)
         on_plane = replace(solver, prediction=plane, metric=None).for_trials()
         found = on_plane.from_starts(refit.target, np.clip(x, lower, upper), lower, upper, goals)
-        return self._snapped(np.asarray(found.x)[found.status == Status.CONVERGED])
+        return self._snapped(solver, np.asarray(found.x)[found.status == Status.CONVERGED])
 
-    def _snapped(self, x: Float[np.ndarray, "*points k"]) -> Float[np.ndarray, "*points k"]:
-        return snap_to_bounds(self.region.bound, x, self.gaps.simulate.moments.typical_variance)
+    def _snapped(
+        self, solver: Solver, x: Float[np.ndarray, "*points k"]
+    ) -> Float[np.ndarray, "*points k"]:
+        """Undo rounding at the solver's own constraints. It may have left admissibility out."""
+        bound = self.region.bound
+        if solver.conditions is None:
+            bound = replace(bound, cones=None)
+        return snap_to_bounds(bound, x, self.gaps.simulate.moments.typical_variance)
 
     def _best_of(self, points: Points, target: Target) -> tuple[_Point, float]:
         """The point whose simulated moments are nearest to the target, and its objective."""
