@@ -199,8 +199,19 @@ def test_intervals_cover_and_the_model_is_seldom_rejected():
 
 @pytest.mark.slow
 @pytest.mark.expects("heavy_tails")
+@pytest.mark.longest
 def test_the_example_recovers_both_arch_coefficients():
     example = runpy.run_path(str(ROOT / "examples" / "meghir_pistaferri.py"))
     found = example["main"](small=True)
     misses = (found.params - pd.Series(example["TRUE"])) / found.std_errors
     assert (misses.drop("var_alpha").abs() < 3.5).all()
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+@pytest.mark.skipif(not PSID.is_file(), reason="the PSID is not beside the checkout")
+@pytest.mark.expects("heavy_tails")
+def test_the_example_gives_the_manuals_figures_for_the_psid():
+    found = runpy.run_path(str(ROOT / "examples" / "meghir_pistaferri.py"))["main"](PSID)
+    row = " | ".join(f"{value:.3f}" for value in found.params.drop("var_alpha"))
+    assert f"in the PSID | {row} |" in (ROOT / "docs" / "own-moments.md").read_text("utf-8")
