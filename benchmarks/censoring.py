@@ -68,7 +68,7 @@ def tabulated(results):
     return table.groupby(["fit", "term"], sort=False).agg(**columns).round(1)
 
 
-def coverage(replicates=100):
+def coverage(replicates=20):
     def results():
         for replicate in range(replicates):
             panel = panel_of(drawn(replicate), "ceiling")
@@ -78,7 +78,7 @@ def coverage(replicates=100):
     return tabulated(results())
 
 
-def cohorts(replicates=25):
+def cohorts(replicates=10):
     """With 25 entry cohorts, attrition and a first stage."""
 
     def results():
@@ -91,7 +91,7 @@ def cohorts(replicates=25):
     return tabulated(results())
 
 
-def tails(replicates=10):
+def tails(replicates=5):
     """The mean gap from the estimate on the latent earnings, in per cent of the truth."""
 
     def estimates(frame, ceiling):

@@ -157,6 +157,14 @@ def test_the_flags_stay_in_the_period_of_a_column_that_is_dated_already(flagged)
     np.testing.assert_array_equal(table["wage_top_coded"], table["wage"] == CEILING[2000])
 
 
+def test_each_relative_has_their_own_flags(flagged):
+    table = flagged.to_frame(columns=["y"])
+    table = table.assign(family=table["id"] // 2, who=np.where(table["id"] % 2, "son", "father"))
+    panel = Panel(table, id="family", time="year", relative="who", y=["y_father", "y_son"])
+    found = panel.to_frame()["y_son_ceiling"].count()
+    assert found == table.query("who == 'son'")["y_top_coded"].sum()
+
+
 def test_only_lower_bounds_are_flagged(flagged):
     columns = flagged.define("growth", "y - lag(y)").to_frame().columns
     assert not {"growth_top_coded", "effort_top_coded"} & set(columns)

@@ -243,12 +243,11 @@ def fit_latent_model(people: People) -> LatentModel:
         f"Allowing for censoring in {n_columns:,} waves and variables",
         "Use fewer of them",
     )
-    exact = _ExactSums(*total(people, partial(_by_band, _exact_sums, marginals), TITLE))
+    exact = _ExactSums(*_band_totals(people, _exact_sums, marginals))
     prior = _pooled_correlations(exact)
     rho = np.broadcast_to(prior, exact.weight.shape)
     for _ in range(_MAX_ITERATIONS):
-        work = partial(_by_band, partial(_tail_sums, rho), marginals)
-        tails = _TailSums(*total(people, work, TITLE))
+        tails = _TailSums(*_band_totals(people, partial(_tail_sums, rho), marginals))
         response = _response(rho, exact, tails)
         step = _mean_score(rho, prior, exact, tails) / response.product
         # No step takes more than three quarters of the way to 1 or to -1.
@@ -258,6 +257,14 @@ def fit_latent_model(people: People) -> LatentModel:
             return _latent_model(marginals, on_scores, rho, response)
         rho = moved
     raise not_converged()
+
+
+def _band_totals(
+    people: People, sums_of: Callable[[_BandPeople], Iterable[Table]], marginals: Marginals
+) -> Float[np.ndarray, "sums bands columns columns"]:
+    totals = total(people, partial(_by_band, sums_of, marginals), TITLE)
+    assert totals is not None
+    return totals
 
 
 def _by_band(

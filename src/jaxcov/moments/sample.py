@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcov.moments.covariances import Covariances, Sums
+from jaxcov.moments.covariances import Centres, Covariances, Sums
 from jaxcov.moments.latent import LatentCovariances
 from jaxcov.moments.latent_pairs import LatentModel
 from jaxcov.moments.passes import total
 from jaxcov.moments.pooled import PEOPLE_IN_A_PRODUCT, PooledCovariances
-from jaxcov.moments.statistic import total_sums
+from jaxcov.moments.statistic import Statistic, total_sums
 from jaxcov.moments.strata import Strata, sampling_units, unit_numbers
 from jaxcov.people.histories import Histories, Outline, People
 
@@ -49,9 +50,7 @@ class Sample:
         pooled = PooledCovariances(self.strata, source, each_alone)
         return total_sums(self.people, self.allowing_for_censoring(pooled))
 
-    def allowing_for_censoring(
-        self, pooled: PooledCovariances
-    ) -> PooledCovariances | LatentCovariances:
+    def allowing_for_censoring(self, pooled: PooledCovariances) -> Statistic[Any, Sums, Centres]:
         """Make these the covariances of the latent earnings, if some are censored."""
         return pooled if self.latent is None else LatentCovariances(pooled, self.latent)
 

@@ -165,6 +165,7 @@ def fit_marginals(people: People) -> tuple[Marginals, Information]:
     marginals = prior
     for _ in range(MAX_ITERATIONS):
         sums = reduce(add, people.map(partial(_cell_sums, marginals), TITLE))
+        assert sums is not None
         require_exact_values(sums, people.outline)
         sums = sums.with_prior(marginals, prior)
         step = np.linalg.solve(sums.information, sums.scores[..., None])[..., 0]

@@ -61,6 +61,7 @@ def fit_tobit_stage(people: People) -> Callable[[Histories], Histories]:
     shift: Coefficients | None = None
     for _ in range(MAX_ITERATIONS):
         sums = reduce(add, people.map(partial(_sums_after, shift, marginals), TITLE))
+        assert sums is not None
         require_exact_values(sums.cells, people.outline)
         cells = sums.cells.with_prior(marginals, prior)
 

@@ -30,7 +30,7 @@ def with_flags(roles: Roles, columns: Sequence[str]) -> tuple[Roles, list[Notice
     if roles.already_differenced:
         flags: tuple[str | None, ...] = (None,)
     else:
-        flags = tuple(flag_of(name, columns) for name in roles.y)
+        flags = tuple(flag_of(name, columns) or _of_relative(name, columns) for name in roles.y)
     # A ceiling finds the censored values again, if they were capped or imputed.
     notices = _biased(columns, ["drop"] if roles.ceilings else list(BIASING))
     if any(flags):
@@ -44,6 +44,12 @@ def flag_of(name: str, columns: Sequence[str]) -> str | None:
     """The column that flags the censored values of `name`, if there is one."""
     position = find_column(name + CENSORED, columns)
     return None if position is None else columns[position]
+
+
+def _of_relative(name: str, columns: Sequence[str]) -> str | None:
+    """In a table of families, the flags of `wage_father` are `wage_top_coded_father`."""
+    copies = (c for c in columns if fold(c).replace(f"{CENSORED}_", "_") == fold(name) != fold(c))
+    return next(copies, None)
 
 
 def is_flagged(column: pd.Series) -> Bool[np.ndarray, " rows"]:
