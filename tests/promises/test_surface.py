@@ -19,9 +19,12 @@ from jaxcov import cli
 PINNED = Path(__file__).with_name("surface.txt")
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-MANUAL = "\n".join(p.read_text(encoding="utf-8") for p in PAGES if p.name != "architecture.md")
-# Words in code, whether within a line, fenced or indented.
-CODE = re.findall(r"```.*?```|`[^`]+`|^    [^\n]+", MANUAL, re.DOTALL | re.MULTILINE)
+TEXTS = [p.read_text(encoding="utf-8") for p in PAGES if p.name != "architecture.md"]
+MANUAL = "\n".join(TEXTS)
+# Words in code, whether within a line, fenced or indented. Stata's macros leave a backtick open, so
+# each page is read alone, and no code within a line runs past a blank one.
+IN_CODE = re.compile(r"^    [^\n]+|```.*?```|`(?:[^`\n]|\n(?!\n))+`", re.DOTALL | re.MULTILINE)
+CODE = [code for text in TEXTS for code in IN_CODE.findall(text)]
 SHOWN = set(re.findall(r"\b[A-Za-z]\w*", " ".join(CODE)))
 SHOWN |= {
     name.replace("-", "_") for name in re.findall(r"\w[\w-]+", MANUAL) if "-" in name
