@@ -280,10 +280,12 @@ def test_a_default_fit_recovers_the_hard_case_and_its_bootstraps_agree():
     assert result.params.to_dict() == pytest.approx(TRUTH, rel=0.1)
     assert "latent earnings" in str(result)
     with pytest.raises(JaxcovError, match="censored"):
-        result.smooth()
-    result = jaxcov.fit(MODEL, panel_of(draw(3000, 4), "y", CONTROLS).moments())
+        result.smoothed()
+    # In so small a sample, the bound at 0 would narrow the draws of the transitory variance.
+    moments = panel_of(draw(3000, 4), "y", CONTROLS).moments()
+    result = jaxcov.fit(MODEL, moments, unconstrained=True)
     for blocks in (None, 50):
-        spread = result.bootstrap(100, blocks=blocks).draws[list(TRUTH)].std()
+        spread = result.bootstrap(150, blocks=blocks).draws[list(TRUTH)].std()
         np.testing.assert_allclose(spread, result.std_errors, rtol=0.25)
 
 
