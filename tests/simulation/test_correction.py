@@ -97,6 +97,25 @@ def test_in_a_study_of_attrition_the_bias_goes_and_the_intervals_cover():
     np.testing.assert_allclose(corrected["mean_std_error"], corrected["sd"], rtol=0.2)
 
 
+class OwnNoise(jaxcov.Component):
+    def parameters(self, cells):
+        return [jaxcov.Parameter("var_transitory", start=0.1, lower=0)]
+
+    def covariance(self, params, cells):
+        return params["var_transitory"] * (cells.s == cells.t)
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_a_study_corrects_likelihoods_of_a_users_component_which_take_turns():
+    estimators = {"plain": {}, "corrected": {"bias_corrected": {"replicates": 10}}}
+    options = {"people": 200, "periods": 2, "replicates": 2, "methods": "ml", "se": None}
+    found = jaxcov.montecarlo(OwnNoise(), {"var_transitory": 1}, **options, estimators=estimators)
+    plain, corrected = found.draws["estimate"].to_numpy().reshape(2, 2)
+    assert (plain != corrected).all()
+    np.testing.assert_allclose(corrected, plain, rtol=0.1)
+
+
 @pytest.mark.slow
 @pytest.mark.longest
 def test_after_the_bootstrap_score_intervals_and_tests_stay(wagepan):

@@ -128,9 +128,8 @@ def test_so_is_one_with_small_cells_or_a_lost_wave(people, rule):
 @pytest.mark.longest
 def test_so_is_one_whose_model_reads_a_covariate(tmp_path):
     path = tmp_path / "model.toml"
-    path.write_text(
-        'components = [{type = "permanent"}, {type = "transitory", variance = {covariates = ["x"]}}]'
-    )
+    noise = '{type = "transitory", variance = {covariates = ["x"]}}'
+    path.write_text(f'components = [{{type = "permanent"}}, {noise}]')
     frame = jaxcov.simulate("sty", STY, people=600, periods=4).to_frame()
     frame["x"] = 1.0 * (frame["id"] % 4 < frame["time"])
     like = jaxcov.Panel(frame, id="id", time="time", y="y", experience="experience")

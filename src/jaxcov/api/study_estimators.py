@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from jaxcov.api.estimators import estimate
@@ -17,14 +16,11 @@ from jaxcov.methods import (
     METHODS,
     FitOptions,
     Method,
-    Request,
     as_method,
     given_options,
     option_names,
 )
 from jaxcov.models.model import Model, restricted
-from jaxcov.moments.covariance_set import CovarianceSet
-from jaxcov.people.histories import People
 from jaxcov.runtime.batch import Execution
 from jaxcov.settings import within
 from jaxcov.simulation.correction import bias_corrected, check_correction
@@ -73,7 +69,8 @@ class Fitting:
             "taken": taken,
             "means_of": means_of,
             "controls": self.controls,
-            "estimate": partial(_estimate, self.correction),
+            "estimate": estimate,
+            "correct": _corrected,
             "correction": self.correction,
             "constrained": options.constrained,
             "se": options.se,
@@ -174,18 +171,8 @@ def _correction(given: object) -> Correction | None:
     return correction
 
 
-def _estimate(
-    correction: Correction | None,
-    model: Model,
-    data: CovarianceSet | People | None,
-    method: Method,
-    request: Request,
-) -> Findings:
-    """Fit one panel, and apply any correction, unless the fit has failed."""
-    findings = estimate(model, data, method, request)
-    if correction is None or not findings.convergence.converged:
-        return findings
-    return bias_corrected(findings, correction, request.seed, Execution(progress=False), estimate)
+def _corrected(findings: Findings, correction: Correction, seed: int) -> Findings:
+    return bias_corrected(findings, correction, seed, Execution(progress=False), estimate)
 
 
 def study_methods(given: Methods) -> tuple[Method, ...]:

@@ -28,6 +28,8 @@ from jaxcov.simulation.truth import make_truth
 # In standard deviations of the estimates: how near their mean must come, and a difference's step.
 _TOLERANCE = 0.02
 _STEP = 0.5
+# A rule makes the mean jump, perhaps over the estimate. A gap may stay, of this share of its noise.
+_LEFT_BY_JUMPS = 0.25
 _MOST_STEPS = 20
 _HALVINGS = 30
 # The rule is doubted if it leaves this share more or fewer observations than the panel has.
@@ -151,7 +153,7 @@ def invert(
     response[block] = _inverse(binding.jacobian(x, here, moving)[block])
     words, notices = _account(findings, binding, x, here, moving)
     convergence = {}
-    if gap > _TOLERANCE:
+    if gap > max(_TOLERANCE, _LEFT_BY_JUMPS / binding.replicates**0.5):
         message = (
             "no values were found that give this estimate under the rule. The mean estimate still "
             f"misses it by {gap:.2g} standard deviations. Check the rule and the model."

@@ -1,5 +1,6 @@
 """A study's fits that do not run in a kernel. They run a panel at a time, as `fit` would."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -67,7 +68,15 @@ class PanelByPanelArm:
         )
         request = Request(options=options, seed=seed, repeated=True)
         data = moments if self.method.takes_covariances else moments.people
-        return plan.estimate(model, data, self.method, request)
+        with self._turn(plan):
+            found = plan.estimate(model, data, self.method, request)
+        if plan.correction is None or plan.correct is None or not found.convergence.converged:
+            return found
+        return plan.correct(found, plan.correction, seed)  # whose own fits wait for their turns
+
+    def _turn(self, plan: Plan) -> AbstractContextManager[object]:
+        has_users_component = not model_to_data(plan.fits[self.case.fit])
+        return taking_turns(is_dense=has_users_component)
 
     def row(self, plan: Plan, moments: CovarianceSet | None, number: int) -> dict[str, ArrayLike]:
         """Fit one replicate, if it has `moments`, and return what a checkpoint keeps of it.
@@ -84,10 +93,9 @@ class PanelByPanelArm:
             row["df"] = df
         if moments is None:
             return row
-        has_users_component = not model_to_data(plan.fits[self.case.fit])
         try:
-            with taking_turns(is_dense=has_users_component):
-                found = self.fit(plan, moments, number)
+            found = self.fit(plan, moments, number)
+            with self._turn(plan):
                 outcomes = [_p_value(found, text) for text in self.tests]
                 if found.is_scored:
                     ranks[:] = _ranks(found, self.true)

@@ -23,8 +23,6 @@ from jaxcov.simulation.observation import Observe
 from jaxcov.simulation.process import ShockChoice
 
 OF_THE_MODEL = (OVERIDENTIFICATION, NEWEY)  # the tests that name no parameters
-
-
 ESTIMATOR = "estimator"  # the column of an estimator's label
 TRUE = "true_"  # begins the column of a parameter that has a list of true values
 
@@ -85,7 +83,7 @@ class Plan:
     fits: Mapping[str, Model]
     weights: tuple[str, ...]
     methods: tuple[Method, ...]
-    estimate: Estimator  # where replicates are not fitted in a kernel. It applies any `correction`
+    estimate: Estimator  # where replicates are not fitted in a kernel
     constrained: bool
     se: str | None
     max_iterations: int
@@ -96,6 +94,8 @@ class Plan:
     intervals: str
     observe: Observe | None = None
     correction: Correction | None = None
+    # It applies that correction to one fit, with a seed.
+    correct: Callable[[Findings, Correction, int], Findings] | None = None
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     further: Mapping[str, Any] = field(default_factory=dict)  # columns that all its cases share
 
