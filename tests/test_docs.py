@@ -23,6 +23,7 @@ SLOW = {
     "inference.md",
     "likelihood.md",
     "nonlinear.md",
+    "own-moments.md",
     "simulated-moments.md",
     "simulation.md",
     "studies.md",

@@ -38,6 +38,10 @@ class GroupedFact(NamedTuple):
     def __str__(self) -> str:
         return self.group.labelled(str(self.fact))
 
+    @property
+    def ages(self) -> tuple[int, int] | None:
+        return self.fact.ages
+
     def waves_read(self, columns: Columns) -> tuple[bool, ...]:
         """Mark its dates, and the later waves that a fact which starts in them reaches."""
         waves = np.array(columns.waves)
