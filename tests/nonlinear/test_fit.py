@@ -1,6 +1,8 @@
 """Whole fits of `abb`, to a process that it does not nest."""
 
 import json
+import runpy
+from pathlib import Path
 
 import nonlinear_coverage
 import nonlinear_process as process
@@ -14,6 +16,8 @@ from jaxcov.cli import main
 from jaxcov.likelihood.nonlinear import search
 
 pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[2]
+DATA = ROOT.parent / "shared" / "data"
 TRUTH = process.truth()
 
 
@@ -160,3 +164,13 @@ def test_intervals_and_the_test_of_linearity_hold_their_levels():
     assert coverage["persistence"] > 0.92
     assert (coverage > 0.85).all()
     assert nonlinear_coverage.size(people=1000, replicates=40) <= 0.15
+
+
+@pytest.mark.longest
+@pytest.mark.skipif(not DATA.is_dir(), reason="the PSID files are not beside the checkout")
+def test_the_psid_comes_close_to_the_authors_own_run():
+    example = runpy.run_path(str(ROOT / "examples" / "nonlinear_persistence.py"))
+    table, gaps = example["main"](DATA / "psid_abb.csv", DATA / "psid_abb_persistence.csv")
+    mean = table.loc["Mean persistence"]
+    assert mean["estimate"] == pytest.approx(mean["theirs"], abs=0.02)
+    assert np.sqrt(np.mean(gaps**2)) < 0.06

@@ -39,7 +39,7 @@ _FIGURES_OF_NONLINEAR = {
     "persistence": ("Persistence by age", _BANDS),
     "dispersion": ("Dispersion of shocks", f"The gap between their outer twelfths. {_BANDS}"),
     "skewness": ("Skewness of shocks", f"From their median and outer twelfths. {_BANDS}"),
-    "shock_responses": ("Responses to shocks", f"The shocks are at ranks 11/12 and 1/12. {_BANDS}"),
+    "shock_responses": ("Responses to shocks", f"At ranks 11/12 and 1/12, less 1/2. {_BANDS}"),
 }
 _FIGURES = {
     **_FIGURES_OF_NONLINEAR,

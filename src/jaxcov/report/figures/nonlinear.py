@@ -70,7 +70,8 @@ def plot_by_rank(
     entries: list[LegendEntry] = []
     for i, (age, own) in enumerate(table.groupby("experience")):
         entries.append((_band(canvas.axes[0], own, "rank", i), f"experience {age:.3g}"))
-    canvas.axes[0].axhline(0, color="grey", linewidth=0.6, zorder=0)
+    if (table["lower"] < 0).any():
+        canvas.axes[0].axhline(0, color="grey", linewidth=0.6, zorder=0)
     return _finished(canvas, (_RANK, quantity), entries, source, level)
 
 
@@ -86,7 +87,7 @@ def plot_responses(
         entries.append((line, f"{word} past rank ({_twelfth(rank)})"))
     canvas.axes[0].axhline(0, color="grey", linewidth=0.6, zorder=0)
     along = f"{unit.capitalize()}s after a shock at experience {table['experience'].iloc[0]:.3g}"
-    labels = (along, "Log earnings, less those after a median shock")
+    labels = (along, "Response of log earnings")
     return _finished(canvas, labels, entries, source, level, whole_x=True)
 
 
