@@ -23,11 +23,13 @@ CODES = (
     "other_files",
     "partial_index",
     "parts_left_out",
+    "repeated_spells",
     "rounded_ids",
     "similar_labels",
     "stray_value",
     "survey_codes",
     "table_log",
+    "thin_period",
     "top_coded",
     "unlinked_ids",
 )

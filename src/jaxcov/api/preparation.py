@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import pandas as pd
 
 from jaxcov.api.panel import Panel
 from jaxcov.api.selection import Selection, rows_of
-from jaxcov.errors import JaxcovError, Notice, require_choice, spelling_options
+from jaxcov.errors import JaxcovError, JaxcovWarning, Notice, require_choice, spelling_options
 from jaxcov.files import PathLike
 from jaxcov.people.register.opening import input_files
 from jaxcov.people.variance_break import VarianceBreak
+from jaxcov.selection.flag_lineage import notices_on_means
+from jaxcov.selection.spell_options import SpellOptions
 from jaxcov.settings import Schema, within
 from jaxcov.tables.reading.formats import example_name
 from jaxcov.tables.recipes import Recipe, check_settings, in_recipe, read_recipe
@@ -34,7 +37,7 @@ STEPS = (
     "potential_experience",
     "top_code",
 )
-_SPELL_SETTINGS = ("start", "end", "wage", "drop_within", "until")
+_SPELL_SETTINGS = tuple(field.name for field in fields(SpellOptions))
 _OUTPUTS = ("file", "losses", "means")
 _INDEX_SETTINGS = ("index", "ceiling")  # those that may name an entry of [indexes]
 # Where the temporary files go is for the command line to say, so a recipe can change machines.
@@ -66,7 +69,8 @@ def run_recipe(path: PathLike, scratch: PathLike | None = None) -> Prepared:
             selection = _take_step(selection, step, recipe)
     means = None
     if "means" in sections:
-        with _within(recipe, "[means]"):
+        # Its warning is handed on with the others.
+        with _within(recipe, "[means]"), catch_warnings(action="ignore", category=JaxcovWarning):
             means = selection.mean_earnings(**sections["means"])
     test = None
     if "variance_break" in sections:
@@ -80,6 +84,8 @@ def run_recipe(path: PathLike, scratch: PathLike | None = None) -> Prepared:
         if "means" in outputs and means is not None:
             write_table(means.reset_index(), outputs["means"])
     warnings = [notice for notice in rows_of(selection).all_notices if notice.warning]
+    if "means" in sections:
+        warnings += notices_on_means(rows_of(selection), sections["means"]["y"])
     return Prepared(selection, means, test, list(outputs.values()), warnings)
 
 

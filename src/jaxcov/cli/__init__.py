@@ -18,8 +18,9 @@ BAD_INPUT = 2  # the exit status
 
 _COMMANDS = {
     "fit": "Fit a model to a panel, or to moments from a file.",
-    "describe": "Facts that need no model: the shape of changes, mobility, attrition.",
+    "describe": "Facts that need no model: inequality, the shape of changes, mobility.",
     "moments": "Write a panel's moments to a file that may leave a data centre.",
+    "release": "Write a folder of facts, moments and a fit for an output checker.",
     "prepare": "Select an estimation sample from a raw file, by a recipe.",
     "gmmcovearn": "Run Stata's gmmcovearn, with its options, names and output.",
     "simulate": "Simulate a panel from a model.",

@@ -66,7 +66,7 @@ def compare_facts(
             "Nobody in the panel is seen for two whole periods of the chain within its ages. Use "
             f"more {option('ages')}, a shorter {option('step')}, or {option('observed', 'last')}."
         )
-    data = describe_people(people, lags, by, None, None)
+    data = describe_people(people, lags, by)
     if odd := [lag for lag in data.lags if lag % step]:
         raise JaxcovError(
             f"The chain moves every {step} {timing.calendar.unit}s, so it has no change over "
