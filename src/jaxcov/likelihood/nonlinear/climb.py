@@ -16,7 +16,7 @@ from jaxcov.solve.marquardt import Status
 
 # A search ends when a Newton step would be this long, in standard errors.
 NEAR_ENOUGH = 0.02
-_RENEW_AT = (4, 10, 20)  # iterations after which the scores give a better curvature than updates
+_RENEW_AT = (4, 12)  # iterations after which the scores give a better curvature than updates
 _LONGEST_STEP = 1.0  # in any coordinate's own scale
 _SUFFICIENT_RISE = 1e-4  # Armijo's share of the rise that the gradient promises
 _MOST_CUTS = 12

@@ -66,9 +66,9 @@ def fit_on_grid(
         survey = survey_of(people, step, noise.no_earnings)
         model = settled(model, survey, step, moments.scheme.has_experience)
         bound = bind(model, moments.cell_map.cells, moments.grid, constrained=options.constrained)
-        if bound.inequalities.labels:
+        if floors := [floor.label for floor in bound.floors()]:
             raise JaxcovError(
-                f"This likelihood cannot keep the tie on {listing(bound.inequalities.labels)} "
+                f"This likelihood cannot keep the tie on {listing(floors)} "
                 "within its range. Write the tie into the cdf itself."
             )
         likelihood = grid_likelihood(bound, people, survey, FIRST_STATES, device.platform)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcov.distance.starts import given_coordinates
 from jaxcov.errors import JaxcovError
 from jaxcov.likelihood.nonlinear.climb import Climb, climb, newton_step
-from jaxcov.likelihood.nonlinear.likelihood import GridLikelihood, Vector
+from jaxcov.likelihood.nonlinear.likelihood import GridLikelihood, Point, Vector
 from jaxcov.solve.marquardt import Status
 
 FIRST_STATES = 48
@@ -22,7 +22,8 @@ FINE_ENOUGH = 0.5
 _OBSERVATIONS_FOR_STARTS = 30_000
 _FEWEST_STARTS = 3
 _MOST_STARTS = 8  # more are tried until two reach the highest maximum
-_SAME_HEIGHT = 0.05
+_NEAR_A_TOP = 0.1  # in standard errors: enough to compare heights
+_SAME_HEIGHT = 0.1
 _SPREAD = 0.5  # of the later starts' logs of scales and odds
 
 
@@ -42,7 +43,7 @@ def find_peak(
     pilot = likelihood.thinned(_OBSERVATIONS_FOR_STARTS)
     climbs: list[Climb] = []
     for start in _starts(likelihood, given, seed):
-        climbs.append(climb(pilot, pilot.at(start), max_iterations))
+        climbs.append(climb(pilot, pilot.at(start), max_iterations, tolerance=_NEAR_A_TOP))
         if len(climbs) >= _FEWEST_STARTS and len(_highest(climbs)) > 1:
             break
     tied = _highest(climbs)
@@ -56,6 +57,8 @@ def find_peak(
         # A subsample may rank its maxima otherwise than everyone does.
         points, _ = likelihood.at_each(np.array([each.point.x for each in climbs]))
         best = climb(likelihood, max(points, key=lambda point: point.value), max_iterations)
+    elif best.status == Status.CONVERGED:
+        best = _continued(likelihood, best.point, best, max_iterations)
     likelihood, best, move = _refined(likelihood, best, max_iterations)
     return Peak(likelihood, best, len(climbs), len(tied), move)
 
@@ -79,8 +82,14 @@ def _refined(
         if move <= FINE_ENOUGH or not can_go_on:
             return likelihood, best, move
         likelihood = finer
-        again = climb(finer, point, max_iterations, best.curvature)
-        best = again._replace(iterations=best.iterations + again.iterations)
+        best = _continued(finer, point, best, max_iterations)
+
+
+def _continued(
+    likelihood: GridLikelihood, point: Point, so_far: Climb, max_iterations: int
+) -> Climb:
+    again = climb(likelihood, point, max_iterations, so_far.curvature)
+    return again._replace(iterations=so_far.iterations + again.iterations)
 
 
 def _starts(likelihood: GridLikelihood, given: Mapping[str, float], seed: int) -> Iterator[Vector]:

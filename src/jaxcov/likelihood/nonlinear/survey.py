@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxcov.errors import JaxcovError
 from jaxcov.likelihood.nonlinear.lanes import Careers, LaneLayout
@@ -21,6 +23,7 @@ _ABOVE_A_CEILING = 4.0
 _BEND = 1.0  # beyond it, the grid's steps grow in proportion to the state
 # On a CPU, this many lanes of a usual grid stay in the cache.
 _LANES_ON_CPU = 128
+_LANES_ROUNDED_TO = 32  # so that like panels share their compiled code
 _BYTES_PER_CELL = 2**13  # of a fine grid's two passes
 
 
@@ -30,7 +33,7 @@ class _Sums(NamedTuple):
     powers: Float[np.ndarray, " 4"]  # the weighted sums of 1, y, y^2 and experience
     extremes: set[float]  # of y
     ceilings: set[float]  # the highest in each block
-    careers: set[tuple[int, int]]  # experience at someone's first wave, and at their last
+    careers: dict[tuple[int, int], int]  # the people with each first and last experience
     most_seen: set[int]  # the most observations that anyone has, in each block
 
 
@@ -65,11 +68,10 @@ def survey_of(people: People, step: int, with_absences: bool) -> Survey:
     above_ceilings = [ceiling + _ABOVE_A_CEILING * sd for ceiling in sums.ceilings]
     highest = max(*sums.extremes, *above_ceilings, mean + _REACH * sd)
 
-    ages = _ages(sums.careers, step)
-    width = _LANES_ON_CPU
-    if not on_cpu():
-        everyone = 2 ** int(np.ceil(np.log2(sums.n_people)))
-        width = at_a_time(_BYTES_PER_CELL * len(ages), on_cpu=0, most=everyone)
+    at_age = _people_by_age(sums.careers, step)
+    # Ages that follow each other stand together.
+    ages = np.array(sorted(at_age, key=lambda age: (age % step, age)))
+    width = _width(max(at_age.values()), len(ages))
     mean_weight = sums.weight / sums.n_people
     return Survey(
         layout=LaneLayout(ages, width, bool(sums.ceilings), followed_until, mean_weight),
@@ -81,10 +83,20 @@ def survey_of(people: People, step: int, with_absences: bool) -> Survey:
     )
 
 
-def _ages(careers: set[tuple[int, int]], step: int) -> Int[np.ndarray, " ages"]:
-    """List the ages that anyone passes through, with those that follow each other together."""
-    passed = {age for first, last in careers for age in range(first, last + 1, step)}
-    return np.array(sorted(passed, key=lambda age: (age % step, age)))
+def _people_by_age(careers: dict[tuple[int, int], int], step: int) -> Counter[int]:
+    at_age: Counter[int] = Counter()
+    for (first, last), count in careers.items():
+        at_age.update(dict.fromkeys(range(first, last + 1, step), count))
+    return at_age
+
+
+def _width(n_lanes: int, n_ages: int) -> int:
+    """Choose the lanes in a chunk, so that the last chunk is nearly full."""
+    most = _LANES_ON_CPU
+    if not on_cpu():
+        most = at_a_time(_BYTES_PER_CELL * n_ages, on_cpu=0, most=n_lanes)
+    evenly = n_lanes / math.ceil(n_lanes / most)
+    return _LANES_ROUNDED_TO * math.ceil(evenly / _LANES_ROUNDED_TO)
 
 
 def _sums(followed_until: int | None, histories: Histories) -> _Sums:
@@ -102,6 +114,6 @@ def _sums(followed_until: int | None, histories: Histories) -> _Sums:
         ),
         extremes={y.min(), y.max()},
         ceilings={ceilings.max()} if len(ceilings) else set(),
-        careers=set(zip(first.tolist(), last.tolist(), strict=True)),
+        careers=dict(Counter(zip(first.tolist(), last.tolist(), strict=True))),
         most_seen={int(seen.sum(axis=1).max())},
     )
