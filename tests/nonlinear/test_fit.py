@@ -122,7 +122,8 @@ def test_years_with_no_earnings_are_explained_by_the_state(frame):
     result = jaxcov.fit(jaxcov.models.abb(no_earnings=True), panel.moments(raw_products=True))
     assert surface_error(result) < 0.04
     true = pd.Series({"idle": -2.5, "idle[eta]": -4, "exit": special.logit(0.05)})
-    assert ((result.params - true).abs() < 3.5 * result.std_errors)[true.index].all()
+    table = result.tidy().loc[true.index]
+    assert ((table["estimate"] - true).abs() < 3.5 * table["std_error"]).all()
     facts = result.fitted_facts().set_index("fact")
     assert facts.loc["no_earnings", "gap"] == pytest.approx(0, abs=0.01)
 

@@ -105,7 +105,7 @@ class Markov(Component):
 
     def _transition(self, declaration: Declaration, cells: Cells, clock: Clock) -> Transition:
         """Declare the parameters of the transition, and return it."""
-        names = declare(self, declaration, cells)  # type: ignore[arg-type]
+        names = declare(self, declaration, cells)
         if not names:
             raise JaxcovError(f"{type(self).__name__}.parameters must list at least one.")
         code = code_of_cdf(self, names)

@@ -21,10 +21,11 @@ from jaxtyping import Bool, Float, Int, Key
 
 from jaxcov.errors import JaxcovError, require_choice
 from jaxcov.models.user_code import require_unchanged, traced_code
+from jaxcov.runtime.arrays import AnyArray
 
 Scalar = Float[Array, ""]
 Indices = Float[Array, " indices"]
-Values = Float[Array, " values"]
+Values = Float[AnyArray, " values"]
 History = Float[Array, " periods"]
 
 # Terms in experience are in decades from this many years, the middle of a working life.

@@ -63,7 +63,7 @@ def _quantiles(
         near = transition.quantile(values, rank, state, h)
         return transition.polished(values, near, rank, state, h)
 
-    return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(SHARES, old)
+    return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(jnp.asarray(SHARES), old)
 
 
 class Shape(NamedTuple):

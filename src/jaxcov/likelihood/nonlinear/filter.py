@@ -67,8 +67,9 @@ class StateGrid(NamedTuple):
 
     @classmethod
     def across(cls, lowest: float, highest: float, bend: float, size: int) -> StateGrid:
-        ends = np.arcsinh(np.array([lowest, highest]) / bend)
-        even, step = np.linspace(*ends, size, retstep=True)
+        first = math.asinh(lowest / bend)
+        last = math.asinh(highest / bend)
+        even, step = np.linspace(first, last, size, retstep=True)
         return cls(bend * np.sinh(even), np.array(bend), np.array(step))
 
     def width_at(self, state: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:

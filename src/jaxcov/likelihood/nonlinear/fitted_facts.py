@@ -35,7 +35,7 @@ def _both(
     refitter: GridRefitter, lags: int | Iterable[int] | None, by: str | None, seed: int
 ) -> tuple[Description, Description]:
     require_count("The seed", seed, 0)
-    data = describe_people(refitter.likelihood.people, lags, by, None, None)
+    data = describe_people(refitter.likelihood.people, lags, by)
     return data, replace(data, people=copies_of(refitter.likelihood, refitter.x, seed))
 
 

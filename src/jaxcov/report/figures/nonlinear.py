@@ -1,7 +1,5 @@
 """The figures of a non-linear process, from the tables of its result."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxcov.facts.persistence import SHARES
-from jaxcov.report.figures.canvas import Z_95, Canvas, LegendEntry, new_figure, pen, shade
+from jaxcov.report.figures.canvas import Z_95, Canvas, LegendEntry, Style, new_figure, pen, shade
 
 _RANK = "Rank of the past state"
 _SHOCK = "Rank of the shock"
@@ -17,7 +15,7 @@ _THREE_RANKS = {"low": SHARES[0], "median": SHARES[5], "high": SHARES[-1]}
 
 
 def _band(axes: Axes, table: pd.DataFrame, along: str, number: int) -> Line2D:
-    style = pen(number) | {"markersize": 3.5}
+    style: Style = pen(number) | {"markersize": 3.5}
     (line,) = axes.plot(table[along], table["estimate"], **style)
     shade(axes, table[along], table["lower"], table["upper"], style["color"])
     return line
@@ -33,12 +31,12 @@ def plot_surface(table: pd.DataFrame) -> Figure:
     figure = new_figure(6.5, 5.2)
     axes = figure.add_subplot(projection="3d")
     shock, rank = np.meshgrid(heights.columns, heights.index)
-    axes.plot_surface(  # type: ignore[attr-defined]
+    axes.plot_surface(
         shock, rank, heights.to_numpy(), cmap="viridis", edgecolor="#333333", linewidth=0.3
     )
     axes.set(xlabel=_SHOCK, ylabel=_RANK, zlabel="Persistence", xlim=(0, 1), ylim=(0, 1))
-    axes.view_init(elev=24, azim=-128)  # type: ignore[attr-defined]
-    axes.set_box_aspect(None, zoom=0.92)  # type: ignore[call-arg]
+    axes.view_init(elev=24, azim=-128)
+    axes.set_box_aspect(None, zoom=0.92)
     axes.set_title(f"At experience {table['experience'].iloc[0]:.3g}", size="medium")
     return figure
 
@@ -99,8 +97,9 @@ def plot_fitted_persistence(table: pd.DataFrame, ax: Axes | None) -> Figure:
     for i, (word, rank) in enumerate(_THREE_RANKS.items()):
         own = table[table["past_rank"] == rank]
         style = pen(i)
-        axes.plot(own["quantile"], own["fitted"], **style | {"marker": None})
-        marks: Mapping = style | {"linestyle": "none", "markerfacecolor": "none", "elinewidth": 0.8}
+        line: Style = style | {"marker": None}
+        axes.plot(own["quantile"], own["fitted"], **line)
+        marks: Style = style | {"linestyle": "none", "markerfacecolor": "none", "elinewidth": 0.8}
         axes.errorbar(own["quantile"], own["data"], Z_95 * own["std_error"], **marks)
         handle = Line2D([], [], markerfacecolor="none", **style)
         entries.append((handle, f"{word} past earnings ({_twelfth(rank)})"))
