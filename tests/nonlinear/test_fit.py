@@ -164,7 +164,7 @@ def test_intervals_and_the_test_of_linearity_hold_their_levels():
     coverage = nonlinear_coverage.coverage(people=1000, replicates=40)["coverage"]
     assert coverage["persistence"] > 0.92
     assert (coverage > 0.85).all()
-    assert nonlinear_coverage.size(people=1000, replicates=40) <= 0.15
+    assert nonlinear_coverage.size(people=1000, replicates=40) <= 0.1
 
 
 @pytest.mark.longest

@@ -171,8 +171,7 @@ def _errors(refitter: GridRefitter, products: Square | None, options: FitOptions
     found = assess(refitter.bound, refitter.variance, anywhere, evidence)
     if products is None or bread is None:
         return _Errors(found, anywhere, products is None, None)
-    sampling = bread @ products @ bread
-    linearity = linearity_test(refitter.bound, x, sampling + bread @ penalty @ bread, sampling)
+    linearity = linearity_test(refitter.bound, x, bread @ (products + penalty) @ bread)
     return _Errors(found, anywhere, True, linearity)
 
 

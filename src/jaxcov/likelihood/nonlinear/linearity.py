@@ -15,23 +15,18 @@ _NONLINEAR = re.compile(r"(.+\.)?((up|down)\d\[eta.*\]|drift\[eta\^\d\])")
 
 
 def linearity_test(
-    bound: BoundModel, x: Float[np.ndarray, " k"], with_penalty: Square, sampling: Square
+    bound: BoundModel, x: Float[np.ndarray, " k"], covariance: Square
 ) -> HypothesisTest | None:
-    """Test that the non-linear terms `b` are 0: equation (N8). It is None if none is free.
+    """Test that the non-linear terms are 0: equation (N8). It is None if none is free.
 
-    The statistic is `b' V^-1 b`, with `V` the covariance that allows for the penalty, so it rests
-    on the terms that the data determines. Under the null the penalty causes no bias in them, and
-    they have the `sampling` covariance `S`. The statistic is then a sum of chi-squares, weighted
-    by the eigenvalues of `V^-1 S`, which is scaled to a chi-square after Satterthwaite (1946).
+    The `covariance` allows for the penalty. The sandwich alone is too small for the terms that the
+    data says little about, and a test on it rejects far too often.
     """
     is_nonlinear = [
         bool(_NONLINEAR.fullmatch(slot.name)) and np.isfinite(slot.penalty) for slot in bound.free
     ]
-    tested = np.flatnonzero(is_nonlinear & (np.diag(with_penalty) > 0))
+    tested = np.flatnonzero(is_nonlinear & (np.diag(covariance) > 0))
     if len(tested) == 0:
         return None
-    block = np.ix_(tested, tested)
-    statistic = x[tested] @ np.linalg.solve(with_penalty[block], x[tested])
-    weights = np.linalg.solve(with_penalty[block], sampling[block])
-    scale = np.trace(weights @ weights) / np.trace(weights)
-    return chi_squared_test(NAME, statistic / scale, float(np.trace(weights) / scale))
+    statistic = x[tested] @ np.linalg.solve(covariance[np.ix_(tested, tested)], x[tested])
+    return chi_squared_test(NAME, statistic, len(tested))
