@@ -1,6 +1,8 @@
 """Whole fits of `abb`, to a process that it does not nest."""
 
 import json
+import runpy
+from pathlib import Path
 
 import nonlinear_coverage
 import nonlinear_process as process
@@ -14,6 +16,8 @@ from jaxcov.cli import main
 from jaxcov.likelihood.nonlinear import search
 
 pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[2]
+DATA = ROOT.parent / "shared" / "data"
 TRUTH = process.truth()
 
 
@@ -118,7 +122,8 @@ def test_years_with_no_earnings_are_explained_by_the_state(frame):
     result = jaxcov.fit(jaxcov.models.abb(no_earnings=True), panel.moments(raw_products=True))
     assert surface_error(result) < 0.04
     true = pd.Series({"idle": -2.5, "idle[eta]": -4, "exit": special.logit(0.05)})
-    assert ((result.params - true).abs() < 3.5 * result.std_errors)[true.index].all()
+    table = result.tidy().loc[true.index]
+    assert ((table["estimate"] - true).abs() < 3.5 * table["std_error"]).all()
     facts = result.fitted_facts().set_index("fact")
     assert facts.loc["no_earnings", "gap"] == pytest.approx(0, abs=0.01)
 
@@ -159,4 +164,14 @@ def test_intervals_and_the_test_of_linearity_hold_their_levels():
     coverage = nonlinear_coverage.coverage(people=1000, replicates=40)["coverage"]
     assert coverage["persistence"] > 0.92
     assert (coverage > 0.85).all()
-    assert nonlinear_coverage.size(people=1000, replicates=40) <= 0.15
+    assert nonlinear_coverage.size(people=1000, replicates=40) <= 0.1
+
+
+@pytest.mark.longest
+@pytest.mark.skipif(not DATA.is_dir(), reason="the PSID files are not beside the checkout")
+def test_the_psid_comes_close_to_the_authors_own_run():
+    example = runpy.run_path(str(ROOT / "examples" / "nonlinear_persistence.py"))
+    table, gaps = example["main"](DATA / "psid_abb.csv", DATA / "psid_abb_persistence.csv")
+    mean = table.loc["Mean persistence"]
+    assert mean["estimate"] == pytest.approx(mean["theirs"], abs=0.02)
+    assert np.sqrt(np.mean(gaps**2)) < 0.06

@@ -66,9 +66,9 @@ def fit_on_grid(
         survey = survey_of(people, step, noise.no_earnings)
         model = settled(model, survey, step, moments.scheme.has_experience)
         bound = bind(model, moments.cell_map.cells, moments.grid, constrained=options.constrained)
-        if bound.inequalities.labels:
+        if floors := [floor.label for floor in bound.floors()]:
             raise JaxcovError(
-                f"This likelihood cannot keep the tie on {listing(bound.inequalities.labels)} "
+                f"This likelihood cannot keep the tie on {listing(floors)} "
                 "within its range. Write the tie into the cdf itself."
             )
         likelihood = grid_likelihood(bound, people, survey, FIRST_STATES, device.platform)
@@ -171,8 +171,7 @@ def _errors(refitter: GridRefitter, products: Square | None, options: FitOptions
     found = assess(refitter.bound, refitter.variance, anywhere, evidence)
     if products is None or bread is None:
         return _Errors(found, anywhere, products is None, None)
-    sampling = bread @ products @ bread
-    linearity = linearity_test(refitter.bound, x, sampling + bread @ penalty @ bread, sampling)
+    linearity = linearity_test(refitter.bound, x, bread @ (products + penalty) @ bread)
     return _Errors(found, anywhere, True, linearity)
 
 
