@@ -65,6 +65,7 @@ class Markov(Component):
         scale: About the standard deviation of earnings. The default suits log points, and a fit
             changes it if they are in other units.
         name: As in `Component`.
+        on, shocks: They do not apply, and are refused.
     """
 
     step: int | None = eqx.field(default=None, kw_only=True, static=True)
@@ -142,7 +143,7 @@ class Nonlinear(Markov):
     Args:
         degree: Of the polynomials in the state, up to 8.
         age_degree: Of those in experience, up to 2. A fit lowers it to what the data can tell.
-        step, initial_normals, initial_degree, scale, name: As in `Markov`.
+        step, initial_normals, initial_degree, scale, name, on, shocks: As in `Markov`.
     """
 
     degree: int = eqx.field(default=3, kw_only=True, static=True)
@@ -194,7 +195,7 @@ class TransitoryMixture(Component):
         no_earnings: Explain the waves with no earnings too, by equation (N11), rather than take
             them as missing at random. Their log odds are `idle`, with terms in the state and in
             experience, and those of leaving for good in a period are `exit`.
-        scale, name: As in `Markov`.
+        scale, name, on, shocks: As in `Markov`.
     """
 
     normals: int = eqx.field(default=2, kw_only=True, static=True)
