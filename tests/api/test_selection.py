@@ -313,7 +313,8 @@ def test_the_options_are_those_of_read_panel():
     def options(function):
         return set(inspect.signature(function).parameters) - {"self", "data", "path"}
 
-    shared = options(read_panel) - {"controls", "client", "where"}
+    # A selection follows people, so relatives are joined when its saved file is read.
+    shared = options(read_panel) - {"controls", "client", "where", "relative", "birth_order"}
     assert options(Selection) | options(Selection.to_panel) == shared
 
 

@@ -75,6 +75,7 @@ def calls(wagepan, wagepan_frame, tmp_path_factory):
         "gmmcovearn": {"data": folder / "wide.csv", "stub": "y", "yearn": 8},
         "gmmcovearn firstcohort": {"cohortn": 2},
         "macurdy_test": {"moments": wagepan.moments(differences=True)},
+        "markov_chain": {"model": "sty", "params": TRUE, "ages": 5},
         "montecarlo": drawn | {"replicates": 2},
         # -7 is a date like any other, so these stop at the first stage.
         "montecarlo entries": {"controls": "absent"},
@@ -109,7 +110,9 @@ def test_a_whole_float_is_its_integer_and_a_fraction_is_refused(name, count, cal
     call = partial(function, **arguments.get(name, {}) | arguments.get(f"{name} {count}", {}))
     # Out of range, so that nothing runs for long. A float that got through shows in the message.
     assert outcome(call, count, -7.0) == outcome(call, count, -7)
-    if name != "Moments.select":  # its thresholds may be any numbers
+    # The thresholds of `select` may be any numbers. A linear fit has no `fitted_` facts, whatever
+    # the count, so tests of the non-linear process check those.
+    if name != "Moments.select" and ".fitted_" not in name:
         assert "50.5" in outcome(call, count, 50.5)
 
 

@@ -136,7 +136,8 @@ def test_any_type_anywhere_in_a_model_file(tmp_path):
 def test_any_type_anywhere_in_a_study_file(tmp_path):
     refused = list(refusals(tomllib.loads(STUDY), StudyFile.read, tmp_path / "s.toml"))
     assert (("attrition",), "x") in refused
-    assert (("truth", "a", "params", "rho"), [3]) in refused
+    assert (("truth", "a", "params", "rho"), "x") in refused
+    assert (("truth", "a", "params", "rho"), [3]) not in refused  # a list of true values
 
 
 @pytest.mark.parametrize("step", [None, *tomllib.loads(STEPS)])
@@ -182,7 +183,7 @@ def test_json_is_read_up_to_the_limit(tmp_path):
         file.write_text(text)
         with pytest.raises(JaxcovError, match="limit is 32 levels"):
             read_json(file)
-    file.write_text('{"rho": [0.9]}')
+    file.write_text('{"rho": [[0.9]]}')
     with pytest.raises(JaxcovError, match="rho must be a finite number"):
         read_truth(sty(), file)
 

@@ -73,6 +73,14 @@ def test_the_fit_has_the_facts_of_the_data(result):
     assert result.fitted_moments()["residual"].abs().max() < 0.008
 
 
+def test_the_seed_of_the_copies_is_a_whole_number(result):
+    for call in (result.fitted_facts, result.fitted_persistence, result.plot.fitted_persistence):
+        with pytest.raises(jaxcov.JaxcovError, match=r"not 50\.5"):
+            call(seed=50.5)
+        with pytest.raises(jaxcov.JaxcovError, match=r"not -7\.$"):
+            call(seed=-7.0)
+
+
 def test_the_chain_has_the_moments_and_the_asymmetry_of_its_process(result):
     chain = result.markov_chain()
     assert chain.check()["gap"].abs().max() < 0.003

@@ -3,8 +3,6 @@
 import runpy
 
 import pytest
-
-
 from report.test_examples import DATA, ROOT, assert_shown, needs_data, with_errors
 
 pytestmark = pytest.mark.slow

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxcov.boundary import whole
 from jaxcov.errors import JaxcovError, require_count
 from jaxcov.models.cells import Cells, Grid
 from jaxcov.models.declaration import Declaration
@@ -51,6 +52,11 @@ class _Index(NamedTuple):
     slope: float = 0.0  # in the state
 
 
+def _count(default: int | None) -> Any:
+    """An argument that is a whole number, which R passes as a float."""
+    return eqx.field(default=default, kw_only=True, static=True, converter=whole)
+
+
 class Markov(Component):
     """A persistent part with any transition from one wave to the next: equation (N1).
 
@@ -68,9 +74,9 @@ class Markov(Component):
         on, shocks: They do not apply, and are refused.
     """
 
-    step: int | None = eqx.field(default=None, kw_only=True, static=True)
-    initial_normals: int = eqx.field(default=2, kw_only=True, static=True)
-    initial_degree: int = eqx.field(default=_MOST_AGE_DEGREE, kw_only=True, static=True)
+    step: int | None = _count(None)
+    initial_normals: int = _count(2)
+    initial_degree: int = _count(_MOST_AGE_DEGREE)
     scale: float | None = eqx.field(default=None, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
@@ -146,8 +152,8 @@ class Nonlinear(Markov):
         step, initial_normals, initial_degree, scale, name, on, shocks: As in `Markov`.
     """
 
-    degree: int = eqx.field(default=3, kw_only=True, static=True)
-    age_degree: int = eqx.field(default=_MOST_AGE_DEGREE, kw_only=True, static=True)
+    degree: int = _count(3)
+    age_degree: int = _count(_MOST_AGE_DEGREE)
 
     def __check_init__(self) -> None:
         _require_within("degree", self.degree, 1, _MOST_DEGREE)
@@ -198,8 +204,8 @@ class TransitoryMixture(Component):
         scale, name, on, shocks: As in `Markov`.
     """
 
-    normals: int = eqx.field(default=2, kw_only=True, static=True)
-    age_degree: int = eqx.field(default=_MOST_AGE_DEGREE, kw_only=True, static=True)
+    normals: int = _count(2)
+    age_degree: int = _count(_MOST_AGE_DEGREE)
     no_earnings: bool = eqx.field(default=False, kw_only=True, static=True)
     scale: float | None = eqx.field(default=None, kw_only=True, static=True)
 

@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import special
 
 from jaxcov.errors import JaxcovError, listing, option
 from jaxcov.people.entry_bands import EntryBands, Marginals
@@ -44,7 +43,9 @@ Information = Float[np.ndarray, "bands columns 2 2"]
 
 def inverse_mills(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """The mean of a standard normal above z, accurate in both tails."""
-    return np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
+    from scipy.special import erfcx  # slow to load, and only censored panels need it
+
+    return np.sqrt(2 / np.pi) / erfcx(z / np.sqrt(2))
 
 
 class TobitScores(NamedTuple):
