@@ -73,6 +73,13 @@ def test_the_fit_has_the_facts_of_the_data(result):
     assert result.fitted_moments()["residual"].abs().max() < 0.008
 
 
+def test_what_only_linear_models_have_is_refused_with_the_way_on(result):
+    with pytest.raises(jaxcov.JaxcovError, match=r"no decomposition.*smoothed"):
+        result.decomposition()
+    with pytest.raises(jaxcov.JaxcovError, match=r"no score intervals.*bootstrap"):
+        result.conf_int(method="score")
+
+
 def test_the_seed_of_the_copies_is_a_whole_number(result):
     for call in (result.fitted_facts, result.fitted_persistence, result.plot.fitted_persistence):
         with pytest.raises(jaxcov.JaxcovError, match=r"not 50\.5"):

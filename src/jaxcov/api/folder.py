@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcov.api.earlier import RESULT, TABLE, earlier_files, group_folder, inventory, require_ours
 from jaxcov.api.plots import Plots
-from jaxcov.api.result_nonlinear import is_nonlinear, process_of
+from jaxcov.api.result_nonlinear import process_of
 from jaxcov.distance.refitter import ExactRefitter
 from jaxcov.errors import JaxcovError
 from jaxcov.files import PathLike, as_bytes, as_path, protect_inputs, replace_together, writing
@@ -126,7 +126,7 @@ class Folder:
         }
         if fit.decomposes:
             texts["decomposition.csv"] = csv_text(fit.decomposition(None))
-        if is_nonlinear(fit) and findings.model is not None:
+        if fit.is_nonlinear and findings.model is not None:
             texts |= _nonlinear_tables(fit)
         files = {name: as_bytes(text) for name, text in texts.items()}
         files["estimates.dta"] = stata_bytes(findings)
@@ -276,7 +276,7 @@ def _options(name: str, fit: Fit) -> dict[str, object] | None:
     """Choose the keywords for a figure, or None if this kind of result has no such figure."""
     findings = fit.findings
     if name in _FIGURES_OF_NONLINEAR:
-        return {} if is_nonlinear(fit) else None
+        return {} if fit.is_nonlinear else None
     if not isinstance(findings.moments, CovarianceSet) and name not in _FIGURES_OF_FACTS:
         return None
     if name == "decomposition" and findings.simulation_error is not None:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
-from jaxcov.api.result_nonlinear import is_nonlinear, process_of
+from jaxcov.api.result_nonlinear import process_of
 from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import announce
 from jaxcov.files import PathLike
@@ -121,7 +121,7 @@ class Publishing(MaketablesPlugin):
             mean_one=mean_one,
             accepted=accepted_codes(accept),
         )
-        if is_nonlinear(self._fit):
+        if self._fit.is_nonlinear:
             chain = nonlinear_chain(process_of(self._fit, "A chain"), options, period, cohort)
         else:
             chain = make_chain(hold_still(self._findings, period, cohort), options)

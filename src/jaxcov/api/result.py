@@ -12,7 +12,7 @@ from jaxcov.api.moments import Moments
 from jaxcov.api.publishing import Publishing
 from jaxcov.api.result_inference import ResultInference, findings_of
 from jaxcov.api.result_likelihood import ResultLikelihood, posterior_draws
-from jaxcov.api.result_nonlinear import ResultNonlinear, is_nonlinear, refitter_of
+from jaxcov.api.result_nonlinear import ResultNonlinear, refitter_of
 from jaxcov.boundary import public
 from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, Notice, announce, require_choice
@@ -241,7 +241,7 @@ class Result(ResultInference, ResultLikelihood, ResultNonlinear, Publishing):
         from jaxcov.likelihood.nonlinear.smoothing import smooth_on_grid
         from jaxcov.likelihood.smoothing import smooth
 
-        if is_nonlinear(self._fit):
+        if self._fit.is_nonlinear:
             return smooth_on_grid(refitter_of(self._fit, "Smoothing"))
         return smooth(self._findings)
 

@@ -103,14 +103,10 @@ class ResultNonlinear:
         return persistence_beside_fit(refitter_of(self._fit, "fitted_persistence"), seed)
 
 
-def is_nonlinear(fit: Fit) -> bool:
-    return "_landmarks" in fit.findings.details
-
-
 def process_of(fit: Fit, purpose: str) -> FittedProcess:
     from jaxcov.likelihood.nonlinear.features import FittedProcess
 
-    if not is_nonlinear(fit):
+    if not fit.is_nonlinear:
         raise fit.refusal(purpose, _NONLINEAR)
     return FittedProcess(fit.findings)
 

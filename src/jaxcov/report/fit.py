@@ -61,6 +61,11 @@ class Fit:
             raise self.refusal(name, needs)
         return self.findings.details[name]
 
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether it is of a Markov state, by the filter on a grid."""
+        return "_landmarks" in self.findings.details
+
     def refusal(self, purpose: str, needs: str) -> JaxcovError:
         """The one answer to asking a result for what it cannot give."""
         return JaxcovError(f"{purpose} needs {needs}. This result is: {self.findings.estimator}.")
@@ -90,6 +95,10 @@ class Fit:
             return replace(self.findings, intervals="wald", draws=self.replicates())
         if method == "wald":
             return replace(self.findings, intervals="wald", draws=None)
+        if self.is_nonlinear:
+            raise JaxcovError(
+                "A non-linear process has no score intervals. Use the default ones, or bootstrap()."
+            )
         scored = replace(self.findings, intervals="score")
         if not scored.is_scored:
             raise JaxcovError(
@@ -106,6 +115,11 @@ class Fit:
 
         `choices` are the keywords of `decompose`.
         """
+        if self.is_nonlinear:
+            raise JaxcovError(
+                "A non-linear process has no decomposition of the variance. Use persistence() and "
+                "dispersion(), or smoothed() for each person's two parts."
+            )
         findings = self.at_level(level, method)
         if not by:
             by = self._clock if choices.get("experience") is None else "time"
