@@ -199,6 +199,5 @@ def test_a_new_parameters_interval_covers_in_a_survey_of_ordinary_size():
     truth = {"var_alpha": 0.111, "half_life": 1.43, "var_shock": 0.058, "var_transitory": 0.066}
     design = {"people": 545, "periods": 8, "shocks": "t(7)", "replicates": 1000}
     table = jaxcov.montecarlo(by_half_life(), truth, **design).tidy().set_index("parameter")
-    print(table)
     assert table.loc["half_life", "true"] == 1.43
     assert table["coverage"].between(0.93, 0.98).all()

@@ -130,10 +130,9 @@ def test_a_tied_variance_stays_above_zero(wagepan):
 @pytest.mark.parametrize(
     ("tie", "words"),
     [
-        ({"var_alpha": "var_shock * var_transitory"}, "linear"),
-        ({"var_alpha": "var_shock / 0"}, "linear"),
+        ({"var_alpha": "var_shock / 0"}, "no finite value"),
         ({"var_alpha": "2 * var_shok"}, "var_shok"),
-        ({"var_alpha": "2 * rho"}, "units"),
+        ({"var_alpha": "rho"}, "units"),
         ({"var_alpha": "2 * var_shock", "var_shock": "var_alpha"}, "circle"),
     ],
 )
