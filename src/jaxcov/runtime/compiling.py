@@ -176,7 +176,9 @@ class _KernelProgram:
         )
         # Placed alike whatever made them, or the same shapes would be compiled twice.
         where = _on_one_device(self.device)
-        placed = jax.jit(self.run, static_argnums=0, in_shardings=where, keep_unused=True)
+        # JAX keeps compiled code as long as its function lives, and this copy goes at once.
+        copy = functools.wraps(self.run)(lambda *arguments: self.run(*arguments))
+        placed = jax.jit(copy, static_argnums=0, in_shardings=where, keep_unused=True)
         with jax.default_device(self.device):
             return placed.lower(self.static, *arrays)
 
@@ -189,7 +191,8 @@ class _KernelProgram:
         return text if is_ours else None
 
 
-_program = functools.lru_cache(maxsize=2048)(_KernelProgram)
+# A kernel holds up to about 100 memory maps, and Linux ends a process that has 65,530.
+_program = functools.lru_cache(maxsize=384)(_KernelProgram)
 
 
 @functools.cache
