@@ -15,13 +15,14 @@ def test_kernels_run_where_the_compiler_does_not_know_our_options(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-def test_a_kernel_that_is_dropped_frees_its_code():
+def test_a_kernel_that_is_dropped_frees_its_code(monkeypatch):
     """Or a long-lived process would reach the system's limit on memory maps, and crash."""
 
     def maps_of_code():
         gc.collect()
         return Path("/proc/self/maps").read_text().count(" r-xp 00000000 00:00 0")
 
+    monkeypatch.setenv("JAXCOV_CACHE", "off")
     double = compiling.kernel(lambda x: 2 * x)
     compiling.forget()
     before = maps_of_code()
