@@ -112,6 +112,7 @@ def test_an_option_of_another_method_is_refused(options, cause):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_simulated_changes_of_several_variables_give_what_their_closed_form_does():
     model = Transitory(on={"w": 1, "h": "effect"}) + Transitory(name="noise", on="h")
     moments = drawn.panel(FRAME, cluster="home").moments(differences=True)

@@ -145,6 +145,7 @@ def test_simulated_people_have_the_variances_of_their_own_covariates():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_default_intervals_cover_in_a_study(frame):
     study = jaxcov.montecarlo(LINEAR, TRUTH, like=panel_of(frame), people=2400, replicates=400)
     table = study.tidy()

@@ -195,6 +195,7 @@ def test_a_file_declares_new_parameters(panel, deep, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.expects("replicate_failures")
+@pytest.mark.longest
 def test_a_new_parameters_interval_covers_in_a_survey_of_ordinary_size():
     truth = {"var_alpha": 0.111, "half_life": 1.43, "var_shock": 0.058, "var_transitory": 0.066}
     design = {"people": 545, "periods": 8, "shocks": "t(7)", "replicates": 1000}

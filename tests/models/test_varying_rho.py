@@ -290,6 +290,7 @@ def test_the_bootstrap_and_the_likelihood_agree_with_the_sandwich(result):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_default_intervals_cover_in_a_study():
     design = {"people": 3000, "periods": 7, "first": 2000, "entries": ENTRIES.tolist()}
     study = jaxcov.montecarlo(MODEL, TRUE, replicates=400, moments={"by": "entry"}, **design)

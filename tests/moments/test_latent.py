@@ -290,6 +290,7 @@ def test_a_default_fit_recovers_the_hard_case_and_its_bootstraps_agree():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_intervals_for_the_moments_and_the_first_stage_cover():
     covered = []
     for seed in range(100):

@@ -100,6 +100,7 @@ def test_wages_and_hours():
 
 @needs_data
 @pytest.mark.expects("explosive", "weakly_identified")
+@pytest.mark.longest
 def test_psid_shocks():
     (fit,) = run("psid_shocks", DATA / "psid_guvenen.csv").values()
     facts = fit.fitted_moments().set_index("fact")

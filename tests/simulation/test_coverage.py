@@ -73,5 +73,6 @@ def test_the_distance_test_keeps_its_size_on_a_bound():
     assert 0 < found["rejects"] < 0.12
 
 
+@pytest.mark.longest
 def test_facts_cover_with_fat_tails_and_ties():
     assert min(fact_intervals.coverage("ties", 150).values()) > 0.88

@@ -26,6 +26,7 @@ def test_the_mean_profile_of_gkos_is_recovered(output):
     assert "3 of 3 recovered" in output("gkos_estimation.py")
 
 
+@pytest.mark.longest
 def test_hoffmanns_findings(output):
     text = output("hoffmann_monte_carlo.py")
     assert number_after(r"\n1\..* to", text) < 1.5 < number_after(r"\n2\..* to", text)
@@ -36,6 +37,7 @@ def test_years_are_less_persistent_than_quarters(output):
     assert 0.5 < number_after(r"\nrho\s+0.88", output("quarterly_to_annual.py")) < 0.8
 
 
+@pytest.mark.longest
 def test_optimal_weights_are_biased_downward(output):
     text = output("optimal_weights_bias.py")
     bias, _, _, with_correction, _ = (

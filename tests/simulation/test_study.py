@@ -219,6 +219,7 @@ def test_chunks_checkpoints_and_resuming_change_nothing(shortcut, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_several_devices_change_nothing(tmp_path):
     script = (
         "import jaxcov; jaxcov.configure(cache=True, cpu_devices=2)\n"
