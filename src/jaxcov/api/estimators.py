@@ -26,8 +26,10 @@ def estimate(
     model: Model, data: CovarianceSet | People | None, method: Method, request: Request
 ) -> Findings:
     """Fit a model to moments, to a panel, or to the method's own targets. It issues no warning."""
-    estimator = _on_grid(model, method) if has_markov_state(model) else None
-    return (estimator or _estimator(method))(model, data, method, request)
+    # Simulated moments fit a non-linear process as they do any other.
+    needs_grid = has_markov_state(model) and not method.simulates
+    estimator = _on_grid(model, method) if needs_grid else _estimator(method)
+    return estimator(model, data, method, request)
 
 
 def usual_method(model: Model) -> str:
@@ -35,10 +37,8 @@ def usual_method(model: Model) -> str:
     return MaximumLikelihood.name if has_markov_state(model) else MinimumDistance.name
 
 
-def _on_grid(model: Model, method: Method) -> Estimator | None:
-    """Choose for a non-linear process. Simulated moments fit it as they do any other."""
-    if method.simulates:
-        return None
+def _on_grid(model: Model, method: Method) -> Estimator:
+    """Return the likelihood of a non-linear process, or refuse any other method."""
     if not isinstance(method, MaximumLikelihood):
         raise JaxcovError(
             f"The model {model.name} is not linear, so {option('method', method.name)} cannot fit "

@@ -128,9 +128,7 @@ class Facts:
         """
         from jaxcov.report.figures.facts import plot_density
 
-        lag = self._first.lags[0] if lag is None else lag
-        words = f"{lag}-{self._first.people.outline.calendar.unit} change"
-        return plot_density(self.densities(lag), self._groupings, words, ax)
+        return plot_density(self.densities(lag), self._groupings, self._change_words(lag), ax)
 
     def plot_persistence(self, *, ax: Axes | None = None) -> Figure:
         """A figure of `persistence` for a low, a middling and a high shock, for up to six groups.
@@ -165,7 +163,7 @@ class Facts:
         groupings = self._groupings
         with suppress(JaxcovError):  # too few people
             tables["densities"] = bins = self.densities()
-            words = f"{self._first.lags[0]}-{self._first.people.outline.calendar.unit} change"
+            words = self._change_words(None)
             drawings["density"] = lambda: figures.plot_density(bins, groupings, words, None)
         if not self._first.request.named:
             tables |= {"retention": self.retention(), "transitions": self.transitions()}
@@ -203,6 +201,11 @@ class Facts:
             for notice in part.notices
         ]
         return [*self._failures, *own]
+
+    def _change_words(self, lag: int | None) -> str:
+        """Name the change over `lag` periods, by default the first of the lags."""
+        periods = self._first.lags[0] if lag is None else lag
+        return f"{periods}-{self._first.people.outline.calendar.unit} change"
 
     def _stacked(self, table_of: Callable[[Description], pd.DataFrame]) -> pd.DataFrame:
         """Put the tables of a split's groups one below another, with the group first."""

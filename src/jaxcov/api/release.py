@@ -224,7 +224,8 @@ def _add_moments(
         if rules.employer is not None:
             checks["employers"] = employers[~fails].astype(np.int64)
     contents.texts["moments.txt"] = moments_to_text(moments, with_omega=True)
-    smallest = pd.Series(moments.pools.people).groupby(moments.pools.moment).min().to_numpy()
+    pools_by_moment = pd.Series(moments.pools.people).groupby(moments.pools.moment)
+    smallest = pools_by_moment.min().to_numpy()
     contents.tables["moments.csv"] = moments.to_frame().assign(smallest_count=smallest, **checks)
 
 

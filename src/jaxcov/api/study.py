@@ -100,8 +100,8 @@ class Study:
         of_data = [name for name in cases if name not in of_estimator]
         rows = [name for name in of_data if table[name].nunique(dropna=False) > 1]
         labels = statistics.case_labels(self._outcomes, of_estimator)
-        table["estimator"] = np.repeat(labels, [len(each.true) for each in self._outcomes])
-        by_case = table.groupby([*rows, "parameter", "estimator"], sort=False, dropna=False)
+        table[ESTIMATOR] = np.repeat(labels, [len(each.true) for each in self._outcomes])
+        by_case = table.groupby([*rows, "parameter", ESTIMATOR], sort=False, dropna=False)
         return by_case[statistic].first().unstack(sort=False)
 
     def rejections(self, *, level: float = 0.95) -> pd.DataFrame:
