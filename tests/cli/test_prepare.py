@@ -143,7 +143,7 @@ def test_the_register_recipe(tmp_path, capsys):
     record = json.loads(out)
     assert status == 0
     assert record["variance_break"]["at"] == "1984Q1"
-    assert [warning["code"] for warning in record["warnings"]] == ["top_code_bias"]
+    assert record["warnings"] == []
     assert sum(cell["rows"] for cell in record["means"]) == 300 * 24
     panel = read_panel(
         tmp_path / "quarters.parquet", id="person", time="time", y="y", experience="experience"

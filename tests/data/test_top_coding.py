@@ -147,9 +147,31 @@ def test_a_variable_made_elsewhere_from_a_flagged_one_is_doubted(flagged):
         Panel(table.assign(y_top_coded=2), id="id", time="year", y="y")
 
 
-def test_means_of_flagged_values_are_said_to_be_lower_bounds(flagged):
-    with pytest.warns(JaxcovWarning, match="lower bounds"):
-        flagged.mean_earnings("y")
+def flagged_pay(log_pay, group, ceiling):
+    table = pd.DataFrame({"id": range(len(group)), "year": 2000, "group": group})
+    table = table.assign(pay=np.exp(log_pay), cap=np.exp(ceiling))
+    rows = Selection(table, id="id", time="year").top_code("pay", ceiling="cap")
+    return rows.log("pay", into="y")
+
+
+def test_means_of_top_coded_logs_and_levels_are_those_of_the_latent_earnings():
+    rng = np.random.default_rng(0)
+    group = rng.integers(0, 3, 90_000)
+    latent = pd.Series(rng.normal(2 + 0.4 * group, 0.3 + 0.1 * group))
+    rows = flagged_pay(latent, group, rng.uniform(2.5, 2.9, len(group)))
+    in_logs = rows.mean_earnings("y", by="group")["mean"]
+    np.testing.assert_allclose(in_logs, latent.groupby(group).mean(), atol=0.006)
+    in_levels = rows.mean_earnings("pay", by="group")["mean"]
+    np.testing.assert_allclose(in_levels, np.exp(latent).groupby(group).mean(), rtol=0.01)
+
+
+def test_a_cell_with_too_few_exact_values_has_no_mean():
+    group = np.repeat([0, 1, 2], 50)
+    latent = np.random.default_rng(0).normal(2.0 * group, 0.3)
+    with pytest.warns(JaxcovWarning, match="no mean for 1 cell"):
+        means = flagged_pay(latent, group, 2.2).mean_earnings("y", by="group")["mean"]
+    assert means.iloc[0] == pytest.approx(latent[:50].mean())
+    assert list(means.isna()) == [False, False, True]
 
 
 def test_the_flags_stay_in_the_period_of_a_column_that_is_dated_already(flagged):

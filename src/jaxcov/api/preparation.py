@@ -15,8 +15,8 @@ from jaxcov.errors import JaxcovError, JaxcovWarning, Notice, require_choice, sp
 from jaxcov.files import PathLike
 from jaxcov.people.register.opening import input_files
 from jaxcov.people.variance_break import VarianceBreak
-from jaxcov.selection.flag_lineage import notices_on_means
 from jaxcov.selection.spell_options import SpellOptions
+from jaxcov.selection.summaries import notices_on_means
 from jaxcov.settings import Schema, within
 from jaxcov.tables.reading.formats import example_name
 from jaxcov.tables.recipes import Recipe, check_settings, in_recipe, read_recipe
@@ -84,8 +84,8 @@ def run_recipe(path: PathLike, scratch: PathLike | None = None) -> Prepared:
         if "means" in outputs and means is not None:
             write_table(means.reset_index(), outputs["means"])
     warnings = [notice for notice in rows_of(selection).all_notices if notice.warning]
-    if "means" in sections:
-        warnings += notices_on_means(rows_of(selection), sections["means"]["y"])
+    if means is not None:
+        warnings += notices_on_means(means)
     return Prepared(selection, means, test, list(outputs.values()), warnings)
 
 

@@ -18,7 +18,6 @@ from jaxcov.people.origin import source_in
 from jaxcov.selection import (
     backdating,
     filters,
-    flag_lineage,
     output,
     summaries,
     tails,
@@ -316,11 +315,12 @@ class Selection:
         """A frame with the `mean` of the column `y`, and its number of `rows`, in each cell.
 
         Cells are by the columns `by` and by whole years of `experience`, or with neither, by
-        period.
+        period. If `y` is top-coded, a Tobit model of each cell gives the mean of latent earnings.
         """
-        announce(flag_lineage.notices_on_means(self._rows, y))
         with self._rows.blocks.cleared_on_error():
-            return summaries.mean_earnings(self._rows, y, _names(by), experience)
+            means = summaries.mean_earnings(self._rows, y, _names(by), experience)
+        announce(summaries.notices_on_means(means))
+        return means
 
     def to_frame(self, *, columns: Names | None = None) -> pd.DataFrame:
         """A frame of the id, the period, and `columns`: by default, all that a step has named.

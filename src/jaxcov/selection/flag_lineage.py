@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxcov.errors import JaxcovError, Notice
+from jaxcov.errors import JaxcovError
 from jaxcov.people.top_code_flags import BIAS_SUFFIXES, CENSORED, flag_of, is_flagged
 from jaxcov.selection.block_rows import BlockRows, RowArrays
 from jaxcov.selection.selected import SelectedRows
@@ -55,17 +55,6 @@ def flag_ahead(
     if n_falling or not (n_rising or was_flagged):
         return selected
     return flagged.wrote(into + CENSORED)
-
-
-def notices_on_means(selected: SelectedRows, y: str) -> list[Notice]:
-    """Warn that means count a flagged value at its ceiling."""
-    if flag_of(y, selected.column_names) is None:
-        return []
-    message = (
-        f"These means take the top-coded values of {y!r} at their ceiling, so they are lower "
-        "bounds. A panel's first stage gives the means of the latent earnings."
-    )
-    return [Notice("top_code_bias", message)]
 
 
 def flags_of(selected: SelectedRows, names: Sequence[str]) -> list[str]:

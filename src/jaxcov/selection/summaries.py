@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcov.errors import JaxcovError, Notice
+from jaxcov.people.top_code_flags import flag_of, is_flagged
+from jaxcov.selection import latent_means
 from jaxcov.selection.block_rows import BlockRows
 from jaxcov.selection.selected import SelectedRows
-from jaxcov.tables.columns import dropped, encode, label, natural
+from jaxcov.tables.columns import count, dropped, encode, label, natural
 from jaxcov.tables.period_labels import period_column
 
 _ROUNDING = 1e-9  # in years, so that 2.9999999999 years of experience are 3
@@ -47,7 +49,7 @@ def as_notices(selected: SelectedRows) -> list[Notice]:
 
 @dataclass(frozen=True, eq=False)
 class _CellSums:
-    """The `sum` of earnings and their `count`, indexed by cell. It adds over blocks."""
+    """Sums of earnings, indexed by cell and last by any band of ceilings. It adds over blocks."""
 
     table: pd.DataFrame
 
@@ -60,7 +62,10 @@ class _CellSums:
 def mean_earnings(
     selected: SelectedRows, y: str, by: Sequence[str], experience: str | None
 ) -> pd.DataFrame:
-    """The mean of `y` by the columns `by` and whole years of `experience`, or else by period."""
+    """The mean of `y` by the columns `by` and whole years of `experience`, or else by period.
+
+    Where `y` is top-coded it is that of the latent earnings, or NaN if too few are exact.
+    """
     scheme = selected.scheme
     names = list(by)
     if experience is not None:
@@ -73,6 +78,7 @@ def mean_earnings(
                 "Rename the column, or spell it in capitals."
             )
     categories = [name for name in dict.fromkeys(by) if name != experience]
+    flag = flag_of(y, selected.column_names)
 
     def in_block(rows: BlockRows) -> _CellSums:
         keys = {name: _as_labels(rows.output(name)) for name in by}
@@ -82,11 +88,16 @@ def mean_earnings(
         if not keys:
             keys[scheme.time] = rows.wave
         columns = [pd.Series(key, name=name) for name, key in keys.items()]
-        groups = pd.Series(rows.numbers(y)).groupby(columns, dropna=False, observed=True)
-        return _CellSums(groups.agg(["sum", "count"]))
+        values = rows.numbers(y)
+        censored = is_flagged(rows[flag]) if flag else np.zeros(len(values), bool)
+        columns.append(pd.Series(latent_means.ceiling_band(values, censored)))
+        terms = latent_means.terms_to_add(values)
+        return _CellSums(terms.groupby(columns, dropna=False, observed=True).sum())
 
-    sums = selected.total(in_block, [y, *names]).table
-    cells = sums.index.to_frame(index=False)
+    sums = selected.total(in_block, [y, *names, *filter(None, [flag])]).table
+    sums = sums[sums["count"] > 0]
+    is_censored = sums.index.get_level_values(-1).notna()
+    cells = sums.index.droplevel(-1).to_frame(index=False)
     for name in categories:  # blocks have labels of their own, which are now put in one order
         labels = cells[name].astype(object)
         in_order = sorted(labels.dropna().unique(), key=natural)
@@ -95,9 +106,21 @@ def mean_earnings(
         waves = cells[scheme.time].to_numpy()
         cells[scheme.time] = period_column(scheme.calendar, scheme.waves, waves)
     keys = [cells[name] for name in cells]
-    sums = sums.reset_index(drop=True).groupby(keys, dropna=False, observed=True).sum()
-    sums = sums[sums["count"] > 0]
-    return pd.DataFrame({"mean": sums["sum"] / sums["count"], "rows": sums["count"]})
+    by_cell = sums.reset_index(drop=True).groupby(keys, dropna=False, observed=True)
+    means = latent_means.latent_means(sums, by_cell.ngroup().to_numpy(np.int64), is_censored)
+    return pd.DataFrame({"mean": means, "rows": by_cell["count"].sum()})
+
+
+def notices_on_means(means: pd.DataFrame) -> list[Notice]:
+    """Warn of the cells that have no mean."""
+    n_missing = int(means["mean"].isna().sum())
+    if not n_missing:
+        return []
+    message = (
+        f"There is no mean for {count(n_missing, 'cell')}, since too few of the values there are "
+        "below the ceiling. Use larger cells."
+    )
+    return [Notice("top_coded", message)]
 
 
 def _as_labels(column: pd.Series) -> pd.Categorical:
