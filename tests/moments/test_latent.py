@@ -1,5 +1,7 @@
 """Covariances and first stages of censored earnings, against the latent earnings' own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +11,10 @@ import jaxcov
 from jaxcov import JaxcovError
 from jaxcov.api.moments import set_of
 from jaxcov.api.panel import people_of
+from jaxcov.moments.atoms import deal
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.moments.first_stage import unit_scores
+from jaxcov.moments.protection import protect
 from jaxcov.moments.statistic import Statistic
 from jaxcov.moments.views import redrawn
 from jaxcov.people.entry_bands import EntryBands
@@ -204,6 +208,25 @@ def test_a_suppressed_file_holds_latent_moments_and_says_so(large, tmp_path):
     assert (np.abs(read.values - moments.values) < 0.5 * moments.std_errors).all()
     np.testing.assert_allclose(read.std_errors, moments.std_errors, rtol=0.2)
     assert "latent" in [notice.code for notice in set_of(read).notices]
+
+
+def test_no_released_sum_rests_on_a_few_exact_values():
+    least = 10
+    everyone = people_of(panel_of(draw(3000, 4, entries=3, share=0.5)))
+
+    def fewest_exact(people, *rows):
+        seen = ~np.isnan(people.y)
+        groups = [people.entry, *seen.T, *rows]
+        exact = pd.DataFrame(seen & ~people.censored).groupby(groups).sum().to_numpy()
+        return exact[exact > 0].min()
+
+    counting_people = protect(replace(everyone, censored=None), least)
+    kept = protect(everyone, least)
+    assert fewest_exact(everyone) < least <= fewest_exact(kept)
+    assert kept.outline.n_observations > 0.9 * counting_people.outline.n_observations
+    rows = deal(kept, least, 10**4)(kept)
+    assert len(set(rows)) > 20
+    assert fewest_exact(kept, rows) >= least
 
 
 def test_few_people_in_many_entry_cohorts_have_finite_moments():

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcov.errors import JaxcovError, option
 from jaxcov.moments.influence import Influence
-from jaxcov.moments.kinds import KindKeys, count_kinds, kind_of_people
+from jaxcov.moments.kinds import KindKeys, count_kinds, hides_few_exact, kind_of_people, larger
 from jaxcov.moments.strata import sampling_units, unit_numbers
 from jaxcov.moments.variance import ROWS_PER_MOMENT, OmegaFactor
 from jaxcov.people.histories import Histories, People
@@ -72,7 +72,17 @@ def _corrected(
 
 
 def deal(people: People, least: int, most_rows: int) -> Dealing:
-    """Deal each kind's people into atoms of `least` or more, and the atoms into rows."""
+    """Deal each kind's people into atoms of `least` or more, and the atoms into rows.
+
+    With top-coding the atoms grow until each has as many exact values in a wave, or none.
+    """
+    size = least
+    while hides_few_exact(people, least, dealing := _dealt(people, size, most_rows)):
+        size = larger(size)
+    return dealing
+
+
+def _dealt(people: People, least: int, most_rows: int) -> Dealing:
     keys, counts = count_kinds(people)
     parts = people.map(partial(_kinds_and_units, keys), "Dealing people into atoms")
     kind, unit = map(np.concatenate, zip(*parts, strict=True))
@@ -86,7 +96,7 @@ def deal(people: People, least: int, most_rows: int) -> Dealing:
     kind = kind[order]
     first_person = np.cumsum(counts) - counts
     place_in_kind = np.arange(len(kind)) - first_person[kind]
-    n_atoms = counts // least
+    n_atoms = np.maximum(counts // least, 1)
     first_atom = np.cumsum(n_atoms) - n_atoms
     atom = first_atom[kind] + place_in_kind % n_atoms[kind]
     row_of_unit = np.zeros(len(shuffled), np.int32)

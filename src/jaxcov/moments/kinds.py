@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from jaxcov.people.histories import Histories, People
@@ -13,6 +17,7 @@ from jaxcov.people.histories import Histories, People
 KindKeys = Shaped[np.ndarray, " kinds"]
 _INTEGER = np.dtype(">i4")
 _STRATUM_BYTES = 2 * _INTEGER.itemsize
+_GROWTH = 1.25
 
 
 class Kinds(NamedTuple):
@@ -39,6 +44,42 @@ def count_kinds(people: People) -> tuple[KindKeys, Int[np.ndarray, " kinds"]]:
 def kind_of_people(keys: KindKeys, histories: Histories) -> Int[np.ndarray, " people"]:
     """Return each person's kind, as a position among the sorted `keys`."""
     return np.searchsorted(keys, _keys_of_people(histories))
+
+
+def larger(size: int) -> int:
+    """Give the next size to try, for groups that had too few exact values."""
+    return math.ceil(_GROWTH * size)
+
+
+def hides_few_exact(
+    people: People,
+    least: int,
+    row_of: Callable[[Histories], Int[np.ndarray, " people"]] | None = None,
+) -> bool:
+    """Say whether some kind has, in some wave, between 1 and `least - 1` values below the ceiling.
+
+    A sum over that kind would then rest on those few. `row_of` divides the kinds further.
+    """
+    if not people.outline.n_censored:
+        return False
+    keys, _ = count_kinds(people)
+    parts = people.map(partial(_exact_by_cell, keys, row_of), "Suppressing")
+    exact = pd.concat(list(parts)).groupby(level=0).sum().to_numpy()
+    return bool(((exact > 0) & (exact < least)).any())
+
+
+def _exact_by_cell(
+    keys: KindKeys,
+    row_of: Callable[[Histories], Int[np.ndarray, " people"]] | None,
+    histories: Histories,
+) -> pd.DataFrame:
+    cell = kind_of_people(keys, histories)
+    if row_of is not None:
+        cell = cell + len(keys) * row_of(histories).astype(np.int64)
+    is_exact = ~np.isnan(histories.y)
+    if histories.censored is not None:
+        is_exact &= ~histories.censored
+    return pd.DataFrame(is_exact).groupby(cell).sum()
 
 
 def _kinds_in_part(histories: Histories) -> tuple[KindKeys, Int[np.ndarray, " kinds"]]:

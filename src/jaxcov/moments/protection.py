@@ -16,7 +16,14 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxcov.errors import JaxcovError, Notice, option, require_count
-from jaxcov.moments.kinds import KindKeys, Kinds, count_kinds, kind_of_people
+from jaxcov.moments.kinds import (
+    KindKeys,
+    Kinds,
+    count_kinds,
+    hides_few_exact,
+    kind_of_people,
+    larger,
+)
 from jaxcov.moments.patterns import shared_patterns
 from jaxcov.moments.strata import positions_by_label, sampling_units, unit_numbers
 from jaxcov.moments.views import View, take, with_new_first_stage
@@ -30,14 +37,26 @@ KindCounts = Int[np.ndarray, " kinds"]
 
 
 def protect(people: People, least: int) -> People:
-    """Leave out observations until each kind has `least` people. Earnings play no part in it."""
+    """Leave out observations until each kind has `least` people.
+
+    With top-coding each needs as many exact values in a wave, or none. One size for all kinds is
+    raised until they have, so that nobody is chosen by their own earnings.
+    """
     require_count("The suppression count", least, 1)
-    before = people.outline
-    if before.delays is not None:
+    if people.outline.delays is not None:
         raise JaxcovError(
             "Suppression groups people by one date of entry, but these variables each have their "
             f"own. Give one {option('experience')} for all, or release only the estimates."
         )
+    size = least
+    while hides_few_exact(trimmed := _trimmed(people, size), least):
+        size = larger(size)
+    return people if trimmed is people else with_new_first_stage(trimmed)
+
+
+def _trimmed(people: People, least: int) -> People:
+    """Give kinds of `least` people or more. The first stage is still that of everyone."""
+    before = people.outline
     keys, counts = count_kinds(people)
     old = Kinds.of(keys, len(before.waves))
     # A sampling variance needs two atoms of each entry cohort.
@@ -78,9 +97,7 @@ def protect(people: People, least: int) -> People:
 
     new_unit_number = np.cumsum(unit_stays, dtype=np.int32) - 1
     view = View(people, _Trim(keys, new, new_unit_number, after), after)
-    if isinstance(people, Histories):
-        return with_new_first_stage(view.in_memory("Suppression"))
-    return with_new_first_stage(view)
+    return view.in_memory("Suppression") if isinstance(people, Histories) else view
 
 
 def _exact_cost(before: Outline, after: Outline, n_moved: int, least: int) -> Notice:
