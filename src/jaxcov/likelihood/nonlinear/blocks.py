@@ -86,7 +86,7 @@ class BlockFilter:
             totals = kernels.no_totals(tables)
             by_y = []
             for lanes in chunks:
-                totals, own = kernels.add_lanes(self.process, tables, lanes, totals)
+                totals, own = kernels.add_lanes(self.process, tables, lanes, totals, with_controls)
                 by_y.append(own)
             return jax.block_until_ready(totals), by_y
 

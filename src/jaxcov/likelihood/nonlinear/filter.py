@@ -222,14 +222,14 @@ def _observe(noise: NoiseTable, row: Lanes) -> tuple[ByState, list[_Response]]:
 
     A censored value has the probability of the tail above it, and a missing one has 1.
     """
-    constant, linear, quadratic, log_share, intercept, slope = jnp.moveaxis(noise, -1, 0)[..., None]
     y = row.y
     powers = jnp.stack([y**0, y, y**2])
     slopes = jnp.stack([0 * y, y**0, 2 * y])
     is_exact = row.seen if row.censored is None else row.seen & ~row.censored
-    each = jnp.exp(constant + (linear + quadratic * y) * y)
+    each = jnp.exp(noise[..., :3] @ powers)
     responses = [_Response(slice(0, 3), each, is_exact * powers, is_exact * slopes)]
     if row.censored is not None:
+        log_share, intercept, slope = jnp.moveaxis(noise[..., 3:], -1, 0)[..., None]
         z = intercept + slope * y
         tail = jnp.exp(log_share) * erfc(z / math.sqrt(2)) / 2
         powers *= row.censored
@@ -315,9 +315,9 @@ class Totals(NamedTuple):
 
 @_kernel
 def add_lanes(
-    process: Filter, tables: Tables, lanes: Lanes, so_far: Totals
-) -> tuple[Totals, Float[Array, "ages lanes"]]:
-    """Add these lanes to the totals. Also give the log-likelihood's derivative by each `y`."""
+    process: Filter, tables: Tables, lanes: Lanes, so_far: Totals, with_y: bool = False
+) -> tuple[Totals, Float[Array, "ages lanes"] | None]:
+    """Add these lanes to the totals. `with_y` also gives the derivative by each observation."""
 
     def visit(_: None, age: _Age) -> tuple[None, tuple[Tables, Float[Array, " lanes"]]]:
         weight = age.row.weight
@@ -335,7 +335,7 @@ def add_lanes(
         return None, (derivatives, weight * add_up(by_y)[0])
 
     value, (derivatives, by_y) = _forward_backward(process, tables, lanes, visit, None)
-    return added(so_far, Totals(value, derivatives)), by_y
+    return added(so_far, Totals(value, derivatives)), by_y if with_y else None
 
 
 @_kernel

@@ -101,7 +101,7 @@ class GridRefitter(Refitter):
         steps = _STEP / np.sqrt(np.where(diagonal > 0, diagonal, 1))
         steps = np.where(self.x + steps > self.bound.upper, -steps, steps)
         trials = np.vstack([self.x, self.x + np.diag(steps)])
-        points, by_controls = sample.at_each(trials, with_controls=True)
+        points, by_controls = sample.at_each(trials, bool(sample.people.outline.controls))
         gradients = np.array([point.gradient for point in points])
         matrix = (gradients[0] - gradients[1:]) / steps[:, None]
         penalty = sample.penalty(self.x)

@@ -13,8 +13,9 @@ from jaxcov.likelihood.nonlinear.climb import Climb, climb, newton_step
 from jaxcov.likelihood.nonlinear.likelihood import GridLikelihood, Point, Vector
 from jaxcov.solve.marquardt import Status
 
-FIRST_STATES = 48
-MOST_STATES = 384
+_SIZES = (48, 64, 96, 128, 192, 256, 384)  # few, since each is compiled
+FIRST_STATES = _SIZES[0]
+MOST_STATES = _SIZES[-1]
 # A grid will do if one twice as fine would move no function of the parameters by more standard
 # errors than this. Any one function moves far less.
 FINE_ENOUGH = 0.5
@@ -71,18 +72,24 @@ def _highest(climbs: list[Climb]) -> list[Climb]:
 def _refined(
     likelihood: GridLikelihood, best: Climb, max_iterations: int
 ) -> tuple[GridLikelihood, Climb, float]:
-    """Double the grid until that no longer matters. Also say how much it last did."""
+    """Refine the grid until doubling it no longer matters. Also say how much that last did."""
     while True:
         finer = likelihood.on_grid(2 * likelihood.n_states)
         point = finer.at(best.point.x)
         move = np.inf
         if point.value > -np.inf:
             move = float(point.gradient @ newton_step(finer, point, best.curvature)) ** 0.5
-        can_go_on = best.status == Status.CONVERGED and finer.n_states <= MOST_STATES
+        can_go_on = best.status == Status.CONVERGED and likelihood.n_states < MOST_STATES
         if move <= FINE_ENOUGH or not can_go_on:
             return likelihood, best, move
-        likelihood = finer
-        best = _continued(finer, point, best, max_iterations)
+        # The error falls faster than the square of the states, so a small one needs few more.
+        is_nearly_fine = move <= 2 * FINE_ENOUGH
+        later = [size for size in _SIZES if size > likelihood.n_states]
+        n_states = later[0] if is_nearly_fine else min(finer.n_states, MOST_STATES)
+        likelihood = likelihood.on_grid(n_states)
+        if n_states != finer.n_states:
+            point = likelihood.at(best.point.x)
+        best = _continued(likelihood, point, best, max_iterations)
 
 
 def _continued(
