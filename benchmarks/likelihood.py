@@ -169,7 +169,9 @@ def rows():
     plain = AS_PAPERS | {"start": START, "se": None}
     compiling, fast, found = compiled_and_timed(lambda: with_jaxcov(panel, **plain), 5)
     note = "one start and no errors, on both sides"
-    measured = [Row("likelihood", slow, fast, agree(expected, found), 1.5, 3, compiling, note)]
+    measured = [
+        Row("likelihood", slow, fast, agree(expected, found), compiling=compiling, note=note)
+    ]
     more, whole, default = compiled_and_timed(lambda: with_jaxcov(panel))
     note = "the default call: jaxcov alone adds three starts of its own and standard errors"
     same = agree(expected, default)

@@ -1,4 +1,4 @@
-"""Chi-squared and Wishart draws, against SciPy's distributions."""
+"""Normal, chi-squared and Wishart draws, against SciPy's distributions."""
 
 import jax
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from jaxcov.simulation.shocks import parse_shocks
-from jaxcov.simulation.variates import KEYS_PER_WISHART, chi_squared, wishart
+from jaxcov.simulation.variates import KEYS_PER_WISHART, chi_squared, normals, wishart
 
 
 @pytest.fixture(autouse=True)
@@ -17,6 +17,16 @@ def in_float64():
 
 def rounds():
     return jax.random.split(jax.random.key(0), 12)
+
+
+def test_normal_draws_are_independent_and_keep_their_first_rows():
+    key = jax.random.key(0)
+    draws = np.asarray(normals(key, 200_000, 5))
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 0.005
+    assert stats.kurtosistest(draws.ravel()).pvalue > 0.005
+    # Columns 0 and 3 are halves of the same random bits.
+    np.testing.assert_allclose(np.corrcoef(np.hstack([draws, draws**2]).T), np.eye(10), atol=0.01)
+    np.testing.assert_array_equal(normals(key, 7, 5), draws[:7])
 
 
 def test_chi_squared_draws():

@@ -17,6 +17,7 @@ from jaxcov.errors import JaxcovError
 from jaxcov.likelihood.bayes.mixtures import mixtures_from
 from jaxcov.models.distributions import BY_PERSON
 from jaxcov.runtime.arrays import AnyArray
+from jaxcov.simulation.variates import normals
 
 _FORMS = (
     "normal, t(DF), lognormal, lognormal(SD), exponential, uniform, "
@@ -46,7 +47,7 @@ class Normal(Shocks):
     """Standard normal shocks."""
 
     def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
-        return jax.random.normal(key, (periods, people))
+        return normals(key, periods, people)
 
 
 @final
@@ -107,7 +108,7 @@ class Mixture(Shocks):
         chosen = (uniform >= self.edges[:, None]).sum(axis=1)
         means = jnp.asarray(self.means)[chosen]
         deviations = jnp.asarray(self.deviations)[chosen]
-        return means + deviations * jax.random.normal(normal_key, (periods, people))
+        return means + deviations * normals(normal_key, periods, people)
 
 
 @final
@@ -123,7 +124,7 @@ class Garch(Shocks):
     garch: Float[AnyArray, ""]
 
     def draw(self, key: Key[Array, ""], periods: int, people: int) -> Drawn:
-        normal = jax.random.normal(key, (periods, people))
+        normal = normals(key, periods, people)
         # Each variance is a linear function of the last, so they need no loop over periods.
         slope = jnp.roll(self.arch * normal**2 + self.garch, 1, axis=0)
         intercept = jnp.full_like(slope, 1 - self.arch - self.garch).at[0].set(1)
