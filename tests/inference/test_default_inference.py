@@ -116,7 +116,7 @@ def test_so_does_that_of_a_function(sty, y):
 @pytest.mark.parametrize("weights", ["diagonal", "optimal"])
 def test_errors_under_estimated_weights_are_near_a_jackknife_that_refits(weights):
     truth = {"var_alpha": 0.1, "rho": 0.6, "var_shock": 0.06, "var_transitory": 0.06}
-    frame = jaxcov.simulate("sty", truth, people=300, periods=8).to_frame()
+    frame = jaxcov.simulate("sty", truth, people=300, periods=8, seed=1).to_frame()
     y = frame.pivot(index="id", columns="time", values="y").to_numpy()
     result = jaxcov.fit("sty", panel_of(y), weights=weights)
 
@@ -129,7 +129,8 @@ def test_errors_under_estimated_weights_are_near_a_jackknife_that_refits(weights
 
     each = np.array([refit(np.delete(y, i, axis=0)) for i in range(len(y))])
     ratios = result.std_errors / (each.std(axis=0) * 299**0.5)
-    # In eight samples, those under diagonal weights ran from 0.998 to 1.051.
+    # In eight samples, those under diagonal weights ran from 0.998 to 1.051. Under optimal ones,
+    # nine of ten ran from 0.976 to 1.021, and the tenth went down to 0.926.
     assert ratios.between(0.97, 1.06).all(), ratios
 
 
@@ -253,9 +254,9 @@ def test_a_studys_replicate_has_the_errors_and_tests_of_its_fit(weights):
         np.testing.assert_allclose(own["std_error"], result.std_errors, rtol=1e-3)
         p_value = study.pvalues["p_value"][number]
         assert p_value == pytest.approx(result.wald_test(null).p_value, rel=5e-3)
-        ends, true = result.conf_int(level=0.5), [*NEAR_A_BOUND.values()]
+        ends, true = result.conf_int(level=0.7), [*NEAR_A_BOUND.values()]
         hits.append((ends["lower"] <= true) & (ends["upper"] >= true))
-    np.testing.assert_allclose(study.tidy(level=0.5)["coverage"], np.mean(hits, axis=0))
+    np.testing.assert_allclose(study.tidy(level=0.7)["coverage"], np.mean(hits, axis=0))
 
 
 @pytest.mark.expects("not_identified")

@@ -118,7 +118,7 @@ def montecarlo(
         >>> study.tidy()[["parameter", "true", "mean"]].round(2)
                 parameter  true  mean
         0       var_alpha  0.10  0.10
-        1             rho  0.80  0.80
+        1             rho  0.80  0.79
         2       var_shock  0.03  0.03
         3  var_transitory  0.05  0.05
     """

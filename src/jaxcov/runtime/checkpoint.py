@@ -17,7 +17,7 @@ from jaxcov.files import PathLike, as_path, replacing, require_format, write_tex
 # These three are stored, so that `migrations` can tell what wrote a checkpoint.
 FORMAT = 1
 RELEASE = 3
-GENERATOR = 2  # raise it whenever a seed gives other simulated people than before
+GENERATOR = 3  # raise it whenever a seed gives other simulated people than before
 
 MANIFEST = "checkpoint.json"
 Rows = dict[str, Shaped[np.ndarray, "replicates ..."]]
