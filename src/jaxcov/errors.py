@@ -4,7 +4,7 @@ import difflib
 import inspect
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -50,6 +50,18 @@ def spelling_options(spelling: Spelling) -> Iterator[None]:
 
 class JaxcovError(ValueError):
     """Bad input. The message names the cause and the remedy."""
+
+
+class MissingOptions(JaxcovError):
+    """Options that were needed and not given. `to_try` spells a guess at each."""
+
+    def __init__(self, cause: str, guesses: Mapping[str, object]) -> None:
+        super().__init__(cause, guesses)
+        self.cause = cause
+        self.to_try = [option(name, value) for name, value in guesses.items()]
+
+    def __str__(self) -> str:
+        return f"{self.cause}\nTry adding: {', '.join(self.to_try)}"
 
 
 class JaxcovWarning(UserWarning):

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from cyclopts import App, CycloptsError, Parameter
 from jaxcov.cli.folder import typed
 from jaxcov.cli.output import forgiving_stderr, forgiving_stdout, show_warning
 from jaxcov.cli.spelling import as_flag
-from jaxcov.errors import JaxcovError, JaxcovWarning, spelling_options
+from jaxcov.errors import JaxcovError, JaxcovWarning, MissingOptions, spelling_options
 from jaxcov.version import __version__
 
 BAD_INPUT = 2  # the exit status
@@ -56,6 +57,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return 0 if status is None else status
         except CycloptsError as error:
             print(f"Error: {error} See --help.", file=sys.stderr)
+        except MissingOptions as error:
+            command = " ".join([shlex.join(["jaxcov", *typed.get()]), *error.to_try])
+            print(f"Error: {error.cause}\nCheck these guesses, and try:", file=sys.stderr)
+            print(f"    {command}", file=sys.stderr)
         except JaxcovError as error:
             print(f"Error: {error}", file=sys.stderr)
     return BAD_INPUT

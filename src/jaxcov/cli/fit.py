@@ -22,6 +22,7 @@ from jaxcov.cli.output import NOT_CONVERGED, print_json, records
 from jaxcov.errors import (
     JaxcovError,
     JaxcovWarning,
+    MissingOptions,
     Notice,
     announce,
     notice_records,
@@ -44,6 +45,7 @@ _Tests = dict[str, list["HypothesisTest"]]
 
 # A distance test has this many replicates, unless `--bootstrap` gives another number.
 _DISTANCE_REPLICATES = 999
+_FIRST_MODEL = "sty"  # to suggest
 
 
 @flags("Inference and output", 4)
@@ -109,6 +111,16 @@ class _FitInputs:
         if self.targets is not None and self.taken != MomentFlags():
             raise JaxcovError("Published targets are facts, so flags for moments do not apply.")
 
+    def refuse_for_lack_of_model(self) -> None:
+        """Name in the same message any columns that are missing too."""
+        from jaxcov.people.origin import require_named
+        from jaxcov.tables.reading.formats import example_columns
+
+        if self.data is None or example_columns(self.data):
+            cause = "Still needed: --model (the process). jaxcov models lists them."
+            raise MissingOptions(cause, {"model": _FIRST_MODEL})
+        require_named(self.data, asdict(self.columns) | asdict(self.reading), model=_FIRST_MODEL)
+
 
 class _TestedFits(NamedTuple):
     """The results after any bootstrap, with their tests and the comparison between them."""
@@ -129,7 +141,7 @@ def command(
     omega: Annotated[str | None, _SOURCE] = None,
     split: Annotated[str | None, _SOURCE] = None,
     scratch: Annotated[str | None, _SOURCE] = None,
-    model: ModelFlags,
+    model: ModelFlags = ModelFlags(),
     columns: DataFlags = DataFlags(),
     taken: MomentFlags = MomentFlags(),
     estimator: EstimatorFlags = EstimatorFlags(),
@@ -160,6 +172,8 @@ def command(
         reading=reading,
     )
     inputs.require_consistent()
+    if not model.model:
+        inputs.refuse_for_lack_of_model()
     run.set_up_process()  # before anything imports JAX
     chosen = model.load()
     method = _chosen_method(chosen, estimator, sampler, matching, run)

@@ -134,8 +134,8 @@ class MomentFlags:
 @flags("Model", 0)
 @dataclass(frozen=True, kw_only=True)
 class ModelFlags:
-    model: str
-    "A preset (see jaxcov models) or a TOML file."
+    model: str = ""
+    "A preset (see jaxcov models) or a TOML file. It is required."
     option: list[str] = field(default_factory=list)
     "NAME=VALUE for a preset, such as ma=2 or contractions=1980,1982. Repeatable."
 

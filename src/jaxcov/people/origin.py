@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -17,12 +18,14 @@ from jaxcov.people.frames import BlockedTable, WholeTable
 from jaxcov.people.groups import for_each
 from jaxcov.people.histories import Histories, People
 from jaxcov.people.long_form import long_frame, variable_names
-from jaxcov.people.register.listing import input_parts
+from jaxcov.people.register.listing import input_parts, list_parts
 from jaxcov.people.register.opening import open_blocks
 from jaxcov.people.register.workspace import Workspace
 from jaxcov.people.relatives import FamilyTable, of_each_row
 from jaxcov.people.sample import TableSample
 from jaxcov.people.splitting import split
+from jaxcov.tables.guessing import refusal, unnamed
+from jaxcov.tables.reading.formats import open_table
 from jaxcov.tables.reading.frames import PandasTable
 from jaxcov.tables.reading.options import ForEach, ReadOptions
 from jaxcov.tables.roles import Roles, panel_roles
@@ -107,11 +110,22 @@ def _allowing_for_censoring(residuals: Samples) -> Samples:
     return residuals.changed(fit_tobit_stage(residuals.people))
 
 
+def require_named(data: object, options: Mapping[str, Any], **others: str) -> None:
+    """Refuse at once all the columns that are not named, and any `others` with a value to try."""
+    if not (others or unnamed(options)):
+        return
+    if isinstance(data, str | os.PathLike) and (listed := list_parts(data)):
+        data = listed.parts[0].path
+    table = open_table(data, grouped(ReadOptions, options))
+    raise refusal(table.name, table.columns, options, others)
+
+
 def open_panel(data: object, options: Mapping[str, Any], client: object = None) -> Source:
     """Read a frame, a file, a folder or a pattern.
 
     `options` are fields of the classes in `reading.options`. A `client` is Dask's.
     """
+    require_named(data, options)
     reading = grouped(ReadOptions, options)
     roles = panel_roles(options)
     workspace = Workspace(options.get("scratch"), client)
