@@ -17,6 +17,11 @@ OVERIDENTIFICATION = "overidentification"
 NEWEY = "newey"
 # As `targets`, this has simulated moments match covariances and not facts.
 COVARIANCES = "covariances"
+_SHOCKS = (
+    "A distribution to estimate, for every part but the permanent one, or a mapping from parts: "
+    "mixture or mixture(K); for smm also t, arch or garch; hierarchical, for a variance by person; "
+    "or both kinds, as in mixture+hierarchical."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,9 +128,7 @@ class SimulatedMoments(_Weighted, _Placed):
         "covariances. With no panel: a file or frame with the columns fact, value and perhaps "
         "std_error, or a mapping from facts to values."
     )
-    shocks: str | Mapping[str, str] | None = described(
-        "mixture, t, arch or garch, for every part but the permanent one, or a mapping from parts."
-    )
+    shocks: str | Mapping[str, str] | None = described(_SHOCKS)
     simulated_people: int | None = described(
         "The default is ten times the panel's, or 250,000, but none if the model predicts every "
         "target exactly."
@@ -218,9 +221,10 @@ class Gibbs(Sampling):
     """The Gibbs sampler of the posterior in equation (35). Its name is "gibbs"."""
 
     mixture: int | Mapping[str, int] | None = described(
-        "How many normals make up each shock, or a mapping from shock or transitory to that."
+        "K is short for shocks mixture(K). Or a mapping from shock or transitory to that."
     )
-    hierarchical: bool | None = described("Give each person their own variance of each shock.")
+    hierarchical: bool | None = described("Short for shocks hierarchical.")
+    shocks: str | Mapping[str, str] | None = described(_SHOCKS)
 
     name = "gibbs"
     title = "Gibbs sampling"

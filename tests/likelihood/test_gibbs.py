@@ -254,7 +254,7 @@ def test_a_skewed_mixture_is_recovered():
     y = z + np.sqrt(0.08) * noise + random.normal(2, np.sqrt(0.05), (shape[0], 1))
     frame = pd.DataFrame(y).add_prefix("y").assign(id=range(shape[0]))
     panel = jaxcov.Panel(frame, id="id", y="y", wide=True)
-    options = {"mixture": {"transitory": 2}, "draws": 350, "warmup": 350}
+    options = {"shocks": {"transitory": "mixture"}, "draws": 350, "warmup": 350}
     result = jaxcov.fit("sty", panel, method="gibbs", **options)
     many, _ = draw_shocks(random, shapes, "transitory", 10**6)
     truth |= {"transitory.weight[2]": 0.2, "transitory.skewness": stats.skew(many)}

@@ -77,7 +77,7 @@ class SamplerFlags:
     prior: list[str] = field(default_factory=list)
     "NAME=FAMILY(A,B), such as 'rho=normal(0.9,0.1)'. Repeatable."
     mixture: list[str] = field(default_factory=list)
-    "For gibbs, the normals in each shock: K, or shock=K or transitory=K for one. Repeatable."
+    "For gibbs, K is short for --shocks 'mixture(K)'. Or shock=K or transitory=K. Repeatable."
     hierarchical: bool = field(default=False, metadata=help_of(Gibbs, "hierarchical"))
 
     def options(self) -> dict[str, Any]:
@@ -108,7 +108,8 @@ class MatchingFlags:
     target: list[str] = field(default_factory=list)
     "To match: a fact such as 'var[t=1984]', one like 'mean(d(y)^3)', or covariances. Repeatable."
     shocks: list[str] = field(default_factory=list)
-    "mixture, t, arch or garch; or for one part, such as persistent=mixture. Repeatable."
+    """For smm and gibbs: mixture, t, arch, garch or hierarchical; or for one part, such as
+    persistent=mixture. Repeatable."""
     simulated_people: int | None = _flag_for(SimulatedMoments, "simulated_people")
     periods: int | None = _flag_for(SimulatedMoments, "periods")
 

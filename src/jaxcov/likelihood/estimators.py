@@ -13,10 +13,18 @@ from jaxcov.errors import JaxcovError, option
 from jaxcov.inference.covariates import suited_to
 from jaxcov.inference.entry import require_entry_known
 from jaxcov.inference.findings import Findings
+from jaxcov.likelihood.bayes.named_shocks import for_the_sampler
 from jaxcov.likelihood.device import chosen_device, running_on
 from jaxcov.likelihood.ml import maximum_likelihood
 from jaxcov.likelihood.surface import Surface, build_surface
-from jaxcov.methods import FitOptions, MaximumLikelihood, Request, Sampling, require_plain_errors
+from jaxcov.methods import (
+    FitOptions,
+    Gibbs,
+    MaximumLikelihood,
+    Request,
+    Sampling,
+    require_plain_errors,
+)
 from jaxcov.models.model import Model
 from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import as_covariances
@@ -59,6 +67,8 @@ def fit_by_sampling(
 ) -> Findings:
     """The posterior, by one of the functions in `bayes.posterior`."""
     require_plain_errors(method, request.options)
+    if isinstance(method, Gibbs):
+        model, method = for_the_sampler(model, method)  # type: ignore[assignment]
     if method.needs_blackjax and find_spec("blackjax") is None:
         raise JaxcovError(
             f"{option('method', method.name)} needs blackjax. Install it with pip install "

@@ -31,6 +31,13 @@ def as_shocks(given: str | None) -> str | None:
     return given
 
 
+def normals_in(kind: str) -> int | None:
+    """Count the normals in a mixture, or in "", which is one. None for any other kind."""
+    if not kind.startswith("mixture"):
+        return None if kind else 1
+    return int(kind.removeprefix("mixture").strip("()") or 2)
+
+
 def shock_slots(text: str, stem: str) -> tuple[str, list[Slot]]:
     """Return the kind of shocks, and its parameters. A mixture has the Gibbs sampler's."""
 
@@ -50,7 +57,8 @@ def shock_slots(text: str, stem: str) -> tuple[str, list[Slot]]:
         return text, [arch]
     if text == "garch":
         return text, [arch, slot("garch", (0.02, 0.7), lower=0, upper=0.99)]
-    n_normals = 2 if text == "mixture" else int(text.removeprefix("mixture").strip("()"))
+    n_normals = normals_in(text)
+    assert n_normals is not None
     others = range(2, n_normals + 1)  # the first normal has no parameters
     return "mixture", [
         *(slot(f"odds[{k}]", (0.03, 1.5), lower=1e-4) for k in others),

@@ -51,7 +51,8 @@ class Component(eqx.Module):
             whatever its name. Without `on`, it acts on the first.
         shocks: For a built-in component, a distribution whose parameters are free: "mixture",
             "mixture(3)", "t", "arch" or "garch"; "hierarchical", for a variance by person; or both
-            kinds, as in "t+hierarchical". Only simulated moments can fit those.
+            kinds, as in "t+hierarchical". Simulated moments fit all those, and the Gibbs
+            sampler mixtures and variances by person.
     """
 
     name: str | None = eqx.field(default=None, kw_only=True, static=True)
@@ -348,6 +349,11 @@ def with_shocks(model: Model, kinds: str | Mapping[str, str]) -> Model:
     for component, part in zip(components, parts, strict=True):
         object.__setattr__(component, "shocks", as_shocks(kinds.get(part, component.shocks)))
     return restricted(Model(components, name=model.name), **vars(model._restrictions))
+
+
+def without_shocks(model: Model) -> Model:
+    """Copy a model with normal shocks throughout."""
+    return with_shocks(model, {component._part(): "normal" for component in model.components})
 
 
 def kind_of(component: Component) -> str:

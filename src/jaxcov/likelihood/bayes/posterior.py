@@ -107,7 +107,7 @@ def _require_simple_sample(surface: Surface) -> None:
             raise JaxcovError(
                 f"A posterior treats people as independent and equally likely to be sampled, so it "
                 f"cannot honour {option(name)}. Remove that, or use {option('method', 'ml')}, "
-                "whose errors allow for it."
+                "whose standard errors allow for it."
             )
 
 
