@@ -41,9 +41,9 @@ def main(small):
         shocks="t(5)" if small else ["uniform", "normal", "t(5)", "exponential", "lognormal"],
         estimators={"equal": {}, "optimal": {"weights": "optimal"}, "split": split_sample},
     )
-    print("Bias", study.compare("bias").round(3), sep="\n")
-    print("\nRMSE", study.compare("rmse").round(3), sep="\n")
-    print("\nCoverage of 95% intervals", study.compare("coverage").round(2), sep="\n")
+    print("Bias", study.side_by_side("bias").round(3), sep="\n")
+    print("\nRMSE", study.side_by_side("rmse").round(3), sep="\n")
+    print("\nCoverage of 95% intervals", study.side_by_side("coverage").round(2), sep="\n")
 
     corrected = jaxcov.montecarlo(
         *NOISE,
@@ -55,8 +55,8 @@ def main(small):
         se=None,
         estimators={"optimal": {}, "corrected": {"bias_corrected": {"replicates": 100}}},
     )
-    print("\nBias, with the bootstrap's correction", corrected.compare("bias").round(3), sep="\n")
-    print("\nRMSE, with it", corrected.compare("rmse").round(3), sep="\n")
+    print("\nBias, after the correction", corrected.side_by_side("bias").round(3), sep="\n")
+    print("\nRMSE, with it", corrected.side_by_side("rmse").round(3), sep="\n")
 
 
 if __name__ == "__main__":

@@ -64,7 +64,9 @@ def test_two_methods_are_compared_by_the_spread_that_their_replicates_show(likel
     gaps = distance.bootstrap(200).draws - resampled.draws
     gap = distance.params - likelihood.params
     expected = gap @ np.linalg.solve(gaps.cov(), gap)
-    assert distance.compare(likelihood).statistic == pytest.approx(expected, rel=0.25)
+    test = jaxcov.compare({"md": distance, "ml": likelihood})
+    assert test.statistic == pytest.approx(expected, rel=0.25)
+    assert distance.compare(likelihood) == test
 
 
 @pytest.mark.parametrize(

@@ -70,6 +70,8 @@ def test_the_page_says_how_to_reproduce_it(written):
     for expected in (digest, f"numpy {np.__version__}", "Seed</dt><dd><code>3<", "Score test"):
         assert expected in page
     assert "<i>" not in page
+    rho_times_last_value = "<mi>&#x003C1;</mi><msub><mi>z</mi>"
+    assert rho_times_last_value in page and "is <code>var_shock</code>" in page
     assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
     record = json.loads((out / "result.json").read_text())
     assert record["provenance"]["inputs"] == {str(data): digest}

@@ -52,7 +52,7 @@ def test_each_point_of_the_grid_is_its_own_study():
     chosen = draws.query("periods == 4 and shocks == 'transitory=uniform' and true == 3")
     alone = jaxcov.montecarlo(NOISE, {"var_transitory": 3}, periods=4, shocks="uniform", **options)
     np.testing.assert_allclose(chosen["estimate"], alone.draws["estimate"])
-    means = found.compare("mean")
+    means = found.side_by_side("mean")
     assert means.loc[(4, "transitory=uniform", 3, "var_transitory"), "raw"] == pytest.approx(
         chosen["estimate"].mean()
     )

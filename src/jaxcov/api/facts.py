@@ -19,6 +19,7 @@ from jaxcov.inference.findings import HypothesisTest
 from jaxcov.moments.release_rules import ReleaseRules
 from jaxcov.people.groups import for_each, group_words, in_group
 from jaxcov.people.origin import Source
+from jaxcov.report.display import Section, as_html, as_text
 from jaxcov.report.record import plain
 from jaxcov.report.summary import number
 from jaxcov.report.tables.plain import csv_text
@@ -216,10 +217,18 @@ class Facts:
         return stacked.reset_index(level=0).reset_index(drop=True)
 
     def __repr__(self) -> str:
+        return as_text(self._sections())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
+
+    def _sections(self) -> list[Section]:
         if self._split is None:
-            return _text(self._first)
-        texts = [f"{group_words(label)}\n\n{_text(part)}" for label, part in self._parts.items()]
-        return "\n\n".join(texts)
+            return [_section(self._first)]
+        sections = []
+        for label, part in self._parts.items():
+            sections += [Section([group_words(label)]), _section(part)]
+        return sections
 
 
 def describe_source(
@@ -297,7 +306,7 @@ def _nested(paths: list[list[str]], column: pd.Series) -> dict[str, Any]:
     return nested
 
 
-def _text(found: Description) -> str:
+def _section(found: Description) -> Section:
     outline = found.people.outline
     title = f"Facts of {outline.n_people:,} people"
     if outline.controls:
@@ -305,10 +314,9 @@ def _text(found: Description) -> str:
     errors = "by cluster" if outline.clustered else "by person"
     if found.draws is not None:
         errors += f", from {len(found.draws):,} replicates"
-    formatters = dict.fromkeys(["value", "std_error", "lower", "upper"], number)
-    table = found.table().to_string(index=False, formatters=formatters)
-    lines = [f"{title}. Errors are {errors}.", "", table, ""]
-    if not found.request.named:
-        lines.append(str(found.attrition_test()))
-    lines += [notice.message for notice in found.notices if not notice.warning]
-    return "\n".join(lines).rstrip()
+    table = found.table()
+    numbers = {name: table[name].map(number) for name in ("value", "std_error", "lower", "upper")}
+    below = [""] if found.request.named else ["", str(found.attrition_test())]
+    below += [notice.message for notice in found.notices if not notice.warning]
+    above = [f"{title}. Standard errors are {errors}.", ""]
+    return Section(above, table.assign(**numbers), below, index=False)

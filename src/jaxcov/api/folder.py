@@ -37,8 +37,14 @@ _BANDS = "Bands are pointwise 95% intervals, of the kind named in the corner."
 _FIGURES_OF_NONLINEAR = {
     "surface": ("Persistence", "How much of a small gap in the past state is left a wave later."),
     "persistence": ("Persistence by age", _BANDS),
-    "dispersion": ("Dispersion of shocks", f"The gap between their outer twelfths. {_BANDS}"),
-    "skewness": ("Skewness of shocks", f"From their median and outer twelfths. {_BANDS}"),
+    "dispersion": (
+        "Dispersion of shocks",
+        f"The gap between their quantiles at 1/12 and 11/12. {_BANDS}",
+    ),
+    "skewness": (
+        "Skewness of shocks",
+        f"Kelley's measure, from the quantiles at 1/12, 1/2 and 11/12. {_BANDS}",
+    ),
     "shock_responses": ("Responses to shocks", f"At ranks 11/12 and 1/12, less 1/2. {_BANDS}"),
 }
 _FIGURES = {
@@ -210,7 +216,7 @@ def _outline(fit: Fit) -> ModelOutline:
     """Gather the model's equations for the page. A user's own model may not have been saved."""
     if fit.findings.model is None:
         return ModelOutline([], set())
-    equations: list[str] = []
+    equations = []
     for declaration in rebind(fit.findings).declarations:
         equations += declaration.equations
     return ModelOutline(equations, loading_names(fit.findings))

@@ -30,6 +30,7 @@ from jaxcov.moments.protection import protect
 from jaxcov.moments.storage import write_moments
 from jaxcov.moments.suppression import releasable, shown_errors, suppress, with_safe_variance
 from jaxcov.people.origin import Source
+from jaxcov.report.display import Section, as_html
 from jaxcov.tables.reading.options import DoubtOptions, ReadOptions
 
 if TYPE_CHECKING:
@@ -62,6 +63,9 @@ class Moments:
 
     def __repr__(self) -> str:
         return f"<Moments: {self._set.describe()}>"
+
+    def _repr_html_(self) -> str:
+        return as_html([Section([self._set.describe()], self.to_frame(), index=False)])
 
     def __cells__(self, model: Model | None = None) -> tuple[CellMap, Grid]:
         if model is None:
@@ -156,7 +160,9 @@ class Moments:
         safe = with_safe_variance(self._set)
         if len(safe) < len(self):
             least = option("min_count", 2 * safe.suppressed_below)
-            raise JaxcovError(f"Some moments rest on one atom, and have no error. Select {least}.")
+            raise JaxcovError(
+                f"Some moments rest on one atom, and have no standard error. Select {least}."
+            )
         return safe.known_variance().omega()
 
     def save(

@@ -12,10 +12,11 @@ from jaxcov.boundary import public
 from jaxcov.errors import JaxcovError, Notice, announce
 from jaxcov.files import PathLike
 from jaxcov.keywords import takes
-from jaxcov.people.histories import Histories, Outline, People
+from jaxcov.people.histories import Histories, People
 from jaxcov.people.origin import Source, long_frame, open_panel
 from jaxcov.people.variance_break import VarianceBreak, variance_break
-from jaxcov.tables.columns import count
+from jaxcov.report.display import as_html
+from jaxcov.report.panel_outline import describe, panel_section
 from jaxcov.tables.reading.formats import example_columns
 from jaxcov.tables.reading.options import (
     DoubtOptions,
@@ -339,6 +340,9 @@ class Panel:
     def __repr__(self) -> str:
         return describe(self._source.people.outline)
 
+    def _repr_html_(self) -> str:
+        return as_html([panel_section(self._source.people.outline)])
+
 
 def panel_of(source: Source) -> Panel:
     """The public object for people who have been read or simulated."""
@@ -368,31 +372,6 @@ def released_notices(panel: Panel, least: int) -> tuple[Notice, ...]:
     whole = people_of(panel).outline
     trimmed = panel._trimmed(least).outline
     return tuple(notices_for_release(whole, trimmed, least))
-
-
-def describe(outline: Outline) -> str:
-    """A panel in a few lines, as it is printed."""
-    first = outline.calendar.label(outline.waves[0])
-    last = outline.calendar.label(outline.waves[-1])
-    waves = count(len(set(outline.waves)), "wave")
-    is_balanced = outline.n_observations == outline.n_people * len(outline.waves)
-    lines = [
-        f"Panel of {count(outline.n_people, 'person')} in {waves}, "
-        f"{first} to {last}: {count(outline.n_observations, 'observation')}, "
-        f"{'balanced' if is_balanced else 'unbalanced'}"
-    ]
-    names = outline.variables.names
-    if outline.variables.level_waves is not None:
-        lines.append(f"Changes of {', '.join(names)}.")
-    elif len(names) > 1:
-        lines.append(f"Levels of {', '.join(names)}.")
-    if outline.cohort_labels:
-        lines.append(f"{count(len(outline.cohort_labels), 'cohort')}.")
-    if outline.controls is not None:
-        lines.append(f"Net of {outline.controls}")
-    for notice in outline.notices:
-        lines.append(f"Warning: {notice.message}" if notice.warning else notice.message)
-    return "\n  ".join(lines)
 
 
 @public

@@ -18,7 +18,7 @@ from jaxcov.doubts import Accept, accepted_codes
 from jaxcov.errors import JaxcovError, Notice, announce, require_choice
 from jaxcov.files import PathLike, replacing, write_text
 from jaxcov.inference import uncertainty
-from jaxcov.inference.comparison import compare_groups
+from jaxcov.inference.comparison import compare_estimates, compare_groups
 from jaxcov.inference.findings import HypothesisTest
 from jaxcov.models.model import Model
 from jaxcov.people.groups import group_words
@@ -278,16 +278,16 @@ def fit_of(result: Result) -> Fit:
     return result._fit
 
 
-def compare(results: Mapping[Any, Result], what: str) -> HypothesisTest:
-    """Test that something is the same in all groups, such as those of `Panel.split`.
+def compare(results: Mapping[Any, Result], what: str | None = None) -> HypothesisTest:
+    """Test that fits agree: those of several groups, or of one panel by several estimators.
 
-    Groups that share clusters or people get their joint covariance.
+    Fits that share clusters or people get their joint covariance.
 
     Args:
         results: Fits by label, as `fit` returns them for a mapping of panels.
         what: Parameters, stems, expressions or parts of the decomposition, between commas:
             `"rho, var_shock"`, `"lambda"`, `"permanent_share[1985]"`, or `"permanent"` for its mean
-            over the dates.
+            over the dates. For fits of one panel, the default is all their shared parameters.
 
     Returns:
         The `statistic`, `df`, `p_value` and `note` of the fits' own kind of test.
@@ -295,4 +295,6 @@ def compare(results: Mapping[Any, Result], what: str) -> HypothesisTest:
     if not isinstance(results, Mapping):
         raise JaxcovError("compare takes a mapping of results, as fit gives for panel.split(...).")
     fits = {group_words(key): findings_of(result, "compare") for key, result in results.items()}
-    return compare_groups(fits, what)
+    if len(fits) < 2:
+        raise JaxcovError("A comparison needs the fits of two or more groups, or estimators.")
+    return compare_estimates(list(fits.values())) if what is None else compare_groups(fits, what)

@@ -259,12 +259,8 @@ class ResultInference:
         return weighted_test(estimate, at_any_cost=True)
 
     def compare(self, other: ResultInference) -> HypothesisTest:
-        """The test that `other`, a fit of the same panel, has the same shared parameters.
-
-        It uses their joint covariance, so `other` may be a fit to changes, with other weights, or
-        by another method than a sampler.
-        """
-        return compare_estimates(self._fit.findings, findings_of(other, "compare"))
+        """`jaxcov.compare` of this and `other`, a fit of the same panel."""
+        return compare_estimates([self._fit.findings, findings_of(other, "compare")])
 
     def sensitivity(self, *, standardized: bool = False) -> pd.DataFrame:
         """How far each estimate moves when a moment changes by 1: equation (20).

@@ -32,6 +32,7 @@ from jaxcov.moments.covariance_set import CovarianceSet
 from jaxcov.moments.empirical import compute_moments
 from jaxcov.people.groups import group_words
 from jaxcov.people.histories import People
+from jaxcov.report.display import Section, as_html
 from jaxcov.runtime.arrays import AnyArray
 from jaxcov.runtime.batch import Execution, Job, run_batch
 from jaxcov.tables.writing import write_table
@@ -176,6 +177,12 @@ class Robustness:
         write_table(self._table, path)
 
     def __repr__(self) -> str:
+        return str(self._section())
+
+    def _repr_html_(self) -> str:
+        return as_html([self._section()])
+
+    def _section(self) -> Section:
         table = self._table.assign(case=self._cases())
         is_member = table["parameter"].str.fullmatch(_MEMBER)
         shown = table[table["estimate"].notna() & ~is_member]
@@ -183,11 +190,9 @@ class Robustness:
         cells = shown.assign(cell=[_cell(value, std_error) for value, std_error in numbers])
         wide = cells.pivot(index="case", columns="parameter", values="cell")
         wide = wide.reindex(index=table["case"].unique(), columns=shown["parameter"].unique())
-        lines = [wide.rename_axis(index=None, columns=None).to_string(na_rep="")]
         failed = table[table["failure"] != ""].drop_duplicates("case")
-        for row in failed.itertuples():
-            lines.append(f"Failed, {row.case}: {row.failure}")
-        return "\n".join(lines)
+        failures = [f"Failed, {row.case}: {row.failure}" for row in failed.itertuples()]
+        return Section((), wide.rename_axis(index=None, columns=None).fillna(""), failures)
 
     def _cases(self) -> pd.Series:
         """Label each row by the choices that differ between fits."""

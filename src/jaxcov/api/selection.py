@@ -15,6 +15,7 @@ from jaxcov.errors import JaxcovError, announce
 from jaxcov.files import PathLike
 from jaxcov.keywords import takes
 from jaxcov.people.origin import source_in
+from jaxcov.report.display import Section, as_html
 from jaxcov.selection import (
     backdating,
     filters,
@@ -353,8 +354,13 @@ class Selection:
             return panel_of(source_in(table, summaries.as_notices(rows)))
 
     def __repr__(self) -> str:
-        warned = [f"Warning: {n.message}" for n in self._rows.all_notices if n.warning]
-        return "\n".join([summaries.losses_text(self._rows), *warned])
+        return "\n".join([summaries.losses_text(self._rows), *self._warnings()])
+
+    def _repr_html_(self) -> str:
+        return as_html([Section((), self.losses, self._warnings(), index=False)])
+
+    def _warnings(self) -> list[str]:
+        return [f"Warning: {n.message}" for n in self._rows.all_notices if n.warning]
 
 
 def rows_of(selection: Selection) -> SelectedRows:

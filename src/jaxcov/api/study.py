@@ -11,8 +11,8 @@ import pandas as pd
 from jaxcov.boundary import public
 from jaxcov.errors import Notice, notice_records, require_choice
 from jaxcov.inference.uncertainty import quantile
+from jaxcov.report.display import Section, as_html, as_text
 from jaxcov.report.record import plain
-from jaxcov.report.rendering import render_html
 from jaxcov.report.summary import number
 from jaxcov.simulation import statistics
 from jaxcov.simulation.plan import ESTIMATOR, Outcome
@@ -88,7 +88,7 @@ class Study:
         """
         return statistics.stacked(self._outcomes, partial(statistics.statistics_table, level=level))
 
-    def compare(self, statistic: str = "bias") -> pd.DataFrame:
+    def side_by_side(self, statistic: str = "bias") -> pd.DataFrame:
         """One `statistic` of `tidy`, with the estimators side by side.
 
         The rows are the parameters, at each point of the study's other lists.
@@ -180,10 +180,13 @@ class Study:
         )
 
     def __repr__(self) -> str:
-        return "\n\n".join([self._heading(), *map(_section, self._outcomes)])
+        return as_text(self._sections())
 
     def _repr_html_(self) -> str:
-        return render_html("text.html", text=repr(self))
+        return as_html(self._sections())
+
+    def _sections(self) -> list[Section]:
+        return [Section([self._heading()]), *map(_section, self._outcomes)]
 
     @property
     def _cases(self) -> list[str]:
@@ -199,8 +202,8 @@ class Study:
         return f"Monte Carlo study: {replicates:,} replicates of {source}, seed {self._seed}"
 
 
-def _section(outcome: Outcome) -> str:
-    """Print one case: its heading, its table, its tests and its notes."""
+def _section(outcome: Outcome) -> Section:
+    """Show one case: its heading, its table, its tests and its notes."""
     truth, people, fit, method, weights, further = outcome.case
     how = f"{weights} weights" if weights else method
     estimator = f"{fit} by {how}" if fit else "a function"
@@ -209,22 +212,24 @@ def _section(outcome: Outcome) -> str:
     others = [f"{name}={value}" for name, value in further.items() if name != ESTIMATOR]
     source = ", ".join([truth, *others])
     failed = (outcome.status != "converged").sum()
-    lines = [f"{estimator}, on {people:,} people from {source}: {failed:,} failed"]
+    heading = f"{estimator}, on {people:,} people from {source}: {failed:,} failed"
 
     table = statistics.statistics_table(outcome, _LEVEL).set_index("parameter")
+    shown = None
     if table["mean"].notna().any():
         shown = table[list(_SHOWN)].map(number).rename(columns=_SHOWN).rename_axis(None)
         for column, title in _SHARES.items():
             shown[title] = table[column].map(_per_cent)
         is_filled = (shown != "").any()
-        lines.append(shown.loc[:, is_filled].to_string())
+        shown = shown.loc[:, is_filled]
+    lines = []
     for test, rate, _, computed in statistics.rejections_table(outcome, _LEVEL).to_numpy():
         if computed:
             lines.append(f"{test}: rejected at 5% in {rate:.1%} of {computed:,}")
         else:
             lines.append(f"{test}: not computed")
     lines += [notice.message for notice in outcome.notices if not notice.warning]
-    return "\n".join(lines)
+    return Section([heading], shown, lines)
 
 
 def _per_cent(share: float) -> str:

@@ -62,7 +62,7 @@ def command(
         data: A panel file, a folder or glob of its parts, or example:wagepan.
         split: Describe each value of this column or expression apart, with its own first stage.
         suppress_below: Nothing that is shown rests on fewer people.
-        bootstrap: Take the errors from this many replicates.
+        bootstrap: Take the standard errors from this many replicates.
         seed: With its number, this alone decides a replicate.
         out: A folder for the tables and figures, with densities, transitions and persistence.
         json: Print one JSON object.

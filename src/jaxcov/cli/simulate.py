@@ -49,7 +49,7 @@ class PanelFlags:
     entry: list[str] = field(default_factory=list)
     "An entry period, which may precede the panel. Repeatable."
     attrition: float = 0.0
-    "The chance each period of leaving for good."
+    "The probability each period of leaving for good."
     like: str | None = None
     "A panel file whose dates, gaps and cohorts to copy. The data flags name its columns."
     annual: str | None = None
@@ -120,9 +120,9 @@ def command(
 
     check_output(out, [truth.model, truth.params, panel.like])
     configure(memory=memory)
-    from jaxcov.api.panel import describe
     from jaxcov.api.simulation import Layout, simulated_people
     from jaxcov.people.origin import long_frame
+    from jaxcov.report.panel_outline import describe
 
     options = panel.keywords(columns, reading)
     for name in ("periods", "shocks", "observe"):

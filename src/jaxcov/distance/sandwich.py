@@ -140,7 +140,7 @@ def _rule_by_cohort(problem: Problem, kind: str) -> ErrorRule:
         remedy = f"Use {option('cohort')} or {option('by', 'entry')}"
         if kind == "cr2":
             remedy += f", or name a {option('cluster')}"
-        raise JaxcovError(f"Errors by cohort need moments in several cohorts. {remedy}.")
+        raise JaxcovError(f"Standard errors by cohort need moments in several cohorts. {remedy}.")
     message = (
         "One matrix of moments says nothing of its own sampling error, so there are no standard "
         f"errors. Supply its covariance with {option('omega')}, or moments by cohort."
@@ -237,10 +237,12 @@ def _cohort_notices(rule: ErrorRule, fewest: float, alone: list[str]) -> tuple[N
             consequence = f"They tend to be too small; {option('se', 'cr2')} corrects them"
         message = (
             f"The standard errors rest on {len(rule.edges) - 1} cohorts, and some in effect on "
-            f"{fewest:.2g}. {consequence}. Prefer errors from the panel, or from Omega."
+            f"{fewest:.2g}. {consequence}. Prefer standard errors from the panel, or from Omega."
         )
         notices.append(Notice("few_groups", message))
     if alone:
-        message = f"No clustered error for {listing(alone)}: each belongs to a single cohort."
+        message = (
+            f"No clustered standard error for {listing(alone)}: each belongs to a single cohort."
+        )
         notices.append(Notice("one_group_only", message))
     return tuple(notices)

@@ -138,7 +138,8 @@ def too_few_rows(moments: MomentSet) -> str | None:
         return None
     return (
         f"This Omega rests on {len(factor.steps):,} groups of people. Its inverse needs "
-        f"{ROWS_PER_MOMENT} for each of the {len(moments):,} moments, or errors would be too small."
+        f"{ROWS_PER_MOMENT} for each of the {len(moments):,} moments, or standard errors would be "
+        "too small."
     )
 
 

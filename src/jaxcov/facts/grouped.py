@@ -133,7 +133,7 @@ def variances_by_group(
         size = len(sums.totals) * len(facts.names)
         require_memory(
             8.0 * _COPIES_IN_FLIGHT * size * len(gram),
-            f"Allowing for {len(gram):,} controls in the errors of {size:,} facts",
+            f"Allowing for {len(gram):,} controls in the standard errors of {size:,} facts",
             "Use fewer facts, groups or controls",
         )
     found = total(people, partial(_influence_of_part, facts, jacobians), "Standard errors")

@@ -62,7 +62,7 @@ def read_targets(source: object, explains_gaps: bool) -> PublishedTargets:
         need = "other than 0, since its gap is relative"
     else:
         usable = np.isfinite(values) & (std_errors > 0)
-        need = "and a positive error"
+        need = "and a positive standard error"
     if not usable.all():
         raise JaxcovError(f"The target {listing(compress(facts, ~usable))} needs a value {need}.")
     return PublishedTargets(facts, values, std_errors)

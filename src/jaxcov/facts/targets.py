@@ -217,9 +217,9 @@ def panel_targets(
     lacking = [str(fact) for fact in facts if fact not in found]
     if targets is None or (lacking and names is not None):
         raise JaxcovError(
-            f"The panel cannot produce the target {listing(lacking)}, with an error. That takes "
-            f"{_FEWEST_UNITS} people or clusters with all its dates, and values that are finite "
-            "and vary. Leave it out."
+            f"The panel cannot produce the target {listing(lacking)}, with a standard error. That "
+            f"takes {_FEWEST_UNITS} people or clusters with all its dates, and values that are "
+            "finite and vary. Leave it out."
         )
     notices = list(outline.notices)
     if lacking:

@@ -89,7 +89,7 @@ def _failure_notices(draws: Draws) -> list[Notice]:
     why = ", ".join(f"{reason}: {count:,}" for reason, count in zip(reasons, counts, strict=True))
     message = (
         f"{draws.failed:,} of {len(draws.values):,} bootstrap replicates failed ({why}), and are "
-        "left out of the errors and intervals. They are often the most extreme ones."
+        "left out of the standard errors and intervals. They are often the most extreme ones."
     )
     return [Notice("bootstrap_failures", message)]
 

@@ -48,8 +48,6 @@ class Side(NamedTuple):
 
 def compare_groups(fits: Mapping[str, Findings], text: str) -> HypothesisTest:
     """Test that the expressions in `text` are the same in the fits of all the groups."""
-    if len(fits) < 2:
-        raise JaxcovError("A comparison needs the fits of two or more groups.")
     title = f"Equality of {text} in {len(fits)} groups"
     groups = list(fits.values())
     shared = [name for name in groups[0].params if all(name in fit.params for fit in groups)]
@@ -72,36 +70,36 @@ def compare_groups(fits: Mapping[str, Findings], text: str) -> HypothesisTest:
     return _equality(title, groups, functions, "It allows for shared people or clusters.")
 
 
-def compare_estimates(first: Findings, second: Findings) -> HypothesisTest:
-    """Test whether two fits of one panel agree, allowing for the correlation of their estimates."""
-    fits = [first, second]
-    if not _are_of_same_people(first, second):
+def compare_estimates(fits: list[Findings]) -> HypothesisTest:
+    """Test whether fits of one panel agree, allowing for the correlation of their estimates."""
+    if not _are_of_same_people(fits):
         raise JaxcovError(
-            "The joint covariance of two estimates needs the people behind both. Fit both from the "
-            "same Panel, by any method but a sampler."
+            "The joint covariance of the estimates needs the people behind them. Fit all from the "
+            "same Panel, by any method but a sampler. To compare groups, name what to compare."
         )
-    shared = [name for name in first.params if name in second.params]
-    unusable = {*first.flags, *second.flags, *on_other_scales(fits)}
+    shared = [name for name in fits[0].params if all(name in fit.params for fit in fits)]
+    unusable = {name for fit in fits for name in fit.flags} | set(on_other_scales(fits))
     names = [name for name in shared if name not in unusable]
     left_out = [name for name in shared if name in unusable]
 
-    title = f"Equality of {listing(names)} in the two fits" if names else "Equality of the two fits"
-    if not names or not (first.convergence.converged and second.convergence.converged):
+    which = "the two fits" if len(fits) == 2 else f"{len(fits)} fits"
+    title = f"Equality of {listing(names)} in {which}" if names else f"Equality of {which}"
+    if not names or not all(fit.convergence.converged for fit in fits):
         return HypothesisTest(title, note="It needs converged fits that share a free parameter.")
     note = ""
     if left_out:
         note = f"Left out for lack of a standard error, or of a common scale: {listing(left_out)}."
     parameters = partial(each_of, [itemgetter(name) for name in names])
-    return _equality(title, fits, [parameters, parameters], note)
+    return _equality(title, fits, [parameters] * len(fits), note)
 
 
-def _are_of_same_people(first: Findings, second: Findings) -> bool:
-    identities = []
-    for fit in (first, second):
+def _are_of_same_people(fits: list[Findings]) -> bool:
+    identities = set()
+    for fit in fits:
         if _refitter_of(fit) is None or fit.moments.people is None:
             return False
-        identities.append(list(fit.moments.people.map(_identity, "Comparing")))
-    return identities[0] == identities[1]
+        identities.add(tuple(fit.moments.people.map(_identity, "Comparing")))
+    return len(identities) == 1
 
 
 def _identity(histories: Histories) -> str:

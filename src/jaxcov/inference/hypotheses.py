@@ -141,7 +141,9 @@ def score_test(refitter: Refitter, null: Nulls, text: str) -> HypothesisTest:
     statistic = 0.0
     if p_value < 1:
         statistic = float(squared_lengths(scores.steps, scores.cov)[0, milder])
-    note = f"As an F test, with {scores.df[0, milder]:.3g} degrees of freedom in the errors."
+    note = (
+        f"As an F test, with {scores.df[0, milder]:.3g} degrees of freedom in the standard errors."
+    )
     return HypothesisTest(name, statistic, size, p_value, note)
 
 
@@ -241,7 +243,9 @@ def judge_restrictions(
         return test
     size = len(values)
     p_value = scipy.special.fdtrc(size, min(df.min(), _MOST_DF), test.statistic / size)
-    note = f"As an F test, with {df.min():.3g} degrees of freedom in the errors. {test.note}"
+    note = (
+        f"As an F test, with {df.min():.3g} degrees of freedom in the standard errors. {test.note}"
+    )
     return replace(test, p_value=float(p_value), note=note.strip())
 
 

@@ -35,6 +35,17 @@ from jaxcov.models.varying import VaryingTies
 # Marks the strata and periods in which a parameter matters to the data.
 Used = Bool[np.ndarray, "strata periods"]
 
+_LOADING_SYMBOLS = {"p": "p_t", "lambda": r"\lambda_t", "phi": r"\phi_t", "cp": "q_b", "ct": "s_b"}
+
+
+class Equation(NamedTuple):
+    """A component's law, for a report. No text of a user's is in its LaTeX."""
+
+    title: str
+    laws: tuple[str, ...]  # in LaTeX
+    legend: dict[str, str]  # from a symbol in LaTeX to the name of its parameter
+    effects: str = ""  # on several variables, in words
+
 
 class AdmissibilityCheck(Protocol):
     """What a component's values must satisfy, beyond their bounds, to be a random process."""
@@ -131,7 +142,7 @@ class Declaration:
     moving_averages: list[MovingAverage] = field(default_factory=list)
     checks: list[AdmissibilityCheck] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
-    equations: list[str] = field(default_factory=list)
+    equations: list[Equation] = field(default_factory=list)
 
     # What it needs of the data.
     reads_reports: bool = False  # it reads experience as reported
@@ -162,6 +173,7 @@ class Declaration:
     distribution: FreeShocks | None = None
     stem: str = ""  # of the names of that distribution's parameters
 
+    own_loadings: list[str] = field(default_factory=list)  # the names that a user gave to any
     # For a user's component.
     other_parts: tuple[str, ...] = ()  # the names of the model's other parts, which it may read
     code: list[str] = field(default_factory=list)  # a digest of each of its methods
@@ -169,19 +181,36 @@ class Declaration:
     # it acts on several variables.
     simulator: Any = None
 
-    def equate(self, law: str, *shocks: tuple[str, ParameterBlock | None]) -> None:
-        """Record the component's equation, and the variance of each shock in it."""
-        clauses = [law]
-        for symbol, block in shocks:
+    def equate(
+        self,
+        *laws: str,
+        variances: Mapping[str, ParameterBlock | None] | None = None,
+        loadings: tuple[ParameterBlock, ...] = (),
+    ) -> None:
+        """Record the component's equations, in LaTeX, with the variances of these symbols."""
+        legend = {self._symbol(block): self._abbreviated(block) for block in loadings}
+        for symbol, block in (variances or {}).items():
             if block is not None:
-                variance = self.names(block)[0] if block.is_constant else self._abbreviated(block)
-                clauses.append(f"var {symbol} = {variance}")
+                name = self.names(block)[0] if block.is_constant else self._abbreviated(block)
+                legend[rf"\mathrm{{Var}}({symbol})"] = name
         title = self.prefix.removesuffix(".") or self.part
-        self.equations.append(f"{title}: {'; '.join(clauses)}")
+        self.equations.append(Equation(title, laws, legend))
 
-    def scaling(self, blocks: tuple[ParameterBlock, ...]) -> str:
-        """Write loadings as they stand in front of an equation, such as `p[...] cp[...] `."""
-        return "".join(f"{self._abbreviated(block)} " for block in blocks)
+    def scaled(self, loadings: tuple[ParameterBlock, ...], *terms: str) -> str:
+        """Write a sum of terms in LaTeX, times any loadings."""
+        total = " + ".join(terms)
+        if loadings and len(terms) > 1:
+            total = f"({total})"
+        return " ".join([*map(self._symbol, loadings), total])
+
+    def _symbol(self, loading: ParameterBlock) -> str:
+        """A name of the user's own is no LaTeX, so it gets a letter and its place."""
+        stem = self._abbreviated(loading).removeprefix(self.prefix).removesuffix("[...]")
+        if stem in _LOADING_SYMBOLS:
+            return _LOADING_SYMBOLS[stem]
+        if stem not in self.own_loadings:
+            self.own_loadings.append(stem)
+        return rf"\ell_{{{self.own_loadings.index(stem) + 1}}}"
 
     def _abbreviated(self, block: ParameterBlock) -> str:
         stem, _, _ = self.names(block)[0].partition("[")

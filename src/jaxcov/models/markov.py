@@ -132,7 +132,7 @@ class Markov(Component):
         _declare_in_age(declaration, "initial.", indices, self.initial_degree)
         initial = NormalMixture(clock, self.initial_normals, self.initial_degree, has_mean=True)
 
-        declaration.equate("eta[t] = Q(u[t] | eta[t - 1], h), with u uniform")
+        declaration.equate(r"\eta_t = Q(u_t \mid \eta_{t-1}, h)", r"u_t \sim U(0, 1)")
         names = _own_names(declaration)
         state = MarkovState(transition, initial, n_transition, names, _first_wave(grid))
         return SimulatedTerm(state, names)
@@ -227,7 +227,7 @@ class TransitoryMixture(Component):
         scale = self.scale or USUAL_SCALE
         indices = _spreads(self.normals, scale, (0.2, 0.8), share=0.15)
         _declare_in_age(declaration, "eps.", indices, self.age_degree)
-        declaration.equate("eps[t], independent over time, with mean 0")
+        declaration.equate(r"\varepsilon_t", r"\mathrm{E}(\varepsilon_t) = 0")
         clock = Clock(grid.calendar.per_year, step=1)
         mixture = NormalMixture(clock, self.normals, self.age_degree, has_mean=False)
         n_mixture = len(declaration.slots)

@@ -208,7 +208,8 @@ def bind_effects(
     words = effect_words(effects, grid.variables)
     declaration.words += words
     for number in range(equations_before, len(declaration.equations)):
-        declaration.equations[number] += words
+        equation = declaration.equations[number]
+        declaration.equations[number] = equation._replace(effects=words.strip(", "))
     declaration.gibbs_role = None
     if declaration.lasts:
         if not inner.has_shocks:

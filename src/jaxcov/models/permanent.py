@@ -166,13 +166,13 @@ class Permanent(Component):
         if constant and self.clock == "entry" and not (self.walk or self.loadings):
             declaration.gibbs_role = "effects"
 
-        shown = {level: alpha, "beta h": beta, "u_t": walk}
+        shown = {r"\alpha": alpha, r"\beta h": beta, "u_t": walk}
         parts = [symbol for symbol, block in shown.items() if block]
         if parts:
-            law = f"{declaration.scaling(loadings + squares)}({' + '.join(parts)})"
-            if walk:
-                law += ", u_t = u_(t-1) + zeta_t"
-            declaration.equate(law, (level, alpha), ("beta", beta), ("zeta", walk))
+            scaled = declaration.scaled(loadings + squares, *parts)
+            steps = [r"u_t = u_{t-1} + \zeta_t"] if walk else []
+            variances = {r"\alpha": alpha, r"\beta": beta, r"\zeta": walk}
+            declaration.equate(scaled, *steps, variances=variances, loadings=loadings + squares)
         kind = _TermAsReported if reported else _TermFromEntry
         return kind(
             alpha,

@@ -230,12 +230,15 @@ class Persistent(Component):
                 declaration.shocks["initial"] = age == 0
             declaration.shocks["shock"] = used
 
-        root = "rho_t" if varies else "rho"
-        law = f"{declaration.scaling(loadings + squares)}z_t, z_t = {root} z_(t-1) + e_t"
-        if self.ma:
-            law += " + theta e_(t-1)"
-        law += f", e_t = {declaration.scaling(on_shocks)}xi_t"
-        declaration.equate(law, ("xi", shock), ("of the first z", initial))
+        root = r"\rho_t" if varies else r"\rho"
+        moving_average = r" + \theta e_{t-1}" if self.ma else ""
+        declaration.equate(
+            declaration.scaled(loadings + squares, "z_t"),
+            f"z_t = {root} z_{{t-1}} + e_t{moving_average}",
+            "e_t = " + declaration.scaled(on_shocks, r"\xi_t"),
+            variances={r"\xi": shock, "z_0": initial},
+            loadings=loadings + squares + on_shocks,
+        )
 
         if (age == age[0]).all():  # all strata start together, so one row serves them
             age = age[:1]

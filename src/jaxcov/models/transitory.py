@@ -154,11 +154,11 @@ def _bind_shocks(
         used |= grid.between(first_seen if grid.differenced else grid.entry)
     variance = declaration.variance(f"var_{stem}", profile, used, start=0.2)
     slots = []
-    symbols = ["eps_t"]
+    symbols = [r"\varepsilon_t"]
     for lag in range(1, order + 1):
         starts = _FIRST_MA_STARTS if lag == 1 else _LATER_MA_STARTS
         slots.append(Slot(f"ma[{lag}]", "shape", starts))
-        symbols.append(f"ma[{lag}] eps_(t-{lag})")
+        symbols.append(rf"m_{{{lag}}} \varepsilon_{{t-{lag}}}")
     ma = declaration.add(*slots)
     loadings, squares = declaration.loadings(wanted, ("phi", "ct"), squared=order == 0)
 
@@ -171,8 +171,8 @@ def _bind_shocks(
     else:
         declaration.within_period = "white"
         declaration.shocks[stem] = used
-    law = f"{declaration.scaling(loadings + squares)}({' + '.join(symbols)})"
-    declaration.equate(law, ("eps", variance))
+    law = declaration.scaled(loadings + squares, *symbols)
+    declaration.equate(law, variances={r"\varepsilon": variance}, loadings=loadings + squares)
     return _TransitoryTerm(
         variance, ma, squares, len(grid.periods), width=grid.width, loadings=loadings
     )

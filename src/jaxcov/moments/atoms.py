@@ -133,6 +133,6 @@ def _by_cluster(
         n_rows -= max(n_rows // 5, 1)
     raise JaxcovError(
         f"Omega by cluster would show sums over fewer than {least} people, since too few clusters "
-        f"hold people of each cohort and pattern. Leave out {option('omega')} and take the errors "
-        f"from a fit to the panel, or leave out {option('cluster')}."
+        f"hold people of each cohort and pattern. Leave out {option('omega')} and take the "
+        f"standard errors from a fit to the panel, or leave out {option('cluster')}."
     )

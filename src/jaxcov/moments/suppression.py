@@ -110,7 +110,8 @@ def with_safe_variance(moments: CovarianceSet) -> CovarianceSet:
     if not moments.protected or moments.sample is None:
         return moments
     factor, known = safe_variance(moments.influence, moments.suppressed_below)
-    reason = f"on fewer than {2 * moments.suppressed_below} people, whose error can't be released"
+    fewest = 2 * moments.suppressed_below
+    reason = f"on fewer than {fewest} people, whose standard error can't be released"
     return replace(moments, variance=factor).keep(known, reason)
 
 

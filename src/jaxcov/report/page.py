@@ -4,6 +4,7 @@ import base64
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from jaxcov.models.declaration import Equation
 from jaxcov.report.provenance import Provenance
 from jaxcov.report.rendering import render_html
 from jaxcov.report.summary import Summary
@@ -37,7 +38,7 @@ class Picture(NamedTuple):
 class ModelOutline(NamedTuple):
     """What the page shows of a model, beyond the summary."""
 
-    equations: Sequence[str]  # each is its part's name, a colon, and its law
+    equations: Sequence[Equation]
     loadings: Collection[str]  # the names of these parameters
 
 
@@ -54,11 +55,6 @@ def page(
     model = [(label, text) for label, text in heading if label in _ABOUT_THE_MODEL]
     sample = [(label, text) for label, text in heading if label not in _ABOUT_THE_MODEL]
 
-    equations = []
-    for equation in outline.equations:
-        part, _, law = equation.partition(": ")
-        equations.append((part, law))
-
     titles, *rows = summary.table
     folded_loadings = [row for row in rows if row[0] in outline.loadings]
     if len(folded_loadings) <= _MOST_LOADINGS_SHOWN:
@@ -71,7 +67,7 @@ def page(
         pictures=pictures,
         sample=sample,
         model=model,
-        equations=equations,
+        equations=outline.equations,
         titles=titles,
         estimates=[row for row in rows if row not in folded_loadings],
         folded_loadings=folded_loadings,

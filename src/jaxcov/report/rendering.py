@@ -39,7 +39,7 @@ def align_table(
 def _templates() -> Environment:
     import jinja2
 
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxcov.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -47,3 +47,12 @@ def _templates() -> Environment:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
+    environment.filters["mathml"] = _mathml
+    return environment
+
+
+def _mathml(latex: str) -> str:
+    """Browsers typeset MathML with no script."""
+    from latex2mathml.converter import convert
+
+    return convert(latex)

@@ -21,7 +21,7 @@ _LABELS = {
     "name": "The same as a Stata name, for mkmat's rownames()",
     "lower": "Lower end of the 95% interval",
     "upper": "Upper end of the 95% interval",
-    "note": "Why there is no error, or an odd interval",
+    "note": "Why there is no standard error, or an odd interval",
     "converged": "1 if the fit converged",
     "n_people": "People in the sample",
 }

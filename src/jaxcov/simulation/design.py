@@ -277,8 +277,8 @@ def cohort_design(
     require_count("periods", periods, 1)
     if isinstance(attrition, bool) or not isinstance(attrition, Real) or not 0 <= attrition < 1:
         raise JaxcovError(
-            "attrition is the chance each period of leaving, so it must be at least 0 and below "
-            f"1, not {attrition!r}."
+            "attrition is the probability each period of leaving, so it must be at least 0 and "
+            f"below 1, not {attrition!r}."
         )
     calendar = _calendar_of(first)
     start = calendar.span(first)[0]

@@ -242,7 +242,9 @@ def _arm(
 def _wanted(plan: Plan, problem: Problem, rule: ErrorRule, is_scored: bool) -> Wanted:
     """Say what each replicate must measure, for these standard errors and the plan's tests."""
     if rule.edges and problem.target.root.ndim == 2:
-        raise JaxcovError("In a study, errors by cohort need weights that do not mix moments.")
+        raise JaxcovError(
+            "In a study, standard errors by cohort need weights that do not mix moments."
+        )
     weighted = None
     if _runs_weighted_test(plan, problem):
         weighted = WeightedTest.of(problem)

@@ -46,7 +46,7 @@ def with_means_checked(
 
 def without_errors(weights: str) -> Notice:
     message = (
-        f"The targets came with no errors, so they are fitted with {weights} weights, "
+        f"The targets came with no standard errors, so they are fitted with {weights} weights, "
         "and the estimates have no standard errors. A column std_error would give them."
     )
     return Notice("no_standard_errors", message)
