@@ -2,27 +2,35 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --durations 10
 # These tests spend their time compiling, which is twice as quick without optimisation.
-QUICKLY := JAX_DISABLE_MOST_OPTIMIZATIONS=1 JAX_TRACEBACK_IN_LOCATIONS_LIMIT=0 $(PYTEST) -m "not slow"
+QUICKLY := JAX_DISABLE_MOST_OPTIMIZATIONS=1 JAX_TRACEBACK_IN_LOCATIONS_LIMIT=0 $(PYTEST)
 SLOW ?= slow
 CUDA ?= /usr/local/cuda
 CUDA_VENV ?= .venv-cuda
 
-.PHONY: demo check test test-slow lint benchmarks coverage check-gpu check-install check-lowest check-newest
+.PHONY: demo docs gallery check test test-slow lint benchmarks coverage check-gpu check-install check-lowest check-newest
 
 demo: .venv/installed
 	$(BIN)/jaxcov fit example:wagepan --model ar --bootstrap 1000
+
+# A broken link is a warning, and any warning fails the build.
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env docs site
+
+gallery: .venv/installed
+	$(BIN)/python docs/gallery.py $(DATA)
 
 # An answer in two minutes: ruff, the promises, and the way from a file to a fit.
 check: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(QUICKLY) tests/test_shape.py tests/promises tests/api tests/moments tests/solve \
+	$(QUICKLY) -m "not slow" tests/test_shape.py tests/promises tests/api tests/moments tests/solve \
 		tests/inference/test_fit.py tests/cli/test_fit.py tests/data/test_reading.py
 
 test: .venv/installed-dev
-	$(QUICKLY)
+	$(QUICKLY) -m "not slow and not thorough"
 
 test-slow: .venv/installed-dev
+	$(QUICKLY) -m "thorough and not slow"
 	$(PYTEST) -m "$(SLOW)"
 
 lint: .venv/installed-dev

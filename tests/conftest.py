@@ -21,6 +21,31 @@ gc.set_threshold(50_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+# These compile the most. `make test` leaves them to `make test-slow`, to stay under ten minutes.
+THOROUGH = {
+    "data": ["surveys"],
+    "inference": [
+        "constraints",
+        "decomposition",
+        "derived",
+        "large_panels",
+        "questions",
+        "quick_intervals",
+        "remedies",
+        "shortcuts",
+    ],
+    "models": ["covariates", "expressions"],
+    "report": ["figures"],
+    "runtime": ["cache", "user_code"],
+    "simulation": ["correction", "own_fits", "smm_inference", "study", "target_files"],
+    "variables": ["methods_of_several", "models_of_several", "panels_of_several", "relatives"],
+}
+
+
+def pytest_itemcollected(item):
+    if item.path.stem.removeprefix("test_") in THOROUGH.get(item.path.parent.name, ()):
+        item.add_marker("thorough")
+
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):

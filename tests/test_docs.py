@@ -11,6 +11,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import pytest
+from public_names import RETURNED_CLASSES
 
 import jaxcov
 from jaxcov.cli import main
@@ -25,7 +26,6 @@ SLOW = {
     "nonlinear.md",
     "own-moments.md",
     "simulated-moments.md",
-    "simulation.md",
     "studies.md",
     "questions.md",
     "facts.md",
@@ -123,13 +123,14 @@ def test_an_excerpt_must_match_in_words_numbers_and_order(shown, found):
     assert (first_missing(shown, printed) is None) == found
 
 
+def tier(page):
+    if page.name in ("README.md", "tutorial.md"):
+        return []
+    return [pytest.mark.slow if page.name in SLOW else pytest.mark.thorough]
+
+
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=label(page), marks=[pytest.mark.slow] * (page.name in SLOW))
-        for page in PAGES
-        if steps(page)
-    ],
+    "page", [pytest.param(page, id=label(page), marks=tier(page)) for page in PAGES if steps(page)]
 )
 def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -159,11 +160,14 @@ def test_the_readme_counts_the_presets_and_the_models_page_names_them(capsys):
     assert [name for name in stems if f"`{name}`" not in read(ROOT / "docs" / "models.md")] == []
 
 
-def test_the_api_page_names_everything_public():
-    text = read(ROOT / "docs" / "api.md")
-    objects = (jaxcov.Panel, jaxcov.Moments, jaxcov.Model, jaxcov.Result, jaxcov.Study)
-    members = [name for each in objects for name in dir(each) if not name.startswith("_")]
-    assert [name for name in (*jaxcov.__all__, *members) if f"`{name}`" not in text] == []
+def test_the_reference_has_everything_public():
+    text = " ".join(map(read, (ROOT / "docs" / "reference").glob("*.rst")))
+    listed = re.findall(r":: jaxcov[\w.]*\.(\w+)", text)
+    assert sorted(listed) == sorted({*jaxcov.__all__, *RETURNED_CLASSES})
+
+
+def test_the_manual_is_no_longer_than_it_was_at_release_2():
+    assert sum(len(read(page).split()) for page in MANUAL) <= 33_700
 
 
 def test_the_first_page_lists_every_other():
@@ -172,8 +176,8 @@ def test_the_first_page_lists_every_other():
 
 
 def test_equations_are_numbered_in_order():
-    numbers = re.findall(r"^    .* \((\d+)\)$", read(ROOT / "docs" / "notation.md"), re.MULTILINE)
-    assert len(numbers) >= 41  # docstrings cite these, so more may only be appended
+    numbers = re.findall(r"\\tag\{(\d+)\}", read(ROOT / "docs" / "notation.md"))
+    assert len(numbers) >= 46  # docstrings cite these, so more may only be appended
     assert list(map(int, numbers)) == list(range(1, len(numbers) + 1))
 
 

@@ -59,7 +59,7 @@ def test_cited_equations_and_papers_are_on_the_notation_page():
     cited = re.findall(r"[Ee]quations? ((?:\(\d+\)(?:, | and | to )?)+)", text)
     numbers = {number for each in cited for number in re.findall(r"\(\d+\)", each)}
     assert len(numbers) > 20
-    assert numbers - set(re.findall(r"\(\d+\)$", NOTATION, re.MULTILINE)) == set()
+    assert numbers - {f"({n})" for n in re.findall(r"\\tag\{(\d+)\}", NOTATION)} == set()
     papers = set(re.findall(r"[A-Z][\w']+ \((?:19|20)\d\d\)", text))
     assert len(papers) > 10
     assert [paper for paper in papers if paper not in NOTATION] == []

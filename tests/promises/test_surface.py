@@ -15,20 +15,17 @@ from cyclopts import App, Parameter
 
 import jaxcov
 from jaxcov import cli
+from jaxcov.methods import Method
 
 PINNED = Path(__file__).with_name("surface.txt")
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 TEXTS = [p.read_text(encoding="utf-8") for p in PAGES if p.name != "architecture.md"]
-MANUAL = "\n".join(TEXTS)
 # Words in code, whether within a line, fenced or indented. Stata's macros leave a backtick open, so
 # each page is read alone, and no code within a line runs past a blank one.
 IN_CODE = re.compile(r"^    [^\n]+|```.*?```|`(?:[^`\n]|\n(?!\n))+`", re.DOTALL | re.MULTILINE)
 CODE = [code for text in TEXTS for code in IN_CODE.findall(text)]
 SHOWN = set(re.findall(r"\b[A-Za-z]\w*", " ".join(CODE)))
-SHOWN |= {
-    name.replace("-", "_") for name in re.findall(r"\w[\w-]+", MANUAL) if "-" in name
-}  # presets
 # Users get these from a function or a method, and never construct them.
 RETURNED = {
     "api.facts": ["Facts"],
@@ -55,13 +52,22 @@ def call(name, function):
     return f"{name}{inspect.Signature(bare)}"
 
 
+def is_shown(cls, member, fields):
+    """The reference has every public method, and the fields that a docstring names."""
+    if member.startswith("_"):
+        return False
+    if member in fields:
+        return member in SHOWN or member in re.findall(r"\w+", cls.__doc__)
+    return member in SHOWN or not issubclass(cls, Method)
+
+
 def members(name, cls):
     fields = (
         [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     )
     for member in {*dir(cls), *fields}:
         value = getattr(cls, member, None)
-        if member not in SHOWN or hasattr(ValueError, member):
+        if not is_shown(cls, member, fields) or hasattr(ValueError, member):
             continue
         yield call(f"{name}.{member}", value) if inspect.isroutine(value) else f"{name}.{member}"
 
@@ -75,7 +81,7 @@ def python_lines():
     for name, cls in returned.items():
         yield from members(name, cls)
     for module in (jaxcov, jaxcov.models):
-        for name in SHOWN.intersection(module.__all__):
+        for name in module.__all__:
             item, whole = getattr(module, name), f"{module.__name__}.{name}"
             if name in returned or inspect.ismodule(item):
                 yield whole

@@ -29,6 +29,11 @@ def assert_shown(page, label, values):
     assert list(values) == rounded, label
 
 
+def assert_quoted(*values, decimals):
+    text = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    assert [value for value in values if f" {value:.{decimals}f}" not in text] == []
+
+
 def with_errors(estimates, errors):
     return np.column_stack([estimates, errors]).ravel()
 
@@ -52,7 +57,7 @@ def test_storesletten_telmer_yaron():
     table = run("storesletten_telmer_yaron", DATA / "psid_guvenen.csv")
     assert table["all lags"]["rho"] == pytest.approx(0.9634, abs=1e-3)
     total = "var_alpha + var_transitory"
-    assert_shown("replications.md", f"`{total}`", table.loc[total])
+    assert_shown("gallery.md", f"`{total}`", table.loc[total])
 
 
 @needs_data
@@ -65,11 +70,11 @@ def test_hip_against_rip():
     columns = ["rho", "var_alpha", "var_beta", "var_shock", "var_transitory"]
     for model in ("RIP", "HIP"):
         own = table.loc[model]
-        for fit in ("main fit", "by age, 1968-93"):
-            errors = own.loc[f"{fit}: errors", columns].dropna()
-            found = with_errors(own.loc[fit, errors.index], errors)
-            assert own.loc[fit, "converged"]
-            assert_shown("replications.md", f"{model}, {fit}", found)
+        errors = own.loc["main fit: errors", columns].dropna()
+        found = with_errors(own.loc["main fit", errors.index], errors)
+        assert own.loc[["main fit", "by age, 1968-93"], "converged"].all()
+        assert_shown("gallery.md", f"{model}, main fit", found)
+    assert_quoted(table["rho"]["HIP", "by age, 1968-93"], decimals=3)
 
 
 @needs_data
@@ -89,13 +94,8 @@ def test_wages_and_hours():
     assert result.converged
     assert len(result.moments) == 20 * 21 / 2
     assert result.std_errors.notna().all()
-    for label, name in (
-        ("the fixed effect in wages", "income_effect"),
-        ("the AR(1)", "elasticity"),
-        ("the noise in wages", "division"),
-    ):
-        found = result.params[name], result.std_errors[name]
-        assert_shown("variables.md", f"{label}, `{name}`", found)
+    effects = result.params[["income_effect", "elasticity", "division"]]
+    np.testing.assert_allclose(effects, [-0.017, 0.452, -0.101], atol=1e-3)
 
 
 @needs_data
@@ -104,7 +104,7 @@ def test_wages_and_hours():
 def test_psid_shocks():
     (fit,) = run("psid_shocks", DATA / "psid_guvenen.csv").values()
     facts = fit.fitted_moments().set_index("fact")
-    assert_shown("simulated-moments.md", "the PSID", facts["target"][PSID_FACTS])
+    np.testing.assert_allclose(facts["target"][PSID_FACTS], [0.124, 7.24, 0.481, 0.227], rtol=5e-3)
     assert facts["fitted"]["size_corr[2]"] > 0.1  # 0 without ARCH
 
 
@@ -115,8 +115,8 @@ def test_levels_against_differences():
     yearly, monthly = np.divide(found["changes, diagonal"], found["levels, diagonal"])
     assert yearly > 3
     assert 1 < monthly < 1.6
-    assert_shown("replications.md", "Levels | diagonal", found["levels, diagonal"])
-    assert_shown("replications.md", "Changes | diagonal", found["changes, diagonal"])
+    assert_shown("gallery.md", "Levels | diagonal", found["levels, diagonal"])
+    assert_shown("gallery.md", "Changes | diagonal", found["changes, diagonal"])
 
 
 @needs_data
@@ -127,3 +127,14 @@ def test_instability_paper(tmp_path):
     assert tests[0].p_value < 0.05
     assert checks.failures.empty
     assert len(list(tmp_path.glob("*.pdf"))) == 4
+
+
+@needs_data
+@pytest.mark.longest
+@pytest.mark.filterwarnings("ignore::jaxcov.JaxcovWarning")
+def test_the_gallerys_code_draws_its_figures(tmp_path):
+    defined = runpy.run_path(str(ROOT / "docs" / "gallery.py"))["draw"](DATA, tmp_path)
+    assert_quoted(defined["hip"].params["rho"], defined["rip"].params["rho"], decimals=3)
+    page = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    drawn = {figure.name for figure in tmp_path.glob("*.png")}
+    assert drawn == set(re.findall(r"\(figures/(.*?)\)", page))

@@ -3,7 +3,7 @@
 import runpy
 
 import pytest
-from report.test_examples import DATA, ROOT, assert_shown, needs_data, with_errors
+from report.test_examples import DATA, ROOT, assert_quoted, needs_data, with_errors
 
 pytestmark = pytest.mark.slow
 
@@ -19,7 +19,6 @@ def walks(fits):
 
 def test_the_edges_of_simulated_spells_close_the_gap():
     found = walks(example("ends_of_spells")["main"](small=True))
-    assert_shown("expressions.md", "simulated, where it is 0.01", found)
     estimates, errors = found.reshape(4, 2).T
     assert list(abs(estimates - 0.01) < 3 * errors) == [True, False, True, True]
 
@@ -29,7 +28,7 @@ def test_the_edges_of_simulated_spells_close_the_gap():
 @pytest.mark.expects("irregular_experience", "at_bound")
 def test_the_edges_of_spells_in_the_psid():
     fits = example("ends_of_spells")["main"](DATA / "psid_guvenen.csv")
-    assert_shown("expressions.md", "PSID", walks(fits))
+    assert_quoted(*walks(fits)[::2], decimals=4)
 
 
 def test_sibling_correlations_come_back():
@@ -48,9 +47,6 @@ def test_sibling_correlations_come_back():
 @pytest.mark.expects("far_from_normal")
 def test_frisch_elasticities():
     fits = example("family_labour_supply")["main"](DATA / "psid_couples.csv", simulate=True)
-    labels = {"consumption": "eta_c", "the husband's hours": "eta_h", "the wife's hours": "eta_w"}
-    for label, name in labels.items():
-        rows = [[fit.params[name], *fit.conf_int().loc[name]] for fit in fits.values()]
-        assert_shown("expressions.md", f"of {label}", [*rows[0], *rows[1]])
     real, simulated = fits.values()
+    assert_quoted(*real.params[["eta_c", "eta_h", "eta_w"]], decimals=2)
     assert ((simulated.params - real.params) / simulated.std_errors).abs().max() < 3.5
