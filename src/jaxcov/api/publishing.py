@@ -107,7 +107,6 @@ class Publishing(MaketablesPlugin):
         """
         from jaxcov.report.macro.chain import notices_of
         from jaxcov.report.macro.export import ChainOptions, make_chain
-        from jaxcov.report.macro.nonlinear import nonlinear_chain
         from jaxcov.report.macro.steady import hold_still
 
         options = ChainOptions(
@@ -122,6 +121,8 @@ class Publishing(MaketablesPlugin):
             accepted=accepted_codes(accept),
         )
         if self._fit.is_nonlinear:
+            from jaxcov.report.macro.nonlinear import nonlinear_chain
+
             chain = nonlinear_chain(process_of(self._fit, "A chain"), options, period, cohort)
         else:
             chain = make_chain(hold_still(self._findings, period, cohort), options)

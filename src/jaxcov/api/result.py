@@ -238,10 +238,11 @@ class Result(ResultInference, ResultLikelihood, ResultNonlinear, Publishing):
 
         Returns a row for each observation, with `id`, `time`, `y`, its `mean`, and each part.
         """
-        from jaxcov.likelihood.nonlinear.smoothing import smooth_on_grid
         from jaxcov.likelihood.smoothing import smooth
 
         if self._fit.is_nonlinear:
+            from jaxcov.likelihood.nonlinear.smoothing import smooth_on_grid
+
             return smooth_on_grid(refitter_of(self._fit, "Smoothing"))
         return smooth(self._findings)
 
