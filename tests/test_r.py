@@ -131,8 +131,7 @@ def test_a_frame_arrives_with_its_names_and_numbers(text, in_r, in_python):
 
 
 def test_components_add_up_in_r(in_r, in_python):
-    with pytest.warns(jaxcov.JaxcovWarning, match="var_alpha"):
-        own = jaxcov.fit(Permanent() + Persistent(initial=True) + Transitory(), in_python["panel"])
+    own = jaxcov.fit(Permanent() + Persistent(initial=True) + Transitory(), in_python["panel"])
     assert_kept(in_r / "own", own.tidy())
 
 

@@ -319,4 +319,4 @@ def _section(found: Description) -> Section:
     below = [""] if found.request.named else ["", str(found.attrition_test())]
     below += [notice.message for notice in found.notices if not notice.warning]
     above = [f"{title}. Standard errors are {errors}.", ""]
-    return Section(above, table.assign(**numbers), below, index=False)
+    return Section(above, table.assign(**numbers), below, row_labels=False)

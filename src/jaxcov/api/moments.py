@@ -65,7 +65,7 @@ class Moments:
         return f"<Moments: {self._set.describe()}>"
 
     def _repr_html_(self) -> str:
-        return as_html([Section([self._set.describe()], self.to_frame(), index=False)])
+        return as_html([Section([self._set.describe()], self.to_frame(), row_labels=False)])
 
     def __cells__(self, model: Model | None = None) -> tuple[CellMap, Grid]:
         if model is None:

@@ -357,7 +357,7 @@ class Selection:
         return "\n".join([summaries.losses_text(self._rows), *self._warnings()])
 
     def _repr_html_(self) -> str:
-        return as_html([Section((), self.losses, self._warnings(), index=False)])
+        return as_html([Section((), self.losses, self._warnings(), row_labels=False)])
 
     def _warnings(self) -> list[str]:
         return [f"Warning: {n.message}" for n in self._rows.all_notices if n.warning]

@@ -16,10 +16,10 @@ class Section(NamedTuple):
     above: Sequence[str] = ()
     table: pd.DataFrame | None = None
     below: Sequence[str] = ()
-    index: bool = True  # whether the table's rows have labels
+    row_labels: bool = True
 
     def __str__(self) -> str:
-        table = [] if self.table is None else [self.table.to_string(index=self.index)]
+        table = [] if self.table is None else [self.table.to_string(index=self.row_labels)]
         return "\n".join([*self.above, *table, *self.below]).rstrip()
 
     @property
@@ -27,7 +27,7 @@ class Section(NamedTuple):
         """pandas escapes every cell and label."""
         if self.table is None:
             return ""
-        return self.table.to_html(index=self.index, border=0, max_rows=_MOST_ROWS, na_rep="")
+        return self.table.to_html(index=self.row_labels, border=0, max_rows=_MOST_ROWS, na_rep="")
 
 
 def as_text(sections: Iterable[Section]) -> str:

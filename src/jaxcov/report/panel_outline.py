@@ -25,7 +25,7 @@ def panel_section(outline: Outline) -> Section:
         "Observations": f"{outline.n_observations:,}",
         "Panel": _balance(outline),
     }
-    return Section((), pd.DataFrame([sizes]), _remarks(outline), index=False)
+    return Section((), pd.DataFrame([sizes]), _remarks(outline), row_labels=False)
 
 
 def _span(outline: Outline) -> str:

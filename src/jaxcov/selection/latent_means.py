@@ -50,11 +50,11 @@ class _Sample(NamedTuple):
     total: ByCell
     squares: ByCell
     cell: Int[np.ndarray, " bands"]
-    count: Float[np.ndarray, " bands"]
+    n_censored: Float[np.ndarray, " bands"]
     ceiling: Float[np.ndarray, " bands"]
 
     def over_censored(self, values: Float[np.ndarray, " bands"]) -> ByCell:
-        return np.bincount(self.cell, self.count * values, len(self.n))
+        return np.bincount(self.cell, self.n_censored * values, len(self.n))
 
 
 def latent_means(
@@ -98,9 +98,15 @@ def _sample(
     censored: Bool[np.ndarray, " rows"],
 ) -> _Sample:
     count = sums["count"].to_numpy()
-    exact = [np.bincount(cell, sums[name] * ~censored) for name in ("count", first, second)]
-    ceiling = sums[first].to_numpy()[censored] / count[censored]
-    return _Sample(np.bincount(cell, count), *exact, cell[censored], count[censored], ceiling)
+    return _Sample(
+        n=np.bincount(cell, count),
+        n_exact=np.bincount(cell, count * ~censored),
+        total=np.bincount(cell, sums[first] * ~censored),
+        squares=np.bincount(cell, sums[second] * ~censored),
+        cell=cell[censored],
+        n_censored=count[censored],
+        ceiling=sums[first].to_numpy()[censored] / count[censored],
+    )
 
 
 def _fit(sample: _Sample) -> _Normals:
@@ -117,7 +123,7 @@ def _fit(sample: _Sample) -> _Normals:
     deviations = sample.squares - 2 * mean * sample.total + sample.n_exact * mean**2
     of_exact = -sample.n_exact * np.log(sd) - deviations / (2 * sd**2)
     of_censored = special.log_ndtr((mean[sample.cell] - sample.ceiling) / sd[sample.cell])
-    return _Normals(mean, sd, of_exact.sum() + sample.count @ of_censored)
+    return _Normals(mean, sd, of_exact.sum() + sample.n_censored @ of_censored)
 
 
 def _moments_above(

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from jaxcov.likelihood.device import running_on
@@ -82,7 +81,7 @@ class BlockFilter:
     def _slopes_at(self, with_controls: bool, block: Packed, values: Values) -> Slopes:
         tables = kernels.tables_of(self.process, values)
 
-        def add_up(chunks: list[Lanes]) -> tuple[Totals, list[Array]]:
+        def add_up(chunks: list[Lanes]) -> tuple[Totals, list[Any]]:
             totals = kernels.no_totals(tables)
             by_y = []
             for lanes in chunks:
