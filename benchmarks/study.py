@@ -9,7 +9,7 @@ default starts.
 from functools import partial
 
 import numpy as np
-from harness import AS_PAPERS, Row, main, timed
+from harness import AS_PAPERS, Row, in_turns, main, timed
 from study_baseline import FITS, PEOPLE, PERIODS, TRUTH, draw_panel, replicate
 from threadpoolctl import threadpool_limits
 
@@ -86,8 +86,9 @@ def rows(replicates=1000):
         robust = "se" not in options
         first, _ = timed(partial(jaxcov_study, 2, **options))
         again, _ = timed(partial(jaxcov_study, 2, **options))
-        ours, study = timed(partial(jaxcov_study, replicates, **options))
-        slow, theirs = timed(partial(numpy_study, 500, robust))
+        calls = (partial(jaxcov_study, replicates, **options), partial(numpy_study, 500, robust))
+        study, theirs = (call() for call in calls)
+        ours, slow = in_turns(*calls, rounds=3)
         agrees = study.failures.empty and same_distribution(study, theirs)
         agrees = agrees and ("shortcut" in options or same_replicates(study, robust))
         note = f"two fits, errors and tests; {replicates:,} replicates"
