@@ -25,13 +25,12 @@ SLOW = {
     "likelihood.md",
     "nonlinear.md",
     "own-moments.md",
-    "simulated-moments.md",
     "studies.md",
-    "questions.md",
     "facts.md",
     "variables.md",
     "expressions.md",
 }
+LONGEST = {"questions.md", "simulated-moments.md"}
 
 # A part of each warning that a page gives. Any other is an error.
 EXPECTED = {
@@ -126,6 +125,8 @@ def test_an_excerpt_must_match_in_words_numbers_and_order(shown, found):
 def tier(page):
     if page.name in ("README.md", "tutorial.md"):
         return []
+    if page.name in LONGEST:
+        return [pytest.mark.slow, pytest.mark.longest]
     return [pytest.mark.slow if page.name in SLOW else pytest.mark.thorough]
 
 

@@ -10,6 +10,7 @@ import pytest
 
 import jaxcov
 from jaxcov.cli import main
+from jaxcov.runtime.migrations import Inherited
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +33,10 @@ def test_a_study_under_a_rule_resumes():
     assert len(list(Path("study/job-1").glob("*.npz"))) == 3
 
 
+# Under another JAX, old draws cannot show whether the function was edited, and a warning says so.
+@pytest.mark.expects("earlier_checkpoint")
 def test_a_study_of_a_function_resumes():
+    assert Inherited.of(Path("function/job-1"), 3).old_draws == {0, 1}
     resumed = own_study(replicates=3, checkpoint="function").draws
     # The stored two keep their numbers, though a seed now gives other people.
     expected = [1.096113, 1.100714, own_study(replicates=3).draws["estimate"].iloc[2]]

@@ -57,6 +57,7 @@ def test_the_bias_from_attrition_is_corrected(output):
     )
 
 
+@pytest.mark.expects("far_from_normal")
 def test_the_bootstrap_agrees_with_errors_by_person(output):
     text = output("administrative_data.py")
     assert 0.6 < number_after("bootstrap over those by person: median", text) < 1.4

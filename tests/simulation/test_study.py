@@ -37,6 +37,7 @@ def test_a_replicate_is_a_plain_fit_of_its_panel(weights):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_so_it_is_in_score_tests_of_an_admissible_fit():
     found = study(fit="hip", tests="var_beta = cov_alpha_beta = 0", replicates=2)
     for number in range(2):

@@ -117,7 +117,7 @@ def _numbers_in(chunks: list[StoredChunk], replicates: int) -> set[int]:
 
 def _has_old_draws(chunk: StoredChunk) -> bool:
     """A bootstrap draws no simulated people, and its draws have never changed."""
-    is_simulated = "asked" in chunk.rows or _holds(chunk, "status")
+    is_simulated = "asked" in chunk.rows or _holds(chunk, "status") or _holds(chunk, "table")
     return is_simulated and chunk.generator != GENERATOR
 
 
