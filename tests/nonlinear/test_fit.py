@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import jaxcov
 from jaxcov.cli import main
-from jaxcov.likelihood.nonlinear import search
+from jaxcov.likelihood.nonlinear import estimator, search
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
@@ -164,9 +164,10 @@ def test_the_command_saves_what_tables_need(tmp_path, capsys):
 
 
 @pytest.mark.longest
+@pytest.mark.expects("one_start")
 def test_a_coarse_grid_is_refined_or_the_fit_has_not_converged(monkeypatch):
     panel = jaxcov.Panel(process.draw(1200, seed=3), **process.COLUMNS)
-    monkeypatch.setattr(search, "FIRST_STATES", 24)
+    monkeypatch.setattr(estimator, "FIRST_STATES", 24)
     assert jaxcov.fit("abb", panel).to_dict()["grid"]["states"] > 24
     monkeypatch.setattr(search, "MOST_STATES", 24)
     with pytest.warns(jaxcov.JaxcovWarning, match="24 states are too few"):

@@ -30,6 +30,7 @@ def test_it_recovers_the_simulated_profiles():
 def test_the_manual_shows_what_it_finds_in_the_psid():
     table, test, _ = run(PSID)
     page = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    page = page.partition("## Persistence by age")[2]
     rows = re.findall(r"^\| `(?:rho|var_shock|var_transitory)` \|(.*)", page, re.MULTILINE)
     shown = np.array(re.findall(r"\d\.\d+", " ".join(rows)), float)
     np.testing.assert_allclose(table[["estimate", "lower", "upper"]].stack(), shown, atol=1e-3)
