@@ -50,7 +50,7 @@ def compare_groups(fits: Mapping[str, Findings], text: str) -> HypothesisTest:
     """Test that the expressions in `text` are the same in the fits of all the groups."""
     title = f"Equality of {text} in {len(fits)} groups"
     groups = list(fits.values())
-    shared = [name for name in groups[0].params if all(name in fit.params for fit in groups)]
+    shared = _shared_parameters(groups)
     functions: list[Expression] = []
     for fit in groups:
         expressions = parse_list(text, shared, partial(quantity_named, fit))
@@ -77,7 +77,7 @@ def compare_estimates(fits: list[Findings]) -> HypothesisTest:
             "The joint covariance of the estimates needs the people behind them. Fit all from the "
             "same Panel, by any method but a sampler. To compare groups, name what to compare."
         )
-    shared = [name for name in fits[0].params if all(name in fit.params for fit in fits)]
+    shared = _shared_parameters(fits)
     unusable = {name for fit in fits for name in fit.flags} | set(on_other_scales(fits))
     names = [name for name in shared if name not in unusable]
     left_out = [name for name in shared if name in unusable]
@@ -282,3 +282,7 @@ def _at_least(
     eigenvalues, vectors = np.linalg.eigh((cov - of_scores) / scale / scale.mT)
     excess = (vectors * np.maximum(eigenvalues, 0)[:, None]) @ vectors.mT
     return of_scores + excess * scale * scale.mT
+
+
+def _shared_parameters(fits: list[Findings]) -> list[str]:
+    return [name for name in fits[0].params if all(name in fit.params for fit in fits)]

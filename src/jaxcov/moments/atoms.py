@@ -77,8 +77,10 @@ def deal(people: People, least: int, most_rows: int) -> Dealing:
     With top-coding the atoms grow until each has as many exact values in a wave, or none.
     """
     size = least
-    while hides_few_exact(people, least, dealing := _dealt(people, size, most_rows)):
+    dealing = _dealt(people, size, most_rows)
+    while hides_few_exact(people, least, dealing):
         size = larger(size)
+        dealing = _dealt(people, size, most_rows)
     return dealing
 
 

@@ -38,11 +38,11 @@ from jaxcov.people.marginals import (
     Information,
     TobitScores,
     fit_marginals,
-    inverse_mills,
     not_converged,
 )
 from jaxcov.runtime.memory import require_memory
 from jaxcov.runtime.threads import map_on_cores
+from jaxcov.tables.mills import inverse_mills
 
 _PAIRS_AT_ONCE = 2**21  # of a person and two columns
 _BYTES_PER_PAIR = 240  # of a band and two columns: the sums, twice over, and the tables of a step

@@ -49,8 +49,10 @@ def protect(people: People, least: int) -> People:
             f"own. Give one {option('experience')} for all, or release only the estimates."
         )
     size = least
-    while hides_few_exact(trimmed := _trimmed(people, size), least):
+    trimmed = _trimmed(people, size)
+    while hides_few_exact(trimmed, least):
         size = larger(size)
+        trimmed = _trimmed(people, size)
     return people if trimmed is people else with_new_first_stage(trimmed)
 
 

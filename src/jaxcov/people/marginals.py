@@ -23,6 +23,7 @@ from jaxcov.errors import JaxcovError, listing, option
 from jaxcov.people.entry_bands import EntryBands, Marginals
 from jaxcov.people.histories import Histories, Outline, People
 from jaxcov.tables.blocks import add
+from jaxcov.tables.mills import inverse_mills
 
 TITLE = "Allowing for censoring"
 MAX_ITERATIONS = 50
@@ -39,13 +40,6 @@ _LONGEST_STEP = 0.5  # by which 1 / std may fall, as a share of itself
 
 Pair = Float[np.ndarray, "bands columns 2"]  # for the mean, and for the log of the deviation
 Information = Float[np.ndarray, "bands columns 2 2"]
-
-
-def inverse_mills(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    """The mean of a standard normal above z, accurate in both tails."""
-    from scipy.special import erfcx  # slow to load, and only censored panels need it
-
-    return np.sqrt(2 / np.pi) / erfcx(z / np.sqrt(2))
 
 
 class TobitScores(NamedTuple):

@@ -8,16 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy  # its `special` is slow to load, and so loads at first use
 from jaxtyping import Bool, Float, Int
-from scipy import special
+
+from jaxcov.tables.mills import inverse_mills
 
 ByCell = Float[np.ndarray, " cells"]
 
 FEWEST_EXACT = 3  # values in a cell: one more than a mean and a variance take
 MOST_CENSORED = 0.95
-_BANDS_IN_A_DOUBLING = 512
+_BANDS_IN_A_DOUBLING = 512  # so the ceilings in a band differ by 0.2% at most
 _MOST_STEPS = 20_000  # of EM, which is slow where nearly all are censored
 _CONVERGED = 1e-9  # a step in the mean, in standard deviations
+_ROUNDING = 1e-9  # of a sum of squares: values that differ by less are all the same
 
 
 def ceiling_band(
@@ -64,11 +67,11 @@ def latent_means(
 
     The column may hold logs or levels. It is taken as normal or log-normal, whichever fits better.
     """
-    n = np.bincount(cell, sums["count"])
     everyone = _sample(sums, "sum", "squares", cell, censored)
+    n = everyone.n
     means = np.where(everyone.n_exact == n, everyone.total / n, np.nan)
     fewest = np.maximum(FEWEST_EXACT, (1 - MOST_CENSORED) * n)
-    varies = everyone.squares * everyone.n_exact > (1 + _CONVERGED) * everyone.total**2
+    varies = everyone.squares * everyone.n_exact > (1 + _ROUNDING) * everyone.total**2
     to_fit = (everyone.n_exact >= fewest) & (everyone.n_exact < n) & varies
     if not to_fit.any():
         return means
@@ -122,7 +125,7 @@ def _fit(sample: _Sample) -> _Normals:
             break
     deviations = sample.squares - 2 * mean * sample.total + sample.n_exact * mean**2
     of_exact = -sample.n_exact * np.log(sd) - deviations / (2 * sd**2)
-    of_censored = special.log_ndtr((mean[sample.cell] - sample.ceiling) / sd[sample.cell])
+    of_censored = scipy.special.log_ndtr((mean[sample.cell] - sample.ceiling) / sd[sample.cell])
     return _Normals(mean, sd, of_exact.sum() + sample.n_censored @ of_censored)
 
 
@@ -132,7 +135,7 @@ def _moments_above(
     """Give the mean and the mean square of a normal, given that it is above each ceiling."""
     mean = mean[sample.cell]
     sd = sd[sample.cell]
-    mills = np.sqrt(2 / np.pi) / special.erfcx((sample.ceiling - mean) / sd / np.sqrt(2))
+    mills = inverse_mills((sample.ceiling - mean) / sd)
     return mean + sd * mills, mean**2 + sd**2 + sd * mills * (sample.ceiling + mean)
 
 
@@ -140,4 +143,4 @@ def _mean_level_above(logs: _Sample, fitted: _Normals) -> Float[np.ndarray, " ba
     mean = fitted.mean[logs.cell]
     sd = fitted.sd[logs.cell]
     z = (mean - logs.ceiling) / sd
-    return np.exp(mean + sd**2 / 2 + special.log_ndtr(z + sd) - special.log_ndtr(z))
+    return np.exp(mean + sd**2 / 2 + scipy.special.log_ndtr(z + sd) - scipy.special.log_ndtr(z))

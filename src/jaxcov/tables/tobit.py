@@ -21,6 +21,7 @@ from scipy import sparse, special
 from jaxcov.errors import JaxcovError
 from jaxcov.tables.blocks import Blocks, Extent, n_true
 from jaxcov.tables.least_squares import DesignRows, Regression, regress_blocks, sums_of
+from jaxcov.tables.mills import inverse_mills
 
 _TITLE = "Tobit model"
 _MAX_ITERATIONS = 100
@@ -171,7 +172,7 @@ def _derivatives(
     """
     z = rows.terms @ theta
     z_censored = z[rows.censored]
-    mills = np.sqrt(2 / np.pi) / special.erfcx(-z_censored / np.sqrt(2))  # accurate in both tails
+    mills = inverse_mills(-z_censored)
     first = -z
     first[rows.censored] = mills
     curvature = np.ones(len(z))
