@@ -34,6 +34,14 @@ def assert_quoted(*values, decimals):
     assert [value for value in values if f" {value:.{decimals}f}" not in text] == []
 
 
+def printed(figures):
+    """Numbers that match to the digits shown."""
+    return [
+        pytest.approx(float(figure), abs=0.51 * 10.0 ** -len(figure.partition(".")[2]))
+        for figure in figures.split()
+    ]
+
+
 def with_errors(estimates, errors):
     return np.column_stack([estimates, errors]).ravel()
 
@@ -68,12 +76,19 @@ def test_hip_against_rip():
     assert table["rho"]["RIP", "main fit"] == pytest.approx(0.925, abs=0.002)
     assert table["rho"]["HIP", "main fit"] == pytest.approx(0.790, abs=0.002)
     columns = ["rho", "var_alpha", "var_beta", "var_shock", "var_transitory"]
+    by_age = {
+        "RIP": "0.923 0.016 0.154 0.014 0.023 0.003 0.068 0.004",
+        "HIP": "0.834 0.023 0.00034 0.00008 0.029 0.003 0.060 0.004",
+    }
     for model in ("RIP", "HIP"):
         own = table.loc[model]
         errors = own.loc["main fit: errors", columns].dropna()
         found = with_errors(own.loc["main fit", errors.index], errors)
         assert own.loc[["main fit", "by age, 1968-93"], "converged"].all()
         assert_shown("gallery.md", f"{model}, main fit", found)
+        errors = own.loc["by age, 1968-93: errors", columns].dropna()
+        found = with_errors(own.loc["by age, 1968-93", errors.index], errors)
+        assert list(found) == printed(by_age[model])
     assert_quoted(table["rho"]["HIP", "by age, 1968-93"], decimals=3)
 
 
@@ -94,8 +109,9 @@ def test_wages_and_hours():
     assert result.converged
     assert len(result.moments) == 20 * 21 / 2
     assert result.std_errors.notna().all()
-    effects = result.params[["income_effect", "elasticity", "division"]]
-    np.testing.assert_allclose(effects, [-0.017, 0.452, -0.101], atol=1e-3)
+    names = ["income_effect", "elasticity", "division"]
+    assert list(result.params[names]) == printed("-0.017 0.452 -0.101")
+    assert list(result.std_errors[names]) == printed("0.042 0.199 0.114")
 
 
 @needs_data
@@ -104,7 +120,7 @@ def test_wages_and_hours():
 def test_psid_shocks():
     (fit,) = run("psid_shocks", DATA / "psid_guvenen.csv").values()
     facts = fit.fitted_moments().set_index("fact")
-    np.testing.assert_allclose(facts["target"][PSID_FACTS], [0.124, 7.24, 0.481, 0.227], rtol=5e-3)
+    assert list(facts["target"][PSID_FACTS]) == printed("0.124 7.24 0.481 0.227")
     assert facts["fitted"]["size_corr[2]"] > 0.1  # 0 without ARCH
 
 

@@ -3,7 +3,7 @@
 import runpy
 
 import pytest
-from report.test_examples import DATA, ROOT, assert_quoted, needs_data, with_errors
+from report.test_examples import DATA, ROOT, assert_quoted, needs_data, printed, with_errors
 
 pytestmark = pytest.mark.slow
 
@@ -29,6 +29,7 @@ def test_the_edges_of_simulated_spells_close_the_gap():
 def test_the_edges_of_spells_in_the_psid():
     fits = example("ends_of_spells")["main"](DATA / "psid_guvenen.csv")
     assert_quoted(*walks(fits)[::2], decimals=4)
+    assert list(walks(fits)) == printed("0.0134 0.0007 0.0457 0.0025 0.0134 0.0007 0.0265 0.0072")
 
 
 def test_sibling_correlations_come_back():

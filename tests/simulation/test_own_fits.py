@@ -213,6 +213,8 @@ def test_the_example_recovers_both_arch_coefficients():
 @pytest.mark.expects("heavy_tails")
 def test_the_example_gives_the_manuals_figures_for_the_psid():
     found = runpy.run_path(str(ROOT / "examples" / "meghir_pistaferri.py"))["main"](PSID)
+    row = " | ".join(f"{value:.3f}" for value in found.params.drop("var_alpha"))
+    assert row == "0.038 | 0.367 | 0.048 | 0.098 | 0.545"
     walk, transitory = found.params[["walk.arch", "transitory.arch"]]
     quoted = f"ARCH of {walk:.3f} in permanent shocks and {transitory:.3f} in transitory"
     assert quoted in (ROOT / "docs" / "gallery.md").read_text("utf-8")
